@@ -1,0 +1,46 @@
+//! Waiting for a future on any thread, also one that is running another executor.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+/// Runs a future to its end on this thread.
+///
+/// The executors of tokio and `futures` refuse to nest, so this is its own. It also lifts tokio's
+/// budget: inside a task, a spent budget would wait for a yield that a blocked thread never makes.
+pub fn block_on<F: Future>(future: F) -> F::Output {
+    block_until(future, None).expect("there is no deadline")
+}
+
+/// [`block_on`], but it drops the future and gives `None` once `timeout` has passed.
+pub fn block_on_for<F: Future>(future: F, timeout: Duration) -> Option<F::Output> {
+    block_until(future, Instant::now().checked_add(timeout))
+}
+
+fn block_until<F: Future>(future: F, deadline: Option<Instant>) -> Option<F::Output> {
+    fn new_waker() -> Waker {
+        Arc::new(Unpark(thread::current())).into()
+    }
+    thread_local!(static WAKER: Waker = new_waker());
+    let waker = WAKER.try_with(Waker::clone).unwrap_or_else(|_| new_waker());
+    let mut future = pin!(tokio::task::unconstrained(future));
+    loop {
+        match (future.as_mut().poll(&mut Context::from_waker(&waker)), deadline) {
+            (Poll::Ready(output), _) => return Some(output),
+            (Poll::Pending, None) => thread::park(),
+            (Poll::Pending, Some(deadline)) => {
+                thread::park_timeout(deadline.checked_duration_since(Instant::now())?)
+            }
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! One change log as consumers see it: recent commits in memory, and older ones in files.
+//!
+//! Whoever needs the changes after some version has a [`Hold`] there. The feed keeps what lies
+//! after the oldest hold, up to the retention limit. Its floor says where that starts:
+//!
+//! ```text
+//!          floor          recent_floor        logged
+//!   gone     |   in files      |   in memory too  |
+//! ```
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+
+use freshet_storage::disk::{Folder, LogEntry, LogFile, LogId, Manifest};
+use freshet_storage::store::Watermark;
+use freshet_storage::{Commit, Error, RelationId, Result, Version, bail};
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use crate::Settings;
+
+/// A feed with files keeps this much in memory, for the consumers that keep up.
+const RECENT_BYTES: u64 = 16 << 20;
+
+/// The feeds of a database. A view's lives as long as its flow or a consumer has it.
+pub(crate) struct Feeds {
+    pub wal: Arc<Feed>,
+    views: Mutex<HashMap<RelationId, Weak<Feed>>>,
+}
+
+impl Feeds {
+    /// The feeds as of a checkpoint. The caller keeps the views' alive until their flows start.
+    pub fn new(settings: &Settings, manifest: &Manifest) -> (Self, Vec<Arc<Feed>>) {
+        let feed = |id, kept: &LogEntry| {
+            Feed::new(id, settings.folder.clone(), settings.retention_bytes, kept, manifest.version)
+        };
+        let views = manifest.relations.iter().filter(|entry| entry.definition.view.is_some());
+        let views: Vec<_> = views
+            .map(|entry| (entry.definition.id, feed(LogId::View(entry.definition.id), &entry.log)))
+            .collect();
+        let weak = views.iter().map(|(id, feed)| (*id, Arc::downgrade(feed))).collect();
+        let feeds = Self { wal: feed(LogId::Wal, &manifest.wal), views: Mutex::new(weak) };
+        feeds.wal.logged.advance(manifest.version);
+        (feeds, views.into_iter().map(|(_, feed)| feed).collect())
+    }
+
+    pub fn view(&self, id: RelationId) -> Arc<Feed> {
+        let mut views = self.views.lock();
+        views.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let Feed { folder, retention_bytes, .. } = &*self.wal;
+            let feed = Feed::new(
+                LogId::View(id),
+                folder.clone(),
+                *retention_bytes,
+                &LogEntry::default(),
+                Version(0),
+            );
+            self.wal.logged.ended().inspect(|&reason| feed.logged.end(reason.clone()));
+            views.retain(|_, feed| feed.strong_count() > 0);
+            views.insert(id, Arc::downgrade(&feed));
+            feed
+        })
+    }
+
+    pub fn end(&self, reason: &Error) {
+        self.wal.logged.end(reason.clone());
+        self.views
+            .lock()
+            .values()
+            .filter_map(Weak::upgrade)
+            .for_each(|feed| feed.logged.end(reason.clone()));
+    }
+}
+
+pub(crate) struct Feed {
+    pub id: LogId,
+    pub folder: Option<Folder>,
+    /// It has been given every commit up to here.
+    pub logged: Watermark,
+    retention_bytes: u64,
+    kept: Mutex<Kept>,
+}
+
+#[derive(Default)]
+struct Kept {
+    floor: Version,
+    files: Vec<LogFile>,
+    recent_floor: Version,
+    recent: VecDeque<(Arc<Commit>, u64)>,
+    recent_bytes: u64,
+    holds: Vec<Weak<AtomicU64>>,
+}
+
+/// Keeps a feed's changes after a version, until it is dropped.
+pub(crate) struct Hold {
+    pub feed: Arc<Feed>,
+    version: Arc<AtomicU64>,
+}
+
+/// Where a feed's next commit is.
+pub(crate) enum Next {
+    Recent(Arc<Commit>),
+    File(LogFile),
+    NotYet,
+}
+
+impl Kept {
+    /// A hold that the floor has passed is lost, and keeps nothing.
+    fn oldest_hold(&mut self) -> Version {
+        self.holds.retain(|hold| hold.strong_count() > 0);
+        let holds = self
+            .holds
+            .iter()
+            .filter_map(Weak::upgrade)
+            .map(|hold| Version(hold.load(Ordering::SeqCst)));
+        holds.filter(|&version| version >= self.floor).min().unwrap_or(Version::MAX)
+    }
+
+    fn check(&self, after: Version) -> Result<()> {
+        if after < self.floor {
+            bail!(
+                PositionLost,
+                "the changes after version {after} are no longer kept: the log starts after {}. Drop the \
+                 consumer if it has a name, and subscribe with a snapshot",
+                self.floor
+            );
+        }
+        Ok(())
+    }
+}
+
+impl Feed {
+    fn new(
+        id: LogId,
+        folder: Option<Folder>,
+        retention_bytes: u64,
+        kept: &LogEntry,
+        version: Version,
+    ) -> Arc<Self> {
+        let kept = Kept {
+            floor: kept.floor,
+            files: kept.files.clone(),
+            recent_floor: version,
+            ..Kept::default()
+        };
+        Arc::new(Self {
+            id,
+            folder,
+            logged: Watermark::default(),
+            retention_bytes,
+            kept: kept.into(),
+        })
+    }
+
+    /// Holds all that the feed has. Any snapshot taken from now on is at or after the hold.
+    pub fn hold(self: &Arc<Self>) -> Hold {
+        let mut kept = self.kept.lock();
+        let version = Arc::new(AtomicU64::new(kept.floor.0));
+        kept.holds.push(Arc::downgrade(&version));
+        Hold { feed: self.clone(), version }
+    }
+
+    /// Adds commits that are published and written to `files`. They are all up to `through`.
+    pub fn push<'a>(
+        &self,
+        commits: impl Iterator<Item = &'a Arc<Commit>>,
+        files: impl Iterator<Item = LogFile>,
+        through: Version,
+    ) {
+        let mut kept = self.kept.lock();
+        for file in files {
+            kept.files.pop_if(|last| last.first == file.first);
+            kept.files.push(file);
+        }
+        for commit in commits {
+            let bytes = commit.bytes() as u64;
+            kept.recent_bytes += bytes;
+            kept.recent.push_back((commit.clone(), bytes));
+        }
+        let (needed, limit) = (
+            kept.oldest_hold(),
+            if self.folder.is_some() { RECENT_BYTES } else { self.retention_bytes },
+        );
+        while let over = kept.recent_bytes > limit
+            && let Some((commit, bytes)) =
+                kept.recent.pop_front_if(|(commit, _)| over || commit.version <= needed)
+        {
+            kept.recent_bytes -= bytes;
+            kept.recent_floor = commit.version;
+        }
+        if self.folder.is_none() {
+            kept.floor = kept.floor.max(kept.recent_floor);
+        }
+        drop(kept);
+        self.logged.advance(through);
+    }
+
+    /// Adds the files that recovery has replayed, up to `through`.
+    pub fn recovered(&self, files: &[LogFile], through: Version) {
+        self.kept.lock().recent_floor = through;
+        self.push([].into_iter(), files.iter().copied(), through);
+    }
+
+    /// For a flow about to take the commits `first` to `last`: the version up to which nobody
+    /// wants the view's changes. From now on nobody can.
+    pub fn unwanted_through(&self, first: Version, last: Version) -> Version {
+        let mut kept = self.kept.lock();
+        let through = kept.oldest_hold().min(last);
+        if through >= first {
+            kept.floor = kept.floor.max(through);
+        }
+        through
+    }
+
+    /// Gives up the changes up to `version`, whoever holds them.
+    pub fn forget_through(&self, version: Version) {
+        let mut kept = self.kept.lock();
+        kept.floor = kept.floor.max(version);
+    }
+
+    /// Lets go of the files up to a checkpoint that no hold needs, then of the oldest past the
+    /// retention limit. Returns what the checkpoint must keep.
+    pub fn retain(&self, checkpoint: Version) -> LogEntry {
+        let mut kept = self.kept.lock();
+        let mut floor = kept.floor.max(kept.oldest_hold().min(checkpoint));
+        let mut bytes = 0;
+        for file in kept.files.iter().rev().filter(|file| file.last <= checkpoint) {
+            bytes += file.bytes;
+            if bytes > self.retention_bytes {
+                floor = floor.max(file.last);
+            }
+        }
+        kept.floor = floor;
+        kept.files.retain(|file| file.last > floor);
+        LogEntry {
+            floor,
+            files: kept.files.iter().copied().filter(|file| file.last <= checkpoint).collect(),
+        }
+    }
+
+    /// Refuses a reader that needs changes from before the floor.
+    pub fn check(&self, after: Version) -> Result<()> {
+        self.kept.lock().check(after)
+    }
+
+    /// Finds the first commit after a version.
+    pub fn next(&self, after: Version) -> Result<Next> {
+        let kept = self.kept.lock();
+        kept.check(after)?;
+        let file = kept.files.get(kept.files.partition_point(|file| file.last <= after));
+        if let Some(&file) = file.filter(|_| after < kept.recent_floor) {
+            return Ok(Next::File(file));
+        }
+        let next =
+            kept.recent.get(kept.recent.partition_point(|(commit, _)| commit.version <= after));
+        Ok(next.map_or(Next::NotYet, |(commit, _)| Next::Recent(commit.clone())))
+    }
+}
+
+impl Hold {
+    pub fn set(&self, version: Version) {
+        self.version.store(version.0, Ordering::SeqCst);
+    }
+}

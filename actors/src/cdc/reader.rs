@@ -1,0 +1,110 @@
+//! One subscriber's place in one feed.
+
+use std::collections::VecDeque;
+
+use freshet_storage::disk::LogReader;
+use freshet_storage::{Piece, RelationId, Result, Version};
+
+use super::feed::{Feed, Hold, Next};
+
+/// A piece with the version and timestamp of its commit.
+pub(super) struct Entry {
+    pub version: Version,
+    pub timestamp: i64,
+    pub piece: Piece,
+}
+
+/// Reads the pieces of some relations, from memory where it can and from files where it must.
+pub(super) struct FeedReader {
+    hold: Hold,
+    relations: Vec<RelationId>,
+    /// Every commit up to here has been read, at least into `ahead`.
+    passed: Version,
+    ahead: VecDeque<Entry>,
+    /// The open file and its first version.
+    file: Option<(LogReader, Version)>,
+    /// Whether the file has been read into the middle of a commit.
+    within_commit: bool,
+}
+
+impl FeedReader {
+    /// Reads the changes after `version`, if the feed has them.
+    pub fn new(hold: Hold, relations: Vec<RelationId>, version: Version) -> Result<Self> {
+        hold.set(version);
+        hold.feed.check(version)?;
+        Ok(Self {
+            hold,
+            relations,
+            passed: version,
+            ahead: VecDeque::new(),
+            file: None,
+            within_commit: false,
+        })
+    }
+
+    pub fn feed(&self) -> &Feed {
+        &self.hold.feed
+    }
+
+    /// The version of the next piece, if that is no later than `through`. The feed must have been
+    /// given every commit up to there.
+    pub fn peek(&mut self, through: Version) -> Result<Option<Version>> {
+        while self.ahead.is_empty() && self.passed < through {
+            self.read(through)?;
+            self.hold.set(self.passed);
+        }
+        Ok(self.ahead.front().map(|entry| entry.version).filter(|&version| version <= through))
+    }
+
+    /// The piece that [`FeedReader::peek`] has found.
+    pub fn pop(&mut self) -> Option<Entry> {
+        self.ahead.pop_front()
+    }
+
+    fn read(&mut self, through: Version) -> Result<()> {
+        let feed = &self.hold.feed;
+        let next = if self.within_commit { None } else { Some(feed.next(self.passed)?) };
+        match (next, &feed.folder) {
+            (Some(Next::Recent(commit)), _) => {
+                let (version, timestamp) = (commit.version, commit.timestamp);
+                let wanted = commit
+                    .pieces
+                    .iter()
+                    .filter(|p| p.relation().is_some_and(|id| self.relations.contains(&id)));
+                self.ahead.extend(wanted.map(|piece| Entry {
+                    version,
+                    timestamp,
+                    piece: piece.clone(),
+                }));
+                self.passed = version;
+                return Ok(());
+            }
+            (Some(Next::NotYet), _) => {
+                self.passed = through;
+                return Ok(());
+            }
+            (Some(Next::File(file)), Some(folder))
+                if self.file.as_ref().is_none_or(|open| open.1 != file.first) =>
+            {
+                // A checkpoint may have removed the file just now, which is no damage.
+                let opened = LogReader::open(folder, feed.id, file.first);
+                self.file = Some((
+                    opened.or_else(|error| feed.check(self.passed).and(Err(error)))?,
+                    file.first,
+                ));
+            }
+            _ => {}
+        }
+        let (file, _) = self.file.as_mut().expect("a feed with files has a folder");
+        let logged = file.next(|version, relation| {
+            version > self.passed && self.relations.contains(&relation)
+        })?;
+        let (version, timestamp) = (logged.version, logged.timestamp);
+        self.ahead.extend(logged.piece.map(|piece| Entry { version, timestamp, piece }));
+        self.within_commit = !logged.last;
+        if logged.last {
+            self.passed = self.passed.max(version);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,253 @@
+//! A running database: its actors, started and stopped in order, and the ways to reach them.
+
+use std::any::Any;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Instant;
+
+use freshet_storage::store::{Store, WriteSet};
+use freshet_storage::{ErrorKind, MutationRecorder, Result, Version, bail, error};
+use parking_lot::Mutex;
+use tokio::runtime::{Builder, Runtime};
+
+use crate::cdc::{Feeds, Leases, Producer, measure_lag};
+use crate::checkpoint::{Checkpoint, Checkpointer};
+use crate::figures::Figures;
+use crate::open::{self, Loaded};
+use crate::router::Router;
+use crate::shared::{Shared, closed};
+use crate::supervise::{Threaded, prepare, request};
+use crate::wal::Wal;
+use crate::writer::{Propose, Verdict, Writer};
+use crate::{RecorderId, Settings, block_on, in_recorder};
+
+const MAILBOX_SIZE: usize = 256;
+/// Flows run on the runtime's workers, and a deep plan takes a deep stack.
+const WORKER_STACK_BYTES: usize = 16 << 20;
+
+/// The actors of one database. Dropping it closes it.
+pub struct Engine {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) leases: Leases,
+    writer: Threaded<Writer>,
+    pub(crate) wal: Threaded<Wal>,
+    checkpointer: Threaded<Checkpointer>,
+    pub(crate) producer: Threaded<Producer>,
+    /// Taken by the first close.
+    life: Mutex<Option<Life>>,
+}
+
+/// What ends last, in the order in which it ends.
+struct Life {
+    flows: Flows,
+    _runtime: Workers,
+    _lock: Option<Box<dyn Any + Send + Sync>>,
+}
+
+/// Disconnects when the router and every flow have gone.
+struct Flows(flume::Receiver<()>);
+
+impl Flows {
+    fn wait(&self) {
+        _ = self.0.recv();
+    }
+}
+
+/// A runtime that can be dropped inside another.
+struct Workers(Option<Runtime>);
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.0.take().map(Runtime::shutdown_background);
+    }
+}
+
+impl Engine {
+    /// Opens a database, creating or recovering it as need be.
+    pub fn open(mut settings: Settings) -> Result<Self> {
+        let Loaded { lock, manifest, store, tail } = open::load(&mut settings)?;
+        let runtime = Builder::new_multi_thread()
+            .thread_name("freshet-flow")
+            .thread_stack_size(WORKER_STACK_BYTES)
+            .enable_time()
+            .build();
+        let runtime = runtime.map_err(|cause| error!(Io, "cannot start threads: {cause}"))?;
+        let (feeds, restored) = Feeds::new(&settings, &manifest);
+        let (figures, handle) = (Figures::new(&settings.name), runtime.handle().clone());
+        let (recorders, fault, running) = Default::default();
+        let shared = Arc::new(Shared {
+            settings,
+            store,
+            feeds,
+            recorders,
+            figures,
+            runtime: handle,
+            fault,
+            running,
+        });
+        let (running, flows) = flume::bounded(0);
+        let life = Life { flows: Flows(flows), _runtime: Workers(Some(runtime)), _lock: lock };
+
+        let producer = Producer::new(shared.clone(), manifest.consumers.clone(), tail.consumers);
+        let producer = Threaded::spawn("CDC", &shared, prepare(MAILBOX_SIZE), producer)?;
+        let mut router = Router::new(shared.clone(), producer.actor.clone(), running);
+        let replayed = open::replay(&shared, &manifest, &tail.files, &mut router);
+        drop(restored);
+        let sequencer = match replayed {
+            Ok(sequencer) => sequencer,
+            Err(cause) => {
+                drop(router);
+                life.flows.wait();
+                producer.stop();
+                return Err(cause);
+            }
+        };
+
+        let (prepared, logged) = (prepare(1), tail.files.iter().map(|file| file.bytes).sum());
+        let wal = Wal::new(
+            shared.clone(),
+            router,
+            producer.actor.clone(),
+            prepared.actor_ref().clone(),
+            logged,
+        );
+        let wal = Threaded::spawn("WAL", &shared, prepare(MAILBOX_SIZE), wal)?;
+        let checkpointer =
+            Checkpointer::new(shared.clone(), wal.actor.clone(), producer.actor.clone(), manifest);
+        let checkpointer = Threaded::spawn("checkpoint", &shared, prepared, checkpointer)?;
+        let writer =
+            Writer { shared: shared.clone(), sequencer, wal: wal.actor.clone(), poisoned: None };
+        let writer = Threaded::spawn("Writer", &shared, prepare(MAILBOX_SIZE), writer)?;
+
+        let engine = Self {
+            shared,
+            leases: Leases::default(),
+            writer,
+            wal,
+            checkpointer,
+            producer,
+            life: Some(life).into(),
+        };
+        engine.start_timers();
+        Ok(engine)
+    }
+
+    fn start_timers(&self) {
+        let Shared { settings, runtime, .. } = &*self.shared;
+        runtime.spawn(measure_lag(self.shared.clone(), self.producer.actor.clone()));
+        let (interval, checkpointer) =
+            (settings.checkpoint_interval, self.checkpointer.actor.clone());
+        if settings.folder.is_some() && !interval.is_zero() {
+            runtime.spawn(async move {
+                loop {
+                    tokio::time::sleep(interval).await;
+                    _ = checkpointer.tell(Checkpoint(None)).try_send();
+                }
+            });
+        }
+    }
+
+    /// The store, for reading.
+    pub fn store(&self) -> &Arc<Store> {
+        &self.shared.store
+    }
+
+    /// What it was opened with.
+    pub fn settings(&self) -> &Settings {
+        &self.shared.settings
+    }
+
+    /// Polls a future as if on this database's runtime, whatever executor is driving it.
+    pub async fn enter<F: Future>(&self, future: F) -> F::Output {
+        let mut future = pin!(future);
+        std::future::poll_fn(|context| {
+            let _runtime = self.shared.runtime.enter();
+            future.as_mut().poll(context)
+        })
+        .await
+    }
+
+    /// Commits a write set that has pieces, and returns its version once that is published.
+    ///
+    /// If the future is dropped, the commit happens whole or not at all.
+    pub async fn commit(&self, writes: WriteSet) -> Result<Version> {
+        check_outside_recorder()?;
+        let (shared, start) = (&self.shared, Instant::now());
+        shared.check_running()?;
+        let verdict = request(shared, &self.writer.actor, |reply| Propose { writes, reply }).await;
+        let Verdict { version, error } = verdict.map_err(|closed| match shared.fault.get() {
+            Some(cause) => {
+                error!(UnknownOutcome, "{cause}. Reopen the database to see if the commit is in it")
+            }
+            None => closed,
+        })?;
+        let Some(error) = error else {
+            shared.figures.commit_seconds.record(start.elapsed());
+            return Ok(version);
+        };
+        shared.figures.conflicts.increment((error.kind() == ErrorKind::Conflict).into());
+        shared.store.published.reach(version).await?;
+        Err(error)
+    }
+
+    /// Takes a checkpoint, and returns its version.
+    pub async fn checkpoint(&self) -> Result<Version> {
+        self.shared.check_running()?;
+        request(&self.shared, &self.checkpointer.actor, |reply| Checkpoint(Some(reply))).await?
+    }
+
+    /// Adds a recorder, which sees the commits that are applied from now on.
+    pub fn add_recorder(&self, recorder: Arc<dyn MutationRecorder>) -> RecorderId {
+        self.shared.recorders.add(recorder)
+    }
+
+    /// Removes a recorder, and says whether it was there.
+    pub fn remove_recorder(&self, id: RecorderId) -> bool {
+        self.shared.recorders.remove(id)
+    }
+
+    /// Drops every recorder. One that owns a handle of this database would keep it in memory.
+    pub fn clear_recorders(&self) {
+        self.shared.recorders.clear();
+    }
+
+    /// Stops each actor once those that feed it have stopped, so each finishes all that it was
+    /// given. Then it lets go of the folder. It reports a fault that had stopped the database.
+    pub fn close(&self) -> Result<()> {
+        check_outside_recorder()?;
+        let mut life = self.life.lock();
+        let Some(Life { flows, .. }) = &*life else { return Ok(()) };
+        self.writer.stop();
+        let checkpoint =
+            self.shared.settings.checkpoint_on_close.then(|| block_on(self.checkpoint()));
+        self.checkpointer.stop();
+        if let Some(Err(cause)) = self.wal.stop().map(|wal| block_on(self.enter(wal.close()))) {
+            self.shared.fail(cause);
+        }
+        flows.wait();
+        self.producer.stop();
+        let healthy = self.shared.check_running();
+        self.shared.end(closed());
+        *life = None;
+        healthy.and(checkpoint.transpose().map(drop))
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        if let Err(cause) = self.close() {
+            tracing::warn!(database = self.shared.settings.name, %cause, "the database did not close cleanly");
+        }
+    }
+}
+
+/// Refuses what would wait for the Writer, on the Writer's own thread.
+pub fn check_outside_recorder() -> Result<()> {
+    if in_recorder() {
+        bail!(
+            InvalidArgument,
+            "a recorder cannot write to a database or close one. Hand the work to another thread"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,33 @@
+//! The actors of one database, and how they start and stop.
+//!
+//! ```text
+//! callers --> Writer --> WAL --> flows
+//!                        ^  \      |
+//!                        |   v     v
+//!               checkpoint --> CDC producer
+//! ```
+//!
+//! Each mailbox is bounded, and each wait for room goes along an arrow. What goes the other way is
+//! a watermark, a reply that needs no room, or a hint that is dropped if there is none. So the
+//! actors cannot deadlock.
+
+mod blocking;
+mod cdc;
+mod checkpoint;
+mod engine;
+mod figures;
+mod flow;
+mod open;
+mod recorders;
+mod router;
+mod settings;
+mod shared;
+mod supervise;
+mod wal;
+mod writer;
+
+pub use blocking::{block_on, block_on_for};
+pub use cdc::{ConsumerStatus, Delivery, Follower, Start};
+pub use engine::{Engine, check_outside_recorder};
+pub use recorders::{RecorderId, in_recorder};
+pub use settings::{Settings, SyncMode};

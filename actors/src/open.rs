@@ -1,0 +1,110 @@
+//! Bringing a database back from its folder: the last checkpoint, then the WAL after it.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use freshet_storage::disk::{Folder, LogFile, LogId, LogReader, Manifest, Recovered, recover};
+use freshet_storage::store::{Catalog, Edition, Sequencer, Store};
+use freshet_storage::{Epoch, RelationId, Result, bail, error};
+
+use crate::router::Router;
+use crate::shared::Shared;
+use crate::{Settings, block_on};
+
+const LOCK_POLL: Duration = Duration::from_millis(20);
+
+/// A database as of its last checkpoint, and the WAL that follows.
+pub(crate) struct Loaded {
+    pub lock: Option<Box<dyn Any + Send + Sync>>,
+    pub manifest: Manifest,
+    pub store: Arc<Store>,
+    pub tail: Recovered,
+}
+
+pub(crate) fn load(settings: &mut Settings) -> Result<Loaded> {
+    let epoch =
+        getrandom::u64().map_err(|cause| error!(Io, "cannot draw a random epoch: {cause}"))?;
+    let mut manifest =
+        Manifest { epoch: Epoch(epoch), next_relation: RelationId(1), ..Manifest::default() };
+    let (mut lock, mut catalog, mut tail) = (None, Catalog::default(), Recovered::default());
+    if let Some(folder) = &mut settings.folder {
+        lock = Some(take_lock(folder, settings.lock_timeout)?);
+        match Manifest::load(folder)? {
+            Some(found) => manifest = found,
+            None => manifest.install(folder)?,
+        }
+        *folder = folder.clone().of_epoch(manifest.epoch);
+        for entry in &manifest.relations {
+            let relation = entry.rows.load(folder, entry.definition.clone())?;
+            let failure = entry.state.as_ref().and_then(|state| state.failure.clone());
+            relation.progress.set_failure(manifest.version, failure, manifest.version);
+            catalog.add(relation)?;
+        }
+        tail = recover(folder, manifest.version)?;
+        // The manifest's rename may not be durable yet, and the one before it needs its files.
+        folder.sync()?;
+        // Views' changes after the checkpoint are made again from the WAL.
+        manifest.sweep(folder, |log, first| log == LogId::Wal && first > manifest.version)?;
+    }
+    let edition = Edition {
+        version: manifest.version,
+        timestamp: manifest.timestamp,
+        catalog: catalog.into(),
+    };
+    Ok(Loaded {
+        lock,
+        store: Store::new(manifest.epoch, edition, manifest.next_relation),
+        manifest,
+        tail,
+    })
+}
+
+fn take_lock(folder: &Folder, timeout: Duration) -> Result<Box<dyn Any + Send + Sync>> {
+    let start = Instant::now();
+    loop {
+        match folder.try_lock()? {
+            Some(lock) => return Ok(lock),
+            None if start.elapsed() < timeout => std::thread::sleep(LOCK_POLL),
+            None => bail!(
+                Locked,
+                "the database {} is locked by another process. To wait for it, add ?lock_timeout=SECONDS",
+                folder.display()
+            ),
+        }
+    }
+}
+
+/// Starts the checkpoint's flows, and runs the WAL's commits through the store and the flows.
+pub(crate) fn replay(
+    shared: &Shared,
+    manifest: &Manifest,
+    files: &[LogFile],
+    router: &mut Router,
+) -> Result<Sequencer> {
+    let (store, checkpoint) = (&shared.store, shared.store.snapshot());
+    for entry in manifest.relations.iter().filter(|entry| entry.definition.view.is_some()) {
+        router.start(
+            checkpoint.catalog().require(entry.definition.id)?,
+            checkpoint.clone(),
+            entry.state.clone(),
+        );
+    }
+    drop(checkpoint);
+
+    let (mut sequencer, mut parcels) = (Sequencer::new(store.clone()), Vec::new());
+    let Some(folder) = &shared.settings.folder else { return Ok(sequencer) };
+    for file in files {
+        let mut log = LogReader::open(folder, LogId::Wal, file.first)?;
+        while sequencer.version() < file.last {
+            let applied = sequencer.after(log.next_commit()?)?;
+            sequencer.apply(&applied)?;
+            router.route(&applied, &mut parcels);
+            store.publish(applied.edition());
+            parcels.drain(..).for_each(|parcel| block_on(parcel.deliver()));
+        }
+    }
+    store.durable.advance(sequencer.version());
+    shared.feeds.wal.recovered(files, sequencer.version());
+    Ok(sequencer)
+}

@@ -1,0 +1,106 @@
+//! Which flows need each commit. A commit costs nothing for views of other tables.
+
+use std::sync::Arc;
+
+use freshet_storage::disk::StateEntry;
+use freshet_storage::store::{Applied, Relation, Snapshot};
+use freshet_storage::{CatalogChange, Commit, Piece, RelationId};
+use hashbrown::{HashMap, HashSet};
+use kameo::actor::ActorRef;
+
+use crate::cdc::Producer;
+use crate::flow::{Captured, FlowHandle};
+use crate::shared::Shared;
+
+/// Owns the flows. One that it lets go of ends when it has taken all that it was sent.
+pub(crate) struct Router {
+    shared: Arc<Shared>,
+    producer: ActorRef<Producer>,
+    /// Each flow holds a clone until it ends.
+    running: flume::Sender<()>,
+    flows: HashMap<RelationId, Arc<FlowHandle>>,
+    /// The flows that read each table.
+    readers: HashMap<RelationId, Vec<Arc<FlowHandle>>>,
+}
+
+/// A commit for a flow, to be delivered once it is published.
+pub(crate) struct Parcel(Arc<FlowHandle>, Arc<Commit>);
+
+impl Parcel {
+    pub async fn deliver(self) {
+        self.0.send(self.1).await;
+    }
+}
+
+impl Router {
+    pub fn new(
+        shared: Arc<Shared>,
+        producer: ActorRef<Producer>,
+        running: flume::Sender<()>,
+    ) -> Self {
+        Self { shared, producer, running, flows: HashMap::new(), readers: HashMap::new() }
+    }
+
+    /// Starts a view's flow at `snapshot`, from its saved state if it has one.
+    pub fn start(&mut self, view: &Arc<Relation>, snapshot: Snapshot, saved: Option<StateEntry>) {
+        let (producer, running) = (self.producer.clone(), self.running.clone());
+        let flow = Arc::new(FlowHandle::spawn(
+            &self.shared,
+            view.clone(),
+            snapshot,
+            saved,
+            producer,
+            running,
+        ));
+        view.definition
+            .sources()
+            .for_each(|table| self.readers.entry(table).or_default().push(flow.clone()));
+        self.flows.insert(view.definition.id, flow);
+    }
+
+    /// Takes the next commit, before it is published, and adds what is to be delivered after.
+    pub fn route(&mut self, applied: &Applied, parcels: &mut Vec<Parcel>) {
+        let Applied { commit, catalog } = applied;
+        let ddl = || {
+            commit.pieces.iter().map_while(|piece| {
+                if let Piece::Catalog(change) = piece { Some(change) } else { None }
+            })
+        };
+        for change in ddl() {
+            if let CatalogChange::Drop(view) = change
+                && let Some(flow) = self.flows.remove(view)
+            {
+                self.readers
+                    .values_mut()
+                    .for_each(|flows| flows.retain(|held| !Arc::ptr_eq(held, &flow)));
+                self.readers.retain(|_, flows| !flows.is_empty());
+            }
+        }
+        for flow in commit.batches().filter_map(|batch| self.readers.get(&batch.relation)).flatten()
+        {
+            if flow.view.progress.sent() < commit.version {
+                flow.view.progress.expect(commit.version);
+                parcels.push(Parcel(flow.clone(), commit.clone()));
+            }
+        }
+        for change in ddl() {
+            if let CatalogChange::Create(definition) = change
+                && let Some(view) = catalog.get(definition.id).filter(|_| definition.view.is_some())
+            {
+                self.start(view, self.shared.store.pin(applied.edition()), None);
+            }
+        }
+    }
+
+    /// Asks each flow for its state after all that it has been sent.
+    pub async fn capture(
+        &self,
+        extendable: &HashSet<RelationId>,
+    ) -> Vec<(RelationId, flume::Receiver<Captured>)> {
+        let mut replies = Vec::new();
+        for (view, flow) in &self.flows {
+            replies.push((*view, flow.capture(!extendable.contains(view)).await));
+        }
+        replies
+    }
+}

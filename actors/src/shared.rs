@@ -1,0 +1,62 @@
+//! What every actor of a database can reach without a message.
+
+use std::pin::pin;
+use std::sync::{Arc, OnceLock};
+
+use freshet_storage::store::{Store, Watermark};
+use freshet_storage::{Error, Result, Version, error};
+use futures::future::{Either, select};
+use tokio::runtime::Handle;
+
+use crate::Settings;
+use crate::cdc::Feeds;
+use crate::figures::Figures;
+use crate::recorders::Recorders;
+
+pub(crate) struct Shared {
+    pub settings: Settings,
+    pub store: Arc<Store>,
+    pub feeds: Feeds,
+    pub recorders: Recorders,
+    pub figures: Figures,
+    pub runtime: Handle,
+    /// What stopped the database, if it was not closed.
+    pub fault: OnceLock<Error>,
+    /// Never rises. It ends when the database stops.
+    pub running: Watermark,
+}
+
+pub(crate) fn closed() -> Error {
+    error!(Stopped, "the database is closed")
+}
+
+impl Shared {
+    /// Stops writes after a fault, and wakes all who wait. What is published can still be read.
+    pub fn fail(&self, cause: Error) {
+        tracing::error!(database = self.settings.name, %cause, "the database has stopped");
+        let cause = self.fault.get_or_init(|| cause);
+        self.end(error!(Stopped, "the database has stopped: {cause}. Reopen it"));
+    }
+
+    pub fn end(&self, reason: Error) {
+        for watermark in [&self.running, &self.store.published, &self.store.durable] {
+            watermark.end(reason.clone());
+        }
+        self.feeds.end(&reason);
+    }
+
+    pub fn check_running(&self) -> Result<()> {
+        self.running.ended().cloned().map_or(Ok(()), Err)
+    }
+
+    /// An actor's reply. An actor that drops a request is going, so this then waits to learn why.
+    pub async fn reply<T>(&self, reply: flume::Receiver<T>) -> Result<T> {
+        let stopped = pin!(self.running.reach(Version::MAX));
+        let stopped = match select(reply.recv_async(), stopped).await {
+            Either::Left((Ok(answer), _)) => return Ok(answer),
+            Either::Left((Err(_), stopped)) => stopped.await,
+            Either::Right((stopped, _)) => stopped,
+        };
+        reply.try_recv().map_err(|_| stopped.err().unwrap_or_else(closed))
+    }
+}

@@ -1,0 +1,239 @@
+//! The WAL actor logs commits, syncs them in groups, and publishes them.
+//!
+//! A group is whatever is in the mailbox. While one is being synced the Writer fills the mailbox
+//! with the next, so the more writers there are, the more commits share a sync.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshet_storage::disk::{LogFile, LogId, LogWriter};
+use freshet_storage::store::{Applied, Snapshot};
+use freshet_storage::{Piece, RelationId, Result};
+use hashbrown::HashSet;
+use kameo::Actor;
+use kameo::actor::{ActorRef, WeakActorRef};
+use kameo::mailbox::{MailboxReceiver, Signal};
+use kameo::message::{Context, Message};
+use tokio::time::{Instant, timeout_at};
+
+use crate::SyncMode;
+use crate::cdc::Producer;
+use crate::checkpoint::{Checkpoint, Checkpointer};
+use crate::flow::Captured;
+use crate::router::Router;
+use crate::shared::Shared;
+use crate::supervise::starts_as_given;
+use crate::writer::Verdict;
+
+const MAX_GROUP: usize = 256;
+/// With `sync=normal`, a commit is synced within this time.
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+/// A checkpoint is asked for after this many files' worth of log.
+const FILES_PER_CHECKPOINT: u64 = 4;
+
+pub(crate) struct Wal {
+    shared: Arc<Shared>,
+    /// A database in memory has none.
+    log: Option<LogWriter>,
+    router: Router,
+    producer: ActorRef<Producer>,
+    checkpointer: ActorRef<Checkpointer>,
+    /// Appended, and not yet published.
+    group: Vec<Append>,
+    /// The files that the group has added to.
+    files: Vec<LogFile>,
+    last_file: Option<LogFile>,
+    bytes_since_checkpoint: u64,
+    sync_due: Option<Instant>,
+}
+
+/// Logs a commit, and sends its verdict once it is published.
+pub(crate) struct Append {
+    pub applied: Applied,
+    pub verdict: Verdict,
+    pub reply: flume::Sender<Verdict>,
+}
+
+/// Makes everything published durable.
+pub(crate) struct SyncLog;
+
+/// Begins a checkpoint at the latest version. The log is synced and cut there, and each flow is
+/// asked for its state there.
+pub(crate) struct Barrier {
+    /// The views whose saved state can take another file of changes.
+    pub extendable: HashSet<RelationId>,
+    pub reply: flume::Sender<(Snapshot, Vec<(RelationId, flume::Receiver<Captured>)>)>,
+}
+
+impl Wal {
+    pub fn new(
+        shared: Arc<Shared>,
+        router: Router,
+        producer: ActorRef<Producer>,
+        checkpointer: ActorRef<Checkpointer>,
+        bytes_since_checkpoint: u64,
+    ) -> Self {
+        let settings = &shared.settings;
+        let log = settings
+            .folder
+            .clone()
+            .map(|folder| LogWriter::new(folder, LogId::Wal, settings.log_file_bytes));
+        let (group, files, last_file, sync_due) = Default::default();
+        Self {
+            shared,
+            log,
+            router,
+            producer,
+            checkpointer,
+            group,
+            files,
+            last_file,
+            bytes_since_checkpoint,
+            sync_due,
+        }
+    }
+
+    /// Makes the group as durable as the settings ask, then tells readers, callers and flows.
+    async fn complete_group(&mut self) -> Result<()> {
+        let Some(last) = self.group.last().map(|append| append.applied.edition()) else {
+            return Ok(());
+        };
+        let (version, mode) = (last.version, self.shared.settings.sync);
+        let durable = self.log.is_none()
+            || mode == SyncMode::Full
+            || self.sync_due.is_some_and(|due| due <= Instant::now());
+        if durable {
+            self.sync_log()?;
+        } else {
+            self.log.as_mut().map_or(Ok(()), LogWriter::flush)?;
+            self.sync_due = self
+                .sync_due
+                .or((mode == SyncMode::Normal).then(|| Instant::now() + SYNC_INTERVAL));
+        }
+
+        let Self { shared, group, router, producer, files, .. } = self;
+        let mut parcels = Vec::new();
+        group.iter().for_each(|append| router.route(&append.applied, &mut parcels));
+        shared.store.publish(last);
+        if durable {
+            shared.store.durable.advance(version);
+        }
+        shared.feeds.wal.push(
+            group.iter().map(|append| &append.applied.commit),
+            files.drain(..),
+            version,
+        );
+
+        shared.figures.wal_group_commits.record(group.len() as f64);
+        shared.figures.commits.increment(group.len() as u64);
+        for Append { applied, verdict, reply } in group.drain(..) {
+            shared
+                .figures
+                .changed_rows
+                .increment(applied.commit.batches().map(|b| b.rows() as u64).sum());
+            for piece in &applied.commit.pieces {
+                if let Piece::Consumer(change) = piece {
+                    _ = producer.tell(change.clone()).send().await;
+                }
+            }
+            _ = reply.send(verdict);
+        }
+        for parcel in parcels {
+            parcel.deliver().await;
+        }
+        if self.bytes_since_checkpoint
+            >= self.shared.settings.log_file_bytes.saturating_mul(FILES_PER_CHECKPOINT)
+        {
+            self.bytes_since_checkpoint = 0;
+            _ = self.checkpointer.tell(Checkpoint(None)).try_send();
+        }
+        Ok(())
+    }
+
+    fn sync_log(&mut self) -> Result<()> {
+        self.sync_due = None;
+        let Some(log) = &mut self.log else { return Ok(()) };
+        let start = Instant::now();
+        log.sync()?;
+        self.shared.figures.wal_sync_seconds.record(start.elapsed());
+        Ok(())
+    }
+
+    async fn sync(&mut self) -> Result<()> {
+        self.complete_group().await?;
+        let published = self.shared.store.published.get();
+        if self.shared.store.durable.get() < published {
+            self.sync_log()?;
+            self.shared.store.durable.advance(published);
+        }
+        Ok(())
+    }
+
+    /// Ends the log, once the actor has stopped. Dropping the router then lets the flows end.
+    pub async fn close(mut self) -> Result<()> {
+        self.sync().await?;
+        self.log.as_mut().map_or(Ok(()), LogWriter::close)
+    }
+}
+
+impl Actor for Wal {
+    starts_as_given!();
+
+    async fn next(
+        &mut self,
+        _: WeakActorRef<Self>,
+        mailbox: &mut MailboxReceiver<Self>,
+    ) -> Result<Option<Signal<Self>>> {
+        if self.group.len() < MAX_GROUP
+            && let Ok(signal) = mailbox.try_recv()
+        {
+            return Ok(Some(signal));
+        }
+        self.complete_group().await?;
+        if let Some(due) = self.sync_due {
+            match timeout_at(due, mailbox.recv()).await {
+                Ok(signal) => return Ok(signal),
+                Err(_) => self.sync().await?,
+            }
+        }
+        Ok(mailbox.recv().await)
+    }
+}
+
+impl Message<Append> for Wal {
+    type Reply = Result<()>;
+
+    async fn handle(&mut self, append: Append, _: &mut Context<Self, Result<()>>) -> Result<()> {
+        if let Some(log) = &mut self.log {
+            let file = log.append(&append.applied.commit)?;
+            let before = self.last_file.replace(file).filter(|last| last.first == file.first);
+            let bytes = file.bytes - before.map_or(0, |before| before.bytes);
+            self.shared.figures.wal_bytes.increment(bytes);
+            self.bytes_since_checkpoint += bytes;
+            self.files.push(file);
+        }
+        self.group.push(append);
+        Ok(())
+    }
+}
+
+impl Message<SyncLog> for Wal {
+    type Reply = Result<()>;
+
+    async fn handle(&mut self, _: SyncLog, _: &mut Context<Self, Result<()>>) -> Result<()> {
+        self.sync().await
+    }
+}
+
+impl Message<Barrier> for Wal {
+    type Reply = Result<()>;
+
+    async fn handle(&mut self, barrier: Barrier, _: &mut Context<Self, Result<()>>) -> Result<()> {
+        self.sync().await?;
+        self.log.as_mut().map_or(Ok(()), LogWriter::end_file)?;
+        self.bytes_since_checkpoint = 0;
+        let snapshot = self.shared.store.snapshot();
+        _ = barrier.reply.send((snapshot, self.router.capture(&barrier.extendable).await));
+        Ok(())
+    }
+}

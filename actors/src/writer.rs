@@ -1,0 +1,73 @@
+//! The Writer checks, numbers and applies each commit, and goes on while the WAL syncs.
+
+use std::sync::Arc;
+
+use freshet_storage::store::{Sequencer, WriteSet};
+use freshet_storage::{Error, Result, Version, error};
+use kameo::Actor;
+use kameo::actor::ActorRef;
+use kameo::message::{Context, Message};
+
+use crate::shared::Shared;
+use crate::supervise::starts_as_given;
+use crate::wal::{Append, Wal};
+
+pub(crate) struct Writer {
+    pub shared: Arc<Shared>,
+    pub sequencer: Sequencer,
+    pub wal: ActorRef<Wal>,
+    /// Why commits are refused, once a recorder is poisoned.
+    pub poisoned: Option<Error>,
+}
+
+pub(crate) struct Propose {
+    pub writes: WriteSet,
+    pub reply: flume::Sender<Verdict>,
+}
+
+/// How a commit ended. The caller reports it once `version` is published, so a transaction that
+/// lost a conflict sees the winner when it tries again.
+pub(crate) struct Verdict {
+    pub version: Version,
+    pub error: Option<Error>,
+}
+
+impl Actor for Writer {
+    starts_as_given!();
+}
+
+impl Message<Propose> for Writer {
+    type Reply = Result<()>;
+
+    async fn handle(
+        &mut self,
+        Propose { writes, reply }: Propose,
+        _: &mut Context<Self, Result<()>>,
+    ) -> Result<()> {
+        let Self { shared, sequencer, wal, poisoned } = self;
+        let accepting = poisoned.clone().map_or_else(|| shared.check_running(), Err);
+        let applied =
+            match accepting.and_then(|()| sequencer.prepare(writes, shared.settings.clock.now())) {
+                Ok(applied) => applied,
+                Err(refusal) => {
+                    _ = reply.send(Verdict { version: sequencer.version(), error: Some(refusal) });
+                    return Ok(());
+                }
+            };
+        sequencer.apply(&applied)?;
+
+        let error = shared.recorders.record(&applied).map(|cause| {
+            *poisoned = Some(error!(
+                Stopped,
+                "a recorder is poisoned: {cause}. Reopen the database to write"
+            ));
+            error!(
+                UnknownOutcome,
+                "a recorder is poisoned: {cause}. Reopen the database to see if the commit is in it"
+            )
+        });
+        let verdict = Verdict { version: applied.commit.version, error };
+        _ = wal.tell(Append { applied, verdict, reply }).send().await;
+        Ok(())
+    }
+}

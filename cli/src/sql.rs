@@ -1,0 +1,99 @@
+//! `freshet sql`.
+
+use std::io::{self, BufRead, BufWriter, IsTerminal, Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::Args;
+use freshetdb::{Database, Splitter};
+
+use crate::output::{Format, report};
+use crate::{Location, Result, input};
+
+/// Input is refused once this much has come with no end of a statement.
+const MAX_STATEMENT_BYTES: usize = 128 << 20;
+
+#[derive(Args)]
+pub struct Sql {
+    #[command(flatten)]
+    location: Location,
+    /// Run these statements
+    #[arg(short, long, value_name = "SQL", conflicts_with = "file", allow_hyphen_values = true)]
+    command: Option<String>,
+    /// Run the statements in this file
+    #[arg(short, long)]
+    file: Option<PathBuf>,
+    /// How to print results
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+    /// After an error, run the remaining statements, and then exit with 1
+    #[arg(long)]
+    keep_going: bool,
+}
+
+impl Sql {
+    pub fn run(self) -> Result<ExitCode> {
+        let script: Box<dyn BufRead> = match &self.command {
+            Some(sql) => Box::new(sql.as_bytes()),
+            None => input(self.file.as_deref().unwrap_or(Path::new("-")))?,
+        };
+        self.location.with(|database| self.run_script(database, script))
+    }
+
+    fn run_script(&self, database: &Database, mut script: impl BufRead) -> Result<ExitCode> {
+        let (mut session, mut splitter) = (database.session(), Splitter::default());
+        let (terminal, mut out) = (io::stdout().is_terminal(), BufWriter::new(io::stdout().lock()));
+        let (mut code, mut line, mut room) = (ExitCode::SUCCESS, 0, MAX_STATEMENT_BYTES);
+        loop {
+            let mut text = String::new();
+            let read = (&mut script).take(room as u64).read_line(&mut text);
+            let read = read.map_err(|cause| format!("{}{cause}", self.place(line + 1)))?;
+            if read == room {
+                return Err(format!(
+                    "{}the statement is over the limit of {} MiB",
+                    self.place(line + 1),
+                    MAX_STATEMENT_BYTES >> 20
+                )
+                .into());
+            }
+            let text = if line == 0 { text.trim_start_matches('\u{feff}') } else { &text };
+            line += u64::from(read > 0);
+            let statements = if read > 0 {
+                splitter.push(text)
+            } else {
+                splitter.finish().into_iter().collect()
+            };
+            room = if statements.is_empty() { room - read } else { MAX_STATEMENT_BYTES };
+            for statement in statements {
+                match session.run(&statement, ()) {
+                    Ok(outcome) => self.format.print(outcome, terminal, &mut out)?,
+                    Err(error) if self.keep_going => {
+                        report(format_args!("{}{error}", self.place(line)));
+                        code = ExitCode::FAILURE;
+                    }
+                    Err(error) => return Err(format!("{}{error}", self.place(line)).into()),
+                }
+                out.flush()?;
+            }
+            if read == 0 {
+                break;
+            }
+        }
+        if session.in_transaction() {
+            _ = writeln!(
+                io::stderr(),
+                "warning: the input ended inside a transaction, which was rolled back"
+            );
+        }
+        Ok(code)
+    }
+
+    /// The start of a message about the statement that ends on `line`.
+    fn place(&self, line: u64) -> String {
+        match (&self.command, &self.file) {
+            (Some(_), _) => String::new(),
+            (None, Some(file)) => format!("{}, line {line}: ", file.display()),
+            (None, None) => format!("line {line}: "),
+        }
+    }
+}

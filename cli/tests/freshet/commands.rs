@@ -1,0 +1,112 @@
+//! Options, formats, exit codes and the lock.
+
+use std::io::{BufRead, BufReader, Write};
+use std::process::Stdio;
+
+use crate::{Ran, freshet, run};
+
+#[test]
+fn each_format_prints_a_result() {
+    let sql = "CREATE TABLE t (n INT, s TEXT, x FLOAT, b BOOL);
+               INSERT INTO t VALUES (10, E'é\\x1b\"', 1e20, true), (NULL, '', 'NaN', false);
+               SELECT * FROM t; SELECT n FROM t WHERE false";
+    let print =
+        |format| run(&mut freshet(&["sql", "memory://", "--format", format, "-c", sql]), "").ok();
+    assert_eq!(print("csv"), "n,s,x,b\n10,\"é\x1b\"\"\",1e+20,t\n,,NaN,f\nn\n");
+    let json =
+        r#"[{"n":10,"s":"é\u001b\"","x":1e+20,"b":true},{"n":null,"s":"","x":"NaN","b":false}]"#;
+    assert_eq!(print("json"), format!("{json}\n[]\n"));
+    let table = r#"2 rows changed
+  n | s        |     x | b
+----+----------+-------+---
+ 10 | é\u{1b}" | 1e+20 | t
+    |          |   NaN | f
+(2 rows)
+
+ n
+---
+(0 rows)
+
+"#;
+    assert_eq!(print("table"), table);
+}
+
+#[test]
+fn an_error_stops_the_script_unless_it_is_to_keep_going() {
+    let script = "SELECT 1 AS a;\nSELECT 1 / 0;\nSELECT 2 AS b";
+    let failed = |out: &str| Ran {
+        out: out.into(),
+        err: "error: line 2: division by zero\n".into(),
+        code: 1,
+    };
+    let mut command = freshet(&["sql", "memory://", "--format", "csv"]);
+    assert_eq!(run(&mut command, script), failed("a\n1\n"));
+    assert_eq!(run(command.arg("--keep-going"), script), failed("a\n1\nb\n2\n"));
+
+    let refused = run(&mut freshet(&["sql", "memory://?speed=high"]), "");
+    assert!(
+        refused.code == 1 && refused.err.contains("there is no option \"speed\""),
+        "{refused:?}"
+    );
+}
+
+#[test]
+fn output_is_flushed_after_each_statement_and_a_second_process_may_wait_for_the_lock() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = folder.path().to_str().unwrap();
+    let mut first = freshet(&["sql", db, "--format", "json"])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let (mut input, mut output) =
+        (first.stdin.take().unwrap(), BufReader::new(first.stdout.take().unwrap()).lines());
+    writeln!(input, "CREATE TABLE t (n INT); SELECT * FROM t;").unwrap();
+    assert_eq!(output.next().unwrap().unwrap(), "[]");
+
+    let refused = run(&mut freshet(&["sql", db]), "");
+    assert!(refused.code == 1 && refused.err.contains("locked by another process"), "{refused:?}");
+
+    let mut patient = freshet(&[
+        "sql",
+        &format!("{db}?lock_timeout=120"),
+        "--format",
+        "csv",
+        "-c",
+        "SELECT * FROM t",
+    ]);
+    let patient = patient.stdout(Stdio::piped()).spawn().unwrap();
+    writeln!(input, "{} INSERT INTO t VALUES (7);", "SELECT count(*) FROM t;".repeat(50)).unwrap();
+    drop(input);
+    assert_eq!(String::from_utf8(patient.wait_with_output().unwrap().stdout).unwrap(), "n\n7\n");
+    assert!(first.wait().unwrap().success());
+}
+
+#[test]
+fn an_import_is_all_or_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let run_here =
+        |arguments: &[&str], input| run(freshet(arguments).current_dir(folder.path()), input);
+    std::fs::write(
+        folder.path().join("setup.sql"),
+        "CREATE TABLE Orders (id INT PRIMARY KEY, amount INT)",
+    )
+    .unwrap();
+    std::fs::write(folder.path().join("orders.csv"), "id,amount\n1,5\n2,12 kg\n").unwrap();
+    run_here(&["sql", "db", "-f", "setup.sql"], "").ok();
+
+    let message = "error: orders.csv, line 3, column \"amount\": \"12 kg\" is not an INTEGER. Nothing was imported.\n";
+    assert_eq!(
+        run_here(&["import", "db", "Orders", "orders.csv"], ""),
+        Ran { out: "".into(), err: message.into(), code: 1 }
+    );
+    assert_eq!(
+        run_here(&["import", "db", "orders", "orders.csv", "--null", "12 kg"], "").ok(),
+        "Imported 2 rows into orders.\n"
+    );
+    run_here(&["import", "db", "orders", "-"], "amount,id\nNA,3").ok();
+    assert_eq!(
+        run_here(&["sql", "db", "--format", "csv"], "SELECT * FROM orders ORDER BY id").ok(),
+        "id,amount\n1,5\n2,\n3,\n"
+    );
+}

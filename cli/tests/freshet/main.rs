@@ -1,0 +1,45 @@
+//! The `freshet` binary, run as a user runs it.
+
+mod commands;
+mod postgres;
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+/// What a program printed, and its exit code.
+#[derive(Debug, PartialEq)]
+struct Ran {
+    out: String,
+    err: String,
+    code: i32,
+}
+
+fn freshet(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_freshet"));
+    command.args(arguments);
+    command
+}
+
+fn run(command: &mut Command, input: &str) -> Ran {
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let (mut stdin, input) = (child.stdin.take().unwrap(), input.to_owned());
+    // A program that fails early does not read its input.
+    std::thread::spawn(move || _ = stdin.write_all(input.as_bytes()));
+    let output = child.wait_with_output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    Ran { out: text(output.stdout), err: text(output.stderr), code: output.status.code().unwrap() }
+}
+
+impl Ran {
+    /// The output of a run that must have gone well.
+    #[track_caller]
+    fn ok(self) -> String {
+        assert_eq!((self.code, &*self.err), (0, ""));
+        self.out
+    }
+}

@@ -1,0 +1,5 @@
+//! Brings data from elsewhere into Freshet, through its public API alone.
+
+mod csv;
+
+pub use self::csv::{CsvImport, ImportError};

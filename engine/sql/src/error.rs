@@ -1,0 +1,81 @@
+//! Our errors on their way through DataFusion, and DataFusion's as ours.
+
+use arrow::error::ArrowError;
+use datafusion::common::{DataFusionError, SchemaError};
+use datafusion::sql::sqlparser::parser::ParserError;
+use freshet_storage::{Error, error};
+
+/// Wraps an error so that [`convert_error`] finds it again.
+pub(crate) fn external(error: Error) -> DataFusionError {
+    DataFusionError::External(Box::new(error))
+}
+
+/// The error that a user should see for one of DataFusion's.
+pub fn convert_error(error: DataFusionError) -> Error {
+    convert(&error)
+}
+
+fn convert(error: &DataFusionError) -> Error {
+    use DataFusionError::*;
+    match error {
+        Context(_, inner) | Diagnostic(_, inner) => convert(inner),
+        Shared(inner) => convert(inner),
+        Collection(all) if !all.is_empty() => convert(&all[0]),
+        External(inner) => foreign(inner.as_ref()),
+        ArrowError(inner, _) => arrow(inner),
+        SQL(inner, _) => syntax(inner),
+        NotImplemented(what) => error!(Unsupported, "not supported: {what}"),
+        Plan(message) => error!(InvalidStatement, "{message}"),
+        SchemaError(inner, _) => schema(inner),
+        Execution(message) => error!(DataException, "{message}"),
+        ResourcesExhausted(message) => error!(Limit, "{message}"),
+        Internal(message) => error!(Unsupported, "this statement cannot be planned: {message}"),
+        other => error!(Internal, "{other}"),
+    }
+}
+
+fn foreign(error: &(dyn std::error::Error + Send + Sync + 'static)) -> Error {
+    let ours = error.downcast_ref::<Error>().cloned();
+    ours.or_else(|| error.downcast_ref().map(convert))
+        .unwrap_or_else(|| error!(DataException, "{error}"))
+}
+
+fn arrow(error: &ArrowError) -> Error {
+    match error {
+        ArrowError::ExternalError(inner) => foreign(inner.as_ref()),
+        other => other.into(),
+    }
+}
+
+fn schema(error: &SchemaError) -> Error {
+    match error {
+        SchemaError::FieldNotFound { field, .. } => {
+            error!(UndefinedColumn, "column \"{}\" does not exist", field.flat_name())
+        }
+        SchemaError::AmbiguousReference { field } => {
+            error!(
+                InvalidStatement,
+                "column \"{}\" is ambiguous. Name its table",
+                field.flat_name()
+            )
+        }
+        other => error!(InvalidStatement, "{other}"),
+    }
+}
+
+pub(crate) fn syntax(error: &ParserError) -> Error {
+    match error {
+        ParserError::RecursionLimitExceeded => crate::text::too_deep(),
+        ParserError::TokenizerError(message) | ParserError::ParserError(message) => {
+            error!(Syntax, "syntax error: {message}")
+        }
+    }
+}
+
+/// Refuses the first of some clauses that a statement has.
+pub(crate) fn refuse_any(clauses: &[(bool, &str)]) -> Result<(), Error> {
+    match clauses.iter().find(|(present, _)| *present) {
+        Some((_, clause)) => Err(error!(Unsupported, "{clause} is not supported")),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,112 @@
+//! Runs one statement in a workspace.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use datafusion::sql::sqlparser::ast;
+use freshet_storage::data::{Batch, ColumnarBuffer, SqlType, Value};
+use freshet_storage::store::Workspace;
+use freshet_storage::{Clock, Column, Error, Result, bail};
+use futures::FutureExt;
+
+use crate::error::refuse_any;
+use crate::plan::Context;
+use crate::point::{self, PointPlan};
+use crate::{NewView, Statement, ddl, dml, query, stack};
+
+/// What a statement came to.
+pub enum Outcome {
+    /// The answer to a query.
+    Rows(ResultSet),
+    /// It wrote to the draft, and changed this many rows.
+    Changed(u64),
+    /// A view to create, if a flow can maintain it.
+    View(Box<NewView>),
+}
+
+/// The answer to a query.
+pub struct ResultSet {
+    /// Its columns.
+    pub columns: Arc<[Column]>,
+    /// Its rows.
+    pub batches: Vec<Batch>,
+}
+
+/// Runs a statement other than a [`Control`](crate::Control). Poll it within a tokio runtime.
+pub async fn execute(
+    statement: &Statement<'_>,
+    arguments: &[Value],
+    workspace: &mut Workspace<'_>,
+    clock: &dyn Clock,
+) -> Result<Outcome> {
+    statement.check_arguments(arguments.len())?;
+    if let Some((plan, values)) = statement.point_plan(workspace.catalog(), arguments)
+        && let Some(outcome) = plan.run(workspace, values).await?
+    {
+        return Ok(outcome);
+    }
+    // A transaction that has written may run a view's query in place of the view, however deep.
+    let deep = statement.is_deep() || workspace.has_written();
+    let planned = stack::poll(
+        deep,
+        plan_and_run(statement, Context { arguments, now: clock.now() }, workspace),
+    );
+    let outcome = Box::pin(AssertUnwindSafe(planned).catch_unwind()).await;
+    outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
+}
+
+async fn plan_and_run(
+    statement: &Statement<'_>,
+    context: Context<'_>,
+    workspace: &mut Workspace<'_>,
+) -> Result<Outcome> {
+    let changed = match statement.tree()? {
+        ast::Statement::Query(tree) => {
+            return Ok(Outcome::Rows(query::run(*tree, workspace, context).await?));
+        }
+        ast::Statement::Explain { analyze, options, statement, .. } => {
+            refuse_any(&[
+                (analyze, "EXPLAIN ANALYZE"),
+                (options.is_some(), "EXPLAIN with options"),
+            ])?;
+            return explain(*statement, workspace, context).await.map(Outcome::Rows);
+        }
+        ast::Statement::Insert(insert) => dml::insert(insert, workspace, context).await?,
+        ast::Statement::Update(update) => dml::update(update, workspace, context).await?,
+        ast::Statement::Delete(delete) => dml::delete(delete, workspace, context).await?,
+        ast::Statement::CreateTable(create) => ddl::create_table(&create, workspace).map(|()| 0)?,
+        ast::Statement::CreateView(create) => {
+            refuse_any(&[(!context.arguments.is_empty(), "a parameter in a view")])?;
+            let view = ddl::create_view(create, statement.sql(), workspace)?;
+            return Ok(view.map_or(Outcome::Changed(0), |view| Outcome::View(Box::new(view))));
+        }
+        ast::Statement::Drop { object_type, if_exists, names, cascade, .. } => {
+            ddl::drop(object_type, &names, if_exists, cascade, workspace).map(|()| 0)?
+        }
+        other => {
+            let text = other.to_string();
+            let words: Vec<_> =
+                text.split(' ').take(3).take_while(|w| *w == w.to_uppercase()).collect();
+            bail!(Unsupported, "{} is not supported", words.join(" "));
+        }
+    };
+    Ok(Outcome::Changed(changed))
+}
+
+async fn explain(
+    tree: ast::Statement,
+    workspace: &Workspace<'_>,
+    context: Context<'_>,
+) -> Result<ResultSet> {
+    let target = point::target(&tree).and_then(|name| workspace.catalog().lookup(&name));
+    let text = match (target.and_then(|target| PointPlan::compile(&tree, &target.definition)), tree)
+    {
+        (Some(plan), _) => plan.to_string(),
+        (None, ast::Statement::Query(tree)) => query::explain(*tree, workspace, context).await?,
+        (None, _) => bail!(Unsupported, "EXPLAIN takes a query, or a write by key"),
+    };
+    let mut lines = ColumnarBuffer::new([SqlType::Text]);
+    text.lines().try_for_each(|line| lines.push([line.into()]))?;
+    let columns = [Column::new(0, "QUERY PLAN", SqlType::Text)].into();
+    Ok(ResultSet { columns, batches: vec![lines.into()] })
+}

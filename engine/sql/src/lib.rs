@@ -1,0 +1,30 @@
+//! Turns a statement and a workspace into rows, writes to the draft, or a command. It never commits.
+//!
+//! ```text
+//! text -> Statement -+-> point plan ---------------------------> rows, or writes
+//!                    +-> logical plan -+-> DataFusion's plan --> rows, or writes
+//!                                      +-> a flow's circuit
+//! ```
+
+mod ddl;
+mod dml;
+mod error;
+mod execute;
+pub mod functions;
+mod plan;
+mod point;
+mod query;
+mod scan;
+mod stack;
+mod statement;
+mod text;
+mod types;
+
+pub use ddl::NewView;
+pub use error::convert_error;
+pub use execute::{Outcome, ResultSet, execute};
+pub use plan::{compile_expression, plan_view};
+pub use scan::scanned_relation;
+pub use stack::on_deep_stack;
+pub use statement::{Control, Statement, StatementCache};
+pub use text::Splitter;

@@ -1,0 +1,119 @@
+//! Where DataFusion's answer is not PostgreSQL's, the plan is changed, once for queries and views.
+
+use arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{
+    BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, Volatility, lit,
+};
+use freshet_storage::data::SqlType;
+use freshet_storage::error;
+
+use crate::convert_error;
+use crate::error::external;
+use crate::functions::{Arithmetic, convert, float_extreme};
+
+/// Replaces wrapping arithmetic and Arrow's casts with ours, in a plan that has been typed.
+pub(super) fn expressions(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let corrected = plan.transform_up_with_subqueries(|node| {
+        let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
+        let node = node.map_expressions(|expr| {
+            let name = names.save(&expr);
+            Ok(expr
+                .transform_up(|expr| expression(expr, &schema))?
+                .update_data(|expr| name.restore(expr)))
+        })?;
+        node.map_data(LogicalPlan::recompute_schema)
+    });
+    Ok(corrected?.data)
+}
+
+fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    let is_number = |expr: &Expr| expr.get_type(schema).map(|t| t.is_integer() || t.is_floating());
+    let in_nanos = |expr: &Expr| {
+        expr.get_type(schema).map(|t| t == DataType::Timestamp(TimeUnit::Nanosecond, None))
+    };
+    Ok(Transformed::yes(match expr {
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match Arithmetic::of(op) {
+            Some(operator) if is_number(&left)? && is_number(&right)? => {
+                operator.call(*left, *right)
+            }
+            None if compares(op) && in_nanos(&left)? => Expr::BinaryExpr(BinaryExpr::new(
+                in_micros(*left).into(),
+                op,
+                in_micros(*right).into(),
+            )),
+            _ => return Ok(Transformed::no(Expr::BinaryExpr(BinaryExpr { left, op, right }))),
+        },
+        Expr::Between(mut between) if in_nanos(&between.expr)? => {
+            for operand in [&mut between.expr, &mut between.low, &mut between.high] {
+                **operand = in_micros(std::mem::take(operand));
+            }
+            Expr::Between(between)
+        }
+        Expr::InList(mut list) if in_nanos(&list.expr)? => {
+            for operand in list.list.iter_mut().chain([&mut *list.expr]) {
+                *operand = in_micros(std::mem::take(operand));
+            }
+            Expr::InList(list)
+        }
+        Expr::Negative(operand) if is_number(&operand)? => {
+            let minus_one = lit(-1i64).cast_to(&operand.get_type(schema)?, schema)?;
+            Arithmetic::Multiply.call(*operand, minus_one)
+        }
+        Expr::Cast(cast) => match conversion(&cast, schema)? {
+            Some(to) => convert(*cast.expr, to),
+            None => return Ok(Transformed::no(Expr::Cast(cast))),
+        },
+        Expr::AggregateFunction(mut call) => {
+            let over_floats = matches!(&call.params.args[..], [arg] if arg.get_type(schema)? == DataType::Float64);
+            call.func =
+                float_extreme(call.func.name()).filter(|_| over_floats).unwrap_or(call.func);
+            Expr::AggregateFunction(call)
+        }
+        other => return Ok(Transformed::no(other)),
+    }))
+}
+
+fn compares(operator: Operator) -> bool {
+    use Operator::*;
+    matches!(operator, Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom)
+}
+
+/// DataFusion compares a timestamp with text or a date in nanoseconds, which end in 2262.
+fn in_micros(operand: Expr) -> Expr {
+    match operand {
+        Expr::Cast(cast) => convert(*cast.expr, SqlType::Timestamp),
+        other => convert(other, SqlType::Timestamp),
+    }
+}
+
+/// The type that a cast is to, if Arrow would round, read or print the value otherwise than we do.
+fn conversion(cast: &Cast, schema: &DFSchema) -> Result<Option<SqlType>> {
+    let (from, to) = (cast.expr.get_type(schema)?, cast.field.data_type());
+    let (Some(ours), Some(target)) = (SqlType::holding(&from), SqlType::holding(to)) else {
+        return Ok(None);
+    };
+    let agreed =
+        ours == target || (ours, target) == (SqlType::Integer, SqlType::Float) || from.is_null();
+    Ok((!agreed && target.arrow_type() == *to).then_some(target))
+}
+
+/// Refuses a function whose value depends on more than its arguments, as a view must.
+pub(super) fn check_deterministic(plan: &LogicalPlan) -> freshet_storage::Result<()> {
+    let check = |expr: &Expr| match expr {
+        Expr::ScalarFunction(call) if call.func.signature().volatility != Volatility::Immutable => {
+            let name = call.name();
+            Err(external(error!(
+                Unsupported,
+                "a view cannot use {name}(), whose value changes with no write"
+            )))
+        }
+        _ => Ok(TreeNodeRecursion::Continue),
+    };
+    let checked =
+        plan.apply_with_subqueries(|node| node.apply_expressions(|expr| expr.apply(check)));
+    checked.map(drop).map_err(convert_error)
+}

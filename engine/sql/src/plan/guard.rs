@@ -1,0 +1,91 @@
+//! Makes `b <> 0 AND a / b > 1` safe.
+//!
+//! DataFusion evaluates the right side of AND and OR for a whole batch, or skips rows, by how many
+//! pass the left. So whether a row failed would depend on its neighbours, and a view could differ
+//! from its query. CASE is lazy for each row, so where a later term can fail, CASE takes over:
+//!
+//! ```text
+//! WHERE a AND b    CASE WHEN a IS NOT TRUE THEN false ELSE b END
+//! WHERE a OR b     CASE WHEN a IS TRUE THEN true ELSE b END
+//! SELECT a AND b   CASE WHEN a IS FALSE THEN false ELSE a AND b END
+//! ```
+//!
+//! It comes last, since the optimiser needs to see the terms.
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::utils::split_binary_owned;
+use datafusion::logical_expr::{BinaryExpr, Case, Expr, LogicalPlan, Operator, binary_expr, lit};
+
+/// Terms that would be written twice are not, past this many nodes. Nested, they would double at
+/// each level.
+const MAX_REPEATED_NODES: usize = 2000;
+
+pub(super) fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let guarded = plan.transform_up_with_subqueries(|node| match node {
+        LogicalPlan::Filter(_) => node.map_expressions(|expr| guard(expr, true)),
+        LogicalPlan::Join(mut join) => {
+            join.filter =
+                join.filter.map(|expr| guard(expr, true)).transpose()?.map(|expr| expr.data);
+            Ok(Transformed::yes(LogicalPlan::Join(join)))
+        }
+        _ => {
+            let names = NamePreserver::new(&node);
+            let node = node.map_expressions(|expr| {
+                let name = names.save(&expr);
+                Ok(guard(expr, false)?.update_data(|expr| name.restore(expr)))
+            })?;
+            if node.transformed { node.map_data(LogicalPlan::recompute_schema) } else { Ok(node) }
+        }
+    });
+    Ok(guarded?.data)
+}
+
+/// In a `condition`, NULL counts as false.
+fn guard(expr: Expr, condition: bool) -> Result<Transformed<Expr>> {
+    let op = match &expr {
+        _ if !can_fail(&expr)? => return Ok(Transformed::no(expr)),
+        Expr::BinaryExpr(BinaryExpr { op: op @ (Operator::And | Operator::Or), .. }) => *op,
+        _ => return expr.map_children(|child| guard(child, false)),
+    };
+    let terms =
+        split_binary_owned(expr, op).into_iter().map(|term| Ok(guard(term, condition)?.data));
+    let mut terms = terms.collect::<Result<Vec<_>>>()?;
+    let join = |terms: Vec<Expr>| {
+        terms.into_iter().reduce(|a, b| binary_expr(a, op, b)).expect("it has terms")
+    };
+    let Some(last_fallible) =
+        (1..terms.len()).rfind(|&place| can_fail(&terms[place]).unwrap_or(true))
+    else {
+        return Ok(Transformed::yes(join(terms)));
+    };
+    let guards: Vec<_> = match condition {
+        true => terms.drain(..last_fallible).collect(),
+        false if can_repeat(&terms[..last_fallible])? => terms[..last_fallible].to_vec(),
+        false => return Ok(Transformed::yes(join(terms))),
+    };
+    let decides = |term: Expr| match (op, condition) {
+        (Operator::And, true) => (Box::new(term.is_not_true()), Box::new(lit(false))),
+        (Operator::And, false) => (Box::new(term.is_false()), Box::new(lit(false))),
+        _ => (Box::new(term.is_true()), Box::new(lit(true))),
+    };
+    let case =
+        Case::new(None, guards.into_iter().map(decides).collect(), Some(Box::new(join(terms))));
+    Ok(Transformed::yes(Expr::Case(case)))
+}
+
+fn can_fail(expr: &Expr) -> Result<bool> {
+    expr.exists(|expr| Ok(matches!(expr, Expr::ScalarFunction(_))))
+}
+
+fn can_repeat(terms: &[Expr]) -> Result<bool> {
+    let mut nodes = 0;
+    for term in terms {
+        term.apply(|_| {
+            nodes += 1;
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+    }
+    Ok(nodes <= MAX_REPEATED_NODES && !terms.iter().any(Expr::is_volatile))
+}

@@ -1,0 +1,145 @@
+//! The one logical plan that queries and views share.
+//!
+//! A query is bound, planned and typed by DataFusion, corrected where DataFusion is not
+//! PostgreSQL, and optimised. Whatever runs it afterwards computes the same values.
+
+mod bind;
+mod correct;
+mod guard;
+mod relations;
+
+use std::sync::{Arc, LazyLock};
+
+use chrono::DateTime;
+use datafusion::common::DFSchema;
+use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::execution_props::ExecutionProps;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::optimizer::{Analyzer, Optimizer, OptimizerContext};
+use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
+use datafusion::sql::planner::{ParserOptions, SqlToRel};
+use datafusion::sql::sqlparser::ast;
+use freshet_storage::data::{SqlType, Value};
+use freshet_storage::store::{Catalog, Workspace};
+use freshet_storage::{Column, Definition, Result, Source, bail, error};
+
+use self::relations::Relations;
+pub(crate) use self::relations::TARGET;
+use crate::convert_error;
+use crate::text::Tokens;
+
+/// What a statement is run with.
+#[derive(Clone, Copy)]
+pub(crate) struct Context<'a> {
+    pub arguments: &'a [Value],
+    /// `now()`, in microseconds.
+    pub now: i64,
+}
+
+pub(crate) fn options() -> &'static Arc<ConfigOptions> {
+    static OPTIONS: LazyLock<Arc<ConfigOptions>> = LazyLock::new(|| {
+        let mut options = ConfigOptions::new();
+        options.execution.target_partitions = 1;
+        options.catalog.create_default_catalog_and_schema = false;
+        options.sql_parser.map_string_types_to_utf8view = false;
+        Arc::new(options)
+    });
+    &OPTIONS
+}
+
+pub(crate) struct Planner<'a> {
+    relations: Relations<'a>,
+    /// A view has none, since it is run at no one time.
+    context: Option<Context<'a>>,
+}
+
+impl<'a> Planner<'a> {
+    pub fn for_statement(workspace: &'a Workspace<'a>, context: Context<'a>) -> Self {
+        Self {
+            relations: Relations::new(workspace.catalog(), Some(workspace), None),
+            context: Some(context),
+        }
+    }
+
+    /// Plans a view's query. Its names mean what `sources` says, once it has been created.
+    pub fn for_view(catalog: &'a Catalog, sources: Option<&'a [Source]>) -> Self {
+        Self { relations: Relations::new(catalog, None, sources), context: None }
+    }
+
+    pub fn plan(&self, query: ast::Query) -> Result<LogicalPlan> {
+        static PASSES: LazyLock<(Analyzer, Optimizer)> =
+            LazyLock::new(|| (Analyzer::new(), Optimizer::new()));
+        let plan = translate(
+            &self.relations,
+            query,
+            self.context.map_or(&[], |context| context.arguments),
+        )?;
+        let config = OptimizerContext::new_with_config_options(options().clone());
+        let config =
+            match self.context.and_then(|context| DateTime::from_timestamp_micros(context.now)) {
+                Some(now) => config.with_query_execution_start_time(now),
+                None => {
+                    correct::check_deterministic(&plan)?;
+                    config.without_query_execution_start_time()
+                }
+            };
+        let typed = PASSES.0.execute_and_check(plan, options(), |_, _| ());
+        let optimised = typed
+            .and_then(correct::expressions)
+            .and_then(|p| PASSES.1.optimize(p, &config, |_, _| ()));
+        optimised.and_then(guard::plan).map_err(convert_error)
+    }
+
+    /// The relations that its plans have read.
+    pub fn into_sources(self) -> Vec<Source> {
+        self.relations.into_sources()
+    }
+}
+
+fn translate(
+    relations: &Relations,
+    mut query: ast::Query,
+    arguments: &[Value],
+) -> Result<LogicalPlan> {
+    bind::bind(&mut query, arguments)?;
+    let planner = SqlToRel::new_with_options(relations, ParserOptions::from(&options().sql_parser));
+    planner.sql_statement_to_plan(ast::Statement::Query(Box::new(query))).map_err(convert_error)
+}
+
+/// The query of a view, and what its names mean.
+fn stored_query(view: &Definition) -> Result<(ast::Query, &[Source])> {
+    let stored =
+        view.view.as_ref().ok_or_else(|| error!(Internal, "\"{}\" is no view", view.name))?;
+    match Tokens::of(&stored.sql)?.parse()? {
+        ast::Statement::CreateView(create) => Ok((*create.query, &stored.sources)),
+        _ => bail!(Corrupt, "the definition of \"{}\" creates no view", view.name),
+    }
+}
+
+/// The plan of a view that is in `catalog`.
+pub fn plan_view(view: &Definition, catalog: &Catalog) -> Result<LogicalPlan> {
+    let (query, sources) = stored_query(view)?;
+    Planner::for_view(catalog, Some(sources)).plan(query)
+}
+
+/// The evaluator of one of a plan's expressions, over rows with the schema `input`.
+pub fn compile_expression(expr: &Expr, input: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {
+    create_physical_expr(expr, input, &ExecutionProps::new(), &PhysicalPlanningContext::default())
+        .map_err(convert_error)
+}
+
+/// The columns of a plan's result, with the names that the user sees.
+pub(crate) fn result_columns(plan: &LogicalPlan) -> Result<Vec<Column>> {
+    let column = |(place, field): (usize, &arrow::datatypes::FieldRef)| {
+        let (name, data_type) = (bind::shown_name(field.name()), field.data_type());
+        match SqlType::holding(data_type) {
+            Some(sql_type) => Ok(Column::new(place, name, sql_type)),
+            None => bail!(
+                Unsupported,
+                "column \"{name}\" would be of the type {data_type}, which is not supported"
+            ),
+        }
+    };
+    plan.schema().fields().iter().enumerate().map(column).collect()
+}

@@ -1,0 +1,151 @@
+//! What the names in a query mean.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::common::{Column, Result as DataFusionResult, TableReference};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::{ViewTable, provider_as_source};
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, TypePlanner};
+use datafusion::logical_expr::{
+    AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, LogicalPlanBuilder, ScalarUDF, TableSource,
+    WindowUDF, cast,
+};
+use freshet_storage::store::{Catalog, Relation, Workspace};
+use freshet_storage::{Definition, Result, Source, bail};
+
+use super::{options, stored_query, translate};
+use crate::convert_error;
+use crate::error::external;
+use crate::functions::FUNCTIONS;
+use crate::scan::Provider;
+use crate::types::Types;
+
+/// In this schema, which no user can name, a table has its slots as a last column.
+pub(crate) const TARGET: &str = "\0target";
+
+pub(super) struct Relations<'a> {
+    catalog: &'a Catalog,
+    /// Where rows come from, if the plan is to be run.
+    workspace: Option<&'a Workspace<'a>>,
+    /// The names of a stored view's query.
+    bound: Option<&'a [Source]>,
+    read: RefCell<Vec<Source>>,
+}
+
+impl<'a> Relations<'a> {
+    pub fn new(
+        catalog: &'a Catalog,
+        workspace: Option<&'a Workspace<'a>>,
+        bound: Option<&'a [Source]>,
+    ) -> Self {
+        Self { catalog, workspace, bound, read: RefCell::default() }
+    }
+
+    pub fn into_sources(self) -> Vec<Source> {
+        self.read.into_inner()
+    }
+
+    fn relation(&self, name: &str) -> Result<&Arc<Relation>> {
+        match self.bound.map(|sources| sources.iter().find(|source| source.name == name)) {
+            Some(Some(source)) => self.catalog.require(source.id),
+            Some(None) => bail!(UndefinedTable, "the view does not read \"{name}\""),
+            None => self.catalog.named(name),
+        }
+    }
+
+    fn source(&self, reference: &TableReference) -> Result<Arc<dyn TableSource>> {
+        let with_slots = match (reference.catalog(), reference.schema()) {
+            (None, None | Some("public")) => false,
+            (None, Some(TARGET)) => true,
+            _ => bail!(Unsupported, "{reference}: schemas other than public are not supported"),
+        };
+        let relation = self.relation(reference.table())?;
+        let definition = &relation.definition;
+        let source = Source { name: reference.table().into(), id: definition.id };
+        if !self.read.borrow().contains(&source) {
+            self.read.borrow_mut().push(source);
+        }
+        if definition.view.is_some()
+            && self.workspace.is_some_and(|w| !w.can_read_stored(definition))
+        {
+            return Ok(provider_as_source(Arc::new(ViewTable::new(
+                self.recompute(definition)?,
+                None,
+            ))));
+        }
+        let rows = self.workspace.map(|workspace| workspace.scan(relation)).transpose()?;
+        Ok(provider_as_source(Arc::new(Provider::new(definition.clone(), rows, with_slots))))
+    }
+
+    /// A view's query with the view's columns, for a transaction that its stored rows do not fit.
+    fn recompute(&self, view: &Definition) -> Result<LogicalPlan> {
+        let (query, sources) = stored_query(view)?;
+        let plan =
+            translate(&Relations::new(self.catalog, self.workspace, Some(sources)), query, &[])?;
+        let column = |(given, stored): (Column, &freshet_storage::Column)| {
+            cast(Expr::Column(given), stored.sql_type().arrow_type()).alias(stored.name())
+        };
+        let columns: Vec<_> =
+            plan.schema().columns().into_iter().zip(&*view.columns).map(column).collect();
+        LogicalPlanBuilder::from(plan)
+            .project(columns)
+            .and_then(LogicalPlanBuilder::build)
+            .map_err(convert_error)
+    }
+}
+
+impl ContextProvider for Relations<'_> {
+    fn get_table_source(&self, name: TableReference) -> DataFusionResult<Arc<dyn TableSource>> {
+        self.source(&name).map_err(external)
+    }
+
+    fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
+        &FUNCTIONS.planners
+    }
+
+    fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
+        Some(Arc::new(Types))
+    }
+
+    fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
+        FUNCTIONS.scalar.get(name).cloned()
+    }
+
+    fn get_higher_order_meta(&self, _: &str) -> Option<Arc<HigherOrderUDF>> {
+        None
+    }
+
+    fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
+        FUNCTIONS.aggregate.get(name).cloned()
+    }
+
+    fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
+        FUNCTIONS.window.get(name).cloned()
+    }
+
+    fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
+        None
+    }
+
+    fn options(&self) -> &ConfigOptions {
+        options()
+    }
+
+    fn udf_names(&self) -> Vec<String> {
+        FUNCTIONS.scalar.keys().cloned().collect()
+    }
+
+    fn higher_order_function_names(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn udaf_names(&self) -> Vec<String> {
+        FUNCTIONS.aggregate.keys().cloned().collect()
+    }
+
+    fn udwf_names(&self) -> Vec<String> {
+        FUNCTIONS.window.keys().cloned().collect()
+    }
+}

@@ -1,0 +1,115 @@
+//! The expressions of a point plan. Each step calls the function that the planner's arrays use.
+
+use datafusion::sql::sqlparser::ast::{self, BinaryOperator, CastKind, Expr, UnaryOperator};
+use freshet_storage::data::{SqlType, Value};
+use freshet_storage::{Definition, Result};
+
+use crate::dml::is_default;
+use crate::functions::Arithmetic;
+use crate::text::{ident, literal, parameter};
+use crate::types::{max_chars, sql_type};
+
+/// The relation whose columns an expression may name.
+#[derive(Clone, Copy)]
+pub(crate) struct Scope<'a> {
+    pub relation: &'a Definition,
+    pub alias: &'a str,
+}
+
+impl Scope<'_> {
+    /// The place of the column that `expr` is, if it is one.
+    pub fn column(self, expr: &Expr) -> Option<usize> {
+        let name = match expr {
+            Expr::Identifier(name) => name,
+            Expr::CompoundIdentifier(names) => match &names[..] {
+                [table, name] if ident(table) == self.alias => name,
+                _ => return None,
+            },
+            _ => return None,
+        };
+        self.relation.column(&ident(name)).ok()
+    }
+}
+
+/// Expressions deeper than this go to the planner, which guards its stack.
+const MAX_DEPTH: usize = 32;
+
+pub(crate) enum Scalar {
+    Literal(Value),
+    Parameter(usize),
+    Column(usize),
+    Cast(Box<Scalar>, SqlType),
+    Arithmetic(Arithmetic, Box<[Scalar; 2]>),
+}
+
+impl Scalar {
+    pub fn compile(expr: &Expr, scope: Option<Scope>) -> Option<Self> {
+        if is_default(expr) {
+            Some(Self::Literal(Value::Null))
+        } else {
+            Self::within(expr, scope, MAX_DEPTH)
+        }
+    }
+
+    fn within(expr: &Expr, scope: Option<Scope>, depth: usize) -> Option<Self> {
+        let depth = depth.checked_sub(1)?;
+        let inner = |expr| Self::within(expr, scope, depth);
+        let cast = |scalar, to| {
+            Some(Self::Cast(
+                Box::new(scalar),
+                sql_type(to).ok().filter(|_| max_chars(to).is_none())?,
+            ))
+        };
+        match expr {
+            Expr::Nested(expr) => inner(expr),
+            Expr::Value(value) => Self::leaf(&value.value),
+            Expr::TypedString(typed) => cast(Self::leaf(&typed.value.value)?, &typed.data_type),
+            Expr::Cast {
+                kind: CastKind::Cast | CastKind::DoubleColon,
+                expr,
+                data_type,
+                format: None,
+            } => cast(inner(expr)?, data_type),
+            Expr::UnaryOp { op: UnaryOperator::Minus, expr } => Some(Self::Arithmetic(
+                Arithmetic::Multiply,
+                Box::new([inner(expr)?, Self::Literal((-1).into())]),
+            )),
+            Expr::BinaryOp { left, op, right } => {
+                let operator = match op {
+                    BinaryOperator::Plus => Arithmetic::Add,
+                    BinaryOperator::Minus => Arithmetic::Subtract,
+                    BinaryOperator::Multiply => Arithmetic::Multiply,
+                    BinaryOperator::Divide => Arithmetic::Divide,
+                    BinaryOperator::Modulo => Arithmetic::Remainder,
+                    _ => return None,
+                };
+                Some(Self::Arithmetic(operator, Box::new([inner(left)?, inner(right)?])))
+            }
+            _ => scope?.column(expr).map(Self::Column),
+        }
+    }
+
+    fn leaf(value: &ast::Value) -> Option<Self> {
+        match value {
+            ast::Value::Placeholder(name) => parameter(name).ok().map(Self::Parameter),
+            other => literal(other).map(Self::Literal),
+        }
+    }
+
+    /// Its value, or `None` if the types that it meets need the planner.
+    pub fn evaluate(&self, arguments: &[Value], row: &[Value]) -> Result<Option<Value>> {
+        match self {
+            Self::Literal(value) => Ok(Some(value.clone())),
+            Self::Parameter(place) => Ok(Some(arguments[*place].clone())),
+            Self::Column(place) => Ok(Some(row[*place].clone())),
+            Self::Cast(scalar, to) => {
+                scalar.evaluate(arguments, row)?.map(|v| v.cast(*to)).transpose()
+            }
+            Self::Arithmetic(operator, operands) => {
+                let (left, right) =
+                    (operands[0].evaluate(arguments, row)?, operands[1].evaluate(arguments, row)?);
+                left.zip(right).map_or(Ok(None), |(left, right)| operator.values(&left, &right))
+            }
+        }
+    }
+}

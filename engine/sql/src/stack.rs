@@ -1,0 +1,24 @@
+//! Room for recursion. sqlparser and DataFusion guard some of their passes over a tree, but not
+//! cloning, comparing or printing one, and a caller's thread may have as little as 2 MiB.
+
+use std::pin::pin;
+
+/// Enough for the deepest statement that the limits allow, in a debug build. It is only reserved.
+const DEEP_STACK_BYTES: usize = 128 << 20;
+
+/// A statement that is no deeper than this runs on its caller's stack.
+pub(crate) const SHALLOW: usize = 32;
+
+/// Runs `work` on a stack that any statement fits in.
+pub fn on_deep_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(DEEP_STACK_BYTES / 2, DEEP_STACK_BYTES, work)
+}
+
+pub(crate) fn run<T>(deep: bool, work: impl FnOnce() -> T) -> T {
+    if deep { on_deep_stack(work) } else { work() }
+}
+
+pub(crate) async fn poll<F: Future>(deep: bool, future: F) -> F::Output {
+    let mut future = pin!(future);
+    std::future::poll_fn(|context| run(deep, || future.as_mut().poll(context))).await
+}

@@ -1,0 +1,182 @@
+//! Parsed statements, and the cache that spares parsing them again.
+
+use std::sync::Arc;
+
+use datafusion::sql::sqlparser::ast::{
+    self, TransactionAccessMode, TransactionIsolationLevel, TransactionMode,
+};
+use freshet_storage::data::Value;
+use freshet_storage::store::Catalog;
+use freshet_storage::{Definition, Result, bail};
+use hashbrown::HashMap;
+use parking_lot::RwLock;
+
+use crate::error::refuse_any;
+use crate::point::{self, PointPlan};
+use crate::stack::SHALLOW;
+use crate::text::Tokens;
+
+/// The cache holds this many statements, each of at most this many bytes.
+const CACHED_STATEMENTS: usize = 512;
+const CACHED_BYTES: usize = 4096;
+
+/// Statements by their text.
+#[derive(Default)]
+pub struct StatementCache(RwLock<HashMap<Box<str>, Arc<Parsed>>>);
+
+/// A statement that is ready to run.
+pub struct Statement<'a> {
+    sql: &'a str,
+    parsed: Arc<Parsed>,
+    /// If `parsed` is the statement's shape, the literals that were taken out of it.
+    literals: Option<Vec<Value>>,
+}
+
+struct Parsed {
+    tree: ast::Statement,
+    parameters: usize,
+    /// Whether it needs more stack than its caller is sure to have.
+    deep: bool,
+    /// The name of the one relation that a point plan could work on.
+    target: Option<String>,
+    point: RwLock<Option<Compiled>>,
+}
+
+/// The point plan, or the lack of one, for as long as the target has this definition.
+struct Compiled {
+    target: Arc<Definition>,
+    plan: Option<Arc<PointPlan>>,
+}
+
+/// A statement that begins or ends a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Control {
+    /// BEGIN or START TRANSACTION.
+    Begin,
+    /// COMMIT or END.
+    Commit,
+    /// ROLLBACK or ABORT.
+    Rollback,
+}
+
+impl StatementCache {
+    /// Parses one statement, unless it or another of its shape has been parsed.
+    pub fn prepare<'a>(&self, sql: &'a str) -> Result<Statement<'a>> {
+        if let Some(parsed) = self.get(sql) {
+            return Ok(Statement { sql, parsed, literals: None });
+        }
+        let tokens = Tokens::of(sql)?;
+        if sql.len() <= CACHED_BYTES
+            && let Some((shape, literals)) = tokens.shape()
+            && let Some(parsed) =
+                self.get(&shape).or_else(|| self.add(&shape, Tokens::of(&shape).ok()?).ok())
+            && parsed.target.is_some()
+        {
+            return Ok(Statement { sql, parsed, literals: Some(literals) });
+        }
+        Ok(Statement { sql, parsed: self.add(sql, tokens)?, literals: None })
+    }
+
+    fn get(&self, sql: &str) -> Option<Arc<Parsed>> {
+        self.0.read().get(sql).cloned()
+    }
+
+    fn add(&self, sql: &str, tokens: Tokens) -> Result<Arc<Parsed>> {
+        let (parameters, deep, tree) =
+            (tokens.parameters()?, tokens.depth()? > SHALLOW, tokens.parse()?);
+        let target = if deep { None } else { point::target(&tree) };
+        let parsed = Arc::new(Parsed { tree, parameters, deep, target, point: RwLock::default() });
+        if sql.len() <= CACHED_BYTES {
+            let mut statements = self.0.write();
+            // What is in use comes back at the cost of one parse, so a hit need keep no accounts.
+            if statements.len() >= CACHED_STATEMENTS {
+                statements.clear();
+            }
+            statements.insert(sql.into(), parsed.clone());
+        }
+        Ok(parsed)
+    }
+}
+
+impl Statement<'_> {
+    /// What it does to the transaction, if it is such a statement.
+    pub fn control(&self) -> Result<Option<Control>> {
+        Ok(Some(match &self.parsed.tree {
+            ast::Statement::StartTransaction { modes, statements, .. } if statements.is_empty() => {
+                use TransactionIsolationLevel::{ReadCommitted, ReadUncommitted};
+                let offered = |mode: &&TransactionMode| match mode {
+                    TransactionMode::IsolationLevel(level) => {
+                        matches!(level, ReadCommitted | ReadUncommitted)
+                    }
+                    TransactionMode::AccessMode(access) => {
+                        *access == TransactionAccessMode::ReadWrite
+                    }
+                };
+                if let Some(mode) = modes.iter().find(|mode| !offered(mode)) {
+                    bail!(Unsupported, "{mode} is not supported. Transactions are READ COMMITTED");
+                }
+                Control::Begin
+            }
+            ast::Statement::Commit { chain, .. } => {
+                refuse_any(&[(*chain, "AND CHAIN")])?;
+                Control::Commit
+            }
+            ast::Statement::Rollback { chain, savepoint } => {
+                refuse_any(&[(*chain, "AND CHAIN"), (savepoint.is_some(), "ROLLBACK TO")])?;
+                Control::Rollback
+            }
+            _ => return Ok(None),
+        }))
+    }
+
+    /// Whether it only reads.
+    pub fn is_query(&self) -> bool {
+        matches!(self.parsed.tree, ast::Statement::Query(_) | ast::Statement::Explain { .. })
+    }
+
+    pub(crate) fn is_deep(&self) -> bool {
+        self.parsed.deep
+    }
+
+    pub(crate) fn sql(&self) -> &str {
+        self.sql
+    }
+
+    pub(crate) fn check_arguments(&self, given: usize) -> Result<()> {
+        let wanted = if self.literals.is_some() { 0 } else { self.parsed.parameters };
+        if given != wanted {
+            bail!(
+                InvalidArgument,
+                "the statement takes {wanted} parameters, and was given {given}"
+            );
+        }
+        Ok(())
+    }
+
+    /// Its point plan in `catalog`, if it has one, and the values for that plan's parameters.
+    pub(crate) fn point_plan<'v>(
+        &'v self,
+        catalog: &Catalog,
+        arguments: &'v [Value],
+    ) -> Option<(Arc<PointPlan>, &'v [Value])> {
+        let Parsed { tree, target, point, .. } = &*self.parsed;
+        let target = &catalog.lookup(target.as_ref()?)?.definition;
+        let current = |compiled: &&Compiled| Arc::ptr_eq(&compiled.target, target);
+        let cached = point.read().as_ref().filter(current).map(|compiled| compiled.plan.clone());
+        let plan = cached.unwrap_or_else(|| {
+            let plan = PointPlan::compile(tree, target).map(Arc::new);
+            *point.write() = Some(Compiled { target: target.clone(), plan: plan.clone() });
+            plan
+        });
+        Some((plan?, self.literals.as_deref().unwrap_or(arguments)))
+    }
+
+    /// Its syntax tree, with its literals in place.
+    pub(crate) fn tree(&self) -> Result<ast::Statement> {
+        if self.literals.is_some() {
+            Tokens::of(self.sql)?.parse()
+        } else {
+            Ok(self.parsed.tree.clone())
+        }
+    }
+}

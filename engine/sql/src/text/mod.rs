@@ -1,0 +1,9 @@
+//! SQL as text: cutting scripts into statements, parsing within limits, and reading names.
+
+mod names;
+mod parse;
+mod split;
+
+pub(crate) use names::{ident, output_name, relation_name, simple_name};
+pub(crate) use parse::{Tokens, literal, parameter, too_deep};
+pub use split::Splitter;

@@ -1,0 +1,90 @@
+//! Names as PostgreSQL reads and gives them.
+
+use datafusion::sql::sqlparser::ast::{self, Expr, Ident, ObjectName, TrimWhereField};
+use freshet_storage::{Result, bail};
+
+/// A name as it is stored: in lower case, unless it was quoted.
+pub(crate) fn ident(ident: &Ident) -> String {
+    if ident.quote_style.is_some() { ident.value.clone() } else { ident.value.to_ascii_lowercase() }
+}
+
+fn parts(name: &ObjectName) -> Vec<String> {
+    name.0.iter().filter_map(|part| part.as_ident()).map(ident).collect()
+}
+
+/// The name of a table or a view. Each is in the schema `public`, which may be written.
+pub(crate) fn relation_name(name: &ObjectName) -> Result<String> {
+    match &parts(name)[..] {
+        [name] if !name.is_empty() && !name.contains('\0') => Ok(name.clone()),
+        [schema, name] if schema == "public" && !name.is_empty() && !name.contains('\0') => {
+            Ok(name.clone())
+        }
+        [_] => bail!(Syntax, "a name must not be empty, or hold the character 0"),
+        _ => bail!(Unsupported, "{name}: schemas other than public are not supported"),
+    }
+}
+
+/// The name of a column, without a table.
+pub(crate) fn simple_name(name: &ObjectName) -> Result<String> {
+    match <[_; 1]>::try_from(parts(name)) {
+        Ok([name]) => Ok(name),
+        Err(_) => bail!(Syntax, "name the column {name} without its table"),
+    }
+}
+
+/// The name of a result column that has no alias.
+pub(crate) fn output_name(expr: &Expr) -> String {
+    given_name(expr).or_else(|| fallback_name(expr)).unwrap_or_else(|| "?column?".into())
+}
+
+fn given_name(expr: &Expr) -> Option<String> {
+    let name = match expr {
+        Expr::Identifier(name) => return Some(ident(name)),
+        Expr::CompoundIdentifier(names) => return names.last().map(ident),
+        Expr::Function(function) => return parts(&function.name).pop(),
+        Expr::Nested(expr) | Expr::Cast { expr, .. } => return given_name(expr),
+        Expr::Case { else_result, .. } => return given_name(else_result.as_ref()?),
+        Expr::Subquery(query) => match query.body.as_select()?.projection.first()? {
+            ast::SelectItem::UnnamedExpr(expr) => return Some(output_name(expr)),
+            ast::SelectItem::ExprWithAlias { alias, .. } => return Some(ident(alias)),
+            _ => return None,
+        },
+        Expr::Exists { negated: false, .. } => "exists",
+        Expr::Extract { .. } => "extract",
+        Expr::Substring { shorthand: true, .. } => "substr",
+        Expr::Substring { .. } => "substring",
+        Expr::Position { .. } => "position",
+        Expr::Overlay { .. } => "overlay",
+        Expr::Ceil { .. } => "ceil",
+        Expr::Floor { .. } => "floor",
+        Expr::Trim { trim_where: Some(TrimWhereField::Leading), .. } => "ltrim",
+        Expr::Trim { trim_where: Some(TrimWhereField::Trailing), .. } => "rtrim",
+        Expr::Trim { .. } => "btrim",
+        _ => return None,
+    };
+    Some(name.into())
+}
+
+fn fallback_name(expr: &Expr) -> Option<String> {
+    use ast::DataType::*;
+    let data_type = match expr {
+        Expr::Nested(expr) => return fallback_name(expr),
+        Expr::Case { .. } => return Some("case".into()),
+        Expr::Cast { data_type, .. } => data_type,
+        Expr::TypedString(typed) => &typed.data_type,
+        _ => return None,
+    };
+    let name = match data_type {
+        SmallInt(_) | Int2(_) => "int2",
+        Int(_) | Integer(_) | Int4(_) => "int4",
+        BigInt(_) | Int8(_) => "int8",
+        Real | Float4 => "float4",
+        Float(_) | Double(_) | DoublePrecision | Float8 => "float8",
+        Boolean | Bool => "bool",
+        Varchar(_) | CharacterVarying(_) | CharVarying(_) => "varchar",
+        Char(_) | Character(_) => "bpchar",
+        Timestamp(..) => "timestamp",
+        other => return Some(other.to_string().to_lowercase()),
+    };
+    Some(name.into())
+}

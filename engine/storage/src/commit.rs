@@ -1,0 +1,124 @@
+//! A commit as the log, the flows and the consumers take it: a sequence of bounded pieces.
+
+use serde::{Deserialize, Serialize};
+
+use crate::data::Batch;
+use crate::{CatalogChange, Error, RelationId, RowId, Slot, Version};
+
+/// Everything that one version changed.
+///
+/// Catalog changes come first. Then, for each relation, come its deletes, its updates and its
+/// inserts, so a key is always removed before it is added again.
+#[derive(Clone, Debug)]
+pub struct Commit {
+    /// Its number.
+    pub version: Version,
+    /// Microseconds since 1970. It never decreases from one version to the next.
+    pub timestamp: i64,
+    /// Its parts, in order.
+    pub pieces: Vec<Piece>,
+}
+
+/// A part of a commit, small enough to hold and to log as one frame.
+#[derive(Clone, Debug)]
+pub enum Piece {
+    /// Rows of one relation.
+    Rows(ChangeBatch),
+    /// DDL.
+    Catalog(CatalogChange),
+    /// A named consumer's cursor.
+    Consumer(ConsumerChange),
+    /// A view began to fail with this error, or recovered.
+    Health(RelationId, Option<Error>),
+}
+
+/// Rows that leave a relation, with weight -1, and rows that enter it, with weight +1.
+///
+/// With both images these are updates: the rows pair up by place, and keep their keys. An update
+/// that changes a key is a delete and an insert with one row id.
+#[derive(Clone, Debug, Default)]
+pub struct ChangeBatch {
+    /// The table or view.
+    pub relation: RelationId,
+    /// The rows that leave.
+    pub before: Option<Batch>,
+    /// The rows that enter.
+    pub after: Option<Batch>,
+    /// Where each row of `before` is stored. A view's changes have none.
+    pub slots: Vec<Slot>,
+    /// The id of each row. Empty for new rows, which are named by the slots that they get.
+    pub row_ids: Vec<RowId>,
+}
+
+/// Sets or removes the cursor of a named consumer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ConsumerChange {
+    /// The consumer.
+    pub name: String,
+    /// Its new cursor, or `None` to drop it.
+    pub cursor: Option<Cursor>,
+}
+
+/// What a named consumer follows, and how far it has acknowledged.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Cursor {
+    /// The tables, sorted.
+    pub tables: Vec<RelationId>,
+    /// The views, sorted.
+    pub views: Vec<RelationId>,
+    /// It needs the changes after this version.
+    pub version: Version,
+    /// It began a snapshot and has not acknowledged its end.
+    pub needs_snapshot: bool,
+}
+
+impl Commit {
+    /// Roughly the memory that it holds.
+    pub fn bytes(&self) -> usize {
+        let rows = self.batches().map(ChangeBatch::bytes).sum::<usize>();
+        size_of::<Self>() + self.pieces.len() * size_of::<Piece>() + rows
+    }
+
+    /// Its pieces of rows.
+    pub fn batches(&self) -> impl Iterator<Item = &ChangeBatch> {
+        self.pieces.iter().filter_map(|piece| match piece {
+            Piece::Rows(batch) => Some(batch),
+            _ => None,
+        })
+    }
+}
+
+impl Piece {
+    /// The relation whose subscribers get this piece, if any do.
+    pub fn relation(&self) -> Option<RelationId> {
+        match self {
+            Piece::Rows(batch) => Some(batch.relation),
+            Piece::Health(view, _) => Some(*view),
+            Piece::Catalog(_) | Piece::Consumer(_) => None,
+        }
+    }
+}
+
+impl ChangeBatch {
+    /// Changes with images alone.
+    pub fn new(relation: RelationId, before: Option<Batch>, after: Option<Batch>) -> Self {
+        Self { relation, before, after, ..Self::default() }
+    }
+
+    /// How many rows it deletes, updates or inserts.
+    pub fn rows(&self) -> usize {
+        self.weighted().next().map_or(0, |(batch, _)| batch.len())
+    }
+
+    /// Each image with its weight.
+    pub fn weighted(&self) -> impl Iterator<Item = (&Batch, i64)> {
+        let before = self.before.iter().map(|batch| (batch, -1));
+        before.chain(self.after.iter().map(|batch| (batch, 1)))
+    }
+
+    /// Roughly the memory that it holds.
+    pub fn bytes(&self) -> usize {
+        let images = self.weighted().map(|(batch, _)| batch.bytes()).sum::<usize>();
+        images + 8 * (self.slots.len() + self.row_ids.len())
+    }
+}

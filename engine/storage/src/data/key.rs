@@ -1,0 +1,418 @@
+//! Several values as one short string of bytes that hashes, compares and sorts as they do.
+//!
+//! The encoding is ours because it goes to disk. Each value is a tag and a body, and none is a
+//! prefix of another:
+//!
+//! ```text
+//! NULL          ff
+//! whole number  80+n, then its n significant bytes; below zero, 7f-n and its n low bytes
+//! FLOAT         01, then its bits, with the sign flipped, and all flipped below zero
+//! TEXT          01, then each byte plus one, then 00 (UTF-8 has no byte above f4)
+//! ```
+//!
+//! INTEGER, BOOLEAN, DATE and TIMESTAMP are whole numbers. So `(300, 'ab')` is
+//! `82 01 2c 01 62 63 00`, and like most keys it fits in the 15 bytes that need no allocation.
+
+use std::cmp::Ordering;
+use std::hash::{Hash, Hasher};
+use std::num::NonZeroU64;
+
+use arrow::array::{Array, ArrayRef};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use smallvec::SmallVec;
+use thin_vec::ThinVec;
+
+use super::{Batch, Cells, ColumnBuilder, SqlType, Value, one_nan};
+
+const NULL: u8 = 0xff;
+const PRESENT: u8 = 0x01;
+const ZERO: u8 = 0x80;
+const SIGN: u64 = 1 << 63;
+const INLINE: usize = 15;
+
+/// Whether a key tells -0.0 from 0.0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Zeros {
+    /// They are one key, as in SQL's `=`.
+    Equal,
+    /// They differ, so decoding gives back exactly what was encoded.
+    Distinct,
+}
+
+/// Encoded values. NULL sorts last.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key(Repr);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Repr {
+    /// Big-endian words: the bytes, zeros, and in the last byte the length plus one.
+    Short(u64, NonZeroU64),
+    Long(ThinVec<u8>),
+}
+
+impl Key {
+    /// The key of no values.
+    pub const EMPTY: Self = Self(Repr::Short(0, NonZeroU64::MIN));
+
+    /// The key of some values.
+    pub fn of<'a>(values: impl IntoIterator<Item = &'a Value>, zeros: Zeros) -> Self {
+        let mut writer = Writer::default();
+        for value in values {
+            match value {
+                Value::Null => writer.null(),
+                Value::Integer(n) | Value::Timestamp(n) => writer.whole(*n),
+                Value::Float(x) => writer.float(*x, zeros),
+                Value::Boolean(b) => writer.whole(i64::from(*b)),
+                Value::Text(text) => writer.text(text),
+                Value::Date(days) => writer.whole(i64::from(*days)),
+            }
+        }
+        writer.finish()
+    }
+
+    /// The key of each of `rows` rows of the arrays.
+    pub fn of_arrays(arrays: &[ArrayRef], rows: usize, zeros: Zeros) -> Vec<Self> {
+        let columns: SmallVec<[Cells; 4]> = arrays.iter().map(Cells::of).collect();
+        if let [Cells::Integer(numbers)] = columns[..]
+            && numbers.null_count() == 0
+        {
+            return numbers.values().iter().map(|&n| Self::of_whole(n)).collect();
+        }
+        let mut writer = Writer::default();
+        let key = |row| {
+            columns.iter().for_each(|cells| writer.cell(*cells, row, zeros));
+            writer.finish()
+        };
+        (0..rows).map(key).collect()
+    }
+
+    /// The key of each row of a batch, made of the given columns.
+    pub fn of_batch(batch: &Batch, columns: &[usize], zeros: Zeros) -> Vec<Self> {
+        match batch {
+            Batch::Rows(buffer) => (0..buffer.len())
+                .map(|row| Self::of(columns.iter().map(|&c| &buffer.row(row)[c]), zeros))
+                .collect(),
+            Batch::Columns(arrays) => {
+                let arrays: Vec<_> = columns.iter().map(|&c| arrays[c].clone()).collect();
+                Self::of_arrays(&arrays, batch.len(), zeros)
+            }
+        }
+    }
+
+    /// The columns that were encoded as these keys.
+    pub fn decode<'a>(
+        keys: impl ExactSizeIterator<Item = &'a Key>,
+        types: &[SqlType],
+    ) -> Vec<ArrayRef> {
+        let mut builders: Vec<_> =
+            types.iter().map(|&t| ColumnBuilder::new(t, keys.len())).collect();
+        keys.for_each(|key| key.decode_into(&mut builders));
+        builders.into_iter().map(ColumnBuilder::finish).collect()
+    }
+
+    /// Adds its values to the builders, one each.
+    #[inline]
+    pub fn decode_into(&self, builders: &mut [ColumnBuilder]) {
+        let mut scratch = [0; 16];
+        let mut reader = Reader(self.bytes(&mut scratch));
+        builders.iter_mut().for_each(|builder| reader.value(builder));
+    }
+
+    /// The memory that it holds outside itself.
+    pub fn heap_bytes(&self) -> usize {
+        if let Repr::Long(bytes) = &self.0 { bytes.len() } else { 0 }
+    }
+
+    #[inline]
+    fn of_whole(n: i64) -> Self {
+        let (bits, len) = whole(n);
+        Self::short(bits, len)
+    }
+
+    /// `bits` holds `len` bytes at its top.
+    #[inline]
+    fn short(bits: u128, len: usize) -> Self {
+        let low = NonZeroU64::MIN.saturating_add(bits as u64 | len as u64);
+        Self(Repr::Short((bits >> 64) as u64, low))
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Self {
+        if bytes.len() > INLINE {
+            return Self(Repr::Long(bytes.into()));
+        }
+        let mut padded = [0; 16];
+        padded[..bytes.len()].copy_from_slice(bytes);
+        Self::short(u128::from_be_bytes(padded), bytes.len())
+    }
+
+    #[inline]
+    fn bytes<'a>(&'a self, scratch: &'a mut [u8; 16]) -> &'a [u8] {
+        match &self.0 {
+            Repr::Long(bytes) => bytes,
+            Repr::Short(high, low) => {
+                *scratch = (u128::from(*high) << 64 | u128::from(low.get())).to_be_bytes();
+                &scratch[..usize::from(scratch[INLINE] - 1)]
+            }
+        }
+    }
+}
+
+impl Hash for Key {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        match &self.0 {
+            Repr::Short(high, low) => {
+                state.write_u128(u128::from(*high) << 64 | u128::from(low.get()))
+            }
+            Repr::Long(bytes) => state.write(bytes),
+        }
+    }
+}
+
+impl Ord for Key {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        match (&self.0, &other.0) {
+            (Repr::Short(a, b), Repr::Short(c, d)) => (a, b).cmp(&(c, d)),
+            _ => self.bytes(&mut [0; 16]).cmp(other.bytes(&mut [0; 16])),
+        }
+    }
+}
+
+impl PartialOrd for Key {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Serialize for Key {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.bytes(&mut [0; 16]))
+    }
+}
+
+impl<'de> Deserialize<'de> for Key {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Bytes;
+
+        impl de::Visitor<'_> for Bytes {
+            type Value = Key;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+                f.write_str("the bytes of a key")
+            }
+
+            fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Key, E> {
+                Ok(Key::from_bytes(bytes))
+            }
+        }
+
+        deserializer.deserialize_bytes(Bytes)
+    }
+}
+
+/// A whole number's tag and body at the top of a word, and their length.
+#[inline]
+fn whole(n: i64) -> (u128, usize) {
+    let body = (71 - (n ^ (n >> 63)).leading_zeros()) / 8;
+    let tag = if n < 0 { ZERO - 1 - body as u8 } else { ZERO + body as u8 };
+    let digits = (u128::from(n as u64) << (64 - 8 * body)) as u64;
+    (u128::from(tag) << 120 | u128::from(digits) << 56, 1 + body as usize)
+}
+
+/// Builds a key in a register, and moves to the heap only if it outgrows that.
+#[derive(Default)]
+struct Writer {
+    bits: u128,
+    len: usize,
+    spilled: Vec<u8>,
+}
+
+impl Writer {
+    #[inline]
+    fn cell(&mut self, cells: Cells, row: usize, zeros: Zeros) {
+        match cells {
+            Cells::Integer(a) if a.is_valid(row) => self.whole(a.value(row)),
+            Cells::Float(a) if a.is_valid(row) => self.float(a.value(row), zeros),
+            Cells::Boolean(a) if a.is_valid(row) => self.whole(i64::from(a.value(row))),
+            Cells::Text(a) if a.is_valid(row) => self.text(a.value(row)),
+            Cells::Timestamp(a) if a.is_valid(row) => self.whole(a.value(row)),
+            Cells::Date(a) if a.is_valid(row) => self.whole(i64::from(a.value(row))),
+            _ => self.null(),
+        }
+    }
+
+    fn null(&mut self) {
+        self.byte(NULL);
+    }
+
+    #[inline]
+    fn whole(&mut self, n: i64) {
+        let (bits, len) = whole(n);
+        self.put(bits, len);
+    }
+
+    fn float(&mut self, x: f64, zeros: Zeros) {
+        let bits = if x == 0.0 && zeros == Zeros::Equal { 0 } else { one_nan(x).to_bits() };
+        let ordered = if bits & SIGN == 0 { bits | SIGN } else { !bits };
+        self.put(u128::from(PRESENT) << 120 | u128::from(ordered) << 56, 9);
+    }
+
+    fn text(&mut self, text: &str) {
+        self.byte(PRESENT);
+        if self.len + text.len() < INLINE {
+            text.bytes().for_each(|byte| self.byte(byte + 1));
+        } else {
+            self.spill();
+            self.spilled.extend(text.bytes().map(|byte| byte + 1));
+            self.len += text.len();
+        }
+        self.byte(0);
+    }
+
+    #[inline]
+    fn byte(&mut self, byte: u8) {
+        self.put(u128::from(byte) << 120, 1);
+    }
+
+    #[inline]
+    fn put(&mut self, bits: u128, len: usize) {
+        if self.len + len <= INLINE {
+            self.bits |= bits >> (8 * self.len);
+        } else {
+            self.spill();
+            self.spilled.extend_from_slice(&bits.to_be_bytes()[..len]);
+        }
+        self.len += len;
+    }
+
+    fn spill(&mut self) {
+        if self.spilled.is_empty() {
+            self.spilled.extend_from_slice(&self.bits.to_be_bytes()[..self.len]);
+        }
+    }
+
+    #[inline]
+    fn finish(&mut self) -> Key {
+        let key = match self.len {
+            ..=INLINE => Key::short(self.bits, self.len),
+            _ => Key::from_bytes(&self.spilled),
+        };
+        (self.bits, self.len) = (0, 0);
+        self.spilled.clear();
+        key
+    }
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    #[inline]
+    fn value(&mut self, builder: &mut ColumnBuilder) {
+        let tag = self.take(1)[0];
+        match builder {
+            _ if tag == NULL => builder.push(&Value::Null),
+            ColumnBuilder::Integer(b) => b.append_value(self.whole(tag)),
+            ColumnBuilder::Boolean(b) => b.append_value(self.whole(tag) != 0),
+            ColumnBuilder::Timestamp(b) => b.append_value(self.whole(tag)),
+            ColumnBuilder::Date(b) => b.append_value(self.whole(tag) as i32),
+            ColumnBuilder::Float(b) => {
+                let ordered = self.digits(8, 0) as u64;
+                let bits = if ordered & SIGN == 0 { !ordered } else { ordered ^ SIGN };
+                b.append_value(f64::from_bits(bits));
+            }
+            ColumnBuilder::Text(b) => {
+                let len = self.0.iter().position(|&byte| byte == 0).expect("text ends in a zero");
+                let bytes: SmallVec<[u8; 64]> =
+                    self.take(len + 1)[..len].iter().map(|byte| byte - 1).collect();
+                b.append_value(str::from_utf8(&bytes).expect("text was encoded"));
+            }
+        }
+    }
+
+    #[inline]
+    fn whole(&mut self, tag: u8) -> i64 {
+        if tag >= ZERO { self.digits(tag - ZERO, 0) } else { self.digits(ZERO - 1 - tag, -1) }
+    }
+
+    #[inline]
+    fn digits(&mut self, count: u8, fill: i64) -> i64 {
+        self.take(count.into()).iter().fold(fill, |n, &byte| n << 8 | i64::from(byte))
+    }
+
+    #[inline]
+    fn take(&mut self, count: usize) -> &'a [u8] {
+        let (taken, rest) = self.0.split_at(count);
+        self.0 = rest;
+        taken
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::data::ColumnarBuffer;
+
+    type Sample = (Option<i64>, Option<String>, Option<f64>);
+
+    fn sample() -> impl Strategy<Value = Sample> {
+        let whole = prop_oneof![-2..2i64, (any::<i64>(), 0..64).prop_map(|(n, by)| n >> by)];
+        let float = prop::num::f64::ANY.prop_map(one_nan);
+        (prop::option::of(whole), prop::option::of("[a\0é]{0,16}"), prop::option::of(float))
+    }
+
+    fn nulls_last<T>(a: &Option<T>, b: &Option<T>, cmp: fn(&T, &T) -> Ordering) -> Ordering {
+        a.as_ref().zip(b.as_ref()).map_or(a.is_none().cmp(&b.is_none()), |(a, b)| cmp(a, b))
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
+        })]
+
+        #[test]
+        fn keys_sort_as_their_values_and_decode_to_them(a in sample(), b in sample()) {
+            let types = [SqlType::Integer, SqlType::Text, SqlType::Float];
+            let mut buffer = ColumnarBuffer::new(types);
+            for (n, text, x) in [a.clone(), b.clone()] {
+                buffer.push([n.into(), text.into(), x.into()]).unwrap();
+            }
+            let rows = Batch::from(buffer);
+            let columns: Batch = rows.columns().cloned().collect();
+            let keys = Key::of_batch(&rows, &[0, 1, 2], Zeros::Distinct);
+            for places in [&[0][..], &[0, 1, 2]] {
+                let keys = |batch| Key::of_batch(batch, places, Zeros::Distinct);
+                prop_assert_eq!(keys(&rows), keys(&columns));
+            }
+
+            let order = nulls_last(&a.0, &b.0, i64::cmp)
+                .then(nulls_last(&a.1, &b.1, String::cmp))
+                .then(nulls_last(&a.2, &b.2, f64::total_cmp));
+            prop_assert_eq!(keys[0].cmp(&keys[1]), order);
+            prop_assert_eq!(keys[0] == keys[1], order.is_eq());
+
+            let decoded: Batch = Key::decode(keys.iter(), &types).into_iter().collect();
+            prop_assert!(decoded.row(0).eq(rows.row(0)) && decoded.row(1).eq(rows.row(1)));
+            let stored = rmp_serde::to_vec(&keys).unwrap();
+            prop_assert_eq!(rmp_serde::from_slice::<Vec<Key>>(&stored).unwrap(), keys);
+        }
+    }
+
+    #[test]
+    fn the_documented_example_holds_in_sixteen_bytes() {
+        let key = Key::of(&[300.into(), "ab".into()], Zeros::Equal);
+        assert_eq!(key.bytes(&mut [0; 16]), [0x82, 0x01, 0x2c, 0x01, 0x62, 0x63, 0x00]);
+        assert_eq!(size_of::<Key>(), 16);
+    }
+
+    #[test]
+    fn zeros_are_one_key_only_when_asked() {
+        let key = |x: f64, zeros| Key::of(&[x.into()], zeros);
+        assert_eq!(key(0.0, Zeros::Equal), key(-0.0, Zeros::Equal));
+        assert_ne!(key(0.0, Zeros::Distinct), key(-0.0, Zeros::Distinct));
+    }
+}

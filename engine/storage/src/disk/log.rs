@@ -1,0 +1,180 @@
+//! A log of commits, in files named for their first versions.
+//!
+//! A commit is a frame for each of its pieces, the last one marked, and never spans two files. A
+//! file is synced before the next is begun, so only the last can have a torn tail.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::frame::{Frame, FrameReader, FrameWriter, Header};
+use super::{FileName, Folder, LogId, record};
+use crate::{Commit, Piece, RelationId, Result, Version, error};
+
+/// The kinds of frame. A mark is no part of a commit, and only says how much was synced.
+pub(super) const MARK: u8 = 0;
+const ROWS: u8 = 1;
+const CATALOG: u8 = 2;
+pub(super) const CONSUMER: u8 = 3;
+const HEALTH: u8 = 4;
+
+/// One file of a log.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LogFile {
+    /// Its first commit.
+    pub first: Version,
+    /// Its last commit.
+    pub last: Version,
+    /// Its length.
+    pub bytes: u64,
+}
+
+/// Appends commits to a log. After an error it must not be used again.
+pub struct LogWriter {
+    folder: Folder,
+    id: LogId,
+    file_bytes: u64,
+    open: Option<(FrameWriter, Version)>,
+    /// Whether the open file's name is durable.
+    named: bool,
+}
+
+impl LogWriter {
+    /// A writer that begins a new file at its first commit, and after each `file_bytes`.
+    pub fn new(folder: Folder, id: LogId, file_bytes: u64) -> Self {
+        Self { folder, id, file_bytes, open: None, named: false }
+    }
+
+    /// Appends a commit of one or more pieces, and returns its file as it now stands.
+    pub fn append(&mut self, commit: &Commit) -> Result<LogFile> {
+        if self.open.as_ref().is_some_and(|(file, _)| file.size() >= self.file_bytes) {
+            self.end_file()?;
+        }
+        let (file, first) = match &mut self.open {
+            Some(open) => open,
+            closed => {
+                self.named = false;
+                let name = FileName::Log(self.id, commit.version);
+                closed.insert((FrameWriter::create(&self.folder, name)?, commit.version))
+            }
+        };
+        for (place, piece) in commit.pieces.iter().enumerate() {
+            let header = |kind| Header {
+                version: commit.version,
+                timestamp: commit.timestamp,
+                relation: piece.relation().unwrap_or_default(),
+                kind,
+                last: place + 1 == commit.pieces.len(),
+            };
+            match piece {
+                Piece::Rows(batch) => file.append(header(ROWS), &record::encode(batch)?),
+                Piece::Catalog(change) => file.append(header(CATALOG), &pack(change)?),
+                Piece::Consumer(change) => file.append(header(CONSUMER), &pack(change)?),
+                Piece::Health(_, failure) => file.append(header(HEALTH), &pack(failure)?),
+            }?;
+        }
+        Ok(LogFile { first: *first, last: commit.version, bytes: file.size() })
+    }
+
+    /// Hands everything appended to the operating system.
+    pub fn flush(&mut self) -> Result<()> {
+        self.open.as_mut().map_or(Ok(()), |(file, _)| file.flush())
+    }
+
+    /// Makes everything appended durable.
+    pub fn sync(&mut self) -> Result<()> {
+        if let Some((file, _)) = &mut self.open {
+            file.sync()?;
+            if !self.named {
+                self.folder.sync()?;
+                self.named = true;
+            }
+        }
+        Ok(())
+    }
+
+    /// Syncs the open file, and leaves the next commit to begin another.
+    pub fn end_file(&mut self) -> Result<()> {
+        self.sync()?;
+        self.open = None;
+        Ok(())
+    }
+
+    /// Ends the log with a mark that all of it was synced, so that damage to the last commit is
+    /// not taken for a torn write.
+    pub fn close(&mut self) -> Result<()> {
+        self.sync()?;
+        if let Some((file, _)) = &mut self.open {
+            file.append(Header { kind: MARK, last: true, ..Header::default() }, &[])?;
+        }
+        self.end_file()
+    }
+}
+
+pub(super) fn pack(value: &impl Serialize) -> Result<Vec<u8>> {
+    rmp_serde::to_vec_named(value).map_err(|cause| error!(Internal, "cannot encode: {cause}"))
+}
+
+pub(super) fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    rmp_serde::from_slice(bytes).map_err(|cause| error!(Corrupt, "{cause}"))
+}
+
+/// A frame of a log, read back.
+pub struct Logged {
+    /// Its commit's version.
+    pub version: Version,
+    /// Its commit's timestamp.
+    pub timestamp: i64,
+    /// Its piece, if that was wanted.
+    pub piece: Option<Piece>,
+    /// Whether it ends its commit.
+    pub last: bool,
+}
+
+/// Reads one file of a log, a piece at a time.
+pub struct LogReader {
+    folder: Folder,
+    file: FrameReader,
+}
+
+impl LogReader {
+    /// Opens the file that begins with the commit `first`.
+    pub fn open(folder: &Folder, id: LogId, first: Version) -> Result<Self> {
+        Ok(Self {
+            folder: folder.clone(),
+            file: FrameReader::open(folder, FileName::Log(id, first))?,
+        })
+    }
+
+    /// The next frame, which the caller knows to have been written. Its piece is decoded only if
+    /// `wanted` says so of its version and relation.
+    pub fn next(&mut self, wanted: impl FnOnce(Version, RelationId) -> bool) -> Result<Logged> {
+        let frame = self.file.expect_frame()?;
+        let Header { version, timestamp, relation, last, .. } = frame.header;
+        let piece = wanted(version, relation).then(|| self.piece(&frame)).transpose()?;
+        Ok(Logged { version, timestamp, piece, last })
+    }
+
+    /// The next commit, whole.
+    pub fn next_commit(&mut self) -> Result<Commit> {
+        let mut pieces = Vec::new();
+        loop {
+            let Logged { version, timestamp, piece, last } = self.next(|_, _| true)?;
+            pieces.extend(piece);
+            if last {
+                return Ok(Commit { version, timestamp, pieces });
+            }
+        }
+    }
+
+    fn piece(&mut self, frame: &Frame) -> Result<Piece> {
+        let (bytes, relation) = (self.file.payload(frame)?, frame.header.relation);
+        let piece = match frame.header.kind {
+            ROWS => record::decode(relation, &bytes).map(Piece::Rows),
+            CATALOG => unpack(&bytes).map(Piece::Catalog),
+            CONSUMER => unpack(&bytes).map(Piece::Consumer),
+            HEALTH => unpack(&bytes).map(|failure| Piece::Health(relation, failure)),
+            kind => Err(error!(Corrupt, "a frame has the kind {kind}")),
+        };
+        piece.map_err(|cause| self.folder.damaged(self.file.name, cause))
+    }
+}

@@ -1,0 +1,104 @@
+//! The root of a checkpoint. Renaming a new manifest into place is what makes one happen.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashSet;
+use serde::{Deserialize, Serialize};
+
+use super::log::{pack, unpack};
+use super::{FileName, Folder, LogFile, LogId, RowsEntry};
+use crate::{Cursor, Definition, Epoch, Error, RelationId, Result, Version};
+
+/// A whole database at one version.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    /// Its history.
+    pub epoch: Epoch,
+    /// The version. The WAL holds those after it.
+    pub version: Version,
+    /// That version's timestamp.
+    pub timestamp: i64,
+    /// Above every relation's id, past or present.
+    pub next_relation: RelationId,
+    /// Above the number of every file that it refers to.
+    pub next_file: u64,
+    /// Its tables and views, oldest first.
+    pub relations: Vec<RelationEntry>,
+    /// The named consumers. They may be ahead of `version`, but are durable in the WAL.
+    pub consumers: BTreeMap<String, Cursor>,
+    /// The WAL up to `version` that is kept for consumers.
+    pub wal: LogEntry,
+}
+
+/// A table or a view.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RelationEntry {
+    /// What it is.
+    pub definition: Arc<Definition>,
+    /// Its rows.
+    pub rows: RowsEntry,
+    /// A view's flow. A view whose flow had stopped has none, and is filled again at open.
+    pub state: Option<StateEntry>,
+    /// A view's changes that are kept for consumers.
+    pub log: LogEntry,
+}
+
+/// A flow's saved state.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct StateEntry {
+    /// Identifies the circuit that can read it.
+    pub fingerprint: u32,
+    /// The whole state, then the changes at each later checkpoint, as file numbers and sizes.
+    pub files: Vec<(u64, usize)>,
+    /// The error of the view's query, if it fails.
+    pub failure: Option<Error>,
+}
+
+/// The part of a log that is kept.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LogEntry {
+    /// It has every change after this version.
+    pub floor: Version,
+    /// Its files, in order.
+    pub files: Vec<LogFile>,
+}
+
+impl Manifest {
+    /// The folder's manifest, or `None` if it holds no database.
+    pub fn load(folder: &Folder) -> Result<Option<Self>> {
+        if folder.list()?.iter().all(|&name| name == FileName::NewManifest) {
+            return Ok(None);
+        }
+        let mut manifest = None;
+        folder.read(FileName::Manifest, |bytes| unpack(bytes).map(|read| manifest = Some(read)))?;
+        manifest.map(Some).ok_or_else(|| folder.damaged(FileName::Manifest, "it is empty"))
+    }
+
+    /// Makes this the folder's manifest. The files that it refers to must have been synced.
+    pub fn install(&self, folder: &Folder) -> Result<()> {
+        folder.write(FileName::NewManifest, [pack(self)])?;
+        folder.sync()?;
+        folder.rename(FileName::NewManifest, FileName::Manifest)?;
+        folder.sync()
+    }
+
+    /// Removes the files that it does not refer to, but no log that `is_newer` says to leave.
+    pub fn sweep(&self, folder: &Folder, is_newer: impl Fn(LogId, Version) -> bool) -> Result<()> {
+        let mut needed: HashSet<_> = [FileName::Manifest].into();
+        needed.extend(self.wal.files.iter().map(|file| FileName::Log(LogId::Wal, file.first)));
+        for RelationEntry { definition, rows, state, log } in &self.relations {
+            let view = LogId::View(definition.id);
+            needed.extend(rows.files());
+            needed.extend(log.files.iter().map(|file| FileName::Log(view, file.first)));
+            needed.extend(state.iter().flat_map(|s| &s.files).map(|file| FileName::State(file.0)));
+        }
+        for name in folder.list()? {
+            let newer = matches!(name, FileName::Log(log, first) if is_newer(log, first));
+            if !newer && !needed.contains(&name) {
+                folder.remove(name)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,190 @@
+//! The one error type: a SQLSTATE, a kind that says what the caller can do, and a message.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::error::ArrowError;
+use serde::{Deserialize, Serialize};
+
+/// A result whose error is Freshet's.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, by what the caller can do about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The statement, an argument or an option is wrong. Correct it.
+    Invalid,
+    /// The request is well formed, but Freshet does not offer it.
+    Unsupported,
+    /// A value does not fit: overflow, division by zero, or text that is not of the type.
+    Data,
+    /// The write would break a primary key or NOT NULL.
+    Constraint,
+    /// Another transaction came first. Run the transaction again.
+    Conflict,
+    /// Another process holds the database, or another reader holds the consumer.
+    Locked,
+    /// The input is past a stated limit.
+    Limit,
+    /// The changes after a position are not kept, or belong to another database. Take a snapshot.
+    PositionLost,
+    /// The commit may or may not have been stored. Reopen the database and look.
+    UnknownOutcome,
+    /// The database or a view has stopped, or was closed. Reopen the database.
+    Stopped,
+    /// The operating system refused a file operation.
+    Io,
+    /// A file is damaged.
+    Corrupt,
+    /// A fault in Freshet.
+    Internal,
+}
+
+macro_rules! codes {
+    ($($name:ident $sqlstate:literal $kind:ident,)*) => {
+        /// An error condition. Where PostgreSQL has the same one, the SQLSTATE is PostgreSQL's.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        pub enum Code {
+            $(#[doc = $sqlstate] $name,)*
+        }
+
+        impl Code {
+            fn describe(self) -> (&'static str, ErrorKind) {
+                match self {
+                    $(Code::$name => ($sqlstate, ErrorKind::$kind),)*
+                }
+            }
+        }
+    };
+}
+
+codes! {
+    UnknownOutcome "08007" UnknownOutcome,
+    Unsupported "0A000" Unsupported,
+    DataException "22000" Data,
+    TextTooLong "22001" Data,
+    OutOfRange "22003" Data,
+    InvalidDatetime "22007" Data,
+    DivisionByZero "22012" Data,
+    InvalidArgument "22023" Invalid,
+    InvalidText "22P02" Data,
+    NotNull "23502" Constraint,
+    DuplicateKey "23505" Constraint,
+    TransactionState "25000" Invalid,
+    ReadOnly "25006" Invalid,
+    TransactionFailed "25P02" Invalid,
+    HasDependents "2BP01" Invalid,
+    Conflict "40001" Conflict,
+    InvalidStatement "42000" Invalid,
+    Syntax "42601" Invalid,
+    DuplicateColumn "42701" Invalid,
+    UndefinedColumn "42703" Invalid,
+    UndefinedObject "42704" Invalid,
+    TypeMismatch "42804" Invalid,
+    WrongObjectType "42809" Invalid,
+    UndefinedTable "42P01" Invalid,
+    DuplicateTable "42P07" Invalid,
+    Limit "54000" Limit,
+    Locked "55P03" Locked,
+    Stopped "57P01" Stopped,
+    Io "58030" Io,
+    PositionLost "72000" PositionLost,
+    Internal "XX000" Internal,
+    Corrupt "XX001" Corrupt,
+}
+
+/// An error from Freshet. Its message says what happened and, where it can, what to do.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Error(Arc<(Code, String, Option<usize>)>);
+
+impl Error {
+    #[doc(hidden)]
+    #[cold]
+    pub fn new(code: Code, message: impl Into<String>) -> Self {
+        Self(Arc::new((code, message.into(), None)))
+    }
+
+    /// The same error with `context` before its message.
+    #[doc(hidden)]
+    pub fn within(&self, context: impl fmt::Display) -> Self {
+        Self(Arc::new((self.0.0, format!("{context}: {self}"), self.row())))
+    }
+
+    /// The same error, blamed on a row of the caller's batch.
+    #[doc(hidden)]
+    pub fn at_row(&self, row: usize) -> Self {
+        Self(Arc::new((self.0.0, self.0.1.clone(), Some(row))))
+    }
+
+    /// For a duplicate key in an appended batch, the place of the row that has it, from 0.
+    pub fn row(&self) -> Option<usize> {
+        self.0.2
+    }
+
+    /// The error that stands for a caught panic.
+    #[doc(hidden)]
+    pub fn from_panic(panic: &(dyn std::any::Any + Send)) -> Self {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or(panic.downcast_ref::<&str>().copied());
+        Self::new(Code::Internal, format!("panic: {}", text.unwrap_or("no message")))
+    }
+
+    /// What the caller can do about it.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.0.describe().1
+    }
+
+    /// The five-character SQLSTATE, such as `40001`.
+    pub fn sqlstate(&self) -> &'static str {
+        self.0.0.describe().0
+    }
+}
+
+/// Builds an [`Error`] from a [`Code`] and a format string.
+#[macro_export]
+macro_rules! error {
+    ($code:ident, $($message:tt)*) => {
+        $crate::Error::new($crate::Code::$code, format!($($message)*))
+    };
+}
+
+/// Returns an [`error!`].
+#[macro_export]
+macro_rules! bail {
+    ($($error:tt)*) => {
+        return Err($crate::error!($($error)*).into())
+    };
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.1)
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{self} ({:?}, SQLSTATE {})", self.kind(), self.sqlstate())
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<&ArrowError> for Error {
+    fn from(error: &ArrowError) -> Self {
+        match error {
+            ArrowError::DivideByZero => error!(DivisionByZero, "division by zero"),
+            ArrowError::ArithmeticOverflow(_) => error!(OutOfRange, "value out of range"),
+            ArrowError::OffsetOverflowError(_) => error!(Limit, "a batch holds over 2 GiB of text"),
+            ArrowError::NotYetImplemented(what) => error!(Unsupported, "{what}"),
+            other => error!(DataException, "{other}"),
+        }
+    }
+}
+
+impl From<ArrowError> for Error {
+    fn from(error: ArrowError) -> Self {
+        Self::from(&error)
+    }
+}

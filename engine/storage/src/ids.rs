@@ -1,0 +1,105 @@
+//! Numbers that name things, each with its own type.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, error};
+
+macro_rules! ids {
+    ($($(#[$doc:meta])* $name:ident($inner:ty);)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Serialize, Deserialize)]
+        pub struct $name(pub $inner);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    )*};
+}
+
+ids! {
+    /// The number of a commit. An empty database is at version 0, and each commit adds one.
+    Version(u64);
+    /// A table or a view. A committed id is never used again.
+    RelationId(u32);
+    /// A column within its relation, whatever its name or place.
+    ColumnId(u32);
+    /// A row through all its updates, whatever its key. It is the row's first [`Slot`].
+    RowId(u64);
+    /// One version of one row. A table numbers them in commit order and never renumbers them.
+    Slot(u64);
+    /// One history of commits, drawn at random when a database is created.
+    Epoch(u64);
+}
+
+impl Version {
+    #[doc(hidden)]
+    pub const MAX: Self = Self(u64::MAX);
+
+    #[doc(hidden)]
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+
+    #[doc(hidden)]
+    pub fn previous(self) -> Self {
+        Self(self.0.saturating_sub(1))
+    }
+}
+
+impl Slot {
+    /// The slot `count` places on.
+    pub fn plus(self, count: usize) -> Self {
+        Self(self.0 + count as u64)
+    }
+}
+
+/// A place between two commits in one database's history.
+///
+/// It prints as a token that can be stored anywhere and parsed back. Treat the token as opaque.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Position {
+    epoch: Epoch,
+    version: Version,
+}
+
+impl Position {
+    #[doc(hidden)]
+    pub fn new(epoch: Epoch, version: Version) -> Self {
+        Self { epoch, version }
+    }
+
+    #[doc(hidden)]
+    pub fn epoch(self) -> Epoch {
+        self.epoch
+    }
+
+    /// The last commit before this position.
+    pub fn version(self) -> Version {
+        self.version
+    }
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}-{}", self.epoch.0, self.version)
+    }
+}
+
+impl FromStr for Position {
+    type Err = Error;
+
+    fn from_str(token: &str) -> Result<Self, Error> {
+        let parts = token.split_once('-').filter(|(epoch, _)| epoch.len() == 16);
+        let position = parts.and_then(|(epoch, version)| {
+            let epoch = Epoch(u64::from_str_radix(epoch, 16).ok()?);
+            Some(Self::new(epoch, Version(version.parse().ok()?)))
+        });
+        position.ok_or_else(|| error!(InvalidArgument, "{token:?} is not a position"))
+    }
+}

@@ -1,0 +1,29 @@
+//! Freshet's data, in memory and on disk. Nothing here knows of SQL or of threads.
+//!
+//! - [`data`]: values, batches of rows, and keys.
+//! - [`store`]: tables under MVCC, the snapshots that read them and the drafts that change them.
+//! - [`disk`]: the log, segments and the manifest, on a [`disk::Vfs`].
+//!
+//! A write starts as a [`store::Draft`], becomes a [`store::WriteSet`], and once the store has
+//! checked and applied it, travels on as a [`Commit`].
+
+mod change;
+mod clock;
+mod commit;
+pub mod data;
+mod definition;
+pub mod disk;
+mod error;
+mod ids;
+mod recorder;
+mod row;
+pub mod store;
+
+pub use change::{Change, Operation};
+pub use clock::{Clock, SystemClock};
+pub use commit::{ChangeBatch, Commit, ConsumerChange, Cursor, Piece};
+pub use definition::{CatalogChange, Column, Definition, Source, ViewDefinition};
+pub use error::{Code, Error, ErrorKind, Result};
+pub use ids::{ColumnId, Epoch, Position, RelationId, RowId, Slot, Version};
+pub use recorder::{ClosureRecorder, MutationEvent, MutationRecorder};
+pub use row::{ColumnIndex, FromValue, Row};

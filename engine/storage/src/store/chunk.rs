@@ -1,0 +1,185 @@
+//! A run of a table's row versions in slot order, with what MVCC knows of each.
+
+use std::sync::Arc;
+
+use arrow::buffer::BooleanBuffer;
+
+use crate::data::Batch;
+use crate::{Result, RowId, Slot, Version};
+
+/// In `previous`: the row's key had no earlier version.
+pub(super) const NO_SLOT: Slot = Slot(u64::MAX);
+
+/// Rows stay in the mutable tail until it holds this many, or this many bytes.
+const TAIL_ROWS: usize = 512;
+const TAIL_BYTES: usize = 256 << 10;
+
+/// Each vector has an entry for every row, or is empty if all have the usual value. So rows that
+/// were inserted and left alone cost nothing but their columns.
+pub(super) struct Chunk {
+    pub first: Slot,
+    pub rows: Batch,
+    /// Usually consecutive from `first`.
+    slots: Vec<Slot>,
+    /// Usually the row's slot.
+    row_ids: Vec<RowId>,
+    /// The version of the same key that came before. Usually [`NO_SLOT`].
+    previous: Vec<Slot>,
+    /// The version that deleted the row. Usually [`Version::MAX`].
+    deleted: Vec<Version>,
+    pub dead: usize,
+    /// Whether the table has it in its queue for compaction.
+    pub queued: bool,
+}
+
+impl Chunk {
+    pub fn new(first: Slot, rows: Batch, row_ids: Vec<RowId>, previous: Vec<Slot>) -> Self {
+        let (slots, deleted) = Default::default();
+        Self { first, rows, slots, row_ids, previous, deleted, dead: 0, queued: false }
+    }
+
+    /// A chunk of one or more rows whose slots may have gaps.
+    pub fn sparse(slots: Vec<Slot>, rows: Batch, row_ids: Vec<RowId>, previous: Vec<Slot>) -> Self {
+        let mut chunk = Self::new(slots[0], rows, Vec::new(), Vec::new());
+        if !row_ids.iter().zip(&slots).all(|(id, slot)| id.0 == slot.0) {
+            chunk.row_ids = row_ids;
+        }
+        if previous.iter().any(|&slot| slot != NO_SLOT) {
+            chunk.previous = previous;
+        }
+        if slots.last() != Some(&slots[0].plus(slots.len() - 1)) {
+            chunk.slots = slots;
+        }
+        chunk
+    }
+
+    /// The rows of `chunks` that a reader at `horizon` or later can see, if there are any.
+    pub fn merge(chunks: &[Chunk], horizon: Version) -> Result<Option<Self>> {
+        let (mut parts, mut slots, mut row_ids, mut previous, mut deleted): (
+            Vec<_>,
+            Vec<_>,
+            Vec<_>,
+            Vec<_>,
+            Vec<_>,
+        ) = Default::default();
+        for chunk in chunks {
+            let kept = (0..chunk.len() as u32).filter(|&row| chunk.deleted(row as usize) > horizon);
+            let kept: Vec<_> = kept.collect();
+            let rows = || kept.iter().map(|&row| row as usize);
+            slots.extend(rows().map(|row| chunk.slot(row)));
+            row_ids.extend(rows().map(|row| chunk.row_id(row)));
+            previous.extend(rows().map(|row| chunk.previous(row)));
+            deleted.extend(rows().map(|row| chunk.deleted(row)));
+            if !kept.is_empty() {
+                parts.push(chunk.rows.take(&kept)?);
+            }
+        }
+        if parts.is_empty() {
+            return Ok(None);
+        }
+        let mut merged = Self::sparse(slots, Batch::concat(&parts)?, row_ids, previous);
+        merged.dead = deleted.iter().filter(|&&version| version != Version::MAX).count();
+        if merged.dead > 0 {
+            merged.deleted = deleted;
+        }
+        Ok(Some(merged))
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// Whether it still holds its rows as rows.
+    pub fn is_tail(&self) -> bool {
+        matches!(self.rows, Batch::Rows(_))
+    }
+
+    /// Takes in the rows of `next`, which follows it, if both are held as rows and there is room.
+    pub fn absorb(&mut self, next: &Chunk) -> bool {
+        let (len, added) = (self.len(), next.len());
+        let (Batch::Rows(tail), Batch::Rows(rows)) = (&mut self.rows, &next.rows) else {
+            return false;
+        };
+        let full = len + added > TAIL_ROWS || tail.bytes() + rows.bytes() > TAIL_BYTES;
+        if full || !self.slots.is_empty() || next.first != self.first.plus(len) {
+            return false;
+        }
+        Arc::make_mut(tail).extend(rows);
+        if !(self.row_ids.is_empty() && next.row_ids.is_empty()) {
+            let first = self.first;
+            self.row_ids.extend((self.row_ids.len()..len).map(|row| RowId(first.plus(row).0)));
+            self.row_ids.extend((0..added).map(|row| next.row_id(row)));
+        }
+        if !(self.previous.is_empty() && next.previous.is_empty()) {
+            self.previous.resize(len, NO_SLOT);
+            self.previous.extend((0..added).map(|row| next.previous(row)));
+        }
+        if !self.deleted.is_empty() {
+            self.deleted.resize(len + added, Version::MAX);
+        }
+        true
+    }
+
+    /// The slot after its last.
+    pub fn end(&self) -> Slot {
+        self.slot(self.len() - 1).plus(1)
+    }
+
+    /// How many of its rows lie before `slot`.
+    #[inline]
+    pub fn rank(&self, slot: Slot) -> usize {
+        if self.slots.is_empty() {
+            (slot.0.saturating_sub(self.first.0) as usize).min(self.len())
+        } else {
+            self.slots.partition_point(|&held| held < slot)
+        }
+    }
+
+    /// The row in `slot`, if it holds one.
+    #[inline]
+    pub fn find(&self, slot: Slot) -> Option<usize> {
+        Some(self.rank(slot)).filter(|&row| row < self.len() && self.slot(row) == slot)
+    }
+
+    #[inline]
+    pub fn slot(&self, row: usize) -> Slot {
+        self.slots.get(row).copied().unwrap_or(self.first.plus(row))
+    }
+
+    #[inline]
+    pub fn row_id(&self, row: usize) -> RowId {
+        self.row_ids.get(row).copied().unwrap_or_else(|| RowId(self.slot(row).0))
+    }
+
+    #[inline]
+    pub fn previous(&self, row: usize) -> Slot {
+        self.previous.get(row).copied().unwrap_or(NO_SLOT)
+    }
+
+    #[inline]
+    pub fn deleted(&self, row: usize) -> Version {
+        self.deleted.get(row).copied().unwrap_or(Version::MAX)
+    }
+
+    /// Marks a row deleted, and says whether it was live.
+    #[inline]
+    pub fn delete(&mut self, row: usize, version: Version) -> bool {
+        if self.deleted.is_empty() {
+            self.deleted = vec![Version::MAX; self.len()];
+        }
+        let live = self.deleted[row] == Version::MAX;
+        if live {
+            self.deleted[row] = version;
+            self.dead += 1;
+        }
+        live
+    }
+
+    /// The rows from slot `from` to before `end` that are not deleted at `version`. `None` is all.
+    pub fn selection(&self, from: Slot, end: Slot, version: Version) -> Option<BooleanBuffer> {
+        let range = self.rank(from)..self.rank(end);
+        let visible = |row| range.contains(&row) && self.deleted(row) > version;
+        (self.dead > 0 || range.len() < self.len())
+            .then(|| BooleanBuffer::collect_bool(self.len(), visible))
+    }
+}

@@ -1,0 +1,26 @@
+//! The shared MVCC store.
+//!
+//! One [`Sequencer`] changes tables, and each view's flow changes that view. Everyone else pins a
+//! [`Snapshot`] and reads, with no actor in between. A transaction keeps its writes in a [`Draft`],
+//! and sees them over a snapshot through a [`Workspace`].
+
+mod catalog;
+mod chunk;
+mod draft;
+mod relation;
+mod scan;
+mod sequencer;
+mod snapshot;
+mod table;
+mod watermark;
+mod workspace;
+
+pub use catalog::Catalog;
+pub use draft::Draft;
+pub use relation::{Progress, Relation};
+pub use scan::{Scan, Scanned};
+pub use sequencer::{Applied, Precondition, Sequencer, WriteSet};
+pub use snapshot::{Edition, Snapshot, Store};
+pub use table::{Table, Visible};
+pub use watermark::Watermark;
+pub use workspace::Workspace;

@@ -1,0 +1,105 @@
+//! A table or a view as the store holds it, and how far a view's flow has got.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+
+use super::{Table, Watermark};
+use crate::{ChangeBatch, Definition, Error, Result, Slot, Version};
+
+/// A definition and its rows. A snapshot keeps it alive after it is dropped.
+pub struct Relation {
+    /// What it is.
+    pub definition: Arc<Definition>,
+    /// For a view, how current its rows are.
+    pub progress: Progress,
+    /// The version that dropped it.
+    pub dropped: OnceLock<Version>,
+    rows: RwLock<Table>,
+}
+
+impl Relation {
+    /// A relation with no rows.
+    pub fn new(definition: Arc<Definition>) -> Self {
+        let rows = Table::new(&definition, Slot(0));
+        Self::with_rows(definition, rows)
+    }
+
+    pub(crate) fn with_rows(definition: Arc<Definition>, rows: Table) -> Self {
+        Self {
+            definition,
+            rows: rows.into(),
+            progress: Progress::default(),
+            dropped: OnceLock::new(),
+        }
+    }
+
+    /// Its rows. Hold the guard for one batch's work at most, since the writer waits for it.
+    pub fn rows(&self) -> RwLockReadGuard<'_, Table> {
+        self.rows.read()
+    }
+
+    /// Applies one piece of the commit `version`. No reader is older than `horizon`.
+    pub fn apply(&self, version: Version, change: &ChangeBatch, horizon: Version) -> Result<()> {
+        let mut rows = self.rows.write();
+        rows.apply(version, change);
+        rows.tidy(horizon)
+    }
+
+    /// Waits until its rows can be read at `version`. For a view, it is an error if its flow has
+    /// stopped, or if its query fails at that version.
+    pub async fn readable(&self, version: Version) -> Result<()> {
+        self.reach(version).await?;
+        self.progress.failure(version).map_or(Ok(()), |error| Err(self.blame(&error)))
+    }
+
+    /// Waits until it has the changes of `version`, whether or not a view's query fails there.
+    pub async fn reach(&self, version: Version) -> Result<()> {
+        let reached = self.progress.frontier.reach(version.min(self.progress.sent())).await;
+        reached.map_err(|error| self.blame(&error))
+    }
+
+    /// An error of this view, with its name.
+    pub fn blame(&self, error: &Error) -> Error {
+        error.within(format_args!("view \"{}\"", self.definition.name))
+    }
+}
+
+/// A flow hears only of commits to its sources. So its view is current at a version when the
+/// frontier has reached that version, or the last commit that was sent.
+#[derive(Default)]
+pub struct Progress {
+    /// The view's rows are right up to this version.
+    pub frontier: Watermark,
+    sent: AtomicU64,
+    /// Each version at which the view began or ceased to fail.
+    health: Mutex<VecDeque<(Version, Option<Error>)>>,
+}
+
+impl Progress {
+    /// The last version that the flow has to process.
+    pub fn sent(&self) -> Version {
+        Version(self.sent.load(Ordering::SeqCst))
+    }
+
+    /// Notes that the flow has to process `version`. Call it before that version is published.
+    pub fn expect(&self, version: Version) {
+        self.sent.fetch_max(version.0, Ordering::SeqCst);
+    }
+
+    /// The error of the view's query at `version`, if it fails.
+    pub fn failure(&self, version: Version) -> Option<Error> {
+        self.health.lock().iter().rfind(|(since, _)| *since <= version)?.1.clone()
+    }
+
+    /// Records how the query fares from `version` on. No reader is older than `horizon`.
+    pub fn set_failure(&self, version: Version, failure: Option<Error>, horizon: Version) {
+        let mut health = self.health.lock();
+        health.push_back((version, failure));
+        while health.get(1).is_some_and(|(since, _)| *since <= horizon) {
+            health.pop_front();
+        }
+    }
+}

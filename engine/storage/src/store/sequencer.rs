@@ -1,0 +1,140 @@
+//! The Writer's decisions: check a write set against everything applied, number it, apply it.
+
+use std::sync::Arc;
+
+use hashbrown::HashSet;
+
+use super::{Catalog, Edition, Relation, Store, Table};
+use crate::data::Batch;
+use crate::{CatalogChange, Commit, Piece, RelationId, Result, Slot, Version, bail};
+
+/// What a transaction asks to commit.
+#[derive(Default)]
+pub struct WriteSet {
+    /// Its net changes, in the order of a [`Commit`].
+    pub pieces: Vec<Piece>,
+    /// What must hold for them to be applied. Besides these, its DDL must still apply.
+    pub preconditions: Vec<Precondition>,
+}
+
+/// Something that a transaction saw, and that must still be so when it commits.
+pub enum Precondition {
+    /// The table exists, the rows that the write set removes are unchanged, and the keys that it
+    /// adds are absent.
+    WritesFit {
+        /// The table.
+        relation: RelationId,
+        /// They fitted at this version, so they do if the table has not changed since.
+        checked: Version,
+    },
+}
+
+/// A commit that is in the store, and not yet published.
+#[derive(Clone)]
+pub struct Applied {
+    /// The commit.
+    pub commit: Arc<Commit>,
+    /// The relations after it.
+    pub catalog: Arc<Catalog>,
+}
+
+impl Applied {
+    /// What readers get when it is published.
+    pub fn edition(&self) -> Edition {
+        let Commit { version, timestamp, .. } = *self.commit;
+        Edition { version, timestamp, catalog: self.catalog.clone() }
+    }
+}
+
+/// The one writer of a store's tables and catalog.
+pub struct Sequencer {
+    store: Arc<Store>,
+    catalog: Arc<Catalog>,
+    version: Version,
+    timestamp: i64,
+}
+
+impl Sequencer {
+    /// Carries on from the store's published version.
+    pub fn new(store: Arc<Store>) -> Self {
+        let snapshot = store.snapshot();
+        let timestamp = snapshot.timestamp();
+        Self { catalog: snapshot.catalog().clone(), version: snapshot.version(), store, timestamp }
+    }
+
+    /// The last version applied.
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
+    /// Gives a write set the next version, or refuses it with a conflict. It changes nothing.
+    pub fn prepare(&self, writes: WriteSet, now: i64) -> Result<Applied> {
+        let (version, timestamp) = (self.version.next(), self.timestamp.max(now));
+        let next = self.after(Commit { version, timestamp, pieces: writes.pieces })?;
+        for precondition in writes.preconditions {
+            let Precondition::WritesFit { relation, checked } = precondition;
+            let table = next.catalog.require(relation)?;
+            if table.rows().last_change(Table::LATEST).0 > checked {
+                let batches = || next.commit.batches().filter(|batch| batch.relation == relation);
+                let removed = batches().flat_map(|batch| &batch.slots).copied().collect();
+                let inserts = batches().filter(|batch| batch.before.is_none());
+                check_fit(table, Table::LATEST, &removed, inserts.flat_map(|batch| &batch.after))?;
+            }
+        }
+        Ok(next)
+    }
+
+    /// Pairs a commit that is to be applied next with the catalog that it leads to.
+    pub fn after(&self, commit: Commit) -> Result<Applied> {
+        let catalog = match ddl(&commit).next() {
+            Some(_) => Arc::new(self.catalog.rebase(ddl(&commit))?),
+            None => self.catalog.clone(),
+        };
+        Ok(Applied { commit: Arc::new(commit), catalog })
+    }
+
+    /// Applies the next commit. After an error the store must take no more.
+    pub fn apply(&mut self, Applied { commit, catalog }: &Applied) -> Result<()> {
+        assert_eq!(commit.version, self.version.next(), "commits are applied in order");
+        for change in ddl(commit) {
+            match change {
+                CatalogChange::Create(definition) => self.store.reserve_id(definition.id),
+                CatalogChange::Drop(id) => {
+                    _ = self.catalog.get(*id).map(|r| r.dropped.set(commit.version))
+                }
+            }
+        }
+        let horizon = self.store.horizon();
+        for batch in commit.batches() {
+            catalog.require(batch.relation)?.apply(commit.version, batch, horizon)?;
+        }
+        (self.version, self.timestamp) = (commit.version, commit.timestamp);
+        self.catalog = catalog.clone();
+        Ok(())
+    }
+}
+
+fn ddl(commit: &Commit) -> impl Iterator<Item = &CatalogChange> {
+    commit.pieces.iter().filter_map(|piece| match piece {
+        Piece::Catalog(change) => Some(change),
+        _ => None,
+    })
+}
+
+/// Checks that at `version` the `removed` rows are live, and no other row has an added key.
+pub(super) fn check_fit<'a>(
+    table: &Relation,
+    version: Version,
+    removed: &HashSet<Slot>,
+    added: impl IntoIterator<Item = &'a Batch>,
+) -> Result<()> {
+    let (rows, name) = (table.rows(), &table.definition.name);
+    if !removed.iter().all(|&slot| rows.is_live(slot, version)) {
+        bail!(Conflict, "another transaction changed the same row of \"{name}\" first");
+    }
+    let mut held = added.into_iter().flat_map(|batch| rows.find_all(&rows.keys(batch), version));
+    if held.any(|slot| slot.is_some_and(|slot| !removed.contains(&slot))) {
+        bail!(Conflict, "another transaction added the same key to \"{name}\" first");
+    }
+    Ok(())
+}

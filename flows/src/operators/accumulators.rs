@@ -1,0 +1,197 @@
+//! The state of one aggregate for every group, in a vector by the group's id.
+//!
+//! `sum` and `avg` are the folds that queries use. `min` and `max` keep a weight for each
+//! different value, so deleting the extreme uncovers the next:
+//!
+//! ```text
+//! state {3: 1, 9: 2}    change (9, -2)    max was 9, and is 3
+//! ```
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, PrimitiveArray};
+use freshet_sql::functions::{FloatSum, Fold, IntegerSum, Mean};
+use freshet_storage::data::{Key, SqlType, Value, Zeros};
+use freshet_storage::{Error, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::state::{self, Bag};
+
+/// The accumulator for an aggregate function of an argument's type, if there is one.
+pub(crate) fn accumulator(function: &str, input: SqlType) -> Option<Box<dyn Accumulator>> {
+    fn of(function: impl Function) -> Option<Box<dyn Accumulator>> {
+        Some(Box::new(Groups { function, states: Vec::new() }))
+    }
+    match (function, input) {
+        ("count", _) => of(Count),
+        ("sum", SqlType::Integer) => of(Folded::<IntegerSum>(PhantomData)),
+        ("sum", SqlType::Float) => of(Folded::<FloatSum>(PhantomData)),
+        ("avg", SqlType::Integer) => of(Folded::<Mean<IntegerSum>>(PhantomData)),
+        ("avg", SqlType::Float) => of(Folded::<Mean<FloatSum>>(PhantomData)),
+        ("min" | "max", sql_type) => of(Extreme { max: function == "max", sql_type, widest: 0 }),
+        _ => None,
+    }
+}
+
+pub(crate) trait Accumulator: Send {
+    /// Makes room for the ids below `bound`.
+    fn grow(&mut self, bound: usize);
+    /// Adds each value that is not NULL to its group.
+    fn add(&mut self, ids: &[u32], values: &ArrayRef, weights: &[i64]);
+    /// The aggregate of each group. One that fails is NULL, and is listed by its place in `ids`.
+    fn results(&self, ids: &[u32], failures: &mut Vec<(usize, Error)>) -> ArrayRef;
+    /// No result holds more text than this.
+    fn widest(&self) -> usize;
+    fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()>;
+    fn read(&mut self, id: u32, block: &mut &[u8]) -> Result<()>;
+    fn clear(&mut self, id: u32);
+}
+
+/// What differs between aggregates.
+trait Function: Send + 'static {
+    type State: Default + Serialize + DeserializeOwned + Send;
+
+    fn add(&mut self, states: &mut [Self::State], ids: &[u32], values: &ArrayRef, weights: &[i64]);
+
+    fn results<'a>(
+        &self,
+        states: impl ExactSizeIterator<Item = &'a Self::State>,
+        failures: &mut Vec<(usize, Error)>,
+    ) -> ArrayRef;
+
+    fn widest(&self) -> usize {
+        0
+    }
+
+    fn loaded(&mut self, _: &Self::State) {}
+}
+
+struct Groups<F: Function> {
+    function: F,
+    states: Vec<F::State>,
+}
+
+impl<F: Function> Accumulator for Groups<F> {
+    fn grow(&mut self, bound: usize) {
+        self.states.resize_with(bound, F::State::default);
+    }
+
+    fn add(&mut self, ids: &[u32], values: &ArrayRef, weights: &[i64]) {
+        self.function.add(&mut self.states, ids, values, weights);
+    }
+
+    fn results(&self, ids: &[u32], failures: &mut Vec<(usize, Error)>) -> ArrayRef {
+        self.function.results(ids.iter().map(|&id| &self.states[id as usize]), failures)
+    }
+
+    fn widest(&self) -> usize {
+        self.function.widest()
+    }
+
+    fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()> {
+        state::write(block, &self.states[id as usize])
+    }
+
+    fn read(&mut self, id: u32, block: &mut &[u8]) -> Result<()> {
+        self.states[id as usize] = state::read(block)?;
+        self.function.loaded(&self.states[id as usize]);
+        Ok(())
+    }
+
+    fn clear(&mut self, id: u32) {
+        self.states[id as usize] = F::State::default();
+    }
+}
+
+/// The place, group and weight of each row whose value is not NULL.
+fn present<'a>(
+    ids: &'a [u32],
+    values: &'a ArrayRef,
+    weights: &'a [i64],
+) -> impl Iterator<Item = (usize, usize, i64)> {
+    let nulls = values.nulls();
+    let rows =
+        ids.iter().zip(weights).enumerate().map(|(row, (&id, &weight))| (row, id as usize, weight));
+    rows.filter(move |&(row, ..)| nulls.is_none_or(|nulls| nulls.is_valid(row)))
+}
+
+struct Count;
+
+impl Function for Count {
+    type State = i64;
+
+    fn add(&mut self, counts: &mut [i64], ids: &[u32], values: &ArrayRef, weights: &[i64]) {
+        present(ids, values, weights).for_each(|(_, id, weight)| counts[id] += weight);
+    }
+
+    fn results<'a>(
+        &self,
+        counts: impl ExactSizeIterator<Item = &'a i64>,
+        _: &mut Vec<(usize, Error)>,
+    ) -> ArrayRef {
+        Arc::new(Int64Array::from_iter_values(counts.copied()))
+    }
+}
+
+struct Folded<F>(PhantomData<F>);
+
+impl<F: Fold> Function for Folded<F> {
+    type State = F;
+
+    fn add(&mut self, folds: &mut [F], ids: &[u32], values: &ArrayRef, weights: &[i64]) {
+        let numbers = values.as_primitive::<F::Input>().values();
+        present(ids, values, weights)
+            .for_each(|(row, id, weight)| folds[id].add(numbers[row], weight));
+    }
+
+    fn results<'a>(
+        &self,
+        folds: impl ExactSizeIterator<Item = &'a F>,
+        failures: &mut Vec<(usize, Error)>,
+    ) -> ArrayRef {
+        let result = |(row, fold): (usize, &F)| {
+            fold.finish().map_err(|error| failures.push((row, error))).ok()?
+        };
+        Arc::new(folds.enumerate().map(result).collect::<PrimitiveArray<F::Output>>())
+    }
+}
+
+struct Extreme {
+    max: bool,
+    sql_type: SqlType,
+    widest: usize,
+}
+
+impl Function for Extreme {
+    type State = Bag;
+
+    fn add(&mut self, bags: &mut [Bag], ids: &[u32], values: &ArrayRef, weights: &[i64]) {
+        let mut keys = Key::of_arrays(std::slice::from_ref(values), values.len(), Zeros::Distinct);
+        self.widest = keys.iter().map(Key::heap_bytes).fold(self.widest, usize::max);
+        for (row, id, weight) in present(ids, values, weights) {
+            bags[id].add(std::mem::replace(&mut keys[row], Key::EMPTY), weight);
+        }
+    }
+
+    fn results<'a>(
+        &self,
+        bags: impl ExactSizeIterator<Item = &'a Bag>,
+        _: &mut Vec<(usize, Error)>,
+    ) -> ArrayRef {
+        let null = Key::of(&[Value::Null], Zeros::Distinct);
+        let extreme =
+            |bag: &'a Bag| if self.max { bag.iter().next_back() } else { bag.iter().next() };
+        let extremes = bags.map(|bag| extreme(bag).map_or(&null, |(value, _)| value));
+        Key::decode(extremes, &[self.sql_type]).remove(0)
+    }
+
+    fn widest(&self) -> usize {
+        self.widest
+    }
+
+    fn loaded(&mut self, bag: &Bag) {
+        self.widest = bag.iter().map(|(value, _)| value.heap_bytes()).fold(self.widest, usize::max);
+    }
+}

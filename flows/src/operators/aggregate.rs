@@ -1,0 +1,159 @@
+//! GROUP BY.
+//!
+//! When a step first touches a group, the group's row is taken back. When the step ends, its new
+//! row is given. So a group costs two rows of output however many changes it took:
+//!
+//! ```text
+//! state north: sum 100    change (north, 40) -1, (north, 55) +1    output (north, 100) -1, (north, 115) +1
+//! ```
+
+use arrow::array::BooleanArray;
+use freshet_storage::Result;
+use freshet_storage::data::{Key, SqlType, Zeros, rows_per_batch};
+
+use super::Operator;
+use super::accumulators::Accumulator;
+use crate::circuit::Output;
+use crate::state::{self, KeyedState, Keys};
+use crate::weighted::Weighted;
+
+#[derive(Clone, Copy, Default)]
+struct Group {
+    /// The weight of its input rows.
+    rows: i64,
+    /// Whether its row is in the output.
+    shown: bool,
+    touched: bool,
+}
+
+/// The input has the columns of the key, then an argument for each accumulator.
+pub(crate) struct Aggregate {
+    key_types: Vec<SqlType>,
+    accumulators: Vec<Box<dyn Accumulator>>,
+    /// The places, among the key's columns and then the aggregates, of the output's columns.
+    kept: Vec<usize>,
+    keys: Keys,
+    groups: Vec<Group>,
+    touched: Vec<u32>,
+}
+
+impl Aggregate {
+    pub fn new(
+        key_types: Vec<SqlType>,
+        accumulators: Vec<Box<dyn Accumulator>>,
+        kept: Vec<usize>,
+    ) -> Self {
+        Self {
+            key_types,
+            accumulators,
+            kept,
+            keys: Keys::default(),
+            groups: Vec::new(),
+            touched: Vec::new(),
+        }
+    }
+
+    fn grow(&mut self) {
+        let bound = self.keys.id_bound();
+        self.groups.resize(bound, Group::default());
+        self.accumulators.iter_mut().for_each(|accumulator| accumulator.grow(bound));
+    }
+
+    /// Takes back the rows of those groups that this step has not touched before.
+    fn touch(&mut self, ids: &[u32], output: &mut Output) -> Result<()> {
+        self.grow();
+        let mut shown = Vec::new();
+        for &id in ids {
+            let group = &mut self.groups[id as usize];
+            if !std::mem::replace(&mut group.touched, true) {
+                self.touched.push(id);
+                shown.extend(group.shown.then_some(id));
+            }
+        }
+        self.emit(&shown, -1, output)
+    }
+
+    fn emit(&self, ids: &[u32], weight: i64, output: &mut Output) -> Result<()> {
+        let widest_key = ids.iter().map(|&id| self.keys.key(id).heap_bytes()).max().unwrap_or(0);
+        let widest_row = widest_key + self.accumulators.iter().map(|a| a.widest()).sum::<usize>();
+        for ids in ids.chunks(rows_per_batch(widest_row)) {
+            let mut columns = Key::decode(ids.iter().map(|&id| self.keys.key(id)), &self.key_types);
+            let mut failures = Vec::new();
+            columns.extend(self.accumulators.iter().map(|a| a.results(ids, &mut failures)));
+            let columns = self.kept.iter().map(|&place| columns[place].clone()).collect();
+            let mut rows = Weighted::uniform(columns, ids.len(), weight);
+            if !failures.is_empty() {
+                let mut sound = vec![true; ids.len()];
+                for (row, error) in failures {
+                    sound[row] = false;
+                    output.fail(error, weight);
+                }
+                rows = rows.filter(&BooleanArray::from(sound))?;
+            }
+            output.emit(rows)?;
+        }
+        Ok(())
+    }
+}
+
+impl Operator for Aggregate {
+    fn push(&mut self, _: usize, rows: Weighted, output: &mut Output) -> Result<()> {
+        let (key, arguments) = rows.columns.split_at(self.key_types.len());
+        let ids = self.keys.touch_all(Key::of_arrays(key, rows.len(), Zeros::Equal));
+        self.touch(&ids, output)?;
+        ids.iter()
+            .zip(&rows.weights)
+            .for_each(|(&id, weight)| self.groups[id as usize].rows += weight);
+        for (accumulator, values) in self.accumulators.iter_mut().zip(arguments) {
+            accumulator.add(&ids, values, &rows.weights);
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, output: &mut Output) -> Result<()> {
+        // Without GROUP BY there is one group, which has a row even with no input.
+        let always = self.key_types.is_empty();
+        if always && self.groups.is_empty() {
+            let only = self.keys.touch(Key::EMPTY);
+            self.touch(&[only], output)?;
+        }
+        let mut touched = std::mem::take(&mut self.touched);
+        touched.retain(|&id| {
+            let group = &mut self.groups[id as usize];
+            let shown = always || group.rows != 0;
+            (group.shown, group.touched) = (shown, false);
+            if !shown {
+                self.remove(id);
+            }
+            shown
+        });
+        self.emit(&touched, 1, output)
+    }
+
+    fn state(&mut self) -> Option<&mut dyn KeyedState> {
+        Some(self)
+    }
+}
+
+impl KeyedState for Aggregate {
+    fn keys(&mut self) -> &mut Keys {
+        &mut self.keys
+    }
+
+    fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()> {
+        state::write(block, &self.groups[id as usize].rows)?;
+        self.accumulators.iter().try_for_each(|accumulator| accumulator.write(id, block))
+    }
+
+    fn read(&mut self, id: u32, block: &mut &[u8]) -> Result<()> {
+        self.grow();
+        self.groups[id as usize] = Group { rows: state::read(block)?, shown: true, touched: false };
+        self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.read(id, block))
+    }
+
+    fn remove(&mut self, id: u32) {
+        self.keys.remove(id);
+        self.groups[id as usize] = Group::default();
+        self.accumulators.iter_mut().for_each(|accumulator| accumulator.clear(id));
+    }
+}

@@ -1,0 +1,150 @@
+//! The inner join.
+//!
+//! For each value of the key it keeps the rows of both sides. A change to one side meets the other
+//! side as that stands, and is then added to its own. The weights multiply:
+//!
+//! ```text
+//! state 7: left {a: 1}, right {x: 1, y: 2}    left change (7, a) -1    output (a, x) -1, (a, y) -2
+//! ```
+//!
+//! A pair is emitted when the later of its two rows arrives, so the order of changes is of no
+//! account, and a table can be joined to itself.
+
+use arrow::array::{ArrayRef, BooleanArray, UInt32Array};
+use arrow::buffer::NullBuffer;
+use arrow::compute::take_arrays;
+use freshet_storage::data::{ColumnBuilder, Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType, Zeros};
+use freshet_storage::{Result, error};
+
+use super::Operator;
+use crate::circuit::Output;
+use crate::state::{self, Bag, KeyedState, Keys};
+use crate::weighted::Weighted;
+
+/// Each input has the columns of the key, then its payload. The output has both payloads.
+pub(crate) struct Join {
+    key_width: usize,
+    payload_types: [Vec<SqlType>; 2],
+    nulls_match: bool,
+    keys: Keys,
+    sides: [Vec<Bag>; 2],
+}
+
+impl Join {
+    pub fn new(key_width: usize, input_types: [Vec<SqlType>; 2], nulls_match: bool) -> Self {
+        let payload_types = input_types.map(|mut types| types.split_off(key_width));
+        Self {
+            key_width,
+            payload_types,
+            nulls_match,
+            keys: Keys::default(),
+            sides: Default::default(),
+        }
+    }
+
+    fn grow(&mut self) {
+        self.sides.iter_mut().for_each(|bags| bags.resize_with(self.keys.id_bound(), Bag::default));
+    }
+
+    fn without_null_keys(&self, rows: Weighted) -> Result<Weighted> {
+        let keys = rows.columns[..self.key_width].iter();
+        match keys.fold(None, |nulls, key| NullBuffer::union(nulls.as_ref(), key.nulls())) {
+            Some(nulls) if !self.nulls_match => {
+                rows.filter(&BooleanArray::new(nulls.into_inner(), None))
+            }
+            _ => Ok(rows),
+        }
+    }
+}
+
+impl Operator for Join {
+    fn push(&mut self, side: usize, rows: Weighted, output: &mut Output) -> Result<()> {
+        let rows = self.without_null_keys(rows)?;
+        let (key, payload) = rows.columns.split_at(self.key_width);
+        let ids = self.keys.touch_all(Key::of_arrays(key, rows.len(), Zeros::Equal));
+        let values = Key::of_arrays(payload, rows.len(), Zeros::Distinct);
+        self.grow();
+
+        let other_types = &self.payload_types[1 - side];
+        let mut pairs = Pairs::new(other_types, rows.len());
+        for (row, ((&id, value), &weight)) in (0..).zip(ids.iter().zip(&values).zip(&rows.weights))
+        {
+            for (other, other_weight) in self.sides[1 - side][id as usize].iter() {
+                let weight = weight.checked_mul(other_weight);
+                pairs.weights.push(
+                    weight
+                        .ok_or_else(|| error!(Limit, "a join gives over 2^63 copies of a row"))?,
+                );
+                pairs.rows.push(row);
+                pairs.bytes += value.heap_bytes() + other.heap_bytes();
+                other.decode_into(&mut pairs.others);
+                if pairs.rows.len() >= MAX_BATCH_ROWS || pairs.bytes >= MAX_BATCH_BYTES {
+                    output.emit(
+                        std::mem::replace(&mut pairs, Pairs::new(other_types, rows.len()))
+                            .finish(side, payload)?,
+                    )?;
+                }
+            }
+        }
+        output.emit(pairs.finish(side, payload)?)?;
+
+        for ((&id, value), &weight) in ids.iter().zip(values).zip(&rows.weights) {
+            self.sides[side][id as usize].add(value, weight);
+        }
+        for id in ids {
+            if self.sides.iter().all(|bags| bags[id as usize].is_empty()) {
+                self.remove(id);
+            }
+        }
+        Ok(())
+    }
+
+    fn state(&mut self) -> Option<&mut dyn KeyedState> {
+        Some(self)
+    }
+}
+
+/// One batch of output: for each pair, the row of the change and the other side's payload.
+struct Pairs {
+    rows: Vec<u32>,
+    others: Vec<ColumnBuilder>,
+    weights: Vec<i64>,
+    bytes: usize,
+}
+
+impl Pairs {
+    fn new(other_types: &[SqlType], room: usize) -> Self {
+        let others =
+            other_types.iter().map(|&sql_type| ColumnBuilder::new(sql_type, room)).collect();
+        Self { rows: Vec::with_capacity(room), others, weights: Vec::with_capacity(room), bytes: 0 }
+    }
+
+    fn finish(self, side: usize, payload: &[ArrayRef]) -> Result<Weighted> {
+        let mut columns = take_arrays(payload, &UInt32Array::from(self.rows), None)?;
+        let at = if side == 0 { columns.len() } else { 0 };
+        columns.splice(at..at, self.others.into_iter().map(ColumnBuilder::finish));
+        Ok(Weighted { columns, weights: self.weights })
+    }
+}
+
+impl KeyedState for Join {
+    fn keys(&mut self) -> &mut Keys {
+        &mut self.keys
+    }
+
+    fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()> {
+        self.sides.iter().try_for_each(|bags| state::write(block, &bags[id as usize]))
+    }
+
+    fn read(&mut self, id: u32, block: &mut &[u8]) -> Result<()> {
+        self.grow();
+        self.sides
+            .iter_mut()
+            .try_for_each(|bags| state::read(block).map(|bag| bags[id as usize] = bag))
+    }
+
+    fn remove(&mut self, id: u32) {
+        self.keys.remove(id);
+        self.sides.iter_mut().for_each(|bags| bags[id as usize] = Bag::default());
+    }
+}

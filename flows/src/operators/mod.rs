@@ -1,0 +1,37 @@
+//! The incremental operators.
+
+mod accumulators;
+mod aggregate;
+mod expressions;
+mod join;
+
+use freshet_storage::Result;
+
+pub(crate) use self::accumulators::accumulator;
+pub(crate) use self::aggregate::Aggregate;
+pub(crate) use self::expressions::{Expressions, Filter, Map};
+pub(crate) use self::join::Join;
+use crate::circuit::Output;
+use crate::state::KeyedState;
+use crate::weighted::Weighted;
+
+/// Turns changes to its inputs into the change to its output.
+///
+/// A step's change comes in any number of parts and in any order, so within a step a row may be
+/// taken back before it was given. Only at the ends of steps are the inputs whole relations.
+///
+/// A row that cannot be computed goes to [`Output::fail`]. An `Err` is a fault, and stops the flow.
+pub(crate) trait Operator: Send {
+    /// Takes a part of the step's change to one input.
+    fn push(&mut self, input: usize, rows: Weighted, output: &mut Output) -> Result<()>;
+
+    /// Emits what it has held back until the step's end.
+    fn finish(&mut self, _: &mut Output) -> Result<()> {
+        Ok(())
+    }
+
+    /// What it remembers between steps.
+    fn state(&mut self) -> Option<&mut dyn KeyedState> {
+        None
+    }
+}

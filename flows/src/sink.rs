@@ -1,0 +1,191 @@
+//! From a step's weighted rows to changes of the view's stored rows.
+//!
+//! In a view with a key, a row that enters under a key that is held is an update. A view with no
+//! key stores each different row once with its count, so a step updates counts:
+//!
+//! ```text
+//! keyed      (north, 100) -1, (north, 115) +1    update north
+//! counted    (a) -2, where (a) is held 3 times   update its count to 1; consumers get 2 deletes
+//! ```
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, BooleanArray, Int64Array};
+use arrow::compute::kernels::cmp::distinct;
+use arrow::compute::or;
+use arrow::datatypes::Int64Type;
+use freshet_storage::data::{Batch, Key, SqlType, Zeros, rows_per_batch};
+use freshet_storage::store::Table;
+use freshet_storage::{ChangeBatch, RelationId, Result, Slot, bail};
+use hashbrown::HashSet;
+
+use crate::state::Keys;
+use crate::weighted::Weighted;
+
+/// Deletes, then updates, then inserts.
+#[derive(Default)]
+pub(crate) struct Changes {
+    /// For the view's table.
+    pub stored: Vec<ChangeBatch>,
+    /// For its consumers, if they were asked for.
+    pub shown: Vec<ChangeBatch>,
+}
+
+/// Sums the weights of equal rows, and drops those that cancel.
+pub(crate) fn consolidate(parts: Vec<Weighted>, types: &[SqlType]) -> Vec<Weighted> {
+    let (mut rows, mut weights) = (Keys::default(), Vec::new());
+    for part in parts {
+        let ids = rows.touch_all(Key::of_arrays(&part.columns, part.len(), Zeros::Distinct));
+        weights.resize(rows.id_bound(), 0);
+        ids.iter().zip(part.weights).for_each(|(&id, weight)| weights[id as usize] += weight);
+    }
+    let net: Vec<_> = (0..).zip(weights).filter(|&(_, weight)| weight != 0).collect();
+    let widest = net.iter().map(|&(id, _)| rows.key(id).heap_bytes()).max().unwrap_or(0);
+    let decode = |net: &[(u32, i64)]| Weighted {
+        columns: Key::decode(net.iter().map(|&(id, _)| rows.key(id)), types),
+        weights: net.iter().map(|&(_, weight)| weight).collect(),
+    };
+    net.chunks(rows_per_batch(widest)).map(decode).collect()
+}
+
+/// The places of the rows that pass a test.
+fn places<T>(items: &[T], test: impl Fn(&T) -> bool) -> Vec<u32> {
+    (0..).zip(items).filter(|(_, item)| test(item)).map(|(place, _)| place).collect()
+}
+
+/// The changes to a view with a key. `parts` has at most one row out and one in for each key.
+pub(crate) fn keyed(
+    view: RelationId,
+    table: &Table,
+    parts: Vec<Weighted>,
+    show: bool,
+) -> Result<Changes> {
+    let (mut leaving, mut updates, mut inserts) = (Vec::new(), Vec::new(), Vec::new());
+    for Weighted { columns, weights } in parts {
+        if weights.iter().any(|weight| weight.abs() != 1) {
+            bail!(Internal, "two of its rows have one key");
+        }
+        let rows = Batch::from_iter(columns);
+        leaving.push(rows.take(&places(&weights, |&weight| weight < 0))?);
+        for entering in rows.take(&places(&weights, |&weight| weight > 0))?.bounded() {
+            let held = table.find_all(&table.keys(&entering), Table::LATEST);
+            inserts.push(ChangeBatch::new(
+                view,
+                None,
+                Some(entering.take(&places(&held, Option::is_none))?),
+            ));
+            let after = Some(entering.take(&places(&held, Option::is_some))?);
+            updates.push(ChangeBatch {
+                slots: held.into_iter().flatten().collect(),
+                ..ChangeBatch::new(view, None, after)
+            });
+        }
+    }
+
+    // Each update accounts for one row that leaves. Only if others leave need they be looked up.
+    let mut stored = Vec::new();
+    let updated = || updates.iter().flat_map(|update| update.slots.iter().copied());
+    let deleted = leaving.iter().map(Batch::len).sum::<usize>().checked_sub(updated().count());
+    if deleted != Some(0) {
+        let updated: HashSet<Slot> = updated().collect();
+        for rows in leaving {
+            let mut held = table.find_all(&table.keys(&rows), Table::LATEST);
+            held.iter_mut().for_each(|slot| _ = slot.take_if(|slot| updated.contains(slot)));
+            let before = Some(rows.take(&places(&held, Option::is_some))?);
+            stored.push(ChangeBatch {
+                slots: held.into_iter().flatten().collect(),
+                ..ChangeBatch::new(view, before, None)
+            });
+        }
+        if deleted != Some(stored.iter().map(ChangeBatch::rows).sum()) {
+            bail!(Internal, "its rows do not match its flow's state");
+        }
+    }
+
+    let mut shown = Vec::new();
+    if show {
+        shown.extend(
+            stored.iter().map(|delete| ChangeBatch::new(view, delete.before.clone(), None)),
+        );
+        updates.iter().try_for_each(|update| show_updates(table, update, &mut shown))?;
+        shown.extend(inserts.iter().cloned());
+    }
+    stored.extend(updates.into_iter().chain(inserts));
+    Ok(Changes { stored, shown }.without_empty())
+}
+
+/// Adds the updates that change something, with their before images.
+fn show_updates(table: &Table, update: &ChangeBatch, shown: &mut Vec<ChangeBatch>) -> Result<()> {
+    let (Some(after), most) = (&update.after, table.rows_per_batch()) else { return Ok(()) };
+    for (part, slots) in update.slots.chunks(most).enumerate() {
+        let (before, after) = (table.fetch(slots)?.0, after.slice(part * most, slots.len()));
+        let mut differs = BooleanArray::from(vec![false; slots.len()]);
+        for (old, new) in before.columns().zip(after.columns()) {
+            differs = or(&differs, &distinct(old, new)?)?;
+        }
+        let rows: Vec<_> = differs.values().set_indices_u32().collect();
+        shown.push(ChangeBatch::new(
+            update.relation,
+            Some(before.take(&rows)?),
+            Some(after.take(&rows)?),
+        ));
+    }
+    Ok(())
+}
+
+/// The changes to a view with no key. `parts` has each row once.
+pub(crate) fn counted(
+    view: RelationId,
+    table: &Table,
+    parts: Vec<Weighted>,
+    show: bool,
+) -> Result<Changes> {
+    let (mut changes, mut shown_inserts) = (Changes::default(), Vec::new());
+    for Weighted { columns, weights } in parts {
+        let rows = Batch::from_iter(columns);
+        let held = table.find_all(&table.keys(&rows), Table::LATEST);
+        let mut counts = weights.clone();
+        let (known, slots): (Vec<_>, Vec<_>) =
+            (0..held.len()).filter_map(|row| Some((row, held[row]?))).unzip();
+        let stored = table.fetch(&slots)?.0;
+        let old_counts = stored.column(rows.width()).as_primitive::<Int64Type>();
+        known.iter().zip(old_counts.values()).for_each(|(&row, old)| counts[row] += old);
+        if counts.iter().any(|&count| count < 0) {
+            bail!(Internal, "its rows do not match its flow's state");
+        }
+
+        let count_column: ArrayRef = Arc::new(Int64Array::from(counts.clone()));
+        let with_counts: Batch = rows.columns().cloned().chain([count_column]).collect();
+        let part = |chosen: Vec<u32>| {
+            let slots = chosen.iter().filter_map(|&row| held[row as usize]).collect();
+            with_counts.take(&chosen).map(|rows| {
+                (Some(rows), ChangeBatch { relation: view, slots, ..Default::default() })
+            })
+        };
+        let ((before, gone), (after, kept)) =
+            (part(places(&counts, |&n| n == 0))?, part(places(&counts, |&n| n > 0))?);
+        changes.stored.extend([ChangeBatch { before, ..gone }, ChangeBatch { after, ..kept }]);
+
+        if show {
+            let copies = |sign: i64| {
+                rows.clone().repeat(weights.iter().map(|weight| (sign * weight).max(0)).collect())
+            };
+            for before in copies(-1) {
+                changes.shown.push(ChangeBatch::new(view, Some(before?), None));
+            }
+            for after in copies(1) {
+                shown_inserts.push(ChangeBatch::new(view, None, Some(after?)));
+            }
+        }
+    }
+    changes.shown.append(&mut shown_inserts);
+    Ok(changes.without_empty())
+}
+
+impl Changes {
+    fn without_empty(mut self) -> Self {
+        self.stored.retain(|change| change.rows() > 0);
+        self.shown.retain(|change| change.rows() > 0);
+        self
+    }
+}

@@ -1,0 +1,127 @@
+//! Gives each key a dense id, and remembers which keys a checkpoint has yet to hear of.
+
+use std::hash::BuildHasher;
+
+use freshet_storage::data::Key;
+use hashbrown::hash_table::Entry;
+use hashbrown::{DefaultHashBuilder, HashTable};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Status {
+    Free,
+    /// No checkpoint has it, so it can go without a trace.
+    New,
+    Saved,
+    Changed,
+}
+
+#[derive(Default)]
+pub(crate) struct Keys {
+    ids: HashTable<u32>,
+    hasher: DefaultHashBuilder,
+    keys: Vec<Key>,
+    status: Vec<Status>,
+    free: Vec<u32>,
+    /// Keys that the last checkpoint has, and that have gone.
+    removed: Vec<Key>,
+}
+
+impl Keys {
+    /// Every id is below this.
+    pub fn id_bound(&self) -> usize {
+        self.keys.len()
+    }
+
+    pub fn key(&self, id: u32) -> &Key {
+        &self.keys[id as usize]
+    }
+
+    /// The id of a key whose value is about to change. A new key takes a free id.
+    #[inline]
+    pub fn touch(&mut self, key: Key) -> u32 {
+        let Self { ids, hasher, keys, status, free, .. } = self;
+        let hash_of = |&id: &u32| hasher.hash_one(&keys[id as usize]);
+        match ids.entry(hasher.hash_one(&key), |&id| keys[id as usize] == key, hash_of) {
+            Entry::Occupied(held) => {
+                let status = &mut status[*held.get() as usize];
+                if *status == Status::Saved {
+                    *status = Status::Changed;
+                }
+                *held.get()
+            }
+            Entry::Vacant(vacant) => {
+                let id = free.pop().unwrap_or_else(|| {
+                    keys.push(Key::EMPTY);
+                    status.push(Status::Free);
+                    u32::try_from(keys.len() - 1).expect("an operator holds under 2^32 keys")
+                });
+                (keys[id as usize], status[id as usize]) = (key, Status::New);
+                *vacant.insert(id).get()
+            }
+        }
+    }
+
+    /// [`Keys::touch`] for many keys.
+    pub fn touch_all(&mut self, keys: Vec<Key>) -> Vec<u32> {
+        keys.into_iter().map(|key| self.touch(key)).collect()
+    }
+
+    /// Frees an id, unless it is free.
+    pub fn remove(&mut self, id: u32) {
+        let status = std::mem::replace(&mut self.status[id as usize], Status::Free);
+        if status == Status::Free {
+            return;
+        }
+        let key = std::mem::replace(&mut self.keys[id as usize], Key::EMPTY);
+        let entry = self.ids.find_entry(self.hasher.hash_one(&key), |&held| held == id);
+        entry.expect("an id in use is in the table").remove();
+        self.free.push(id);
+        self.removed.extend((status != Status::New).then_some(key));
+    }
+
+    /// The keys that have gone since the last call and the ids that have changed, or with `whole`,
+    /// no keys and every id.
+    pub fn take_changes(&mut self, whole: bool) -> (Vec<Key>, Vec<u32>) {
+        let unsaved = |status: Status| status != Status::Free && (whole || status != Status::Saved);
+        let changed = (0..).zip(&mut self.status).filter(|(_, status)| unsaved(**status));
+        let changed = changed.map(|(id, status)| {
+            *status = Status::Saved;
+            id
+        });
+        let removed = std::mem::take(&mut self.removed);
+        (if whole { Vec::new() } else { removed }, changed.collect())
+    }
+
+    /// The id of a key that a checkpoint has as `present`, or has removed. Neither that nor its
+    /// removal counts as a change.
+    pub fn restore(&mut self, key: Key, present: bool) -> Option<u32> {
+        let held = self.ids.find(self.hasher.hash_one(&key), |&id| *self.key(id) == key).copied();
+        let id = held.or_else(|| present.then(|| self.touch(key)))?;
+        self.status[id as usize] = if present { Status::Saved } else { Status::New };
+        Some(id)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use freshet_storage::data::Zeros;
+
+    use super::*;
+
+    #[test]
+    fn a_checkpoint_hears_only_of_what_changed_since_the_last() {
+        let key = |n: i64| Key::of(&[n.into()], Zeros::Equal);
+        let mut keys = Keys::default();
+        let ids = keys.touch_all((0..4).map(key).collect());
+        assert_eq!(keys.take_changes(false), (vec![], ids.clone()));
+
+        keys.touch(key(1));
+        keys.remove(ids[2]);
+        let fleeting = keys.touch(key(9));
+        keys.remove(fleeting);
+        assert_eq!(keys.take_changes(false), (vec![key(2)], vec![ids[1]]));
+        assert_eq!(keys.take_changes(false), (vec![], vec![]));
+        assert_eq!(keys.take_changes(true), (vec![], vec![ids[0], ids[1], ids[3]]));
+        assert_eq!(keys.id_bound(), 4);
+    }
+}

@@ -1,0 +1,41 @@
+//! What passes between operators: columns, and a signed weight for each row.
+
+use arrow::array::{ArrayRef, BooleanArray};
+use arrow::compute::FilterBuilder;
+use freshet_storage::Result;
+
+/// Rows that enter a relation as often as their weights say, or leave it where those are negative.
+/// There may be no columns, as in the input of `count(*)`.
+pub(crate) struct Weighted {
+    pub columns: Vec<ArrayRef>,
+    pub weights: Vec<i64>,
+}
+
+impl Weighted {
+    pub fn uniform(columns: Vec<ArrayRef>, rows: usize, weight: i64) -> Self {
+        Self { columns, weights: vec![weight; rows] }
+    }
+
+    pub fn len(&self) -> usize {
+        self.weights.len()
+    }
+
+    pub fn slice(&self, start: usize, len: usize) -> Self {
+        let columns = self.columns.iter().map(|column| column.slice(start, len)).collect();
+        Self { columns, weights: self.weights[start..start + len].to_vec() }
+    }
+
+    /// The rows for which `keep` is true, and not false or NULL.
+    pub fn filter(self, keep: &BooleanArray) -> Result<Self> {
+        let filter = FilterBuilder::new(keep).optimize().build();
+        if filter.count() == self.len() {
+            return Ok(self);
+        }
+        let columns = self.columns.iter().map(|column| filter.filter(column));
+        let weights = self.weights.into_iter().zip(keep).filter(|(_, keep)| *keep == Some(true));
+        Ok(Self {
+            columns: columns.collect::<Result<_, _>>()?,
+            weights: weights.map(|(w, _)| w).collect(),
+        })
+    }
+}

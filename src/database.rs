@@ -1,0 +1,178 @@
+//! The handle that everything starts from.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use freshet_actors::{ConsumerStatus, RecorderId, block_on};
+use freshet_storage::{Column, MutationRecorder, Result, Version};
+
+use crate::batches::BatchWrite;
+use crate::opening::Opening;
+use crate::work::Work;
+use crate::{Options, Outcome, Params, Rows, Session, Snapshot, Subscribe, Transaction};
+
+/// An open database. Clone it to share it between threads.
+///
+/// Each write here is a transaction of its own, and tries again by itself if another comes first.
+///
+/// The blocking methods work on any thread, also inside tokio. The futures of the `_async` ones are
+/// `Send`, and run on any executor. If one is dropped, its write happens whole or not at all.
+#[derive(Clone)]
+pub struct Database {
+    pub(crate) opening: Arc<Opening>,
+}
+
+impl Database {
+    /// Opens a database, and creates it if it is missing.
+    ///
+    /// `location` is a folder, `file://…`, `memory://` (private to this open) or `memory://name`
+    /// (shared in the process). [`Options`] may follow it: `shop.db?sync=normal&lock_timeout=5`.
+    ///
+    /// A second open in this process shares the first one's engine. In another process it fails with
+    /// [`ErrorKind::Locked`](crate::ErrorKind::Locked), after waiting for `lock_timeout`.
+    pub fn open(location: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with(location, Options::new())
+    }
+
+    /// [`Database::open`] with options. Those that follow the location take precedence.
+    pub fn open_with(location: impl AsRef<Path>, options: Options) -> Result<Self> {
+        Ok(Self { opening: Arc::new(Opening::new(location.as_ref(), options)?) })
+    }
+
+    /// Runs one statement, and returns how many rows it inserted, updated or deleted.
+    pub fn execute(&self, sql: &str, params: impl Params) -> Result<u64> {
+        block_on(self.execute_async(sql, params))
+    }
+
+    /// [`Database::execute`] as a future.
+    pub async fn execute_async(&self, sql: &str, params: impl Params) -> Result<u64> {
+        let core = self.opening.core()?;
+        core.perform_alone(Work::Statement(&core.prepare(sql)?, &params.into_values()))
+            .await
+            .map(Outcome::changed)
+    }
+
+    /// Runs a query on the latest version. Views are read as of that same version.
+    pub fn query(&self, sql: &str, params: impl Params) -> Result<Rows> {
+        block_on(self.query_async(sql, params))
+    }
+
+    /// [`Database::query`] as a future. The query is computed on the task that polls it.
+    pub async fn query_async(&self, sql: &str, params: impl Params) -> Result<Rows> {
+        self.snapshot().query_async(sql, params).await
+    }
+
+    /// Inserts a batch's rows, and returns their number.
+    ///
+    /// Columns are matched by name, and converted as in an INSERT. One that the batch lacks is NULL.
+    pub fn append(&self, table: &str, batch: &RecordBatch) -> Result<u64> {
+        block_on(self.append_async(table, batch))
+    }
+
+    /// [`Database::append`] as a future.
+    pub async fn append_async(&self, table: &str, batch: &RecordBatch) -> Result<u64> {
+        self.write(BatchWrite::Append, table, batch).await
+    }
+
+    /// Like [`Database::append`], but a row whose primary key is taken replaces the row that has it,
+    /// whole. Of several rows with one key, the last wins.
+    pub fn upsert(&self, table: &str, batch: &RecordBatch) -> Result<u64> {
+        block_on(self.upsert_async(table, batch))
+    }
+
+    /// [`Database::upsert`] as a future.
+    pub async fn upsert_async(&self, table: &str, batch: &RecordBatch) -> Result<u64> {
+        self.write(BatchWrite::Upsert, table, batch).await
+    }
+
+    /// Deletes the rows with the batch's primary keys, and returns how many there were.
+    pub fn delete(&self, table: &str, keys: &RecordBatch) -> Result<u64> {
+        block_on(self.delete_async(table, keys))
+    }
+
+    /// [`Database::delete`] as a future.
+    pub async fn delete_async(&self, table: &str, keys: &RecordBatch) -> Result<u64> {
+        self.write(BatchWrite::Delete, table, keys).await
+    }
+
+    async fn write(&self, write: BatchWrite, table: &str, batch: &RecordBatch) -> Result<u64> {
+        self.opening
+            .core()?
+            .perform_alone(Work::Batch(write, table, batch))
+            .await
+            .map(Outcome::changed)
+    }
+
+    /// Begins a transaction.
+    pub fn begin(&self) -> Result<Transaction> {
+        self.opening.core().map(|_| Transaction::new(self.opening.clone()))
+    }
+
+    /// Begins a session, in which SQL's own BEGIN, COMMIT and ROLLBACK work.
+    pub fn session(&self) -> Session {
+        Session::new(self.clone())
+    }
+
+    /// Pins the latest version, for several queries that must agree.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::new(self.opening.clone())
+    }
+
+    /// The latest version.
+    pub fn version(&self) -> Version {
+        self.opening.engine().store().published.get()
+    }
+
+    /// The columns of a table or a view.
+    pub fn columns(&self, relation: &str) -> Result<Vec<Column>> {
+        let snapshot = self.opening.core()?.engine.store().snapshot();
+        Ok(snapshot.catalog().named(relation)?.definition.columns.to_vec())
+    }
+
+    /// Prepares a subscription to the changes of some tables and views.
+    pub fn subscribe(&self, relations: impl IntoIterator<Item = impl Into<String>>) -> Subscribe {
+        Subscribe::new(self.opening.clone(), relations.into_iter().map(Into::into).collect())
+    }
+
+    /// The named consumers, in the order of their names.
+    pub fn consumers(&self) -> Result<Vec<ConsumerStatus>> {
+        block_on(self.opening.core()?.engine.consumers())
+    }
+
+    /// Forgets a named consumer, so that the log is no longer kept for it.
+    pub fn drop_consumer(&self, name: &str) -> Result<()> {
+        block_on(self.opening.core()?.engine.drop_consumer(name))
+    }
+
+    /// Adds a recorder. It sees the commits from now until it is removed or the engine stops.
+    pub fn add_recorder(&self, recorder: impl MutationRecorder) -> Result<RecorderId> {
+        Ok(self.opening.core()?.engine.add_recorder(Arc::new(recorder)))
+    }
+
+    /// Removes a recorder, and says whether it was there. It may still see the commit under way.
+    pub fn remove_recorder(&self, id: RecorderId) -> bool {
+        self.opening.engine().remove_recorder(id)
+    }
+
+    /// Takes a checkpoint now, and returns its version. Writers go on meanwhile.
+    pub fn checkpoint(&self) -> Result<Version> {
+        block_on(self.opening.core()?.engine.checkpoint())
+    }
+
+    /// Closes this open, for all its clones, sessions and transactions.
+    ///
+    /// If no other open shares the engine, commits under way finish, the log is synced, a checkpoint
+    /// is taken and the folder is unlocked. Subscriptions deliver what is left, and then end.
+    /// Dropping the last handle does the same, but cannot report an error.
+    pub fn close(self) -> Result<()> {
+        self.opening.close()
+    }
+}
+
+impl fmt::Debug for Database {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Database").field(&self.opening.engine().settings().name).finish()
+    }
+}

@@ -1,0 +1,44 @@
+#![doc = include_str!("../README.md")]
+
+mod batches;
+mod database;
+mod location;
+mod opening;
+mod options;
+mod params;
+mod rows;
+mod session;
+mod snapshot;
+mod subscription;
+mod transaction;
+mod work;
+
+/// The version of Arrow whose batches Freshet takes and gives.
+pub use arrow;
+/// The version of chrono whose dates and times Freshet takes and gives.
+pub use chrono;
+pub use freshet_actors::{ConsumerStatus, RecorderId, SyncMode};
+pub use freshet_sql::Splitter;
+pub use freshet_storage::data::{ColumnarBuffer, SqlType, Value};
+pub use freshet_storage::{
+    Change, ClosureRecorder, Column, ColumnIndex, Error, ErrorKind, FromValue, MutationEvent,
+    MutationRecorder, Operation, Position, Result, Row, Version,
+};
+
+pub use self::database::Database;
+pub use self::options::Options;
+pub use self::params::Params;
+pub use self::rows::Rows;
+pub use self::session::{Outcome, Session};
+pub use self::snapshot::Snapshot;
+pub use self::subscription::{ChangeSet, Subscribe, Subscription};
+pub use self::transaction::Transaction;
+
+/// The code in the manual, compiled and run as tests.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../docs/api.md")]
+    struct Api;
+    #[doc = include_str!("../docs/changes.md")]
+    struct Changes;
+}

@@ -1,0 +1,124 @@
+//! Opens of one database within a process share its engine, which stops with the last of them.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock, Weak};
+
+use freshet_actors::{Engine, in_recorder};
+use freshet_sql::StatementCache;
+use freshet_storage::{Result, bail, error};
+use parking_lot::Mutex;
+
+use crate::Options;
+use crate::location::Location;
+
+/// What all opens of a database have in common.
+pub(crate) struct Core {
+    pub engine: Arc<Engine>,
+    pub statements: StatementCache,
+    /// Commits share it. A statement that keeps losing conflicts takes it alone, in its turn.
+    pub turn: tokio::sync::RwLock<()>,
+}
+
+/// A location's engine and how many opens it has. It is locked while the engine starts or stops.
+type Seat = Mutex<Option<(Arc<Core>, usize)>>;
+
+fn seat(location: &Location) -> Arc<Seat> {
+    static SEATS: LazyLock<Mutex<HashMap<Location, Weak<Seat>>>> = LazyLock::new(Mutex::default);
+    let mut seats = SEATS.lock();
+    seats.retain(|_, seat| seat.strong_count() > 0);
+    seats.get(location).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let seat = Arc::default();
+        if *location != Location::Memory(String::new()) {
+            seats.insert(location.clone(), Arc::downgrade(&seat));
+        }
+        seat
+    })
+}
+
+/// One call of `open`, shared by the clones, sessions and transactions that came from it.
+pub(crate) struct Opening {
+    core: Arc<Core>,
+    seat: Arc<Seat>,
+    closed: AtomicBool,
+}
+
+impl Opening {
+    pub fn new(location: &Path, options: Options) -> Result<Self> {
+        let (mut location, options) = Location::parse(location, options)?;
+        let (name, folder) = match &mut location {
+            Location::Memory(name) => (format!("memory://{name}"), None),
+            Location::Folder(path) => {
+                options.folder(path.clone())?;
+                *path = path
+                    .canonicalize()
+                    .map_err(|cause| error!(Io, "cannot find {}: {cause}", path.display()))?;
+                (path.display().to_string(), Some(options.folder(path.clone())?))
+            }
+        };
+        let seat = seat(&location);
+        let mut held = seat.lock();
+        let (core, opens) = match &mut *held {
+            Some(open) => options.check_agrees(open.0.engine.settings()).map(|()| open)?,
+            vacant => {
+                let engine = Arc::new(Engine::open(options.settings(name, folder))?);
+                vacant.insert((
+                    Arc::new(Core {
+                        engine,
+                        statements: StatementCache::default(),
+                        turn: ().into(),
+                    }),
+                    0,
+                ))
+            }
+        };
+        *opens += 1;
+        Ok(Self { core: core.clone(), seat: seat.clone(), closed: AtomicBool::new(false) })
+    }
+
+    pub fn core(&self) -> Result<&Core> {
+        if self.closed.load(Ordering::Acquire) {
+            bail!(Stopped, "the database is closed");
+        }
+        Ok(&self.core)
+    }
+
+    /// The engine, also after this open has been closed.
+    pub fn engine(&self) -> &Engine {
+        &self.core.engine
+    }
+
+    pub fn close(&self) -> Result<()> {
+        if self.closed.swap(true, Ordering::AcqRel) {
+            return Ok(());
+        } else if !in_recorder() {
+            return leave(&self.seat);
+        }
+        // Stopping waits for the Writer, which is this thread.
+        let seat = self.seat.clone();
+        std::thread::spawn(move || leave(&seat));
+        Ok(())
+    }
+}
+
+fn leave(seat: &Seat) -> Result<()> {
+    let mut held = seat.lock();
+    let last = held.take_if(|(_, opens)| {
+        *opens -= 1;
+        *opens == 0
+    });
+    let Some((core, _)) = last else { return Ok(()) };
+    let closed = core.engine.close();
+    drop(held);
+    core.engine.clear_recorders();
+    closed
+}
+
+impl Drop for Opening {
+    fn drop(&mut self) {
+        if let Err(cause) = self.close() {
+            tracing::warn!(%cause, "a database that was dropped did not close cleanly");
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Writing and reading by Arrow batch.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use freshetdb::arrow::array::{
+    ArrayRef, BinaryArray, Date32Array, DictionaryArray, Float32Array, Float64Array, Int32Array,
+    Int64Array, LargeStringArray, RecordBatch, StringArray, TimestampSecondArray, UInt64Array,
+};
+use freshetdb::arrow::datatypes::Int8Type;
+
+use crate::{SALES, database, query, sqlstate};
+
+fn batch<const N: usize>(columns: [(&str, ArrayRef); N]) -> RecordBatch {
+    RecordBatch::try_from_iter(columns).unwrap()
+}
+
+fn integers(values: impl IntoIterator<Item = i64>) -> ArrayRef {
+    Arc::new(Int64Array::from_iter_values(values))
+}
+
+/// Orders in the north, each for the amount of its id.
+pub fn orders(ids: Range<i64>) -> RecordBatch {
+    let regions = Arc::new(StringArray::from_iter_values(ids.clone().map(|_| "north")));
+    batch([("id", integers(ids.clone())), ("region", regions), ("amount", integers(ids))])
+}
+
+#[test]
+fn columns_match_by_name_and_convert_to_the_tables_types() {
+    let db = database(
+        "memory://",
+        "CREATE TABLE t (n INTEGER, x FLOAT, s TEXT, at TIMESTAMP, day DATE, b BOOLEAN)",
+    );
+    let given = batch([
+        ("s", Arc::new(DictionaryArray::<Int8Type>::from_iter(["a"]))),
+        ("n", Arc::new(Int32Array::from(vec![7]))),
+        ("x", Arc::new(Float32Array::from(vec![0.5]))),
+        ("at", Arc::new(TimestampSecondArray::from(vec![90]).with_timezone("+02:00"))),
+        ("day", Arc::new(LargeStringArray::from(vec!["2024-02-29"]))),
+    ]);
+    assert_eq!(db.append("t", &given), Ok(1));
+    assert_eq!(
+        query(&db, "SELECT * FROM t"),
+        ["(7, 0.5, a, 1970-01-01 00:01:30, 2024-02-29, NULL)"]
+    );
+
+    let read: Vec<_> =
+        db.query("SELECT * FROM t", ()).unwrap().into_batches().map(Result::unwrap).collect();
+    assert_eq!(db.append("t", &read[0]), Ok(1));
+    assert_eq!(query(&db, "SELECT count(*) FROM (SELECT DISTINCT * FROM t) d"), ["(1)"]);
+}
+
+#[test]
+fn a_bad_batch_is_refused_whole() {
+    let db = database("memory://", &format!("{SALES}; CREATE TABLE days (day DATE)"));
+    let ids = |array: ArrayRef| batch([("id", array)]);
+    let refusals = [
+        (db.append("orders", &batch([("price", integers([1]))])), "42703"),
+        (db.append("orders", &batch([("id", integers([1])), ("id", integers([2]))])), "42701"),
+        (db.append("orders", &batch([("amount", integers([1]))])), "23502"),
+        (db.append("orders", &ids(Arc::new(UInt64Array::from(vec![1, u64::MAX])))), "22000"),
+        (db.append("orders", &ids(Arc::new(StringArray::from(vec!["1", "two"])))), "22P02"),
+        (db.append("orders", &ids(Arc::new(BinaryArray::from(vec![&b"1"[..]])))), "0A000"),
+        (
+            db.append("days", &batch([("day", Arc::new(Date32Array::from(vec![i32::MAX])))])),
+            "22003",
+        ),
+        (db.append("sales", &orders(0..1)), "42809"),
+        (db.upsert("days", &batch([("day", Arc::new(Date32Array::from(vec![1])))])), "22023"),
+        (db.delete("orders", &batch([("amount", integers([1]))])), "22023"),
+        (db.delete("orders", &ids(Arc::new(Float64Array::from(vec![1.4])))), "42804"),
+    ];
+    for (place, (result, expected)) in refusals.into_iter().enumerate() {
+        assert_eq!(sqlstate(result), expected, "refusal {place}");
+    }
+    let repeated = db.append("orders", &ids(integers((0..20_000).chain([17])))).unwrap_err();
+    assert_eq!(repeated.to_string(), "\"orders\" already has a row with the key (id) = (17)");
+    assert_eq!(repeated.row(), Some(20_000));
+    assert_eq!(query(&db, "SELECT count(*) FROM orders"), ["(0)"]);
+}
+
+#[test]
+fn the_last_upsert_of_a_key_wins_and_a_delete_counts_what_it_found() {
+    let db = database("memory://", SALES);
+    db.append("orders", &orders(1..4)).unwrap();
+    db.upsert(
+        "orders",
+        &batch([("id", integers([2, 9, 2, 9])), ("amount", integers([10, 20, 30, 40]))]),
+    )
+    .unwrap();
+    assert_eq!(db.delete("orders", &batch([("id", integers([1, 1, 5]))])), Ok(1));
+    assert_eq!(
+        query(&db, "SELECT * FROM orders"),
+        ["(2, NULL, 30)", "(3, north, 3)", "(9, NULL, 40)"]
+    );
+    assert_eq!(query(&db, "SELECT * FROM sales"), ["(NULL, 70)", "(north, 3)"]);
+}

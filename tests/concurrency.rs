@@ -1,0 +1,196 @@
+//! Many writers and readers at once, and what each sync mode waits for.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use freshetdb::{ClosureRecorder, Database, ErrorKind};
+
+use crate::disk::{Call, Disk};
+use crate::{SALES, database, eventually, lines, query, run, sqlstate};
+
+#[test]
+fn a_statement_retries_until_it_wins() {
+    let db = database("memory://", &format!("{SALES}; INSERT INTO orders VALUES (1, 'north', 0)"));
+    thread::scope(|scope| {
+        for filter in ["id = 1", "id = 1", "id = 1", "region = 'north'"] {
+            let (db, sql) = (&db, format!("UPDATE orders SET amount = amount + 1 WHERE {filter}"));
+            scope.spawn(move || (0..100).for_each(|_| assert_eq!(db.execute(&sql, ()), Ok(1))));
+        }
+    });
+    assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 400)"]);
+}
+
+#[test]
+fn transfers_keep_their_total_in_every_snapshot_of_table_and_view() {
+    let db = database(
+        "memory://",
+        &format!("{SALES}; INSERT INTO orders VALUES (0, 'a', 50), (1, 'b', 30), (2, 'a', 20)"),
+    );
+    let transfer = |from: i64, to: i64| {
+        let mut tx = db.begin()?;
+        tx.execute("UPDATE orders SET amount = amount - 7 WHERE id = $1", (from,))?;
+        tx.execute("UPDATE orders SET amount = amount + 7 WHERE id = $1", (to,))?;
+        tx.commit()
+    };
+    let done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        for from in 0..3 {
+            let (transfer, done) = (&transfer, &done);
+            scope.spawn(move || {
+                while !done.load(SeqCst) {
+                    assert!(
+                        transfer(from, (from + 1) % 3)
+                            .err()
+                            .is_none_or(|e| e.kind() == ErrorKind::Conflict)
+                    );
+                }
+            });
+        }
+        let read = |_| {
+            let seen = db.version();
+            eventually(|| db.version() > seen);
+            let snapshot = db.snapshot();
+            let queries = [
+                "SELECT sum(amount) FROM orders",
+                "SELECT region, sum(amount) FROM orders GROUP BY 1",
+                "SELECT * FROM sales",
+            ];
+            queries.map(|sql| snapshot.query(sql, ()))
+        };
+        let answers: Vec<_> = (0..40).map(read).collect();
+        done.store(true, SeqCst);
+        for [total, grouped, view] in answers {
+            assert_eq!(lines(total), ["(100)"]);
+            assert_eq!(lines(view), lines(grouped));
+        }
+    });
+}
+
+#[test]
+fn the_later_of_two_clashing_transactions_gets_a_conflict() {
+    let update = "UPDATE orders SET amount = amount + 1 WHERE id = 1";
+    let insert = "INSERT INTO orders VALUES (2, 'south', 5)";
+    let create = "CREATE TABLE t (n INTEGER)";
+    let clashes = [
+        (update, update),
+        ("DELETE FROM orders", update),
+        (update, "DELETE FROM orders"),
+        (insert, insert),
+        (insert, "UPDATE orders SET id = 2"),
+        (create, create),
+        ("DROP TABLE orders CASCADE", insert),
+        ("DROP TABLE orders CASCADE", "CREATE MATERIALIZED VIEW v AS SELECT id FROM orders"),
+        ("CREATE MATERIALIZED VIEW v AS SELECT id FROM orders", "DROP TABLE orders CASCADE"),
+    ];
+    for (first, second) in clashes {
+        let db =
+            database("memory://", &format!("{SALES}; INSERT INTO orders VALUES (1, 'north', 0)"));
+        let mut tx = db.begin().unwrap();
+        tx.execute(second, ()).unwrap();
+        run(&db, first);
+        let version = db.version();
+        assert_eq!(sqlstate(tx.commit()), "40001", "{first}, then {second}");
+        assert_eq!(db.version(), version);
+    }
+}
+
+#[test]
+fn a_transaction_sees_other_commits_but_never_two_rows_with_one_key() {
+    let db = database("memory://", SALES);
+    let mut tx = db.begin().unwrap();
+    tx.execute("INSERT INTO orders VALUES (1, 'north', 1)", ()).unwrap();
+    run(&db, "INSERT INTO orders VALUES (2, 'north', 10)");
+    assert_eq!(lines(tx.query("SELECT * FROM sales", ())), ["(north, 11)"]);
+    run(&db, "INSERT INTO orders VALUES (1, 'south', 100)");
+    assert_eq!(sqlstate(tx.query("SELECT * FROM orders", ())), "40001");
+}
+
+/// Counts the syncs of the WAL, each of which waits while the returned mutex is held.
+fn count_syncs(disk: &Disk) -> (Arc<AtomicUsize>, Arc<Mutex<()>>) {
+    let (syncs, gate) = (Arc::new(AtomicUsize::new(0)), Arc::new(Mutex::new(())));
+    let shared = (syncs.clone(), gate.clone());
+    disk.on(Call::Sync, ".wal", move || {
+        shared.0.fetch_add(1, SeqCst);
+        drop(shared.1.lock());
+        Ok(())
+    });
+    (syncs, gate)
+}
+
+#[test]
+fn commits_that_wait_share_a_sync_and_nobody_sees_them_before_it() {
+    let (folder, disk) = (tempfile::tempdir().unwrap(), Disk::default());
+    let db = disk.open(folder.path(), "");
+    run(&db, SALES);
+    let applied = Arc::new(AtomicUsize::new(0));
+    let counter = applied.clone();
+    db.add_recorder(ClosureRecorder::new(move |_| _ = counter.fetch_add(1, SeqCst))).unwrap();
+    let (syncs, gate) = count_syncs(&disk);
+
+    thread::scope(|scope| {
+        let (db, _closed) = (&db, gate.lock());
+        for id in 0..20 {
+            scope.spawn(move || {
+                db.execute("INSERT INTO orders VALUES ($1, 'north', 1)", (id,)).unwrap()
+            });
+        }
+        eventually(|| applied.load(SeqCst) == 20);
+        assert_eq!(query(db, "SELECT count(*) FROM orders"), ["(0)"]);
+    });
+    assert!(syncs.load(SeqCst) <= 3, "{syncs:?} syncs");
+    assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 20)"]);
+}
+
+#[test]
+fn each_mode_syncs_when_it_says() {
+    let after_a_commit = |mode: &str, then: &dyn Fn(Database, &AtomicUsize)| {
+        let (folder, disk) = (tempfile::tempdir().unwrap(), Disk::default());
+        let (db, (syncs, _)) = (disk.open(folder.path(), mode), count_syncs(&disk));
+        run(&db, "CREATE TABLE t (n INTEGER)");
+        then(db, &syncs);
+    };
+    after_a_commit("sync=full", &|_db, syncs| assert_eq!(syncs.load(SeqCst), 1));
+    after_a_commit("sync=normal", &|_db, syncs| eventually(|| syncs.load(SeqCst) == 1));
+    after_a_commit("sync=none&checkpoint_on_close=off", &|db, syncs| {
+        assert_eq!(syncs.load(SeqCst), 0);
+        db.close().unwrap();
+        assert!(syncs.load(SeqCst) > 0);
+    });
+    after_a_commit("sync=none", &|db, syncs| {
+        let mut subscription = db.subscribe(["t"]).start().unwrap();
+        let before = syncs.load(SeqCst);
+        run(&db, "INSERT INTO t VALUES (1)");
+        assert_eq!(syncs.load(SeqCst), before);
+        subscription.next().unwrap().unwrap();
+        assert_eq!(syncs.load(SeqCst), before + 1, "a change was delivered before it was durable");
+    });
+}
+
+#[test]
+fn closing_under_load_keeps_exactly_what_was_acknowledged() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = database(folder.path(), SALES);
+    let subscription = db.subscribe(["orders"]).start().unwrap();
+    let acknowledged = AtomicUsize::new(0);
+    thread::scope(|scope| {
+        for thread in 0..4 {
+            let (db, acknowledged) = (db.clone(), &acknowledged);
+            scope.spawn(move || {
+                let insert =
+                    |n| db.execute("INSERT INTO orders VALUES ($1, 'north', 1)", (n * 4 + thread,));
+                let error =
+                    (0..).find_map(|n| insert(n).map(|_| acknowledged.fetch_add(1, SeqCst)).err());
+                assert_eq!(error.unwrap().kind(), ErrorKind::Stopped);
+            });
+        }
+        eventually(|| acknowledged.load(SeqCst) > 100);
+        db.clone().close().unwrap();
+    });
+    let count = acknowledged.into_inner();
+    assert_eq!(subscription.map(Result::unwrap).count(), count);
+    assert_eq!(
+        query(&Database::open(folder.path()).unwrap(), "SELECT * FROM sales"),
+        [format!("(north, {count})")]
+    );
+}

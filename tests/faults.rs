@@ -1,0 +1,183 @@
+//! When a file or an actor fails, callers get an error, nobody hangs, and reopening mends it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use freshet_storage::Clock;
+use freshetdb::{Database, ErrorKind, Options};
+
+use crate::disk::{Call, Disk, files, full};
+use crate::mirror::Mirror;
+use crate::{SALES, database, eventually, query, run, sqlstate};
+
+const SALE: &str = "INSERT INTO orders VALUES ($1, 'north', 1)";
+
+#[test]
+fn a_wal_that_fails_or_panics_gives_an_unknown_outcome_and_stops_writes() {
+    let hooks: [fn() -> std::io::Result<()>; 2] = [full, || panic!("the disk is on fire")];
+    for (call, hook) in
+        [Call::Write, Call::Sync].into_iter().flat_map(|call| hooks.map(|hook| (call, hook)))
+    {
+        let (folder, disk) = (tempfile::tempdir().unwrap(), Disk::default());
+        let db = disk.open(folder.path(), "");
+        run(&db, SALES);
+        db.execute(SALE, (1,)).unwrap();
+        let mut subscription = db.subscribe(["orders", "sales"]).start().unwrap();
+
+        disk.on(call, ".wal", hook);
+        assert_eq!(db.execute(SALE, (2,)).unwrap_err().kind(), ErrorKind::UnknownOutcome);
+        disk.mend();
+        assert_eq!(db.execute(SALE, (3,)).unwrap_err().kind(), ErrorKind::Stopped);
+        assert_eq!(db.checkpoint().unwrap_err().kind(), ErrorKind::Stopped);
+        assert_eq!(subscription.next().unwrap().unwrap_err().kind(), ErrorKind::Stopped);
+        assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 1)"]);
+        assert_eq!(db.close().unwrap_err().kind(), ErrorKind::Stopped);
+
+        let written = if call == Call::Sync { "(north, 2)" } else { "(north, 1)" };
+        assert_eq!(query(&disk.open(folder.path(), ""), "SELECT * FROM sales"), [written]);
+    }
+}
+
+#[test]
+fn a_writer_that_dies_fails_every_caller() {
+    struct Brittle(AtomicBool);
+
+    impl Clock for Brittle {
+        fn now(&self) -> i64 {
+            assert!(!self.0.load(Ordering::SeqCst), "time is up");
+            0
+        }
+    }
+
+    let clock = Arc::new(Brittle(false.into()));
+    let db = Database::open_with("memory://", Options::new().clock(clock.clone())).unwrap();
+    run(&db, SALES);
+    std::thread::scope(|scope| {
+        for thread in 0..8 {
+            let db = &db;
+            scope.spawn(move || {
+                let error = (0..).find_map(|n| db.execute(SALE, (n * 8 + thread,)).err()).unwrap();
+                assert!(matches!(error.kind(), ErrorKind::UnknownOutcome | ErrorKind::Stopped));
+                assert!(error.to_string().contains("time is up"), "{error}");
+            });
+        }
+        eventually(|| db.version().0 > 50);
+        clock.0.store(true, Ordering::SeqCst);
+    });
+}
+
+#[test]
+fn a_checkpoint_actor_or_cdc_producer_that_dies_stops_the_database_and_loses_nothing() {
+    for file in [".segment", ".view"] {
+        let (folder, disk) = (tempfile::tempdir().unwrap(), Disk::default());
+        let db = disk.open(folder.path(), "");
+        run(&db, SALES);
+        let subscribe = |db: &Database| db.subscribe(["sales"]).consumer("c").start().unwrap();
+        drop(subscribe(&db));
+        disk.on(Call::Write, file, || panic!("the disk is on fire"));
+        _ = db.execute(SALE, (1,));
+        assert_eq!(db.checkpoint().unwrap_err().kind(), ErrorKind::Stopped);
+        assert_eq!(db.execute(SALE, (2,)).unwrap_err().kind(), ErrorKind::Stopped);
+        assert!(db.close().is_err());
+
+        let mut copy = Mirror::default();
+        copy.catch_up(&mut subscribe(&Database::open(folder.path()).unwrap()));
+        assert_eq!(copy.lines("sales"), ["(north, 1)"]);
+    }
+}
+
+#[test]
+fn a_checkpoint_that_fails_harms_nothing_and_the_next_is_whole() {
+    for file in [".segment", ".state", "manifest"] {
+        let (folder, disk) = (tempfile::tempdir().unwrap(), Disk::default());
+        let db = disk.open(folder.path(), "");
+        run(
+            &db,
+            &format!("{SALES}; INSERT INTO orders VALUES (1, 'a', 1), (2, 'b', 2), (3, 'c', 3)"),
+        );
+        db.checkpoint().unwrap();
+
+        run(&db, "INSERT INTO orders VALUES (4, 'a', 10)");
+        disk.on(Call::Sync, file, full);
+        assert_eq!(db.checkpoint().unwrap_err().kind(), ErrorKind::Io);
+        disk.mend();
+        run(&db, "INSERT INTO orders VALUES (5, 'b', 10)");
+        db.close().unwrap();
+
+        let db = database(folder.path(), "UPDATE orders SET amount = amount + 1");
+        assert_eq!(query(&db, "SELECT * FROM sales"), ["(a, 13)", "(b, 14)", "(c, 4)"]);
+    }
+}
+
+fn flip_a_bit(path: &std::path::Path, place: impl Fn(usize) -> usize) -> Vec<u8> {
+    let intact = std::fs::read(path).unwrap();
+    let mut bytes = intact.clone();
+    bytes[place(intact.len())] ^= 4;
+    std::fs::write(path, bytes).unwrap();
+    intact
+}
+
+#[test]
+fn a_flow_that_dies_fails_its_own_view_alone_and_is_rebuilt_at_the_next_open() {
+    let folder = tempfile::tempdir().unwrap();
+    let db =
+        database(folder.path(), &format!("{SALES}; INSERT INTO orders VALUES (1, 'north', 1)"));
+    drop(db.subscribe(["sales"]).consumer("c").start().unwrap());
+    db.close().unwrap();
+    flip_a_bit(&files(folder.path(), ".state")[0], |size| size / 2);
+
+    // The state is not read until a change needs it.
+    let db = database(folder.path(), "CREATE MATERIALIZED VIEW n AS SELECT count(*) FROM orders");
+    assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 1)"]);
+    let mut subscription = db.subscribe(["sales"]).consumer("c").start().unwrap();
+    (2..=3).for_each(|id| _ = db.execute(SALE, (id,)).unwrap());
+    for error in [
+        db.query("SELECT * FROM sales", ()).unwrap_err(),
+        subscription.next().unwrap().unwrap_err(),
+    ] {
+        assert_eq!(error.kind(), ErrorKind::Stopped);
+        assert!(
+            error.to_string().contains("view \"sales\"") && error.to_string().contains("damaged"),
+            "{error}"
+        );
+    }
+    assert_eq!(query(&db, "SELECT * FROM n"), ["(3)"]);
+    db.close().unwrap();
+
+    let db = Database::open(folder.path()).unwrap();
+    assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 3)"]);
+    assert_eq!(sqlstate(db.subscribe(["sales"]).consumer("c").start()), "72000");
+}
+
+#[test]
+fn a_damaged_or_missing_file_is_refused_by_name() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = database(
+        folder.path(),
+        &format!("{SALES}; INSERT INTO orders VALUES (1, 'a', 1), (2, 'a', 2), (3, 'a', 3)"),
+    );
+    db.close().unwrap();
+    database(folder.path(), "DELETE FROM orders WHERE id = 1").close().unwrap();
+    let location = format!("{}?checkpoint_on_close=off", folder.path().display());
+    for id in [2, 3] {
+        database(&location, &format!("DELETE FROM orders WHERE id = {id}")).close().unwrap();
+    }
+
+    for name in ["manifest", ".segment", ".live", ".wal"] {
+        let path = files(folder.path(), name).remove(0);
+        let refused = || {
+            let error = Database::open(&location).unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::Corrupt, "{error}");
+            assert!(
+                error.to_string().contains(path.file_name().unwrap().to_str().unwrap()),
+                "{error}"
+            );
+        };
+        let intact = flip_a_bit(&path, |size| size / 3);
+        refused();
+        std::fs::remove_file(&path).unwrap();
+        refused();
+        std::fs::write(&path, intact).unwrap();
+    }
+    assert_eq!(query(&Database::open(&location).unwrap(), "SELECT count(*) FROM orders"), ["(0)"]);
+}

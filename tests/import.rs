@@ -1,0 +1,60 @@
+//! Loading CSV.
+
+use freshet_connectors::CsvImport;
+
+use crate::{database, query};
+
+const TABLE: &str = "CREATE TABLE t (id INTEGER PRIMARY KEY, name VARCHAR(9), day DATE)";
+
+fn import(options: CsvImport, text: &[u8]) -> Result<Vec<String>, String> {
+    let db = database("memory://", TABLE);
+    let imported = options.run(&db, "t", text).map_err(|error| error.to_string());
+    let rows = query(&db, "SELECT * FROM t");
+    assert_eq!(rows.len() as u64, imported.clone().unwrap_or(0));
+    imported.map(|_| rows)
+}
+
+#[test]
+fn only_an_unquoted_field_is_null() {
+    let text =
+        "\u{feff}Name, id\r\n,1\r\nNA,2\n\n\"\",3\n\"NA\",4\n\"a,\"\"b\"\"\r\nc\",5\n5\" nail,6"
+            .as_bytes();
+    let rows = |names: [&str; 6]| {
+        Ok((1..).zip(names).map(|(id, name)| format!("({id}, {name}, NULL)")).collect())
+    };
+    let (quoted, nail) = ("a,\"b\"\r\nc", "5\" nail");
+    assert_eq!(import(CsvImport::new(), text), rows(["NULL", "NULL", "", "NA", quoted, nail]));
+    assert_eq!(
+        import(CsvImport::new().nulls([nail]), text),
+        rows(["", "NA", "", "NA", quoted, "NULL"])
+    );
+}
+
+#[test]
+fn an_error_names_the_line_and_the_column_and_nothing_is_imported() {
+    let many: String = (0..20_000).chain([5]).map(|id| format!("{id}\n")).collect();
+    let many = format!("id\n{many}");
+    let cases: [(&[u8], &str); 14] = [
+        (b"id,name\n1,\"a\nb\"\n12 kg,c\n", "line 4, column \"id\": \"12 kg\" is not an INTEGER"),
+        (b"id,day\n1,2023-02-29\n", "line 2, column \"day\": \"2023-02-29\" is not a DATE"),
+        (b"id,name\nNA,a\n", "line 2, column \"id\": NULL is not allowed"),
+        (
+            b"id,name\n1,far too long\n",
+            "line 2, column \"name\": the text is longer than VARCHAR(9)",
+        ),
+        (b"id,name\n1,\xe9\n", "line 2, column \"name\": the text is not UTF-8"),
+        (b"id,name\n1,a\n2,\"b\n3,c\n", "line 3, column \"name\": a quote is never closed"),
+        (b"id,name\n1,\"a\"b\n", "line 2, column \"name\": text follows a closing quote"),
+        (b"id,name\n1\n", "line 2, column \"name\": the row has 1 fields"),
+        (b"id,name\n1,a,b\n", "line 2, column \"name\": the row has 3 fields"),
+        (many.as_bytes(), "line 20002, \"t\" already has a row with the key (id) = (5)"),
+        (b"id;name\n", "line 1, \"t\" has no column \"id;name\""),
+        (b"name\na\n", "line 1, column \"id\": the header lacks it"),
+        (b"\xff\xfei\0d\0", "line 1, the file is UTF-16"),
+        (b"", "line 1, the file is empty"),
+    ];
+    for (text, start) in cases {
+        let message = import(CsvImport::new(), text).unwrap_err();
+        assert!(message.starts_with(start), "{message}");
+    }
+}

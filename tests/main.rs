@@ -1,0 +1,64 @@
+//! Freshet as its users see it. The tests share one binary, since each link of DataFusion is slow.
+
+mod api;
+mod batches;
+mod changes;
+mod checkpoints;
+mod concurrency;
+mod disk;
+mod faults;
+mod figures;
+mod import;
+mod kill;
+mod mirror;
+mod random;
+mod recorders;
+mod scripts;
+
+use freshetdb::{Database, Result, Rows};
+
+/// A database at `location` after a script whose statements end in `;`.
+fn database(location: impl AsRef<std::path::Path>, script: &str) -> Database {
+    let db = Database::open(location).unwrap();
+    run(&db, script);
+    db
+}
+
+fn run(db: &Database, script: &str) {
+    for sql in script.split(';').filter(|sql| !sql.trim().is_empty()) {
+        db.execute(sql, ()).unwrap_or_else(|error| panic!("{sql}: {error}"));
+    }
+}
+
+/// Each row as `(1, a)`, sorted.
+#[track_caller]
+fn lines(rows: Result<Rows>) -> Vec<String> {
+    let mut lines: Vec<_> = rows.unwrap().map(|row| format!("{:?}", row.unwrap())).collect();
+    lines.sort();
+    lines
+}
+
+#[track_caller]
+fn query(db: &Database, sql: &str) -> Vec<String> {
+    lines(db.query(sql, ()))
+}
+
+/// The SQLSTATE of a call that must fail.
+#[track_caller]
+fn sqlstate<T>(result: Result<T>) -> &'static str {
+    result.map(drop).unwrap_err().sqlstate()
+}
+
+/// Waits for something that another thread will bring about.
+#[track_caller]
+fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = std::time::Instant::now();
+    while !holds() {
+        assert!(start.elapsed().as_secs() < 120, "it never came about");
+        std::thread::yield_now();
+    }
+}
+
+const SALES: &str = "
+    CREATE TABLE orders (id INTEGER PRIMARY KEY, region TEXT, amount INTEGER);
+    CREATE MATERIALIZED VIEW sales AS SELECT region, sum(amount) FROM orders GROUP BY region";
