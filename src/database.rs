@@ -167,7 +167,7 @@ impl Database {
     /// is taken and the folder is unlocked. Subscriptions deliver what is left, and then end.
     /// Dropping the last handle does the same, but cannot report an error.
     pub fn close(self) -> Result<()> {
-        self.opening.close()
+        freshet_actors::check_outside_recorder().and_then(|()| self.opening.close())
     }
 }
 

@@ -11,6 +11,7 @@ mod session;
 mod snapshot;
 mod subscription;
 mod transaction;
+mod turns;
 mod work;
 
 /// The version of Arrow whose batches Freshet takes and gives.

@@ -39,7 +39,7 @@ impl Location {
                 InvalidArgument,
                 "{scheme}:// is no kind of database. Give a folder, file:// or memory://"
             ),
-            None if place == ":memory:" => {
+            None if matches!(place, ":memory:" | "memory:") => {
                 bail!(InvalidArgument, "a database in memory is written memory://")
             }
             None => Self::Folder(place.into()),

@@ -12,13 +12,13 @@ use parking_lot::Mutex;
 
 use crate::Options;
 use crate::location::Location;
+use crate::turns::Turns;
 
 /// What all opens of a database have in common.
 pub(crate) struct Core {
     pub engine: Arc<Engine>,
     pub statements: StatementCache,
-    /// Commits share it. A statement that keeps losing conflicts takes it alone, in its turn.
-    pub turn: tokio::sync::RwLock<()>,
+    pub turns: Turns,
 }
 
 /// A location's engine and how many opens it has. It is locked while the engine starts or stops.
@@ -59,25 +59,25 @@ impl Opening {
         };
         let seat = seat(&location);
         let mut held = seat.lock();
+        // After a fault, reopening must read the folder, even while old handles are about.
+        if let Some((stopped, _)) =
+            held.take_if(|(core, _)| folder.is_some() && core.engine.needs_reopening())
+        {
+            _ = stopped.engine.close();
+        }
         let (core, opens) = match &mut *held {
             Some(open) => options.check_agrees(open.0.engine.settings()).map(|()| open)?,
             vacant => {
                 let engine = Arc::new(Engine::open(options.settings(name, folder))?);
-                vacant.insert((
-                    Arc::new(Core {
-                        engine,
-                        statements: StatementCache::default(),
-                        turn: ().into(),
-                    }),
-                    0,
-                ))
+                let (statements, turns) = Default::default();
+                vacant.insert((Arc::new(Core { engine, statements, turns }), 0))
             }
         };
         *opens += 1;
         Ok(Self { core: core.clone(), seat: seat.clone(), closed: AtomicBool::new(false) })
     }
 
-    pub fn core(&self) -> Result<&Core> {
+    pub fn core(&self) -> Result<&Arc<Core>> {
         if self.closed.load(Ordering::Acquire) {
             bail!(Stopped, "the database is closed");
         }
@@ -93,22 +93,24 @@ impl Opening {
         if self.closed.swap(true, Ordering::AcqRel) {
             return Ok(());
         } else if !in_recorder() {
-            return leave(&self.seat);
+            return leave(&self.seat, &self.core);
         }
         // Stopping waits for the Writer, which is this thread.
-        let seat = self.seat.clone();
-        std::thread::spawn(move || leave(&seat));
+        let (seat, core) = (self.seat.clone(), self.core.clone());
+        std::thread::spawn(move || leave(&seat, &core));
         Ok(())
     }
 }
 
-fn leave(seat: &Seat) -> Result<()> {
+fn leave(seat: &Seat, core: &Arc<Core>) -> Result<()> {
     let mut held = seat.lock();
-    let last = held.take_if(|(_, opens)| {
+    if let Some((_, opens)) = held.as_mut().filter(|(seated, _)| Arc::ptr_eq(seated, core)) {
         *opens -= 1;
-        *opens == 0
-    });
-    let Some((core, _)) = last else { return Ok(()) };
+        if *opens > 0 {
+            return Ok(());
+        }
+        *held = None;
+    }
     let closed = core.engine.close();
     drop(held);
     core.engine.clear_recorders();

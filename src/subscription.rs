@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshet_actors::{Delivery, Follower, Start, block_on, block_on_for};
-use freshet_storage::{Change, Definition, Piece, Position, Result, Version};
+use freshet_storage::{Change, Definition, Piece, Position, Result, Version, error};
 use futures::Stream;
 
 use crate::opening::Opening;
@@ -74,9 +74,11 @@ impl Subscription {
         std::iter::from_fn(move || block_on(self.next_until(now)))
     }
 
-    /// The next change set, or `None` if none comes in time or the subscription has ended.
-    pub fn next_timeout(&mut self, timeout: Duration) -> Option<Result<ChangeSet>> {
-        block_on_for(self.next_async(), timeout)?
+    /// The next change set, or `None` if none comes in time. Once the subscription has ended, it is
+    /// an error of the kind [`Stopped`](crate::ErrorKind::Stopped).
+    pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<ChangeSet>> {
+        let ended = || Err(error!(Stopped, "the subscription has ended"));
+        block_on_for(self.next_async(), timeout).map(|next| next.unwrap_or_else(ended)).transpose()
     }
 
     /// The next change set, as a future. Dropping the future loses nothing.

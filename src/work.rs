@@ -22,6 +22,23 @@ pub(crate) enum Work<'a> {
     Batch(BatchWrite, &'a str, &'a RecordBatch),
 }
 
+/// [`Work`] that can go to another task.
+enum OwnedWork {
+    Statement(String, Vec<Value>),
+    Batch(BatchWrite, String, RecordBatch),
+}
+
+impl From<Work<'_>> for OwnedWork {
+    fn from(work: Work) -> Self {
+        match work {
+            Work::Statement(statement, arguments) => {
+                Self::Statement(statement.sql().into(), arguments.into())
+            }
+            Work::Batch(write, table, batch) => Self::Batch(write, table.into(), batch.clone()),
+        }
+    }
+}
+
 impl Core {
     /// Parses a statement for anything but a session.
     pub fn prepare<'a>(&self, sql: &'a str) -> Result<Statement<'a>> {
@@ -86,29 +103,51 @@ impl Core {
         }
         drop(snapshot);
         freshet_actors::check_outside_recorder()?;
-        let _shared = if has_turn { None } else { Some(self.turn.read().await) };
+        if !has_turn {
+            self.turns.wait().await;
+        }
         self.engine.commit(writes).await
     }
 
     /// Does the work as a transaction of its own, again and again until it meets no conflict.
-    pub async fn perform_alone(&self, work: Work<'_>) -> Result<Outcome> {
-        let (mut turn, mut conflicts) = (None, 0);
-        loop {
-            let mut draft = Draft::default();
-            let outcome = match self.perform(work, self.engine.store().snapshot(), &mut draft).await
-            {
-                Ok(Outcome::Changed(count)) => {
-                    self.commit(draft, turn.is_some()).await.map(|_| Outcome::Changed(count))
-                }
-                other => other,
-            };
-            if !outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Conflict) {
+    pub async fn perform_alone(self: &Arc<Self>, work: Work<'_>) -> Result<Outcome> {
+        for _ in 0..FREE_ATTEMPTS {
+            if let Some(outcome) = self.attempt(work, false).await {
                 return outcome;
             }
-            conflicts += 1;
-            if conflicts == FREE_ATTEMPTS {
-                turn = Some(self.turn.write().await);
+        }
+        let (core, work) = (self.clone(), OwnedWork::from(work));
+        self.engine.spawn(async move { core.perform_in_turn(work).await }).await?
+    }
+
+    async fn perform_in_turn(&self, owned: OwnedWork) -> Result<Outcome> {
+        let statement;
+        let work = match &owned {
+            OwnedWork::Statement(sql, arguments) => {
+                statement = self.prepare(sql)?;
+                Work::Statement(&statement, arguments)
+            }
+            OwnedWork::Batch(write, table, batch) => Work::Batch(*write, table, batch),
+        };
+        let _turn = self.turns.take().await;
+        loop {
+            if let Some(outcome) = self.attempt(work, true).await {
+                return outcome;
             }
         }
+    }
+
+    /// Does the work and commits it. It is `None` after a conflict.
+    async fn attempt(&self, work: Work<'_>, has_turn: bool) -> Option<Result<Outcome>> {
+        let mut draft = Draft::default();
+        let outcome = match self.perform(work, self.engine.store().snapshot(), &mut draft).await {
+            Ok(Outcome::Changed(count)) => {
+                self.commit(draft, has_turn).await.map(|_| Outcome::Changed(count))
+            }
+            other => other,
+        };
+        Some(outcome).filter(|outcome| {
+            !outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Conflict)
+        })
     }
 }

@@ -142,7 +142,7 @@ fn a_commit_returns_its_version_and_sql_begin_belongs_to_a_session() {
 #[test]
 fn a_statement_within_the_limits_runs_and_one_past_them_is_refused() {
     let db = database("memory://", "CREATE TABLE t (n INTEGER); INSERT INTO t VALUES (1)");
-    let forms: [(usize, &dyn Fn(usize) -> String); 6] = [
+    let forms: [(usize, &dyn Fn(usize) -> String); 7] = [
         (450, &|n| format!("SELECT n{} AS s FROM t", " + n".repeat(n))),
         (490, &|n| format!("SELECT n FROM t WHERE n = 1{}", " OR n / 2 IS NULL".repeat(n / 2))),
         (60, &|n| format!("SELECT {}n{} FROM t", "(".repeat(n), ")".repeat(n))),
@@ -153,6 +153,7 @@ fn a_statement_within_the_limits_runs_and_one_past_them_is_refused() {
                 " UNION ALL SELECT n FROM t".repeat(n)
             )
         }),
+        (8, &|n| format!("SELECT {}n{} FROM t", "coalesce(".repeat(n), ", 1)".repeat(n))),
         (20, &|n| format!("SELECT {}n = 1 FROM t", "NOT ".repeat(n))),
     ];
     for (within, form) in forms {

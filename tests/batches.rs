@@ -95,3 +95,15 @@ fn the_last_upsert_of_a_key_wins_and_a_delete_counts_what_it_found() {
     );
     assert_eq!(query(&db, "SELECT * FROM sales"), ["(NULL, 70)", "(north, 3)"]);
 }
+
+#[test]
+fn one_wide_row_does_not_cut_the_others_into_small_pieces() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = database(folder.path(), SALES);
+    db.execute("INSERT INTO orders VALUES (-1, $1, 0)", ("x".repeat(20 << 20),)).unwrap();
+    db.append("orders", &orders(0..20_000)).unwrap();
+    db.checkpoint().unwrap();
+    db.execute("UPDATE orders SET amount = 1 WHERE id >= 0", ()).unwrap();
+    let logged = crate::disk::files(folder.path(), ".wal")[0].metadata().unwrap().len();
+    assert!(logged < 20_000 * 20, "{logged} bytes of WAL");
+}

@@ -56,7 +56,9 @@ fn a_commit_brings_its_net_changes_to_tables_and_views_together() {
         ],
     ];
     assert_eq!(delivered(&mut subscription), expected);
-    assert!(subscription.next_timeout(Duration::from_millis(1)).is_none());
+    assert!(subscription.next_timeout(Duration::from_millis(1)).unwrap().is_none());
+    db.close().unwrap();
+    assert_eq!(sqlstate(subscription.next_timeout(Duration::MAX)), "57P01");
 }
 
 #[test]
@@ -220,4 +222,23 @@ fn a_dropped_relation_ends_its_subscription_after_its_last_change() {
             .collect();
         assert_eq!(outcomes, [Ok(3), Err("42P01")]);
     }
+}
+
+#[test]
+fn a_dropped_view_takes_no_change_from_its_readers_or_from_other_relations() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = database(folder.path(), SALES);
+    drop(db.subscribe(["sales"]).consumer("view").start().unwrap());
+    drop(db.subscribe(["orders", "sales"]).consumer("both").start().unwrap());
+    run(&db, "INSERT INTO orders VALUES (1, 'north', 1)");
+    db.close().unwrap();
+
+    let db = Database::open(folder.path()).unwrap();
+    let mut behind = db.subscribe(["sales"]).consumer("view").start().unwrap();
+    run(&db, "DROP MATERIALIZED VIEW sales");
+    db.checkpoint().unwrap();
+    assert_eq!(behind.next().unwrap().unwrap().changes().count(), 1);
+    assert_eq!(sqlstate(behind.next().unwrap()), "42P01");
+    let mut rest = db.subscribe(["orders"]).consumer("both").start().unwrap();
+    assert_eq!(delivered(&mut rest), [["Insert orders (1, north, 1)"]]);
 }

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 
 use freshetdb::{ClosureRecorder, Database, ErrorKind};
+use futures::FutureExt;
 
 use crate::disk::{Call, Disk};
 use crate::{SALES, database, eventually, lines, query, run, sqlstate};
@@ -193,4 +194,23 @@ fn closing_under_load_keeps_exactly_what_was_acknowledged() {
         query(&Database::open(folder.path()).unwrap(), "SELECT * FROM sales"),
         [format!("(north, {count})")]
     );
+}
+
+#[test]
+fn a_commit_that_is_never_polled_again_keeps_nobody_out() {
+    let db = database("memory://", &format!("{SALES}; INSERT INTO orders VALUES (1, 'north', 0)"));
+    let insert =
+        |id| Box::pin(db.execute_async("INSERT INTO orders VALUES ($1, 'south', 0)", (id,)));
+    let mut abandoned = Vec::new();
+    thread::scope(|scope| {
+        let increment = || {
+            (0..200).for_each(|_| run(&db, "UPDATE orders SET amount = amount + 1 WHERE id = 1"))
+        };
+        let writers = [(); 4].map(|()| scope.spawn(increment));
+        for id in (2..500).take_while(|_| !writers[0].is_finished()) {
+            _ = abandoned.push_mut(insert(id)).now_or_never();
+            thread::yield_now();
+        }
+    });
+    assert_eq!(query(&db, "SELECT sum(amount) FROM orders"), ["(800)"]);
 }

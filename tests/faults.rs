@@ -31,10 +31,13 @@ fn a_wal_that_fails_or_panics_gives_an_unknown_outcome_and_stops_writes() {
         assert_eq!(db.checkpoint().unwrap_err().kind(), ErrorKind::Stopped);
         assert_eq!(subscription.next().unwrap().unwrap_err().kind(), ErrorKind::Stopped);
         assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 1)"]);
-        assert_eq!(db.close().unwrap_err().kind(), ErrorKind::Stopped);
 
+        // The old handle is still open, and the new one must not share its engine.
         let written = if call == Call::Sync { "(north, 2)" } else { "(north, 1)" };
-        assert_eq!(query(&disk.open(folder.path(), ""), "SELECT * FROM sales"), [written]);
+        let reopened = disk.open(folder.path(), "");
+        drop(db);
+        assert_eq!(query(&reopened, "SELECT * FROM sales"), [written]);
+        reopened.execute(SALE, (3,)).unwrap();
     }
 }
 
@@ -180,4 +183,32 @@ fn a_damaged_or_missing_file_is_refused_by_name() {
         std::fs::write(&path, intact).unwrap();
     }
     assert_eq!(query(&Database::open(&location).unwrap(), "SELECT count(*) FROM orders"), ["(0)"]);
+}
+
+#[test]
+fn a_wal_that_was_closed_or_recovered_must_be_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let location = format!("{}?checkpoint_on_close=off&sync=none", folder.path().display());
+    database(&location, SALES).close().unwrap();
+    let path = files(folder.path(), ".wal").remove(0);
+    let intact = std::fs::read(&path).unwrap();
+    for size in [intact.len() - 1, 16, 0] {
+        std::fs::write(&path, &intact[..size]).unwrap();
+        assert_eq!(sqlstate(Database::open(&location)), "XX001");
+    }
+    std::fs::remove_file(&path).unwrap();
+    assert_eq!(sqlstate(Database::open(&location)), "XX001");
+}
+
+#[test]
+fn while_checkpoints_fail_the_wal_grows_only_to_its_limit() {
+    let (folder, disk) = (tempfile::tempdir().unwrap(), Disk::default());
+    let db = disk.open(folder.path(), "wal_file_size=1KB");
+    run(&db, SALES);
+    disk.on(Call::Write, ".segment", full);
+    let error = (0..100_000).find_map(|id| db.execute(SALE, (id,)).err()).unwrap();
+    assert!(error.kind() == ErrorKind::Limit && error.to_string().contains(".segment"), "{error}");
+    disk.mend();
+    db.checkpoint().unwrap();
+    db.execute(SALE, (-1,)).unwrap();
 }

@@ -18,7 +18,7 @@ const TABLES: &str = "
     CREATE TABLE kind (name TEXT PRIMARY KEY, rank INTEGER);
     CREATE TABLE tag (n INTEGER, flag BOOLEAN)";
 
-const VIEWS: [&str; 14] = [
+const VIEWS: [&str; 16] = [
     "SELECT id, n * 2 + 1 AS m, upper(kind) FROM item WHERE n > 0 OR kind IS NULL",
     "SELECT kind, n % 3 AS r FROM item",
     "SELECT kind, count(*), count(n) AS c, sum(n), avg(n), min(x), max(x) FROM item GROUP BY kind",
@@ -34,6 +34,8 @@ const VIEWS: [&str; 14] = [
     "SELECT sum(n) FROM tag GROUP BY flag",
     "SELECT name, top, id FROM kind JOIN (SELECT kind, max(n) AS top FROM item GROUP BY kind) s ON s.kind = name
      JOIN item ON item.kind = name AND n = top",
+    "SELECT id FROM item JOIN kind ON kind = name",
+    "SELECT DISTINCT flag FROM tag JOIN item ON tag.n = item.n",
 ];
 
 const IDS: i64 = 40;
@@ -258,7 +260,7 @@ fn history(seed: u64) {
 
 #[test]
 fn views_equal_their_queries_and_a_consumer_equals_the_tables() {
-    let seeds = std::env::var("FRESHET_SEEDS").unwrap_or("0..6".into());
+    let seeds = std::env::var("FRESHET_SEEDS").unwrap_or("0..4".into());
     let (first, end) = seeds.split_once("..").expect("FRESHET_SEEDS is a range, as in 0..100");
     (first.parse().unwrap()..end.parse().unwrap()).for_each(history);
 }

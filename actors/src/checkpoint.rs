@@ -9,13 +9,14 @@ use std::time::Instant;
 
 use freshet_storage::disk::{FileName, Folder, LogEntry, Manifest, RelationEntry, StateEntry};
 use freshet_storage::store::{Relation, Snapshot};
-use freshet_storage::{RelationId, Result, Version};
+use freshet_storage::{Error, RelationId, Result, Version, error};
 use futures::future::{Either, select};
 use hashbrown::HashMap;
 use kameo::Actor;
 use kameo::actor::ActorRef;
 use kameo::message::{Context, Message};
 
+use crate::Settings;
 use crate::cdc::{Cursors, Producer};
 use crate::flow::Captured;
 use crate::shared::Shared;
@@ -25,6 +26,23 @@ use crate::wal::{Barrier, SyncLog, Wal};
 /// A flow's state is saved whole again when it has this many files, or when the changes have
 /// grown as large as the whole was.
 const MAX_STATE_FILES: usize = 32;
+
+/// In units of a log's file size: a log that has grown by the first brings a checkpoint. If that
+/// fails and the WAL is past the second, writes are refused.
+const FILES_PER_CHECKPOINT: u64 = 4;
+const MAX_WAL_FILES: u64 = 16;
+
+/// Asks for a checkpoint if logs have grown by enough `bytes`, and then counts them from zero again.
+pub(crate) fn hint_if_due(
+    checkpointer: &ActorRef<Checkpointer>,
+    settings: &Settings,
+    bytes: &mut u64,
+) {
+    if *bytes >= settings.log_file_bytes.saturating_mul(FILES_PER_CHECKPOINT) {
+        *bytes = 0;
+        _ = checkpointer.tell(Checkpoint(None)).try_send();
+    }
+}
 
 pub(crate) struct Checkpointer {
     shared: Arc<Shared>,
@@ -89,7 +107,9 @@ impl Checkpointer {
         shared.store.durable.reach(published).await?;
 
         let manifest = Manifest {
+            id: self.manifest.id,
             epoch: shared.store.epoch,
+            durable: published,
             version,
             timestamp: snapshot.timestamp(),
             next_relation: shared.store.next_id(),
@@ -100,9 +120,28 @@ impl Checkpointer {
         };
         manifest.install(folder)?;
         (self.manifest, self.failed) = (manifest, false);
-        self.manifest.sweep(folder, |_, first| first > version)?;
+        self.manifest
+            .sweep(folder, |log, first| first > version || shared.feeds.has_file(log, first))?;
         shared.figures.checkpoint_seconds.record(start.elapsed());
         Ok(version)
+    }
+
+    /// Records where a WAL that has been closed ends, so that losing any of it is noticed.
+    pub fn close(mut self) -> Result<()> {
+        let folder = self.shared.settings.folder.as_ref();
+        folder.map_or(Ok(()), |folder| {
+            self.manifest.note_durable(folder, self.shared.store.durable.get())
+        })
+    }
+
+    /// Refuses writes while a failure leaves the WAL at its limit.
+    fn limit_wal(&self, failure: Option<&Error>) {
+        let limit = self.shared.settings.log_file_bytes.saturating_mul(MAX_WAL_FILES);
+        let failure =
+            failure.filter(|_| self.shared.feeds.wal.bytes_after(self.manifest.version) >= limit);
+        *self.shared.wal_full.lock() = failure.map(|cause| {
+            error!(Limit, "the WAL is at its limit of {MAX_WAL_FILES} times wal_file_size until a checkpoint succeeds. The last failed: {cause}")
+        });
     }
 
     fn entry(&self, id: RelationId) -> Option<&RelationEntry> {
@@ -181,6 +220,7 @@ impl Message<Checkpoint> for Checkpointer {
             tracing::warn!(database = self.shared.settings.name, %cause, "a checkpoint failed, and the log is kept");
             self.shared.figures.checkpoint_failures.increment(1);
         });
+        self.limit_wal(outcome.as_ref().err());
         _ = reply.map(|reply| reply.send(outcome));
     }
 }

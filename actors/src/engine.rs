@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use freshet_storage::store::{Store, WriteSet};
-use freshet_storage::{ErrorKind, MutationRecorder, Result, Version, bail, error};
+use freshet_storage::{Error, ErrorKind, MutationRecorder, Result, Version, bail, error};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
-use crate::cdc::{Feeds, Leases, Producer, measure_lag};
+use crate::cdc::{Feeds, Leases, Producer};
 use crate::checkpoint::{Checkpoint, Checkpointer};
 use crate::figures::Figures;
 use crate::open::{self, Loaded};
@@ -19,7 +19,7 @@ use crate::shared::{Shared, closed};
 use crate::supervise::{Threaded, prepare, request};
 use crate::wal::Wal;
 use crate::writer::{Propose, Verdict, Writer};
-use crate::{RecorderId, Settings, block_on, in_recorder};
+use crate::{RecorderId, Settings, block_on, in_recorder, timers};
 
 const MAILBOX_SIZE: usize = 256;
 /// Flows run on the runtime's workers, and a deep plan takes a deep stack.
@@ -74,7 +74,7 @@ impl Engine {
         let runtime = runtime.map_err(|cause| error!(Io, "cannot start threads: {cause}"))?;
         let (feeds, restored) = Feeds::new(&settings, &manifest);
         let (figures, handle) = (Figures::new(&settings.name), runtime.handle().clone());
-        let (recorders, fault, running) = Default::default();
+        let (recorders, fault, poisoned, wal_full, running) = Default::default();
         let shared = Arc::new(Shared {
             settings,
             store,
@@ -83,12 +83,20 @@ impl Engine {
             figures,
             runtime: handle,
             fault,
+            poisoned,
+            wal_full,
             running,
         });
         let (running, flows) = flume::bounded(0);
         let life = Life { flows: Flows(flows), _runtime: Workers(Some(runtime)), _lock: lock };
 
-        let producer = Producer::new(shared.clone(), manifest.consumers.clone(), tail.consumers);
+        let prepared = prepare(1);
+        let producer = Producer::new(
+            shared.clone(),
+            prepared.actor_ref().clone(),
+            manifest.consumers.clone(),
+            tail.consumers,
+        );
         let producer = Threaded::spawn("CDC", &shared, prepare(MAILBOX_SIZE), producer)?;
         let mut router = Router::new(shared.clone(), producer.actor.clone(), running);
         let replayed = open::replay(&shared, &manifest, &tail.files, &mut router);
@@ -103,7 +111,7 @@ impl Engine {
             }
         };
 
-        let (prepared, logged) = (prepare(1), tail.files.iter().map(|file| file.bytes).sum());
+        let logged = tail.files.iter().map(|file| file.bytes).sum();
         let wal = Wal::new(
             shared.clone(),
             router,
@@ -115,8 +123,7 @@ impl Engine {
         let checkpointer =
             Checkpointer::new(shared.clone(), wal.actor.clone(), producer.actor.clone(), manifest);
         let checkpointer = Threaded::spawn("checkpoint", &shared, prepared, checkpointer)?;
-        let writer =
-            Writer { shared: shared.clone(), sequencer, wal: wal.actor.clone(), poisoned: None };
+        let writer = Writer { shared: shared.clone(), sequencer, wal: wal.actor.clone() };
         let writer = Threaded::spawn("Writer", &shared, prepare(MAILBOX_SIZE), writer)?;
 
         let engine = Self {
@@ -128,23 +135,12 @@ impl Engine {
             producer,
             life: Some(life).into(),
         };
-        engine.start_timers();
+        timers::start(
+            &engine.shared,
+            engine.producer.actor.clone(),
+            engine.checkpointer.actor.clone(),
+        );
         Ok(engine)
-    }
-
-    fn start_timers(&self) {
-        let Shared { settings, runtime, .. } = &*self.shared;
-        runtime.spawn(measure_lag(self.shared.clone(), self.producer.actor.clone()));
-        let (interval, checkpointer) =
-            (settings.checkpoint_interval, self.checkpointer.actor.clone());
-        if settings.folder.is_some() && !interval.is_zero() {
-            runtime.spawn(async move {
-                loop {
-                    tokio::time::sleep(interval).await;
-                    _ = checkpointer.tell(Checkpoint(None)).try_send();
-                }
-            });
-        }
     }
 
     /// The store, for reading.
@@ -165,6 +161,22 @@ impl Engine {
             future.as_mut().poll(context)
         })
         .await
+    }
+
+    /// Runs a future on this database's runtime, where it goes on whatever its caller does.
+    pub async fn spawn<T: Send + 'static>(
+        &self,
+        future: impl Future<Output = T> + Send + 'static,
+    ) -> Result<T> {
+        let outcome = self.shared.runtime.spawn(future).await;
+        outcome.map_err(|failure| {
+            failure.try_into_panic().map_or_else(|_| closed(), |panic| Error::from_panic(&*panic))
+        })
+    }
+
+    /// Whether it will take no more writes, after a fault or a poisoned recorder.
+    pub fn needs_reopening(&self) -> bool {
+        self.shared.fault.get().is_some() || self.shared.poisoned.get().is_some()
     }
 
     /// Commits a write set that has pieces, and returns its version once that is published.
@@ -220,13 +232,16 @@ impl Engine {
         self.writer.stop();
         let checkpoint =
             self.shared.settings.checkpoint_on_close.then(|| block_on(self.checkpoint()));
-        self.checkpointer.stop();
+        let checkpointer = self.checkpointer.stop();
         if let Some(Err(cause)) = self.wal.stop().map(|wal| block_on(self.enter(wal.close()))) {
             self.shared.fail(cause);
         }
         flows.wait();
         self.producer.stop();
-        let healthy = self.shared.check_running();
+        let healthy = self
+            .shared
+            .check_running()
+            .and_then(|()| checkpointer.map_or(Ok(()), Checkpointer::close));
         self.shared.end(closed());
         *life = None;
         healthy.and(checkpoint.transpose().map(drop))

@@ -124,7 +124,7 @@ impl FlowHandle {
                 tracing::error!(view = view.definition.name, %cause, "a flow has stopped");
                 error!(
                     Stopped,
-                    "its flow has stopped: {cause}. Reopen the database, or create the view again"
+                    "its flow has stopped: {cause}. Close the database and open it again, or create the view again"
                 )
             });
             reason.clone().inspect(|reason| feed.logged.end(reason.clone()));

@@ -23,6 +23,7 @@ mod router;
 mod settings;
 mod shared;
 mod supervise;
+mod timers;
 mod wal;
 mod writer;
 

@@ -23,10 +23,10 @@ pub(crate) struct Loaded {
 }
 
 pub(crate) fn load(settings: &mut Settings) -> Result<Loaded> {
-    let epoch =
-        getrandom::u64().map_err(|cause| error!(Io, "cannot draw a random epoch: {cause}"))?;
+    let id =
+        getrandom::u64().map_err(|cause| error!(Io, "cannot draw a random number: {cause}"))?;
     let mut manifest =
-        Manifest { epoch: Epoch(epoch), next_relation: RelationId(1), ..Manifest::default() };
+        Manifest { id, epoch: Epoch(id), next_relation: RelationId(1), ..Manifest::default() };
     let (mut lock, mut catalog, mut tail) = (None, Catalog::default(), Recovered::default());
     if let Some(folder) = &mut settings.folder {
         lock = Some(take_lock(folder, settings.lock_timeout)?);
@@ -34,14 +34,17 @@ pub(crate) fn load(settings: &mut Settings) -> Result<Loaded> {
             Some(found) => manifest = found,
             None => manifest.install(folder)?,
         }
-        *folder = folder.clone().of_epoch(manifest.epoch);
+        *folder = folder.clone().of_database(manifest.id);
         for entry in &manifest.relations {
             let relation = entry.rows.load(folder, entry.definition.clone())?;
             let failure = entry.state.as_ref().and_then(|state| state.failure.clone());
             relation.progress.set_failure(manifest.version, failure, manifest.version);
             catalog.add(relation)?;
         }
-        tail = recover(folder, manifest.version)?;
+        tail = recover(folder, manifest.version, manifest.durable)?;
+        // A database on a full disk must still open.
+        _ = manifest
+            .note_durable(folder, tail.files.last().map_or(manifest.version, |file| file.last));
         // The manifest's rename may not be durable yet, and the one before it needs its files.
         folder.sync()?;
         // Views' changes after the checkpoint are made again from the WAL.

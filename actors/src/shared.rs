@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use freshet_storage::store::{Store, Watermark};
 use freshet_storage::{Error, Result, Version, error};
 use futures::future::{Either, select};
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use crate::Settings;
@@ -22,6 +23,10 @@ pub(crate) struct Shared {
     pub runtime: Handle,
     /// What stopped the database, if it was not closed.
     pub fault: OnceLock<Error>,
+    /// Why commits are refused, once a recorder is poisoned.
+    pub poisoned: OnceLock<Error>,
+    /// Why commits are refused, while checkpoints fail and the WAL is at its limit.
+    pub wal_full: Mutex<Option<Error>>,
     /// Never rises. It ends when the database stops.
     pub running: Watermark,
 }

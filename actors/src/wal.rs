@@ -3,22 +3,25 @@
 //! A group is whatever is in the mailbox. While one is being synced the Writer fills the mailbox
 //! with the next, so the more writers there are, the more commits share a sync.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use freshet_storage::disk::{LogFile, LogId, LogWriter};
 use freshet_storage::store::{Applied, Snapshot};
 use freshet_storage::{Piece, RelationId, Result};
+use futures::poll;
 use hashbrown::HashSet;
 use kameo::Actor;
 use kameo::actor::{ActorRef, WeakActorRef};
 use kameo::mailbox::{MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
+use tokio::task::unconstrained;
 use tokio::time::{Instant, timeout_at};
 
 use crate::SyncMode;
 use crate::cdc::Producer;
-use crate::checkpoint::{Checkpoint, Checkpointer};
+use crate::checkpoint::{Checkpointer, hint_if_due};
 use crate::flow::Captured;
 use crate::router::Router;
 use crate::shared::Shared;
@@ -28,8 +31,6 @@ use crate::writer::Verdict;
 const MAX_GROUP: usize = 256;
 /// With `sync=normal`, a commit is synced within this time.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
-/// A checkpoint is asked for after this many files' worth of log.
-const FILES_PER_CHECKPOINT: u64 = 4;
 
 pub(crate) struct Wal {
     shared: Arc<Shared>,
@@ -42,7 +43,6 @@ pub(crate) struct Wal {
     group: Vec<Append>,
     /// The files that the group has added to.
     files: Vec<LogFile>,
-    last_file: Option<LogFile>,
     bytes_since_checkpoint: u64,
     sync_due: Option<Instant>,
 }
@@ -78,7 +78,7 @@ impl Wal {
             .folder
             .clone()
             .map(|folder| LogWriter::new(folder, LogId::Wal, settings.log_file_bytes));
-        let (group, files, last_file, sync_due) = Default::default();
+        let (group, files, sync_due) = Default::default();
         Self {
             shared,
             log,
@@ -87,7 +87,6 @@ impl Wal {
             checkpointer,
             group,
             files,
-            last_file,
             bytes_since_checkpoint,
             sync_due,
         }
@@ -139,14 +138,17 @@ impl Wal {
             _ = reply.send(verdict);
         }
         for parcel in parcels {
-            parcel.deliver().await;
+            let mut delivery = pin!(unconstrained(parcel.deliver()));
+            if poll!(&mut delivery).is_pending() {
+                // The flow may keep this actor waiting past the time by which it must sync.
+                if self.sync_due.is_some() {
+                    self.sync_log()?;
+                    self.shared.store.durable.advance(version);
+                }
+                delivery.await;
+            }
         }
-        if self.bytes_since_checkpoint
-            >= self.shared.settings.log_file_bytes.saturating_mul(FILES_PER_CHECKPOINT)
-        {
-            self.bytes_since_checkpoint = 0;
-            _ = self.checkpointer.tell(Checkpoint(None)).try_send();
-        }
+        hint_if_due(&self.checkpointer, &self.shared.settings, &mut self.bytes_since_checkpoint);
         Ok(())
     }
 
@@ -171,8 +173,7 @@ impl Wal {
 
     /// Ends the log, once the actor has stopped. Dropping the router then lets the flows end.
     pub async fn close(mut self) -> Result<()> {
-        self.sync().await?;
-        self.log.as_mut().map_or(Ok(()), LogWriter::close)
+        self.sync().await
     }
 }
 
@@ -205,9 +206,9 @@ impl Message<Append> for Wal {
 
     async fn handle(&mut self, append: Append, _: &mut Context<Self, Result<()>>) -> Result<()> {
         if let Some(log) = &mut self.log {
+            let before = log.appended();
             let file = log.append(&append.applied.commit)?;
-            let before = self.last_file.replace(file).filter(|last| last.first == file.first);
-            let bytes = file.bytes - before.map_or(0, |before| before.bytes);
+            let bytes = log.appended() - before;
             self.shared.figures.wal_bytes.increment(bytes);
             self.bytes_since_checkpoint += bytes;
             self.files.push(file);

@@ -16,8 +16,6 @@ pub(crate) struct Writer {
     pub shared: Arc<Shared>,
     pub sequencer: Sequencer,
     pub wal: ActorRef<Wal>,
-    /// Why commits are refused, once a recorder is poisoned.
-    pub poisoned: Option<Error>,
 }
 
 pub(crate) struct Propose {
@@ -44,8 +42,9 @@ impl Message<Propose> for Writer {
         Propose { writes, reply }: Propose,
         _: &mut Context<Self, Result<()>>,
     ) -> Result<()> {
-        let Self { shared, sequencer, wal, poisoned } = self;
-        let accepting = poisoned.clone().map_or_else(|| shared.check_running(), Err);
+        let Self { shared, sequencer, wal } = self;
+        let refusal = shared.poisoned.get().cloned().or_else(|| shared.wal_full.lock().clone());
+        let accepting = refusal.map_or_else(|| shared.check_running(), Err);
         let applied =
             match accepting.and_then(|()| sequencer.prepare(writes, shared.settings.clock.now())) {
                 Ok(applied) => applied,
@@ -57,7 +56,7 @@ impl Message<Propose> for Writer {
         sequencer.apply(&applied)?;
 
         let error = shared.recorders.record(&applied).map(|cause| {
-            *poisoned = Some(error!(
+            _ = shared.poisoned.set(error!(
                 Stopped,
                 "a recorder is poisoned: {cause}. Reopen the database to write"
             ));

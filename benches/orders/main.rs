@@ -2,6 +2,7 @@
 //!
 //!     cargo bench --bench orders              every commit size
 //!     cargo bench --bench orders -- 10000     one of them
+//!     cargo bench --bench orders -- alone     without SQLite, for profiling
 
 mod freshet;
 mod sqlite;
@@ -29,6 +30,14 @@ fn main() -> Result<()> {
         SIZES.into_iter().filter(|(size, ..)| chosen.is_empty() || chosen.contains(size))
     {
         let workload = Workload::generate(changes, size);
+        if std::env::args().any(|argument| argument == "alone") {
+            let rates = (0..ROUNDS).map(|_| rate(&workload, "Freshet", freshet::run));
+            println!(
+                "| {size} | {changes} | {:.0} | | | | |",
+                sorted(rates.collect::<Result<_>>()?)[ROUNDS / 2]
+            );
+            continue;
+        }
         let (mut ours, mut theirs) = (Vec::new(), Vec::new());
         for _ in 0..ROUNDS {
             ours.push(rate(&workload, "Freshet", freshet::run)?);

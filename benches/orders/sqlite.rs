@@ -1,8 +1,9 @@
 //! SQLite in WAL mode with `synchronous=FULL`, keeping the same results by triggers.
 //!
-//! It has prepared statements, a cache that holds the whole database, and an index for finding a
-//! customer's next maximum, which it searches only when the maximum has gone. It has no triggers
-//! on `customers`, which this workload never changes.
+//! It has prepared statements, an exclusive lock, a cache that holds the whole database, and an index
+//! for finding a customer's next maximum, which it searches only when the maximum has gone.
+//! OR ROLLBACK spares it a journal for each statement. It has no triggers on `customers`, which this
+//! workload never changes.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use crate::Result;
 use crate::workload::{Answers, CUSTOMERS, Workload, region};
 
 const SCHEMA: &str = "
+    PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = FULL;
     PRAGMA cache_size = -1048576;
@@ -50,8 +52,9 @@ pub fn run(folder: &Path, workload: &Workload) -> Result<(Duration, Answers)> {
     begin.execute(())?;
     (0..CUSTOMERS).try_for_each(|id| add_customer.execute((id, region(id))).map(drop))?;
     end.execute(())?;
-    let mut insert = db.prepare("INSERT INTO orders VALUES (?1, ?2, ?3)")?;
-    let mut update = db.prepare("UPDATE orders SET customer = ?2, amount = ?3 WHERE id = ?1")?;
+    let mut insert = db.prepare("INSERT OR ROLLBACK INTO orders VALUES (?1, ?2, ?3)")?;
+    let mut update =
+        db.prepare("UPDATE OR ROLLBACK orders SET customer = ?2, amount = ?3 WHERE id = ?1")?;
     let mut delete = db.prepare("DELETE FROM orders WHERE id = ?1")?;
 
     let start = Instant::now();

@@ -9,7 +9,7 @@ use freshet_storage::{Error, RelationId, Result};
 use crate::compile::Compiler;
 use crate::operators::Operator;
 use crate::state::{self, Blocks};
-use crate::weighted::Weighted;
+use crate::weighted::{Weight, Weighted};
 
 /// Rises with any change to how operators are built from a plan or save their state.
 const STATE_FORMAT: u32 = 1;
@@ -140,7 +140,7 @@ impl Output<'_> {
     pub fn fail(&mut self, error: Error, weight: i64) {
         match self.results.errors.entry(error) {
             Entry::Occupied(held) if *held.get() == -weight => _ = held.remove(),
-            entry => *entry.or_default() += weight,
+            entry => entry.or_default().gain(weight),
         }
     }
 }

@@ -20,7 +20,7 @@ use freshet_storage::{ChangeBatch, RelationId, Result, Slot, bail};
 use hashbrown::HashSet;
 
 use crate::state::Keys;
-use crate::weighted::Weighted;
+use crate::weighted::{Weight, Weighted};
 
 /// Deletes, then updates, then inserts.
 #[derive(Default)]
@@ -37,7 +37,7 @@ pub(crate) fn consolidate(parts: Vec<Weighted>, types: &[SqlType]) -> Vec<Weight
     for part in parts {
         let ids = rows.touch_all(Key::of_arrays(&part.columns, part.len(), Zeros::Distinct));
         weights.resize(rows.id_bound(), 0);
-        ids.iter().zip(part.weights).for_each(|(&id, weight)| weights[id as usize] += weight);
+        ids.iter().zip(part.weights).for_each(|(&id, weight)| weights[id as usize].gain(weight));
     }
     let net: Vec<_> = (0..).zip(weights).filter(|&(_, weight)| weight != 0).collect();
     let widest = net.iter().map(|&(id, _)| rows.key(id).heap_bytes()).max().unwrap_or(0);
@@ -116,10 +116,11 @@ pub(crate) fn keyed(
 
 /// Adds the updates that change something, with their before images.
 fn show_updates(table: &Table, update: &ChangeBatch, shown: &mut Vec<ChangeBatch>) -> Result<()> {
-    let (Some(after), most) = (&update.after, table.rows_per_batch()) else { return Ok(()) };
-    for (part, slots) in update.slots.chunks(most).enumerate() {
-        let (before, after) = (table.fetch(slots)?.0, after.slice(part * most, slots.len()));
-        let mut differs = BooleanArray::from(vec![false; slots.len()]);
+    let Some(after) = &update.after else { return Ok(()) };
+    for run in table.batches(&update.slots) {
+        let (before, after) =
+            (table.fetch(&update.slots[run.clone()])?.0, after.slice(run.start, run.len()));
+        let mut differs = BooleanArray::from(vec![false; run.len()]);
         for (old, new) in before.columns().zip(after.columns()) {
             differs = or(&differs, &distinct(old, new)?)?;
         }
@@ -149,7 +150,7 @@ pub(crate) fn counted(
             (0..held.len()).filter_map(|row| Some((row, held[row]?))).unzip();
         let stored = table.fetch(&slots)?.0;
         let old_counts = stored.column(rows.width()).as_primitive::<Int64Type>();
-        known.iter().zip(old_counts.values()).for_each(|(&row, old)| counts[row] += old);
+        known.iter().zip(old_counts.values()).for_each(|(&row, &old)| counts[row].gain(old));
         if counts.iter().any(|&count| count < 0) {
             bail!(Internal, "its rows do not match its flow's state");
         }

@@ -39,3 +39,16 @@ impl Weighted {
         })
     }
 }
+
+/// A sum of weights.
+pub(crate) trait Weight {
+    /// Adds a weight. Only joins of joins can pass 2^63 rows, and that panics, which stops the flow.
+    fn gain(&mut self, weight: i64);
+}
+
+impl Weight for i64 {
+    #[inline]
+    fn gain(&mut self, weight: i64) {
+        *self = self.checked_add(weight).expect("a view's query counts over 2^63 rows");
+    }
+}

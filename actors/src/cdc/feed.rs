@@ -12,7 +12,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
-use freshet_storage::disk::{Folder, LogEntry, LogFile, LogId, Manifest};
+use freshet_storage::disk::{Folder, LogEntry, LogFile, LogId, LogReader, Manifest};
 use freshet_storage::store::Watermark;
 use freshet_storage::{Commit, Error, RelationId, Result, Version, bail};
 use hashbrown::HashMap;
@@ -61,6 +61,13 @@ impl Feeds {
             views.insert(id, Arc::downgrade(&feed));
             feed
         })
+    }
+
+    /// Whether a view's subscribers may still read a file, as after the view was dropped.
+    pub fn has_file(&self, log: LogId, first: Version) -> bool {
+        let LogId::View(view) = log else { return false };
+        let feed = self.views.lock().get(&view).and_then(Weak::upgrade);
+        feed.is_some_and(|feed| feed.kept.lock().files.iter().any(|file| file.first == first))
     }
 
     pub fn end(&self, reason: &Error) {
@@ -237,6 +244,33 @@ impl Feed {
             floor,
             files: kept.files.iter().copied().filter(|file| file.last <= checkpoint).collect(),
         }
+    }
+
+    /// The bytes of its files after a checkpoint.
+    pub fn bytes_after(&self, checkpoint: Version) -> u64 {
+        self.kept
+            .lock()
+            .files
+            .iter()
+            .filter(|file| file.first > checkpoint)
+            .map(|file| file.bytes)
+            .sum()
+    }
+
+    /// Opens a file for a reader of the changes after a version. A file that a checkpoint has
+    /// removed meanwhile, this engine's or a later one's, is no damage.
+    pub fn open(&self, file: LogFile, after: Version) -> Result<LogReader> {
+        let folder = self.folder.as_ref().expect("a feed with files has a folder");
+        LogReader::open(folder, self.id, file.first).or_else(|error| {
+            self.check(after)?;
+            match self.logged.ended() {
+                Some(reason) => bail!(
+                    PositionLost,
+                    "the changes after version {after} can no longer be read here: {reason}"
+                ),
+                None => Err(error),
+            }
+        })
     }
 
     /// Refuses a reader that needs changes from before the floor.

@@ -154,7 +154,8 @@ impl Follower {
         {
             match dropped.get() {
                 Some(&version) if version <= next => {
-                    bail!(UndefinedTable, "\"{}\" was dropped", definition.name)
+                    durable(&self.engine, version).await?;
+                    bail!(UndefinedTable, "\"{}\" was dropped", definition.name);
                 }
                 Some(version) => through = through.min(version.previous()),
                 None => {}

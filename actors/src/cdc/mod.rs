@@ -16,5 +16,5 @@ pub(crate) use self::consumer::Leases;
 pub(crate) use self::feed::{Feed, Feeds};
 pub use self::follower::{Delivery, Follower};
 pub use self::producer::ConsumerStatus;
-pub(crate) use self::producer::{Cursors, Emitted, Producer, Seal, measure_lag};
+pub(crate) use self::producer::{Cursors, Emitted, MeasureLag, Producer, Seal};
 pub use self::start::Start;

@@ -5,7 +5,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use freshet_storage::disk::{LogId, LogWriter};
 use freshet_storage::store::Snapshot;
@@ -17,11 +16,9 @@ use kameo::message::{Context, Message};
 use metrics::Gauge;
 
 use super::feed::{Feed, Hold};
+use crate::checkpoint::{Checkpointer, hint_if_due};
 use crate::shared::Shared;
 use crate::supervise::starts_as_given;
-
-/// While commits come, consumers' lag is measured this often.
-const LAG_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A named consumer.
 #[derive(Clone, Debug)]
@@ -56,9 +53,11 @@ impl ConsumerStatus {
 
 pub(crate) struct Producer {
     shared: Arc<Shared>,
+    checkpointer: ActorRef<Checkpointer>,
     consumers: BTreeMap<String, Known>,
     /// The views' logs that have an open file.
     logs: HashMap<LogId, LogWriter>,
+    bytes_since_checkpoint: u64,
 }
 
 /// What the producer keeps for a named consumer.
@@ -81,16 +80,24 @@ pub(crate) struct Seal(pub RelationId);
 /// Asks for the cursors. The answer also shows that all earlier messages have been handled.
 pub(crate) struct Cursors(pub flume::Sender<BTreeMap<String, Cursor>>);
 
-struct MeasureLag;
+/// Brings the consumers' lag figures up to date.
+pub(crate) struct MeasureLag;
 
 impl Producer {
     /// Starts from a checkpoint's cursors, and the WAL's changes to them.
     pub fn new(
         shared: Arc<Shared>,
+        checkpointer: ActorRef<Checkpointer>,
         cursors: BTreeMap<String, Cursor>,
         changes: Vec<ConsumerChange>,
     ) -> Self {
-        let mut producer = Self { shared, consumers: BTreeMap::new(), logs: HashMap::new() };
+        let mut producer = Self {
+            shared,
+            checkpointer,
+            consumers: BTreeMap::new(),
+            logs: HashMap::new(),
+            bytes_since_checkpoint: 0,
+        };
         let saved =
             cursors.into_iter().map(|(name, cursor)| ConsumerChange { name, cursor: Some(cursor) });
         saved.chain(changes).for_each(|change| producer.apply(change));
@@ -114,16 +121,6 @@ impl Producer {
         holds.iter().for_each(|hold| hold.set(cursor.version));
         let lag = self.shared.figures.consumer_lag(&name);
         self.consumers.insert(name, Known { cursor, lag, _holds: holds });
-    }
-}
-
-/// Keeps the lag figures current, and sleeps while nothing is committed.
-pub(crate) async fn measure_lag(shared: Arc<Shared>, producer: ActorRef<Producer>) -> Result<()> {
-    loop {
-        let measured = shared.store.published.get();
-        tokio::time::sleep(LAG_INTERVAL).await;
-        _ = producer.tell(MeasureLag).send().await;
-        shared.store.published.reach(measured.next()).await?;
     }
 }
 
@@ -152,8 +149,15 @@ impl Message<Emitted> for Producer {
             let new =
                 || LogWriter::new(folder.clone(), feed.id, self.shared.settings.log_file_bytes);
             let log = self.logs.entry(feed.id).or_insert_with(new);
+            let before = log.appended();
             files = commits.iter().map(|commit| log.append(commit)).collect::<Result<_>>()?;
             log.flush()?;
+            self.bytes_since_checkpoint += log.appended() - before;
+            hint_if_due(
+                &self.checkpointer,
+                &self.shared.settings,
+                &mut self.bytes_since_checkpoint,
+            );
         }
         feed.push(commits.iter(), files.into_iter(), through);
         Ok(())
@@ -164,6 +168,7 @@ impl Message<Seal> for Producer {
     type Reply = Result<()>;
 
     async fn handle(&mut self, Seal(view): Seal, _: &mut Context<Self, Result<()>>) -> Result<()> {
+        self.bytes_since_checkpoint = 0;
         self.logs.remove(&LogId::View(view)).map_or(Ok(()), |mut log| log.end_file())
     }
 }

@@ -64,8 +64,8 @@ impl FeedReader {
     fn read(&mut self, through: Version) -> Result<()> {
         let feed = &self.hold.feed;
         let next = if self.within_commit { None } else { Some(feed.next(self.passed)?) };
-        match (next, &feed.folder) {
-            (Some(Next::Recent(commit)), _) => {
+        match next {
+            Some(Next::Recent(commit)) => {
                 let (version, timestamp) = (commit.version, commit.timestamp);
                 let wanted = commit
                     .pieces
@@ -79,23 +79,18 @@ impl FeedReader {
                 self.passed = version;
                 return Ok(());
             }
-            (Some(Next::NotYet), _) => {
+            Some(Next::NotYet) => {
                 self.passed = through;
                 return Ok(());
             }
-            (Some(Next::File(file)), Some(folder))
+            Some(Next::File(file))
                 if self.file.as_ref().is_none_or(|open| open.1 != file.first) =>
             {
-                // A checkpoint may have removed the file just now, which is no damage.
-                let opened = LogReader::open(folder, feed.id, file.first);
-                self.file = Some((
-                    opened.or_else(|error| feed.check(self.passed).and(Err(error)))?,
-                    file.first,
-                ));
+                self.file = Some((feed.open(file, self.passed)?, file.first));
             }
             _ => {}
         }
-        let (file, _) = self.file.as_mut().expect("a feed with files has a folder");
+        let (file, _) = self.file.as_mut().expect("the file was opened");
         let logged = file.next(|version, relation| {
             version > self.passed && self.relations.contains(&relation)
         })?;

@@ -37,11 +37,12 @@ impl Engine {
             None => None,
         };
         if let (Some(known), Some(name)) = (&known, &start.consumer)
-            && (&known.tables, &known.views) != (&tables, &views)
+            && (self.existing(&known.tables), self.existing(&known.views))
+                != (tables.clone(), views.clone())
         {
             bail!(
                 InvalidArgument,
-                "the consumer \"{name}\" follows other relations. Name those, or drop the consumer"
+                "the consumer \"{name}\" follows other relations, or ones that have since been dropped. Name the same ones, or drop the consumer"
             );
         }
 
@@ -98,6 +99,12 @@ impl Engine {
             .filter(|name| seen.insert(*name))
             .map(|name| snapshot.catalog().named(name).cloned())
             .collect()
+    }
+
+    /// Those of some relations that have not been dropped.
+    fn existing(&self, relations: &[RelationId]) -> Vec<RelationId> {
+        let snapshot = self.store().snapshot();
+        relations.iter().copied().filter(|&id| snapshot.catalog().get(id).is_some()).collect()
     }
 
     fn check_position(&self, position: Position, latest: Version) -> Result<Version> {

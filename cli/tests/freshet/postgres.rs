@@ -98,7 +98,7 @@ fn scripts_print_what_psql_prints_and_fail_as_often() {
         let context = format!("case {name}\n{err}{}", theirs.err);
         assert_same(&out, &theirs.out, &context);
         assert_eq!(
-            err.matches("error: ").count(),
+            err.lines().filter(|line| line.starts_with("error: ")).count(),
             theirs.err.matches("ERROR: ").count(),
             "{context}"
         );

@@ -70,7 +70,7 @@ impl CsvImport {
         {
             if record.len() != columns.len() {
                 let counts = format!(
-                    "the row has {} fields, and the header has {}",
+                    "wrong number of fields: the row has {}, and the header has {}",
                     record.len(),
                     columns.len()
                 );

@@ -14,7 +14,7 @@ use crate::plan::{Context, Planner, TARGET};
 use crate::point::Scalar;
 use crate::query;
 use crate::scan::SLOT_COLUMN;
-use crate::text::{Tokens, ident, relation_name, simple_name};
+use crate::text::{ident, relation_name, simple_name, template};
 
 /// The table that a statement writes or reads, as it names it.
 pub(crate) struct Target {
@@ -100,7 +100,7 @@ impl Target {
         context: Context<'_>,
     ) -> Result<Vec<(Vec<Slot>, Vec<ArrayRef>)>> {
         let mut query =
-            select(values.into_iter().chain([column(SLOT_COLUMN)]), "SELECT 1 FROM t AS t")?;
+            select(values.into_iter().chain([column(SLOT_COLUMN)]), "SELECT 1 FROM t AS t");
         if let SetExpr::Select(select) = &mut *query.body
             && let TableFactor::Table { name, alias: Some(alias), .. } =
                 &mut select.from[0].relation
@@ -139,11 +139,9 @@ fn column(name: &str) -> Expr {
     Expr::Identifier(quoted(name))
 }
 
-/// The query `template` with `values` as its columns.
-fn select(values: impl Iterator<Item = Expr>, template: &str) -> Result<ast::Query> {
-    let ast::Statement::Query(mut query) = Tokens::of(template)?.parse()? else {
-        unreachable!("the template is a query");
-    };
+/// The query `form` with `values` as its columns.
+fn select(values: impl Iterator<Item = Expr>, form: &'static str) -> ast::Query {
+    let mut query = template(form);
     if let SetExpr::Select(select) = &mut *query.body {
         let item = |(place, expr)| SelectItem::ExprWithAlias {
             expr,
@@ -151,7 +149,7 @@ fn select(values: impl Iterator<Item = Expr>, template: &str) -> Result<ast::Que
         };
         select.projection = values.enumerate().map(item).collect();
     }
-    Ok(*query)
+    query
 }
 
 /// The keyword DEFAULT. No column has a default, so it means NULL.
@@ -281,7 +279,7 @@ async fn evaluate(
         values.push(simple.unwrap_or_default());
     }
     for places in planned.chunks(100) {
-        let query = select(places.iter().map(|&place| cells[place].clone()), "SELECT 1")?;
+        let query = select(places.iter().map(|&place| cells[place].clone()), "SELECT 1");
         let result = query::run(query, workspace, context).await?;
         let rows: Vec<_> = result.batches.iter().filter(|batch| !batch.is_empty()).collect();
         let [row] = rows[..] else {

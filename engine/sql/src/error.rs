@@ -25,6 +25,13 @@ fn convert(error: &DataFusionError) -> Error {
         ArrowError(inner, _) => arrow(inner),
         SQL(inner, _) => syntax(inner),
         NotImplemented(what) => error!(Unsupported, "not supported: {what}"),
+        Plan(message) if let Some(name) = message.strip_prefix("Invalid function '") => {
+            error!(
+                Unsupported,
+                "the function {}() is not supported",
+                name.split('\'').next().unwrap_or(name)
+            )
+        }
         Plan(message) => error!(InvalidStatement, "{message}"),
         SchemaError(inner, _) => schema(inner),
         Execution(message) => error!(DataException, "{message}"),

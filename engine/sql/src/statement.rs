@@ -138,7 +138,8 @@ impl Statement<'_> {
         self.parsed.deep
     }
 
-    pub(crate) fn sql(&self) -> &str {
+    /// Its text.
+    pub fn sql(&self) -> &str {
         self.sql
     }
 
@@ -147,7 +148,7 @@ impl Statement<'_> {
         if given != wanted {
             bail!(
                 InvalidArgument,
-                "the statement takes {wanted} parameters, and was given {given}"
+                "wrong number of parameters: the statement takes {wanted}, and was given {given}"
             );
         }
         Ok(())

@@ -88,7 +88,7 @@ impl Column {
     fn check_chars(&self, text: &str) -> Result<()> {
         match self.max_chars {
             Some(max) if text.chars().nth(max as usize).is_some() => {
-                Err(self.blame(&error!(TextTooLong, "the text is longer than VARCHAR({max})")))
+                Err(self.blame(&error!(TextTooLong, "the text is longer than the limit of {max}")))
             }
             _ => Ok(()),
         }

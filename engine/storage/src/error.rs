@@ -177,6 +177,9 @@ impl From<&ArrowError> for Error {
             ArrowError::DivideByZero => error!(DivisionByZero, "division by zero"),
             ArrowError::ArithmeticOverflow(_) => error!(OutOfRange, "value out of range"),
             ArrowError::OffsetOverflowError(_) => error!(Limit, "a batch holds over 2 GiB of text"),
+            ArrowError::ComputeError(what) if what.contains("overflow") => {
+                error!(OutOfRange, "value out of range")
+            }
             ArrowError::NotYetImplemented(what) => error!(Unsupported, "{what}"),
             other => error!(DataException, "{other}"),
         }

@@ -7,6 +7,7 @@
 //! state {3: 1, 9: 2}    change (9, -2)    max was 9, and is 3
 //! ```
 
+use std::cmp::Ordering;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
@@ -14,10 +15,11 @@ use arrow::array::{Array, ArrayRef, AsArray, Int64Array, PrimitiveArray};
 use freshet_sql::functions::{FloatSum, Fold, IntegerSum, Mean};
 use freshet_storage::data::{Key, SqlType, Value, Zeros};
 use freshet_storage::{Error, Result};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use crate::state::{self, Bag};
+use crate::weighted::Weight;
 
 /// The accumulator for an aggregate function of an argument's type, if there is one.
 pub(crate) fn accumulator(function: &str, input: SqlType) -> Option<Box<dyn Accumulator>> {
@@ -123,7 +125,7 @@ impl Function for Count {
     type State = i64;
 
     fn add(&mut self, counts: &mut [i64], ids: &[u32], values: &ArrayRef, weights: &[i64]) {
-        present(ids, values, weights).for_each(|(_, id, weight)| counts[id] += weight);
+        present(ids, values, weights).for_each(|(_, id, weight)| counts[id].gain(weight));
     }
 
     fn results<'a>(
@@ -164,34 +166,52 @@ struct Extreme {
     widest: usize,
 }
 
-impl Function for Extreme {
-    type State = Bag;
+/// A group's values, with the extreme at hand so that adding one need not read the others.
+#[derive(Default, Serialize, Deserialize)]
+struct Values {
+    extreme: Option<Key>,
+    all: Bag,
+}
 
-    fn add(&mut self, bags: &mut [Bag], ids: &[u32], values: &ArrayRef, weights: &[i64]) {
+impl Function for Extreme {
+    type State = Values;
+
+    fn add(&mut self, groups: &mut [Values], ids: &[u32], values: &ArrayRef, weights: &[i64]) {
         let mut keys = Key::of_arrays(std::slice::from_ref(values), values.len(), Zeros::Distinct);
         self.widest = keys.iter().map(Key::heap_bytes).fold(self.widest, usize::max);
+        let beyond = if self.max { Ordering::Greater } else { Ordering::Less };
         for (row, id, weight) in present(ids, values, weights) {
-            bags[id].add(std::mem::replace(&mut keys[row], Key::EMPTY), weight);
+            let (Values { extreme, all }, value) =
+                (&mut groups[id], std::mem::replace(&mut keys[row], Key::EMPTY));
+            let order = extreme.as_ref().map_or(beyond, |extreme| value.cmp(extreme));
+            if order == beyond {
+                *extreme = Some(value.clone());
+            }
+            // Within a step a weight may be below zero, and then adding the value removes it.
+            let may_go = order.is_eq() && (weight < 0 || all.may_owe());
+            all.add(value, weight);
+            if may_go {
+                *extreme = all.extreme(self.max).cloned();
+            }
         }
     }
 
     fn results<'a>(
         &self,
-        bags: impl ExactSizeIterator<Item = &'a Bag>,
+        groups: impl ExactSizeIterator<Item = &'a Values>,
         _: &mut Vec<(usize, Error)>,
     ) -> ArrayRef {
         let null = Key::of(&[Value::Null], Zeros::Distinct);
-        let extreme =
-            |bag: &'a Bag| if self.max { bag.iter().next_back() } else { bag.iter().next() };
-        let extremes = bags.map(|bag| extreme(bag).map_or(&null, |(value, _)| value));
-        Key::decode(extremes, &[self.sql_type]).remove(0)
+        Key::decode(groups.map(|group| group.extreme.as_ref().unwrap_or(&null)), &[self.sql_type])
+            .remove(0)
     }
 
     fn widest(&self) -> usize {
         self.widest
     }
 
-    fn loaded(&mut self, bag: &Bag) {
-        self.widest = bag.iter().map(|(value, _)| value.heap_bytes()).fold(self.widest, usize::max);
+    fn loaded(&mut self, group: &Values) {
+        self.widest =
+            group.all.iter().map(|(value, _)| value.heap_bytes()).fold(self.widest, usize::max);
     }
 }

@@ -15,7 +15,7 @@ use super::Operator;
 use super::accumulators::Accumulator;
 use crate::circuit::Output;
 use crate::state::{self, KeyedState, Keys};
-use crate::weighted::Weighted;
+use crate::weighted::{Weight, Weighted};
 
 #[derive(Clone, Copy, Default)]
 struct Group {
@@ -103,7 +103,7 @@ impl Operator for Aggregate {
         self.touch(&ids, output)?;
         ids.iter()
             .zip(&rows.weights)
-            .for_each(|(&id, weight)| self.groups[id as usize].rows += weight);
+            .for_each(|(&id, &weight)| self.groups[id as usize].rows.gain(weight));
         for (accumulator, values) in self.accumulators.iter_mut().zip(arguments) {
             accumulator.add(&ids, values, &rows.weights);
         }

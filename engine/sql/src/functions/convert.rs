@@ -30,11 +30,6 @@ impl ScalarUDFImpl for Convert {
         &self.name
     }
 
-    /// A cast has the name of its operand.
-    fn schema_name(&self, args: &[Expr]) -> Result<String> {
-        Ok(args[0].schema_name().to_string())
-    }
-
     fn signature(&self) -> &Signature {
         &self.signature
     }

@@ -6,12 +6,14 @@ mod arithmetic;
 mod convert;
 mod exact;
 mod fold;
+mod maths;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
 use datafusion::execution::SessionStateDefaults;
 use datafusion::logical_expr::planner::ExprPlanner;
+use datafusion::logical_expr::registry::{FunctionRegistry, MemoryFunctionRegistry};
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF, WindowUDF};
 
 pub(crate) use self::aggregate::float_extreme;
@@ -19,12 +21,16 @@ pub(crate) use self::arithmetic::Arithmetic;
 pub(crate) use self::convert::convert;
 pub use self::exact::FloatSum;
 pub use self::fold::{Fold, IntegerSum, Mean, Sum};
+pub(crate) use self::maths::{checked_maths, span};
+use crate::plan::Typing;
 
 pub(crate) struct Functions {
     pub scalar: BTreeMap<String, Arc<ScalarUDF>>,
     pub aggregate: BTreeMap<String, Arc<AggregateUDF>>,
     pub window: BTreeMap<String, Arc<WindowUDF>>,
     pub planners: Vec<Arc<dyn ExprPlanner>>,
+    /// What DISTINCT ON is rewritten to.
+    pub for_optimiser: MemoryFunctionRegistry,
 }
 
 /// Each function under its name and its aliases. A later one replaces an earlier.
@@ -39,11 +45,27 @@ macro_rules! by_name {
     }};
 }
 
-pub(crate) static FUNCTIONS: LazyLock<Functions> = LazyLock::new(|| Functions {
-    scalar: by_name!(SessionStateDefaults::default_scalar_functions()),
-    aggregate: by_name!(
+/// DataFusion's scalar functions that mean what PostgreSQL's of the same name do. Others, such as
+/// `to_char`, share only the name, and would give another answer in silence.
+const SCALAR_FUNCTIONS: &str = "coalesce nullif greatest least \
+    abs ceil floor round trunc sqrt cbrt exp ln log log10 power gcd lcm pi degrees radians \
+    sin cos tan asin acos atan atan2 sinh cosh tanh random \
+    character_length octet_length lower upper btrim ltrim rtrim lpad rpad left right substr strpos \
+    replace reverse repeat translate split_part starts_with overlay concat concat_ws ascii chr \
+    regexp_like regexp_replace now current_date date_trunc date_bin date_part make_date";
+
+pub(crate) static FUNCTIONS: LazyLock<Functions> = LazyLock::new(|| {
+    let mut scalar = SessionStateDefaults::default_scalar_functions();
+    scalar.retain(|function| SCALAR_FUNCTIONS.split(' ').any(|name| name == function.name()));
+    let aggregate = by_name!(
         SessionStateDefaults::default_aggregate_functions().into_iter().chain(aggregate::sums())
-    ),
-    window: by_name!(SessionStateDefaults::default_window_functions()),
-    planners: SessionStateDefaults::default_expr_planners(),
+    );
+    let mut for_optimiser = MemoryFunctionRegistry::new();
+    for_optimiser
+        .register_udaf(aggregate["first_value"].clone())
+        .expect("a registry in memory takes any function");
+    let mut planners = SessionStateDefaults::default_expr_planners();
+    planners.insert(0, Arc::new(Typing));
+    let window = by_name!(SessionStateDefaults::default_window_functions());
+    Functions { scalar: by_name!(scalar), aggregate, window, planners, for_optimiser }
 });

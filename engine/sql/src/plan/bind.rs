@@ -1,32 +1,44 @@
-//! Readies a syntax tree for DataFusion: arguments go in, columns get PostgreSQL's names, and
-//! clauses that DataFusion would pass over in silence are refused.
+//! Readies a syntax tree for DataFusion: arguments go in, forms that it reads otherwise than
+//! PostgreSQL are rewritten, and those that it would pass over or get wrong are refused.
 
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    self, CastKind, DataType, ExactNumberInfo, Expr, Ident, SelectItem, TableFactor, TimezoneInfo,
-    UnaryOperator, VisitMut, VisitorMut,
+    self, BinaryOperator, CastKind, DataType, DateTimeField, ExactNumberInfo, Expr, ExtractSyntax,
+    FunctionArg, FunctionArgExpr, FunctionArguments, Ident, SetExpr, SetOperator, SetQuantifier,
+    TableFactor, TimezoneInfo, UnaryOperator, VisitMut, VisitorMut,
 };
 use freshet_storage::data::{SqlType, Value};
 use freshet_storage::{Error, Result, bail};
-use hashbrown::HashSet;
 
+use super::columns::{name_columns, unhide_sort_inputs};
+use super::relations::Relations;
+use super::using::Using;
 use crate::error::refuse_any;
 use crate::text::{ident, output_name, parameter};
 use crate::types::max_chars;
 
-pub(super) fn bind(query: &mut ast::Query, arguments: &[Value]) -> Result<()> {
-    query.visit(&mut Binder { arguments }).break_value().map_or(Ok(()), Err)
-}
+/// DataFusion writes out the operand of BETWEEN and coalesce twice, so each level doubles the plan.
+const MAX_DOUBLINGS: usize = 8;
 
-/// DataFusion needs the columns of a SELECT to differ in name, so a repeated name is given a
-/// suffix after a zero character. This takes it off.
-pub(super) fn shown_name(name: &str) -> &str {
-    name.split('\0').next().unwrap_or(name)
+pub(super) fn bind(
+    query: &mut ast::Query,
+    relations: &Relations,
+    arguments: &[Value],
+) -> Result<()> {
+    let mut binder = Binder {
+        using: Using { relations, arguments, local_names: Vec::new() },
+        queries: 0,
+        doublings: 0,
+    };
+    query.visit(&mut binder).break_value().map_or(Ok(()), Err)
 }
 
 struct Binder<'a> {
-    arguments: &'a [Value],
+    using: Using<'a>,
+    /// How many queries, and how many BETWEENs and coalesces, enclose the node.
+    queries: usize,
+    doublings: usize,
 }
 
 fn flow(result: Result<()>) -> ControlFlow<Error> {
@@ -37,13 +49,24 @@ impl VisitorMut for Binder<'_> {
     type Break = Error;
 
     fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
+        self.queries += 1;
+        self.using.local_names.extend(
+            query.with.iter().flat_map(|with| &with.cte_tables).map(|cte| ident(&cte.alias.name)),
+        );
         flow(refuse_any(&[
             (!query.locks.is_empty(), "FOR UPDATE or FOR SHARE"),
             (query.with.as_ref().is_some_and(|with| with.recursive), "WITH RECURSIVE"),
+            (counts_copies(&query.body), "INTERSECT ALL or EXCEPT ALL"),
         ]))
     }
 
+    fn post_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
+        self.queries -= 1;
+        flow(unhide_sort_inputs(query, self.queries == 0))
+    }
+
     fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<Error> {
+        flow(self.using.expand(select))?;
         name_columns(&mut select.projection);
         flow(refuse_any(&[
             (select.into.is_some(), "SELECT INTO"),
@@ -60,29 +83,46 @@ impl VisitorMut for Binder<'_> {
         flow(refuse_any(&[(version, "AS OF"), (sample, "TABLESAMPLE")]))
     }
 
-    /// The least INTEGER is written as minus a number that is no INTEGER, so it is read first.
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        if let Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand } = expr
-            && let Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), .. }) =
-                &**operand
-            && digits.parse() == Ok(i64::MIN.unsigned_abs())
-        {
-            *expr = argument(&i64::MIN.into());
+        self.doublings += usize::from(doubles(expr));
+        if let Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand } = expr {
+            match &mut **operand {
+                // The least INTEGER is written as minus a number that is no INTEGER.
+                Expr::Value(ast::ValueWithSpan {
+                    value: ast::Value::Number(digits, _), ..
+                }) if digits.parse() == Ok(i64::MIN.unsigned_abs()) => {
+                    *expr = argument(&i64::MIN.into());
+                }
+                // The parser reads `-2 ^ 2` as `-(2 ^ 2)`.
+                Expr::BinaryOp { left, op: BinaryOperator::PGExp, .. } => {
+                    **left = Expr::UnaryOp { op: UnaryOperator::Minus, expr: left.clone() };
+                    *expr = take(operand);
+                }
+                _ => {}
+            }
+        }
+        if self.doublings > MAX_DOUBLINGS {
+            return ControlFlow::Break(freshet_storage::error!(
+                Limit,
+                "BETWEEN and coalesce nest past the limit of {MAX_DOUBLINGS} levels"
+            ));
         }
         ControlFlow::Continue(())
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        self.doublings -= usize::from(doubles(expr));
         flow(self.bind_expr(expr))
     }
 }
 
 impl Binder<'_> {
     fn bind_expr(&self, expr: &mut Expr) -> Result<()> {
+        let name = function_name(expr);
         match expr {
             Expr::Value(literal) => match &mut literal.value {
                 ast::Value::Placeholder(name) => {
-                    *expr = argument(&self.arguments[parameter(name)?])
+                    *expr = argument(&self.using.arguments[parameter(name)?])
                 }
                 ast::Value::NationalStringLiteral(text)
                 | ast::Value::UnicodeStringLiteral(text) => {
@@ -112,10 +152,99 @@ impl Binder<'_> {
                     "CAST to {data_type} is not supported. Cast to TEXT, and cut it with left()"
                 )
             }
+            Expr::BinaryOp { left: operand, .. }
+            | Expr::InList { expr: operand, .. }
+            | Expr::InSubquery { expr: operand, .. }
+            | Expr::Between { expr: operand, .. } => {
+                refuse_any(&[(
+                    matches!(**operand, Expr::Tuple(_)),
+                    "comparing rows of several values",
+                )])?;
+            }
+            Expr::Collate { .. } => {
+                bail!(Unsupported, "COLLATE is not supported. Text is ordered by its bytes")
+            }
+            Expr::Array(_) => bail!(Unsupported, "arrays are not supported"),
+            Expr::AtTimeZone { .. } => bail!(Unsupported, "time zones are not supported"),
+            Expr::Extract { field, expr: from, .. } => {
+                *expr = extract(&field.to_string(), take(from))?
+            }
+            Expr::Function(call) => match (name.as_deref(), &mut call.args) {
+                // DataFusion's are unsigned, and make DECIMAL of any arithmetic.
+                (Some("row_number" | "rank" | "dense_rank" | "ntile"), _) => {
+                    *expr = cast(take(expr), DataType::BigInt(None))
+                }
+                (Some("date_part"), FunctionArguments::List(list)) => {
+                    use {FunctionArg::Unnamed, FunctionArgExpr::Expr as Given};
+                    let [Unnamed(Given(Expr::Value(field))), Unnamed(Given(from))] =
+                        &mut list.args[..]
+                    else {
+                        bail!(
+                            Unsupported,
+                            "date_part takes the name of a field in quotes, and a date or a timestamp"
+                        );
+                    };
+                    *expr = extract(
+                        &field.value.clone().into_string().unwrap_or_default(),
+                        take(from),
+                    )?;
+                }
+                _ => {}
+            },
             _ => {}
         }
         Ok(())
     }
+}
+
+fn take(expr: &mut Expr) -> Expr {
+    std::mem::replace(expr, Expr::value(ast::Value::Null))
+}
+
+fn cast(expr: Expr, data_type: DataType) -> Expr {
+    Expr::Cast { kind: CastKind::Cast, expr: Box::new(expr), data_type, format: None }
+}
+
+fn function_name(expr: &Expr) -> Option<String> {
+    matches!(expr, Expr::Function(_)).then(|| output_name(expr))
+}
+
+fn doubles(expr: &Expr) -> bool {
+    matches!(expr, Expr::Between { .. })
+        || function_name(expr).is_some_and(|name| name == "coalesce")
+}
+
+fn counts_copies(body: &SetExpr) -> bool {
+    let SetExpr::SetOperation { left, op, set_quantifier, right } = body else { return false };
+    (*op != SetOperator::Union && *set_quantifier == SetQuantifier::All)
+        || counts_copies(left)
+        || counts_copies(right)
+}
+
+/// EXTRACT as a FLOAT, with the fraction of a second. DataFusion's is a whole number.
+fn extract(field: &str, from: Expr) -> Result<Expr> {
+    let field = field.to_lowercase();
+    let (field, divisor) = match field.trim_matches('\'').trim_end_matches('s') {
+        "second" => ("microsecond", 1_000_000),
+        "millisecond" => ("microsecond", 1000),
+        field @ ("year" | "quarter" | "month" | "week" | "day" | "dow" | "doy" | "hour"
+        | "minute" | "microsecond" | "epoch") => (field, 1),
+        _ => bail!(Unsupported, "the field {field} of a date is not supported"),
+    };
+    let whole = Expr::Extract {
+        field: DateTimeField::Custom(Ident::new(field)),
+        syntax: ExtractSyntax::From,
+        expr: Box::new(from),
+    };
+    let float = cast(whole, DataType::Float(ExactNumberInfo::None));
+    Ok(match divisor {
+        1 => float,
+        _ => Expr::BinaryOp {
+            left: Box::new(float),
+            op: BinaryOperator::Divide,
+            right: Box::new(argument(&divisor.into())),
+        },
+    })
 }
 
 /// An argument as a node of the tree. It is never parsed, so text stays text.
@@ -133,47 +262,5 @@ fn argument(value: &Value) -> Expr {
         Value::Date(_) => DataType::Date,
         _ => return text,
     };
-    Expr::Cast { kind: CastKind::Cast, expr: Box::new(text), data_type, format: None }
-}
-
-fn name_columns(items: &mut [SelectItem]) {
-    let all_columns = items.iter().any(|item| matches!(item, SelectItem::Wildcard(_)));
-    let all_of: Vec<String> = items
-        .iter()
-        .filter_map(|item| match item {
-            SelectItem::QualifiedWildcard(
-                ast::SelectItemQualifiedWildcardKind::ObjectName(table),
-                _,
-            ) => table.0.last()?.as_ident().map(ident),
-            _ => None,
-        })
-        .collect();
-    let mut taken = HashSet::new();
-    for (place, item) in items.iter_mut().enumerate() {
-        let (name, is_column, in_wildcard) = match &*item {
-            SelectItem::UnnamedExpr(Expr::Identifier(name)) => (ident(name), true, all_columns),
-            SelectItem::UnnamedExpr(expr @ Expr::CompoundIdentifier(path)) => (
-                output_name(expr),
-                true,
-                all_columns || all_of.contains(&ident(&path[path.len() - 2])),
-            ),
-            SelectItem::UnnamedExpr(expr) => {
-                // `*, id::text` takes its name from a column that the wildcard also gives.
-                let renames =
-                    matches!(expr, Expr::Cast { .. } | Expr::Nested(_) | Expr::Case { .. });
-                (output_name(expr), false, renames && (all_columns || !all_of.is_empty()))
-            }
-            SelectItem::ExprWithAlias { alias, .. } => (ident(alias), false, false),
-            _ => continue,
-        };
-        let repeated = in_wildcard || !taken.insert(name.clone());
-        if let SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } = item
-            && (repeated || !is_column)
-        {
-            let alias =
-                Ident::with_quote('"', if repeated { format!("{name}\0{place}") } else { name });
-            let expr = std::mem::replace(expr, Expr::value(ast::Value::Null));
-            *item = SelectItem::ExprWithAlias { expr, alias };
-        }
-    }
+    cast(text, data_type)
 }

@@ -3,31 +3,48 @@
 use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
-    BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, Volatility, lit,
+    Between, BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, Volatility, binary_expr,
+    lit,
 };
 use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
 use crate::convert_error;
 use crate::error::external;
-use crate::functions::{Arithmetic, convert, float_extreme};
+use crate::functions::{Arithmetic, checked_maths, convert, float_extreme, span};
 
 /// Replaces wrapping arithmetic and Arrow's casts with ours, in a plan that has been typed.
 pub(super) fn expressions(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let corrected = plan.transform_up_with_subqueries(|node| {
+    rewrite(plan, expression)
+}
+
+/// Applies a rule to every expression, from the leaves up, and keeps the names of columns.
+pub(super) fn rewrite(
+    plan: LogicalPlan,
+    rule: impl Fn(Expr, &DFSchema) -> Result<Transformed<Expr>>,
+) -> Result<LogicalPlan> {
+    let rewritten = plan.transform_up_with_subqueries(|node| {
         let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
         let node = node.map_expressions(|expr| {
-            let name = names.save(&expr);
-            Ok(expr
-                .transform_up(|expr| expression(expr, &schema))?
-                .update_data(|expr| name.restore(expr)))
+            let named = |expr: Expr| {
+                let name = names.save(&expr);
+                Ok(expr
+                    .transform_up(|expr| rule(expr, &schema))?
+                    .update_data(|expr| name.restore(expr)))
+            };
+            if matches!(expr, Expr::GroupingSet(_)) {
+                expr.map_children(named)
+            } else {
+                named(expr)
+            }
         })?;
         node.map_data(LogicalPlan::recompute_schema)
     });
-    Ok(corrected?.data)
+    Ok(rewritten?.data)
 }
 
 fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
@@ -35,10 +52,16 @@ fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let in_nanos = |expr: &Expr| {
         expr.get_type(schema).map(|t| t == DataType::Timestamp(TimeUnit::Nanosecond, None))
     };
+    let is_interval = |expr: &Expr| {
+        expr.get_type(schema).map(|t| matches!(t, DataType::Interval(_) | DataType::Duration(_)))
+    };
     Ok(Transformed::yes(match expr {
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => match Arithmetic::of(op) {
             Some(operator) if is_number(&left)? && is_number(&right)? => {
                 operator.call(*left, *right)
+            }
+            None if compares(op) && is_interval(&left)? => {
+                binary_expr(span(*left), op, span(*right))
             }
             None if compares(op) && in_nanos(&left)? => Expr::BinaryExpr(BinaryExpr::new(
                 in_micros(*left).into(),
@@ -52,6 +75,27 @@ fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
                 **operand = in_micros(std::mem::take(operand));
             }
             Expr::Between(between)
+        }
+        Expr::Between(Between { expr, .. }) | Expr::InList(InList { expr, .. })
+            if is_interval(&expr)? =>
+        {
+            return Err(external(error!(
+                Unsupported,
+                "an interval can be compared with = < >, and not with BETWEEN or IN"
+            )));
+        }
+        Expr::ScalarFunction(call)
+            if call.name() == "date_part"
+                && is_interval(&call.args[1])?
+                && call.args[0] != lit("epoch") =>
+        {
+            return Err(external(error!(
+                Unsupported,
+                "only the epoch can be extracted from an interval"
+            )));
+        }
+        Expr::ScalarFunction(call) if let Some(checked) = checked_maths(&call.func) => {
+            checked.call(call.args)
         }
         Expr::InList(mut list) if in_nanos(&list.expr)? => {
             for operand in list.list.iter_mut().chain([&mut *list.expr]) {
@@ -77,7 +121,7 @@ fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     }))
 }
 
-fn compares(operator: Operator) -> bool {
+pub(super) fn compares(operator: Operator) -> bool {
     use Operator::*;
     matches!(operator, Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom)
 }

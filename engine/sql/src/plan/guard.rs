@@ -75,8 +75,19 @@ fn guard(expr: Expr, condition: bool) -> Result<Transformed<Expr>> {
     Ok(Transformed::yes(Expr::Case(case)))
 }
 
+/// Whether an expression has any step but those known to succeed on every row.
 fn can_fail(expr: &Expr) -> Result<bool> {
-    expr.exists(|expr| Ok(matches!(expr, Expr::ScalarFunction(_))))
+    expr.exists(|expr| {
+        Ok(match expr {
+            Expr::BinaryExpr(binary) => {
+                !(binary.op.is_logic_operator() || super::correct::compares(binary.op))
+            }
+            Expr::Cast(cast) => !cast.field.data_type().is_floating(),
+            other => {
+                matches!(other, Expr::ScalarFunction(_) | Expr::SimilarTo(_) | Expr::Negative(_))
+            }
+        })
+    })
 }
 
 fn can_repeat(terms: &[Expr]) -> Result<bool> {

@@ -4,19 +4,24 @@
 //! PostgreSQL, and optimised. Whatever runs it afterwards computes the same values.
 
 mod bind;
+mod columns;
 mod correct;
 mod guard;
 mod relations;
+mod typing;
+mod using;
 
 use std::sync::{Arc, LazyLock};
 
-use chrono::DateTime;
+use chrono::{DateTime, Utc};
 use datafusion::common::DFSchema;
+use datafusion::common::alias::AliasGenerator;
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::registry::FunctionRegistry;
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use datafusion::optimizer::{Analyzer, Optimizer, OptimizerContext};
+use datafusion::optimizer::{Analyzer, Optimizer, OptimizerConfig, OptimizerContext};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use datafusion::sql::planner::{ParserOptions, SqlToRel};
 use datafusion::sql::sqlparser::ast;
@@ -26,7 +31,9 @@ use freshet_storage::{Column, Definition, Result, Source, bail, error};
 
 use self::relations::Relations;
 pub(crate) use self::relations::TARGET;
+pub(crate) use self::typing::Typing;
 use crate::convert_error;
+use crate::functions::FUNCTIONS;
 use crate::text::Tokens;
 
 /// What a statement is run with.
@@ -68,8 +75,12 @@ impl<'a> Planner<'a> {
     }
 
     pub fn plan(&self, query: ast::Query) -> Result<LogicalPlan> {
-        static PASSES: LazyLock<(Analyzer, Optimizer)> =
-            LazyLock::new(|| (Analyzer::new(), Optimizer::new()));
+        static PASSES: LazyLock<(Analyzer, Optimizer)> = LazyLock::new(|| {
+            // That rule makes a semi join of an inner join, and flows have no semi join.
+            let mut optimiser = Optimizer::new();
+            optimiser.rules.retain(|rule| rule.name() != "eliminate_join");
+            (Analyzer::new(), optimiser)
+        });
         let plan = translate(
             &self.relations,
             query,
@@ -84,7 +95,9 @@ impl<'a> Planner<'a> {
                     config.without_query_execution_start_time()
                 }
             };
-        let typed = PASSES.0.execute_and_check(plan, options(), |_, _| ());
+        let config = Optimising(config);
+        let typed = typing::literals(plan)
+            .and_then(|plan| PASSES.0.execute_and_check(plan, options(), |_, _| ()));
         let optimised = typed
             .and_then(correct::expressions)
             .and_then(|p| PASSES.1.optimize(p, &config, |_, _| ()));
@@ -97,12 +110,33 @@ impl<'a> Planner<'a> {
     }
 }
 
+/// The optimiser's settings, with the functions that its rules look up.
+struct Optimising(OptimizerContext);
+
+impl OptimizerConfig for Optimising {
+    fn query_execution_start_time(&self) -> Option<DateTime<Utc>> {
+        self.0.query_execution_start_time()
+    }
+
+    fn alias_generator(&self) -> &Arc<AliasGenerator> {
+        self.0.alias_generator()
+    }
+
+    fn options(&self) -> Arc<ConfigOptions> {
+        self.0.options()
+    }
+
+    fn function_registry(&self) -> Option<&dyn FunctionRegistry> {
+        Some(&FUNCTIONS.for_optimiser)
+    }
+}
+
 fn translate(
     relations: &Relations,
     mut query: ast::Query,
     arguments: &[Value],
 ) -> Result<LogicalPlan> {
-    bind::bind(&mut query, arguments)?;
+    bind::bind(&mut query, relations, arguments)?;
     let planner = SqlToRel::new_with_options(relations, ParserOptions::from(&options().sql_parser));
     planner.sql_statement_to_plan(ast::Statement::Query(Box::new(query))).map_err(convert_error)
 }
@@ -132,7 +166,7 @@ pub fn compile_expression(expr: &Expr, input: &DFSchema) -> Result<Arc<dyn Physi
 /// The columns of a plan's result, with the names that the user sees.
 pub(crate) fn result_columns(plan: &LogicalPlan) -> Result<Vec<Column>> {
     let column = |(place, field): (usize, &arrow::datatypes::FieldRef)| {
-        let (name, data_type) = (bind::shown_name(field.name()), field.data_type());
+        let (name, data_type) = (columns::shown_name(field.name()), field.data_type());
         match SqlType::holding(data_type) {
             Some(sql_type) => Ok(Column::new(place, name, sql_type)),
             None => bail!(

@@ -5,5 +5,5 @@ mod parse;
 mod split;
 
 pub(crate) use names::{ident, output_name, relation_name, simple_name};
-pub(crate) use parse::{Tokens, literal, parameter, too_deep};
+pub(crate) use parse::{Tokens, literal, parameter, template, too_deep};
 pub use split::Splitter;

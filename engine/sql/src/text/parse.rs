@@ -155,6 +155,14 @@ impl Tokens {
     }
 }
 
+/// A query of our own, whose parts are to be replaced.
+pub(crate) fn template(sql: &'static str) -> ast::Query {
+    match Tokens::of(sql).and_then(Tokens::parse) {
+        Ok(ast::Statement::Query(query)) => *query,
+        _ => unreachable!("a template is a query"),
+    }
+}
+
 /// The place, from 0, of the parameter written as `name`.
 pub(crate) fn parameter(name: &str) -> Result<usize> {
     match name.strip_prefix('$').and_then(|number| number.parse().ok()) {

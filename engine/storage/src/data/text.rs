@@ -66,7 +66,12 @@ impl SqlType {
             Error::new(code, format!("{} is not {article} {self}{hint}", excerpt(text)))
         };
         let too_far = || error!(OutOfRange, "{} is out of range for {self}", excerpt(text));
-        let no_date = || invalid(Code::InvalidDatetime, " (the form is 2024-01-31 13:45:00)");
+        let form = if self == Self::Date {
+            " (the form is 2024-01-31)"
+        } else {
+            " (the form is 2024-01-31 13:45:00)"
+        };
+        let no_date = || invalid(Code::InvalidDatetime, form);
         match self {
             Self::Text => Ok(text.into()),
             Self::Integer => bare.parse().map(Value::Integer).map_err(|e| match e.kind() {

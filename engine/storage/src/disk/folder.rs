@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::frame::{FrameReader, FrameWriter, Header};
 use super::{Vfs, VfsFile};
-use crate::{Epoch, Error, RelationId, Result, Version, error};
+use crate::{Error, RelationId, Result, Version, error};
 
 /// One of a database's logs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -74,7 +74,7 @@ impl FileName {
 pub struct Folder {
     vfs: Arc<dyn Vfs>,
     path: Arc<PathBuf>,
-    epoch: Epoch,
+    database: u64,
 }
 
 impl Folder {
@@ -83,12 +83,12 @@ impl Folder {
         let created = vfs.create_folder(&path);
         created
             .map_err(|e| error!(Io, "cannot use {} as a database's folder: {e}", path.display()))?;
-        Ok(Self { vfs, path: Arc::new(path), epoch: Epoch(0) })
+        Ok(Self { vfs, path: Arc::new(path), database: 0 })
     }
 
-    /// The folder of the database with `epoch`, which seeds the checksums of its files.
-    pub fn of_epoch(self, epoch: Epoch) -> Self {
-        Self { epoch, ..self }
+    /// The folder of the database whose manifest has this id, which seeds the checksums of its files.
+    pub fn of_database(self, database: u64) -> Self {
+        Self { database, ..self }
     }
 
     /// Its path, for messages.
@@ -163,7 +163,7 @@ impl Folder {
     pub(super) fn seed(&self, name: FileName) -> u32 {
         match name {
             FileName::Manifest | FileName::NewManifest => 0,
-            _ => crc32c::crc32c(format!("{:016x}/{name}", self.epoch.0).as_bytes()),
+            _ => crc32c::crc32c(format!("{:016x}/{name}", self.database).as_bytes()),
         }
     }
 

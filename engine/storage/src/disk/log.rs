@@ -10,8 +10,7 @@ use super::frame::{Frame, FrameReader, FrameWriter, Header};
 use super::{FileName, Folder, LogId, record};
 use crate::{Commit, Piece, RelationId, Result, Version, error};
 
-/// The kinds of frame. A mark is no part of a commit, and only says how much was synced.
-pub(super) const MARK: u8 = 0;
+/// The kinds of frame.
 const ROWS: u8 = 1;
 const CATALOG: u8 = 2;
 pub(super) const CONSUMER: u8 = 3;
@@ -36,12 +35,13 @@ pub struct LogWriter {
     open: Option<(FrameWriter, Version)>,
     /// Whether the open file's name is durable.
     named: bool,
+    appended: u64,
 }
 
 impl LogWriter {
     /// A writer that begins a new file at its first commit, and after each `file_bytes`.
     pub fn new(folder: Folder, id: LogId, file_bytes: u64) -> Self {
-        Self { folder, id, file_bytes, open: None, named: false }
+        Self { folder, id, file_bytes, open: None, named: false, appended: 0 }
     }
 
     /// Appends a commit of one or more pieces, and returns its file as it now stands.
@@ -49,6 +49,7 @@ impl LogWriter {
         if self.open.as_ref().is_some_and(|(file, _)| file.size() >= self.file_bytes) {
             self.end_file()?;
         }
+        let start = self.open.as_ref().map_or(0, |(file, _)| file.size());
         let (file, first) = match &mut self.open {
             Some(open) => open,
             closed => {
@@ -72,7 +73,13 @@ impl LogWriter {
                 Piece::Health(_, failure) => file.append(header(HEALTH), &pack(failure)?),
             }?;
         }
+        self.appended += file.size() - start;
         Ok(LogFile { first: *first, last: commit.version, bytes: file.size() })
+    }
+
+    /// The bytes that it has appended to all its files.
+    pub fn appended(&self) -> u64 {
+        self.appended
     }
 
     /// Hands everything appended to the operating system.
@@ -97,16 +104,6 @@ impl LogWriter {
         self.sync()?;
         self.open = None;
         Ok(())
-    }
-
-    /// Ends the log with a mark that all of it was synced, so that damage to the last commit is
-    /// not taken for a torn write.
-    pub fn close(&mut self) -> Result<()> {
-        self.sync()?;
-        if let Some((file, _)) = &mut self.open {
-            file.append(Header { kind: MARK, last: true, ..Header::default() }, &[])?;
-        }
-        self.end_file()
     }
 }
 

@@ -13,10 +13,14 @@ use crate::{Cursor, Definition, Epoch, Error, RelationId, Result, Version};
 /// A whole database at one version.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
+    /// Drawn when it was created. Unlike the epoch, it can never change, since it seeds checksums.
+    pub id: u64,
     /// Its history.
     pub epoch: Epoch,
     /// The version. The WAL holds those after it.
     pub version: Version,
+    /// The WAL is known to have been synced up to here, so it must not end earlier.
+    pub durable: Version,
     /// That version's timestamp.
     pub timestamp: i64,
     /// Above every relation's id, past or present.
@@ -83,8 +87,17 @@ impl Manifest {
         folder.sync()
     }
 
-    /// Removes the files that it does not refer to, but no log that `is_newer` says to leave.
-    pub fn sweep(&self, folder: &Folder, is_newer: impl Fn(LogId, Version) -> bool) -> Result<()> {
+    /// Records that the WAL has been synced up to `version`.
+    pub fn note_durable(&mut self, folder: &Folder, version: Version) -> Result<()> {
+        if version <= self.durable {
+            return Ok(());
+        }
+        self.durable = version;
+        self.install(folder)
+    }
+
+    /// Removes the files that it does not refer to, but no log file that is `in_use`.
+    pub fn sweep(&self, folder: &Folder, in_use: impl Fn(LogId, Version) -> bool) -> Result<()> {
         let mut needed: HashSet<_> = [FileName::Manifest].into();
         needed.extend(self.wal.files.iter().map(|file| FileName::Log(LogId::Wal, file.first)));
         for RelationEntry { definition, rows, state, log } in &self.relations {
@@ -94,8 +107,8 @@ impl Manifest {
             needed.extend(state.iter().flat_map(|s| &s.files).map(|file| FileName::State(file.0)));
         }
         for name in folder.list()? {
-            let newer = matches!(name, FileName::Log(log, first) if is_newer(log, first));
-            if !newer && !needed.contains(&name) {
+            let used = matches!(name, FileName::Log(log, first) if in_use(log, first));
+            if !used && !needed.contains(&name) {
                 folder.remove(name)?;
             }
         }

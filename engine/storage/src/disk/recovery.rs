@@ -9,9 +9,11 @@
 //! ```
 
 use super::frame::{FrameReader, PREAMBLE_BYTES};
-use super::log::{CONSUMER, MARK, unpack};
+use super::log::{CONSUMER, unpack};
 use super::{FileName, Folder, LogFile, LogId};
 use crate::{ConsumerChange, Result, Version};
+
+const REWRITE_BYTES: usize = 1 << 20;
 
 /// The WAL after a checkpoint: whole commits, with no gap, all durable.
 #[derive(Default)]
@@ -22,8 +24,9 @@ pub struct Recovered {
     pub consumers: Vec<ConsumerChange>,
 }
 
-/// Checks the WAL after the version `checkpoint`, cuts its torn tail, and syncs it.
-pub fn recover(folder: &Folder, checkpoint: Version) -> Result<Recovered> {
+/// Checks the WAL after the version `checkpoint`, cuts its torn tail, and syncs it. It must reach
+/// `durable`, which the manifest knows to have been synced.
+pub fn recover(folder: &Folder, checkpoint: Version, durable: Version) -> Result<Recovered> {
     let first_version = |name| match name {
         FileName::Log(LogId::Wal, first) if first > checkpoint => Some(first),
         _ => None,
@@ -32,67 +35,99 @@ pub fn recover(folder: &Folder, checkpoint: Version) -> Result<Recovered> {
     firsts.sort_unstable();
 
     let mut recovered = Recovered::default();
+    let missing = |version| folder.damaged(FileName::Log(LogId::Wal, version), "it is missing");
+    let mut last = checkpoint;
     for &first in &firsts {
-        let next = recovered.files.last().map_or(checkpoint, |file| file.last).next();
-        if first != next {
-            return Err(folder.damaged(FileName::Log(LogId::Wal, next), "it is missing"));
+        if first != last.next() {
+            return Err(missing(last.next()));
         }
-        let name = FileName::Log(LogId::Wal, first);
-        let mut reader = FrameReader::open_unchecked(folder, name)?;
-        let (file, intact) = scan(&mut reader, first, &mut recovered.consumers)?;
-        let size = reader.size()?;
-        if file.bytes < size {
-            if Some(&first) != firsts.last() || was_synced(&mut reader, intact, size)? {
-                return Err(reader.damaged_at(intact));
-            }
-            let (path, cut) = (folder.path_of(name), size - file.bytes);
-            tracing::warn!(file = %path.display(), bytes = cut, "cut the log's unsynced tail");
+        let mut reader = FrameReader::open_unchecked(folder, FileName::Log(LogId::Wal, first))?;
+        let scanned = scan(&mut reader, first, &mut recovered.consumers)?;
+        let (size, is_newest) = (reader.size()?, Some(&first) == firsts.last());
+        let is_torn = scanned.file.bytes < size;
+        if is_torn
+            && (!is_newest
+                || scanned.file.last < durable
+                || was_synced(&mut reader, scanned.intact, size)?)
+        {
+            return Err(reader.damaged_at(scanned.intact));
         }
-        if file.last < first {
-            folder.remove(name)?;
-            continue;
+        if is_newest && scanned.file.last >= durable {
+            settle(folder, &scanned, size)?;
         }
-        let mut handle = folder.open(name)?;
-        handle
-            .truncate(file.bytes)
-            .and_then(|()| handle.sync())
-            .map_err(folder.failed("sync", name))?;
-        recovered.files.push(file);
+        last = scanned.file.last;
+        recovered.files.extend(Some(scanned.file).filter(|_| last >= first));
     }
-    if !firsts.is_empty() {
-        folder.sync()?;
+    if last < durable {
+        return Err(missing(last.next()));
     }
     Ok(recovered)
 }
 
-/// The whole commits at the start of a file, and the offset of its first bad byte or its end.
+/// What was found in one file.
+struct Scanned {
+    /// Its whole commits.
+    file: LogFile,
+    /// The offset of its first bad byte, or its end.
+    intact: u64,
+    /// The most that a frame says was synced.
+    synced: u64,
+}
+
 fn scan(
     reader: &mut FrameReader,
     first: Version,
     consumers: &mut Vec<ConsumerChange>,
-) -> Result<(LogFile, u64)> {
-    let mut file = LogFile { first, last: first.previous(), bytes: 0 };
+) -> Result<Scanned> {
+    let mut scanned =
+        Scanned { file: LogFile { first, last: first.previous(), bytes: 0 }, intact: 0, synced: 0 };
     if !reader.has_preamble()? {
-        return Ok((file, 0));
+        return Ok(scanned);
     }
-    let (mut intact, mut uncommitted) = (PREAMBLE_BYTES, Vec::new());
+    let (Scanned { file, intact, synced }, mut uncommitted) = (&mut scanned, Vec::new());
+    *intact = PREAMBLE_BYTES;
     while let Some(frame) = reader.next_frame()? {
-        let header = frame.header;
-        let in_order = header.kind == MARK || header.version == file.last.next();
-        if !in_order || reader.stored(&frame)?.is_none() {
+        if frame.header.version != file.last.next() || reader.stored(&frame)?.is_none() {
             break;
         }
-        if header.kind == CONSUMER {
+        if frame.header.kind == CONSUMER {
             uncommitted
-                .push(unpack(&reader.payload(&frame)?).map_err(|_| reader.damaged_at(intact))?);
+                .push(unpack(&reader.payload(&frame)?).map_err(|_| reader.damaged_at(*intact))?);
         }
-        intact = reader.offset;
-        if header.last {
-            (file.last, file.bytes) = (file.last.max(header.version), intact);
+        (*intact, *synced) = (reader.offset, frame.synced);
+        if frame.header.last {
+            (file.last, file.bytes) = (frame.header.version, *intact);
             consumers.append(&mut uncommitted);
         }
     }
-    Ok((file, intact))
+    Ok(scanned)
+}
+
+/// Cuts the newest file after its last whole commit, and makes the rest durable.
+///
+/// What may not have been synced is written again. After a failed sync, Linux can go on serving
+/// pages that it will never write.
+fn settle(folder: &Folder, &Scanned { file, synced, .. }: &Scanned, size: u64) -> Result<()> {
+    let name = FileName::Log(LogId::Wal, file.first);
+    if file.bytes < size {
+        let (path, bytes) = (folder.path_of(name), size - file.bytes);
+        tracing::warn!(file = %path.display(), bytes, "cut the log's unsynced tail");
+    }
+    if file.last < file.first {
+        return folder.remove(name).and_then(|()| folder.sync());
+    }
+    let (mut handle, mut block) = (folder.open(name)?, Vec::new());
+    let mut rewrite = || {
+        handle.truncate(file.bytes)?;
+        for offset in (synced..file.bytes).step_by(REWRITE_BYTES) {
+            block.resize(REWRITE_BYTES.min((file.bytes - offset) as usize), 0);
+            handle.read_at(offset, &mut block)?;
+            handle.write_at(offset, &block)?;
+        }
+        handle.sync()
+    };
+    rewrite().map_err(folder.failed("sync", name))?;
+    folder.sync()
 }
 
 /// Whether any later frame says that the byte at `bad` had been synced.
@@ -116,7 +151,7 @@ mod tests {
     use crate::{CatalogChange, Commit, ErrorKind, Piece, RelationId};
 
     /// A log of four commits of two pieces, the first `synced` of them synced, and where each ends.
-    fn log(synced: u64, close: bool) -> (tempfile::TempDir, Folder, PathBuf, Vec<usize>) {
+    fn log(synced: u64) -> (tempfile::TempDir, Folder, PathBuf, Vec<usize>) {
         let dir = tempfile::tempdir().unwrap();
         let folder = Folder::new(Arc::new(OsVfs), dir.path().into()).unwrap();
         let mut writer = LogWriter::new(folder.clone(), LogId::Wal, u64::MAX);
@@ -127,32 +162,31 @@ mod tests {
             file.unwrap().bytes as usize
         };
         let ends = (1..=4).map(append).collect();
-        if close {
-            writer.close().unwrap();
-        }
         let path = folder.path_of(FileName::Log(LogId::Wal, Version(1)));
         (dir, folder, path, ends)
     }
 
-    fn last_version(folder: &Folder) -> Result<usize, ErrorKind> {
-        let recovered = recover(folder, Version(0)).map_err(|error| error.kind())?;
+    fn last_version(folder: &Folder, durable: u64) -> Result<usize, ErrorKind> {
+        let recovered =
+            recover(folder, Version(0), Version(durable)).map_err(|error| error.kind())?;
         Ok(recovered.files.last().map_or(0, |file| file.last.0 as usize))
     }
 
     #[test]
     fn a_log_cut_at_any_byte_keeps_its_whole_commits() {
-        let (_dir, folder, path, ends) = log(0, false);
+        let (_dir, folder, path, ends) = log(0);
         let bytes = fs::read(&path).unwrap();
         for size in 0..=bytes.len() {
             fs::write(&path, &bytes[..size]).unwrap();
-            assert_eq!(last_version(&folder), Ok(ends.partition_point(|&end| end <= size)));
+            assert_eq!(last_version(&folder, 4).is_ok(), size == bytes.len());
+            assert_eq!(last_version(&folder, 0), Ok(ends.partition_point(|&end| end <= size)));
         }
     }
 
     #[test]
     fn a_flipped_bit_is_damage_if_it_was_synced_and_a_tail_if_not() {
-        for (close, synced) in [(false, 2), (true, 4)] {
-            let (_dir, folder, path, ends) = log(2, close);
+        for (durable, synced) in [(0, 2), (4, 4)] {
+            let (_dir, folder, path, ends) = log(2);
             let bytes = fs::read(&path).unwrap();
             for place in 0..ends[3] {
                 let mut damaged = bytes.clone();
@@ -160,7 +194,7 @@ mod tests {
                 fs::write(&path, damaged).unwrap();
                 let before = ends.partition_point(|&end| end <= place);
                 let expected = if before < synced { Err(ErrorKind::Corrupt) } else { Ok(before) };
-                assert_eq!(last_version(&folder), expected, "byte {place}");
+                assert_eq!(last_version(&folder, durable), expected, "byte {place}");
             }
         }
     }

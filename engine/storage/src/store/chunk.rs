@@ -28,6 +28,8 @@ pub(super) struct Chunk {
     /// The version that deleted the row. Usually [`Version::MAX`].
     deleted: Vec<Version>,
     pub dead: usize,
+    /// No row of it takes more bytes.
+    pub widest_row: usize,
     /// Whether the table has it in its queue for compaction.
     pub queued: bool,
 }
@@ -35,7 +37,8 @@ pub(super) struct Chunk {
 impl Chunk {
     pub fn new(first: Slot, rows: Batch, row_ids: Vec<RowId>, previous: Vec<Slot>) -> Self {
         let (slots, deleted) = Default::default();
-        Self { first, rows, slots, row_ids, previous, deleted, dead: 0, queued: false }
+        let widest_row = rows.widest_row();
+        Self { first, rows, slots, row_ids, previous, deleted, dead: 0, widest_row, queued: false }
     }
 
     /// A chunk of one or more rows whose slots may have gaps.
@@ -105,6 +108,7 @@ impl Chunk {
             return false;
         }
         Arc::make_mut(tail).extend(rows);
+        self.widest_row = self.widest_row.max(next.widest_row);
         if !(self.row_ids.is_empty() && next.row_ids.is_empty()) {
             let first = self.first;
             self.row_ids.extend((self.row_ids.len()..len).map(|row| RowId(first.plus(row).0)));

@@ -86,7 +86,7 @@ impl Overlay {
     fn net(mut self, committed: &Relation) -> Result<Vec<ChangeBatch>> {
         let mut deleted = Arc::unwrap_or_clone(std::mem::take(&mut self.removed));
         let (mut updates, mut inserts) = (Vec::new(), Vec::new());
-        let most = committed.rows().rows_per_batch();
+        let batches = |slots: &[Slot]| committed.rows().batches(slots);
         for visible in self.rows() {
             let (mut new, mut replacing, mut slots) = (Vec::new(), Vec::new(), Vec::new());
             for (place, row_id) in visible.places().into_iter().zip(visible.row_ids) {
@@ -97,9 +97,9 @@ impl Overlay {
                     slots.push(Slot(row_id.0));
                 }
             }
-            for (places, slots) in replacing.chunks(most).zip(slots.chunks(most)) {
-                let mut update = self.removal(committed, slots)?;
-                update.after = Some(visible.rows.take(places)?);
+            for run in batches(&slots) {
+                let mut update = self.removal(committed, &slots[run.clone()])?;
+                update.after = Some(visible.rows.take(&replacing[run])?);
                 if self.rekeyed {
                     inserts.extend(self.split_off_new_keys(&mut update)?);
                 }
@@ -112,7 +112,8 @@ impl Overlay {
         }
         let mut deleted: Vec<_> = deleted.into_iter().collect();
         deleted.sort_unstable();
-        let deletes = deleted.chunks(most).map(|slots| self.removal(committed, slots));
+        let deletes =
+            batches(&deleted).into_iter().map(|run| self.removal(committed, &deleted[run]));
         deletes.chain(updates.into_iter().chain(inserts).map(Ok)).collect()
     }
 

@@ -48,6 +48,11 @@ impl Relation {
         rows.tidy(horizon)
     }
 
+    /// Frees what no reader from `horizon` on can see.
+    pub fn tidy(&self, horizon: Version) -> Result<()> {
+        self.rows.write().tidy(horizon)
+    }
+
     /// Waits until its rows can be read at `version`. For a view, it is an error if its flow has
     /// stopped, or if its query fails at that version.
     pub async fn readable(&self, version: Version) -> Result<()> {

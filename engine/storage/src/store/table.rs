@@ -25,7 +25,10 @@ use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
 
 use super::chunk::{Chunk, NO_SLOT};
-use crate::data::{Batch, ColumnarBuffer, Key, SqlType, Value, Zeros, rows_per_batch};
+use crate::data::{
+    Batch, ColumnarBuffer, Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType, Value, Zeros,
+    rows_per_batch,
+};
 use crate::{ChangeBatch, Definition, Result, RowId, Slot, Version, error};
 
 /// Up to this many rows are fetched as rows, and more as columns.
@@ -33,6 +36,9 @@ const FEW_ROWS: usize = 8;
 
 /// This many small chunks at the end of the table are merged into one.
 const MERGE_RUN: usize = 8;
+
+/// A chunk with less garbage than this waits to be merged with others.
+const MIN_GARBAGE_BYTES: usize = 1024;
 
 /// The stored rows of a table or a view, or the uncommitted rows of a draft.
 pub struct Table {
@@ -47,6 +53,7 @@ pub struct Table {
     /// Chunks that are worth compacting once no reader is older than the version.
     ripe: VecDeque<(Version, Slot)>,
     live_rows: usize,
+    /// No row that it has ever held took more bytes.
     widest_row: usize,
 }
 
@@ -94,9 +101,23 @@ impl Table {
         self.chunks.iter().map(Chunk::len).sum()
     }
 
-    /// How many of its rows are sure to fit in a batch.
-    pub fn rows_per_batch(&self) -> usize {
-        rows_per_batch(self.widest_row)
+    /// Cuts a list of slots into runs whose rows are sure to fit in a batch.
+    pub fn batches(&self, slots: &[Slot]) -> Vec<Range<usize>> {
+        let narrow = self.widest_row * slots.len().min(MAX_BATCH_ROWS) <= MAX_BATCH_BYTES;
+        let width = |slot| self.locate(slot).map_or(0, |(chunk, _)| self.chunks[chunk].widest_row);
+        let (mut runs, mut bytes) = (Vec::<Range<usize>>::new(), 0);
+        for (place, &slot) in slots.iter().enumerate() {
+            let width = if narrow { 0 } else { width(slot) };
+            bytes += width;
+            match runs.last_mut() {
+                Some(run) if run.len() < MAX_BATCH_ROWS && bytes <= MAX_BATCH_BYTES => run.end += 1,
+                _ => {
+                    runs.push(place..place + 1);
+                    bytes = width;
+                }
+            }
+        }
+        runs
     }
 
     /// The last version up to `version` that changed it, and the slot after that version's rows.
@@ -258,7 +279,7 @@ impl Table {
 
     fn push(&mut self, chunk: Chunk) {
         self.live_rows += chunk.len();
-        self.widest_row = self.widest_row.max(chunk.rows.widest_row());
+        self.widest_row = self.widest_row.max(chunk.widest_row);
         if chunk.len() == 0 || self.chunks.last_mut().is_some_and(|tail| tail.absorb(&chunk)) {
             return;
         }
@@ -289,9 +310,10 @@ impl Table {
     /// A chunk is ripe when half of it is dead, so each row that is copied pays for one dropped.
     #[inline]
     fn queue_if_ripe(&mut self, chunk: usize, version: Version) {
-        let worthwhile = (self.rows_per_batch() / 256).max(1);
         let chunk = &mut self.chunks[chunk];
-        let ripe = chunk.dead * 2 >= chunk.len() && chunk.dead >= worthwhile.min(chunk.len());
+        let worthwhile =
+            || chunk.dead == chunk.len() || chunk.dead * chunk.widest_row >= MIN_GARBAGE_BYTES;
+        let ripe = chunk.dead * 2 >= chunk.len() && worthwhile();
         if ripe && !chunk.queued && !chunk.is_tail() {
             chunk.queued = true;
             self.ripe.push_back((version, chunk.first));
@@ -329,10 +351,12 @@ impl Table {
     /// The chunks up to `last`, which holds `rows`, that are cheap to merge with it. Each is no
     /// larger than those after it together, so a row is copied a logarithmic number of times.
     fn small_run(&self, last: usize, mut rows: usize) -> Range<usize> {
+        let mut widest = self.chunks[last].widest_row;
         let joins = |chunk: &&Chunk| {
             let cheap = chunk.len() <= rows * 2;
             rows += chunk.len();
-            cheap && rows <= self.rows_per_batch()
+            widest = widest.max(chunk.widest_row);
+            cheap && rows <= rows_per_batch(widest)
         };
         last - self.chunks[..last].iter().rev().take_while(joins).count()..last + 1
     }
