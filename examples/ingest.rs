@@ -44,7 +44,7 @@ fn main() -> Result<()> {
     }
 
     // A named consumer keeps its own copy of the view.
-    let mut copy = Copy::default();
+    let mut copy = Dashboard::default();
     let mut changes = db.subscribe(["delays"]).consumer("dashboard").with_snapshot().start()?;
     ingest(&db, before_restart)?;
     copy.follow(&mut changes)?;
@@ -127,23 +127,27 @@ fn show(db: &Database, when: &str) -> Result<()> {
 
 /// A consumer's copy of the view: each row, and how often it is there.
 #[derive(Default)]
-struct Copy(HashMap<Vec<Value>, i64>);
+struct Dashboard(HashMap<Vec<Value>, i64>);
 
-impl Copy {
+impl Dashboard {
     fn follow(&mut self, changes: &mut Subscription) -> Result<()> {
         let (start, mut commits, mut last) = (Instant::now(), 0, None);
         for commit in changes.catch_up() {
             let commit = commit?;
             for change in commit.changes() {
-                change.before().map(|row| *self.0.entry(row.values()).or_default() -= 1);
-                change.after().map(|row| *self.0.entry(row.values()).or_default() += 1);
+                if let Some(row) = change.before() {
+                    *self.0.entry(row.values()).or_default() -= 1;
+                }
+                if let Some(row) = change.after() {
+                    *self.0.entry(row.values()).or_default() += 1;
+                }
             }
             (commits, last) = (commits + 1, Some(commit));
         }
         self.0.retain(|_, count| *count != 0);
         if let Some(last) = last {
             println!(
-                "The consumer read {commits} commits in {:.1?}. The last began:",
+                "The consumer read {commits} change sets in {:.1?}. The last began:",
                 start.elapsed()
             );
             last.changes().take(1).for_each(|change| println!("  {change:?}"));

@@ -11,7 +11,6 @@ use freshet_storage::disk::{FileName, Folder, LogEntry, Manifest, RelationEntry,
 use freshet_storage::store::{Relation, Snapshot};
 use freshet_storage::{Error, RelationId, Result, Version, error};
 use futures::future::{Either, select};
-use hashbrown::HashMap;
 use kameo::Actor;
 use kameo::actor::ActorRef;
 use kameo::message::{Context, Message};
@@ -86,8 +85,7 @@ impl Checkpointer {
         let (snapshot, flows) =
             request(&shared, &self.wal, |reply| Barrier { extendable, reply }).await?;
 
-        let (version, flows): (_, HashMap<_, _>) =
-            (snapshot.version(), flows.into_iter().collect());
+        let version = snapshot.version();
         let mut relations = Vec::new();
         for relation in snapshot.catalog().relations() {
             let captured = match flows.get(&relation.definition.id) {

@@ -58,7 +58,9 @@ struct Workers(Option<Runtime>);
 
 impl Drop for Workers {
     fn drop(&mut self) {
-        self.0.take().map(Runtime::shutdown_background);
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 

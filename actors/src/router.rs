@@ -23,6 +23,9 @@ pub(crate) struct Router {
     readers: HashMap<RelationId, Vec<Arc<FlowHandle>>>,
 }
 
+/// Where each view's state for a checkpoint will arrive.
+pub(crate) type Captures = HashMap<RelationId, flume::Receiver<Captured>>;
+
 /// A commit for a flow, to be delivered once it is published.
 pub(crate) struct Parcel(Arc<FlowHandle>, Arc<Commit>);
 
@@ -93,13 +96,10 @@ impl Router {
     }
 
     /// Asks each flow for its state after all that it has been sent.
-    pub async fn capture(
-        &self,
-        extendable: &HashSet<RelationId>,
-    ) -> Vec<(RelationId, flume::Receiver<Captured>)> {
-        let mut replies = Vec::new();
+    pub async fn capture(&self, extendable: &HashSet<RelationId>) -> Captures {
+        let mut replies = Captures::new();
         for (view, flow) in &self.flows {
-            replies.push((*view, flow.capture(!extendable.contains(view)).await));
+            replies.insert(*view, flow.capture(!extendable.contains(view)).await);
         }
         replies
     }

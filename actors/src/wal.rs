@@ -22,8 +22,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::SyncMode;
 use crate::cdc::Producer;
 use crate::checkpoint::{Checkpointer, hint_if_due};
-use crate::flow::Captured;
-use crate::router::Router;
+use crate::router::{Captures, Router};
 use crate::shared::Shared;
 use crate::supervise::starts_as_given;
 use crate::writer::Verdict;
@@ -62,7 +61,7 @@ pub(crate) struct SyncLog;
 pub(crate) struct Barrier {
     /// The views whose saved state can take another file of changes.
     pub extendable: HashSet<RelationId>,
-    pub reply: flume::Sender<(Snapshot, Vec<(RelationId, flume::Receiver<Captured>)>)>,
+    pub reply: flume::Sender<(Snapshot, Captures)>,
 }
 
 impl Wal {

@@ -66,7 +66,10 @@ impl Operator for Join {
         self.grow();
 
         let other_types = &self.payload_types[1 - side];
-        let mut pairs = Pairs::new(other_types, rows.len());
+        // Counting first also fetches the bags, many at a time, which the longer loop below cannot.
+        let matches: usize = ids.iter().map(|&id| self.sides[1 - side][id as usize].len()).sum();
+        let room = matches.min(MAX_BATCH_ROWS);
+        let mut pairs = Pairs::new(other_types, room);
         for (row, ((&id, value), &weight)) in (0..).zip(ids.iter().zip(&values).zip(&rows.weights))
         {
             for (other, other_weight) in self.sides[1 - side][id as usize].iter() {
@@ -80,7 +83,7 @@ impl Operator for Join {
                 other.decode_into(&mut pairs.others);
                 if pairs.rows.len() >= MAX_BATCH_ROWS || pairs.bytes >= MAX_BATCH_BYTES {
                     output.emit(
-                        std::mem::replace(&mut pairs, Pairs::new(other_types, rows.len()))
+                        std::mem::replace(&mut pairs, Pairs::new(other_types, room))
                             .finish(side, payload)?,
                     )?;
                 }
@@ -92,7 +95,7 @@ impl Operator for Join {
             self.sides[side][id as usize].add(value, weight);
         }
         for id in ids {
-            if self.sides.iter().all(|bags| bags[id as usize].is_empty()) {
+            if self.sides.iter().all(|bags| bags[id as usize].len() == 0) {
                 self.remove(id);
             }
         }

@@ -81,8 +81,13 @@ impl Bag {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        matches!(self, Self::Flat(values) if values.is_empty())
+    /// How many values [`Bag::iter`] gives.
+    #[inline]
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Flat(values) => values.len(),
+            Self::Tree(values) => values.len(),
+        }
     }
 
     /// Whether a weight could be below zero.
@@ -161,7 +166,7 @@ mod tests {
                 let mut held = BTreeMap::new();
                 bag.iter()
                     .for_each(|(value, weight)| *held.entry(value.clone()).or_default() += weight);
-                assert_eq!((&held, bag.is_empty()), (&model, model.is_empty()), "seed {seed}");
+                assert_eq!((&held, bag.len() == 0), (&model, model.is_empty()), "seed {seed}");
                 assert_eq!(
                     [bag.extreme(false), bag.extreme(true)],
                     [model.keys().next(), model.keys().next_back()]

@@ -15,6 +15,15 @@ enum Status {
     Changed,
 }
 
+impl Status {
+    #[inline]
+    fn change(&mut self) {
+        if *self == Self::Saved {
+            *self = Self::Changed;
+        }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Keys {
     ids: HashTable<u32>,
@@ -43,10 +52,7 @@ impl Keys {
         let hash_of = |&id: &u32| hasher.hash_one(&keys[id as usize]);
         match ids.entry(hasher.hash_one(&key), |&id| keys[id as usize] == key, hash_of) {
             Entry::Occupied(held) => {
-                let status = &mut status[*held.get() as usize];
-                if *status == Status::Saved {
-                    *status = Status::Changed;
-                }
+                status[*held.get() as usize].change();
                 *held.get()
             }
             Entry::Vacant(vacant) => {
@@ -62,8 +68,22 @@ impl Keys {
     }
 
     /// [`Keys::touch`] for many keys.
+    ///
+    /// A lookup misses the cache in the table, and then at the key that it compares. With a short
+    /// loop for each, the processor has many misses under way at once.
     pub fn touch_all(&mut self, keys: Vec<Key>) -> Vec<u32> {
-        keys.into_iter().map(|key| self.touch(key)).collect()
+        let guess =
+            |key| self.ids.find(self.hasher.hash_one(key), |_| true).copied().unwrap_or(u32::MAX);
+        let mut ids: Vec<u32> = keys.iter().map(guess).collect();
+        let right: Vec<bool> = ids
+            .iter()
+            .zip(&keys)
+            .map(|(&id, key)| self.keys.get(id as usize) == Some(key))
+            .collect();
+        for ((id, key), right) in ids.iter_mut().zip(keys).zip(right) {
+            if right { self.status[*id as usize].change() } else { *id = self.touch(key) }
+        }
+        ids
     }
 
     /// Frees an id, unless it is free.

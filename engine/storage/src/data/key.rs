@@ -244,7 +244,7 @@ impl Writer {
     }
 
     fn null(&mut self) {
-        self.byte(NULL);
+        self.put(u128::from(NULL) << 120, 1);
     }
 
     #[inline]
@@ -260,20 +260,15 @@ impl Writer {
     }
 
     fn text(&mut self, text: &str) {
-        self.byte(PRESENT);
-        if self.len + text.len() < INLINE {
-            text.bytes().for_each(|byte| self.byte(byte + 1));
+        let (bytes, len) = (text.bytes().map(|byte| byte + 1), text.len() + 2);
+        if self.len + len <= INLINE {
+            let bits = bytes.fold(u128::from(PRESENT), |bits, byte| bits << 8 | u128::from(byte));
+            self.put(bits << (8 * (17 - len)), len);
         } else {
             self.spill();
-            self.spilled.extend(text.bytes().map(|byte| byte + 1));
-            self.len += text.len();
+            self.spilled.extend([PRESENT].into_iter().chain(bytes).chain([0]));
+            self.len += len;
         }
-        self.byte(0);
-    }
-
-    #[inline]
-    fn byte(&mut self, byte: u8) {
-        self.put(u128::from(byte) << 120, 1);
     }
 
     #[inline]
@@ -324,8 +319,8 @@ impl<'a> Reader<'a> {
             }
             ColumnBuilder::Text(b) => {
                 let len = self.0.iter().position(|&byte| byte == 0).expect("text ends in a zero");
-                let bytes: SmallVec<[u8; 64]> =
-                    self.take(len + 1)[..len].iter().map(|byte| byte - 1).collect();
+                let mut bytes = SmallVec::<[u8; 64]>::from_slice(&self.take(len + 1)[..len]);
+                bytes.iter_mut().for_each(|byte| *byte -= 1);
                 b.append_value(str::from_utf8(&bytes).expect("text was encoded"));
             }
         }

@@ -231,8 +231,8 @@ impl Numbers {
         let distances = numbers.map(|n| n.abs_diff(least));
         let (width, distances) = match most.abs_diff(least) {
             ..=0xff => pack::<1>(distances),
-            ..=0xffff => pack::<2>(distances),
-            ..=0xffff_ffff => pack::<4>(distances),
+            0x100..=0xffff => pack::<2>(distances),
+            0x1_0000..=0xffff_ffff => pack::<4>(distances),
             _ => pack::<8>(distances),
         };
         Self { least, width, distances }
