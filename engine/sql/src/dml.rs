@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, new_null_array};
 use arrow::datatypes::{DataType, UInt64Type};
-use datafusion::sql::sqlparser::ast::{self, Expr, Ident, SelectItem, SetExpr, TableFactor};
+use datafusion::sql::sqlparser::ast::{self, Expr, SelectItem, SetExpr, TableFactor};
 use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS, Value};
 use freshet_storage::store::{Relation, Workspace};
 use freshet_storage::{Definition, Result, Slot, bail};
@@ -14,7 +14,7 @@ use crate::plan::{Context, Planner, TARGET};
 use crate::point::Scalar;
 use crate::query;
 use crate::scan::SLOT_COLUMN;
-use crate::text::{ident, relation_name, simple_name, template};
+use crate::text::{ident, quoted, relation_name, simple_name, template};
 
 /// The table that a statement writes or reads, as it names it.
 pub(crate) struct Target {
@@ -129,10 +129,6 @@ impl Target {
             .map(split)
             .collect())
     }
-}
-
-fn quoted(name: &str) -> Ident {
-    Ident::with_quote('"', name)
 }
 
 fn column(name: &str) -> Expr {

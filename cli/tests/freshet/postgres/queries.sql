@@ -111,3 +111,4 @@ SELECT s::int, count(DISTINCT id + 1) FROM t GROUP BY ROLLUP (s::int) ORDER BY 1
 SELECT count(DISTINCT id + 1), max(x * 2) FROM t;
 INSERT INTO t (s) VALUES ('(');
 SELECT count(*) FROM t WHERE s <> '(' AND '1' ~ s;
+SELECT id > 1 AND 4 / (id - 1) > 0, count(*) FROM t GROUP BY ROLLUP (id > 1 AND 4 / (id - 1) > 0) ORDER BY 1, 2;

@@ -8,12 +8,16 @@ use datafusion::sql::sqlparser::ast::{
 use freshet_storage::{Result, bail};
 use hashbrown::HashSet;
 
-use crate::text::{ident, output_name};
+use crate::text::{ident, output_name, quoted};
 
 /// DataFusion needs the columns of a SELECT to differ in name, so a repeated name is given a
 /// suffix after a zero character. This takes it off.
 pub(super) fn shown_name(name: &str) -> &str {
     name.split('\0').next().unwrap_or(name)
+}
+
+fn suffixed(name: &str, place: usize) -> Ident {
+    quoted(&format!("{name}\0{place}"))
 }
 
 /// Gives each column of a SELECT the name that PostgreSQL would.
@@ -51,8 +55,7 @@ pub(super) fn name_columns(items: &mut [SelectItem]) {
         if let SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } = item
             && (repeated || !is_column)
         {
-            let alias =
-                Ident::with_quote('"', if repeated { format!("{name}\0{place}") } else { name });
+            let alias = if repeated { suffixed(&name, place) } else { quoted(&name) };
             let expr = std::mem::replace(expr, Expr::value(ast::Value::Null));
             *item = SelectItem::ExprWithAlias { expr, alias };
         }
@@ -85,7 +88,7 @@ pub(super) fn unhide_sort_inputs(query: &mut ast::Query, is_outermost: bool) -> 
                 "in a subquery, ORDER BY cannot use \"{name}\" in an expression while a result column has that name. Rename the result column"
             );
         }
-        *alias = Ident::with_quote('"', format!("{name}\0{place}"));
+        *alias = suffixed(&name, place);
         let bare = keys
             .iter_mut()
             .filter(|key| matches!(&key.expr, Expr::Identifier(bare) if ident(bare) == name));

@@ -28,23 +28,28 @@ pub(super) fn rewrite(
     rule: impl Fn(Expr, &DFSchema) -> Result<Transformed<Expr>>,
 ) -> Result<LogicalPlan> {
     let rewritten = plan.transform_up_with_subqueries(|node| {
-        let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
-        let node = node.map_expressions(|expr| {
-            let named = |expr: Expr| {
-                let name = names.save(&expr);
-                Ok(expr
-                    .transform_up(|expr| rule(expr, &schema))?
-                    .update_data(|expr| name.restore(expr)))
-            };
-            if matches!(expr, Expr::GroupingSet(_)) {
-                expr.map_children(named)
-            } else {
-                named(expr)
-            }
-        })?;
+        let schema = merge_schema(&node.inputs());
+        let node = map_named(node, |expr| expr.transform_up(|expr| rule(expr, &schema)))?;
         node.map_data(LogicalPlan::recompute_schema)
     });
     Ok(rewritten?.data)
+}
+
+/// Changes each of a node's expressions, under the name by which the nodes above refer to it. In a
+/// grouping set, it is the members that have names.
+pub(super) fn map_named(
+    node: LogicalPlan,
+    change: impl Fn(Expr) -> Result<Transformed<Expr>>,
+) -> Result<Transformed<LogicalPlan>> {
+    let names = NamePreserver::new(&node);
+    let named = |expr: Expr| {
+        let name = names.save(&expr);
+        Ok(change(expr)?.update_data(|expr| name.restore(expr)))
+    };
+    node.map_expressions(|expr| match expr {
+        Expr::GroupingSet(_) => expr.map_children(named),
+        _ => named(expr),
+    })
 }
 
 fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {

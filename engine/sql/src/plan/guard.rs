@@ -14,9 +14,10 @@
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::split_binary_owned;
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, LogicalPlan, Operator, binary_expr, lit};
+
+use super::correct::{compares, map_named};
 
 /// Terms that would be written twice are not, past this many nodes. Nested, they would double at
 /// each level.
@@ -31,11 +32,7 @@ pub(super) fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
             Ok(Transformed::yes(LogicalPlan::Join(join)))
         }
         _ => {
-            let names = NamePreserver::new(&node);
-            let node = node.map_expressions(|expr| {
-                let name = names.save(&expr);
-                Ok(guard(expr, false)?.update_data(|expr| name.restore(expr)))
-            })?;
+            let node = map_named(node, |expr| guard(expr, false))?;
             if node.transformed { node.map_data(LogicalPlan::recompute_schema) } else { Ok(node) }
         }
     });
@@ -79,9 +76,7 @@ fn guard(expr: Expr, condition: bool) -> Result<Transformed<Expr>> {
 fn can_fail(expr: &Expr) -> Result<bool> {
     expr.exists(|expr| {
         Ok(match expr {
-            Expr::BinaryExpr(binary) => {
-                !(binary.op.is_logic_operator() || super::correct::compares(binary.op))
-            }
+            Expr::BinaryExpr(binary) => !(binary.op.is_logic_operator() || compares(binary.op)),
             Expr::Cast(cast) => !cast.field.data_type().is_floating(),
             other => {
                 matches!(other, Expr::ScalarFunction(_) | Expr::SimilarTo(_) | Expr::Negative(_))

@@ -6,15 +6,15 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    self, Expr, Ident, JoinConstraint, JoinOperator, SelectItem, SetExpr, TableFactor,
-    TableWithJoins, VisitMut, VisitorMut, visit_relations,
+    self, Expr, JoinConstraint, JoinOperator, SelectItem, SetExpr, TableFactor, TableWithJoins,
+    VisitMut, VisitorMut, visit_relations,
 };
 use freshet_storage::data::Value;
 use freshet_storage::{Result, bail};
 
 use super::relations::Relations;
 use super::translate;
-use crate::text::{ident, relation_name, simple_name, template};
+use crate::text::{ident, quoted, relation_name, simple_name, template};
 
 /// A column's table and its name.
 type Column = (String, String);
@@ -114,7 +114,7 @@ impl Using<'_> {
 }
 
 fn qualified((table, name): &Column) -> Expr {
-    Expr::CompoundIdentifier([table, name].map(|part| Ident::with_quote('"', part)).into())
+    Expr::CompoundIdentifier([table, name].map(|part| quoted(part)).into())
 }
 
 /// Names the table of each bare column in WHERE, where DataFusion finds a shared one ambiguous.

@@ -4,6 +4,6 @@ mod names;
 mod parse;
 mod split;
 
-pub(crate) use names::{ident, output_name, relation_name, simple_name};
+pub(crate) use names::{ident, output_name, quoted, relation_name, simple_name};
 pub(crate) use parse::{Tokens, literal, parameter, template, too_deep};
 pub use split::Splitter;
