@@ -170,7 +170,7 @@ impl Wal {
         Ok(())
     }
 
-    /// Ends the log, once the actor has stopped. Dropping the router then lets the flows end.
+    /// Syncs what is left, once the actor has stopped. Dropping the router then lets the flows end.
     pub async fn close(mut self) -> Result<()> {
         self.sync().await
     }

@@ -52,7 +52,9 @@ pub fn recover(folder: &Folder, checkpoint: Version, durable: Version) -> Result
         {
             return Err(reader.damaged_at(scanned.intact));
         }
-        if is_newest && scanned.file.last >= durable {
+        // A whole file that the manifest knows to be synced, as after a clean close, needs nothing.
+        let is_settled = !is_torn && (first..=durable).contains(&scanned.file.last);
+        if is_newest && !is_settled && scanned.file.last >= durable {
             settle(folder, &scanned, size)?;
         }
         last = scanned.file.last;
