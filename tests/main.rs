@@ -14,6 +14,7 @@ mod mirror;
 mod random;
 mod recorders;
 mod scripts;
+mod types;
 
 use freshetdb::{Database, Result, Rows};
 

@@ -9,6 +9,7 @@
 
 mod change;
 mod clock;
+mod column;
 mod commit;
 pub mod data;
 mod definition;
@@ -21,8 +22,9 @@ pub mod store;
 
 pub use change::{Change, Operation};
 pub use clock::{Clock, SystemClock};
+pub use column::Column;
 pub use commit::{ChangeBatch, Commit, ConsumerChange, Cursor, Piece};
-pub use definition::{CatalogChange, Column, Definition, Source, ViewDefinition};
+pub use definition::{CatalogChange, Definition, Source, ViewDefinition};
 pub use error::{Code, Error, ErrorKind, Result};
 pub use ids::{ColumnId, Epoch, Position, RelationId, RowId, Slot, Version};
 pub use recorder::{ClosureRecorder, MutationEvent, MutationRecorder};

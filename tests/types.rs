@@ -1,0 +1,1 @@
+//! Every type survives the log, a segment, a view and a consumer unchanged.
