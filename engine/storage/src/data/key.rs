@@ -136,7 +136,7 @@ impl Key {
         Self(Repr::Short((bits >> 64) as u64, low))
     }
 
-    fn from_bytes(bytes: &[u8]) -> Self {
+    pub(crate) fn from_bytes(bytes: &[u8]) -> Self {
         if bytes.len() > INLINE {
             return Self(Repr::Long(bytes.into()));
         }
@@ -146,7 +146,7 @@ impl Key {
     }
 
     #[inline]
-    fn bytes<'a>(&'a self, scratch: &'a mut [u8; 16]) -> &'a [u8] {
+    pub(crate) fn bytes<'a>(&'a self, scratch: &'a mut [u8; 16]) -> &'a [u8] {
         match &self.0 {
             Repr::Long(bytes) => bytes,
             Repr::Short(high, low) => {

@@ -5,6 +5,7 @@ mod batch;
 mod buffer;
 mod cast;
 mod key;
+mod physical;
 mod text;
 mod value;
 
@@ -14,4 +15,5 @@ pub use buffer::ColumnarBuffer;
 pub use cast::{MAX_TEXT_BYTES, cast_array, conform_array};
 pub(crate) use cast::{assign_array, check_array};
 pub use key::{Key, Zeros};
+pub use physical::Physical;
 pub use value::{SqlType, Value, one_nan};
