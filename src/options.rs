@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use freshet_actors::{Settings, SyncMode};
 use freshet_storage::disk::{Folder, OsVfs, Vfs};
-use freshet_storage::{Clock, Result, SystemClock, bail, error};
+use freshet_storage::{Clock, Memory, Result, SystemClock, bail, error};
 
 /// How to open a database. Each option can also follow its location, as in `shop.db?sync=normal`.
 #[derive(Clone, Default)]
@@ -17,6 +17,8 @@ pub struct Options {
     wal_file_size: Option<u64>,
     retention_size: Option<u64>,
     lock_timeout: Option<Duration>,
+    memory_limit: Option<usize>,
+    history: Option<Duration>,
     vfs: Option<Arc<dyn Vfs>>,
     clock: Option<Arc<dyn Clock>>,
 }
@@ -94,6 +96,8 @@ impl Options {
             ("checkpoint_on_close", _) => return Err(wrong("on or off")),
             ("wal_file_size", _) => self.wal_file_size(bytes()?),
             ("retention_size", _) => self.retention_size(bytes()?),
+            ("memory_limit", _) => Self { memory_limit: Some(bytes()? as usize), ..self },
+            ("history", _) => Self { history: Some(seconds()?), ..self },
             ("lock_timeout", _) => self.lock_timeout(seconds()?),
             _ => bail!(InvalidArgument, "there is no option {name:?}. The options are {NAMES}"),
         })
@@ -113,6 +117,9 @@ impl Options {
             log_file_bytes: self.wal_file_size.unwrap_or(64 << 20),
             retention_bytes: self.retention_size.unwrap_or(1 << 30),
             lock_timeout: self.lock_timeout.unwrap_or_default(),
+            memory_limit: self.memory_limit.unwrap_or_else(Memory::default_limit),
+            history: self.history.unwrap_or_default(),
+            segments: Default::default(),
             clock: self.clock.clone().unwrap_or_else(|| Arc::new(SystemClock)),
         }
     }

@@ -1,20 +1,28 @@
 //! Freshet as its users see it. The tests share one binary, since each link of DataFusion is slow.
 
 mod api;
+mod backup;
 mod batches;
 mod changes;
 mod checkpoints;
 mod concurrency;
 mod disk;
+mod encryption;
 mod faults;
 mod figures;
+mod flow_memory;
+mod history;
 mod import;
 mod kill;
 mod mirror;
+mod options;
+mod pruning;
+mod query_memory;
 mod random;
 mod recorders;
 mod scripts;
 mod types;
+mod upkeep;
 
 use freshetdb::{Database, Result, Rows};
 

@@ -74,7 +74,7 @@ impl Engine {
             .enable_time()
             .build();
         let runtime = runtime.map_err(|cause| error!(Io, "cannot start threads: {cause}"))?;
-        let (feeds, restored) = Feeds::new(&settings, &manifest);
+        let (feeds, restored) = Feeds::new(&settings, &store.space.memory, &manifest);
         let (figures, handle) = (Figures::new(&settings.name), runtime.handle().clone());
         let (recorders, fault, poisoned, wal_full, running) = Default::default();
         let shared = Arc::new(Shared {

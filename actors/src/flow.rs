@@ -24,7 +24,7 @@ use crate::supervise::{self, starts_as_given};
 
 /// A flow may be this many commits or bytes behind, and then writers wait.
 const MAILBOX_COMMITS: usize = 4096;
-const BACKLOG_BYTES: usize = 64 << 20;
+const MAX_BACKLOG_BYTES: usize = 64 << 20;
 /// A step over more than this hands its worker's other tasks to another thread.
 const LONG_STEP_BYTES: usize = 4 << 20;
 
@@ -33,6 +33,7 @@ pub(crate) struct FlowHandle {
     pub view: Arc<Relation>,
     actor: ActorRef<FlowActor>,
     backlog: Arc<Semaphore>,
+    backlog_bytes: usize,
     lag: Gauge,
     /// Kept so that a stopped view's subscribers find its ended feed.
     _feed: Arc<Feed>,
@@ -92,12 +93,14 @@ impl FlowHandle {
         let prepared = supervise::prepare(MAILBOX_COMMITS);
         let (feed, lag) =
             (shared.feeds.view(view.definition.id), shared.figures.flow_lag(&view.definition.name));
+        let backlog_bytes = shared.store.space.memory.buffer_share().min(MAX_BACKLOG_BYTES);
         let (actor, backlog) =
-            (prepared.actor_ref().clone(), Arc::new(Semaphore::new(BACKLOG_BYTES)));
+            (prepared.actor_ref().clone(), Arc::new(Semaphore::new(backlog_bytes)));
         let handle = Self {
             view: view.clone(),
             actor,
             backlog: backlog.clone(),
+            backlog_bytes,
             lag: lag.clone(),
             _feed: feed.clone(),
         };
@@ -141,7 +144,7 @@ impl FlowHandle {
 
     /// Sends a commit, once the flow has room for it. A flow that has stopped holds nobody up.
     pub async fn send(&self, commit: Arc<Commit>) {
-        let bytes = commit.bytes().min(BACKLOG_BYTES) as u32;
+        let bytes = commit.pieces.bytes().min(self.backlog_bytes) as u32;
         if let Ok(room) = self.backlog.clone().acquire_many_owned(bytes).await {
             self.lag.increment(1);
             _ = self.actor.tell(Published { commit, room }).send().await;
@@ -223,7 +226,11 @@ impl FlowActor {
                 commits.split_at(commits.partition_point(|commit| commit.version <= end));
             let pieces = self.flow.step(step, show)?;
             if show && !pieces.is_empty() {
-                emitted.push(Arc::new(Commit { version, timestamp, pieces }));
+                emitted.push(Arc::new(Commit {
+                    version,
+                    timestamp,
+                    pieces: pieces.into_iter().collect(),
+                }));
             }
             let reached = commits
                 .first()

@@ -4,9 +4,11 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use freshet_storage::disk::{Folder, LogFile, LogId, LogReader, Manifest, Recovered, recover};
+use freshet_storage::disk::{
+    Folder, LogFile, LogId, LogReader, Manifest, OsVfs, Recovered, recover,
+};
 use freshet_storage::store::{Catalog, Edition, Sequencer, Store};
-use freshet_storage::{Epoch, RelationId, Result, bail, error};
+use freshet_storage::{Epoch, RelationId, Result, Space, bail, error};
 
 use crate::router::Router;
 use crate::shared::Shared;
@@ -50,6 +52,8 @@ pub(crate) fn load(settings: &mut Settings) -> Result<Loaded> {
         // Views' changes after the checkpoint are made again from the WAL.
         manifest.sweep(folder, |log, first| log == LogId::Wal && first > manifest.version)?;
     }
+    let folder = settings.folder.clone().unwrap_or_else(|| Folder::temporary(Arc::new(OsVfs), id));
+    let space = Space::new(folder, settings.memory_limit, settings.segments);
     let edition = Edition {
         version: manifest.version,
         timestamp: manifest.timestamp,
@@ -57,7 +61,7 @@ pub(crate) fn load(settings: &mut Settings) -> Result<Loaded> {
     };
     Ok(Loaded {
         lock,
-        store: Store::new(manifest.epoch, edition, manifest.next_relation),
+        store: Store::new(space, manifest.epoch, edition, manifest.next_relation),
         manifest,
         tail,
     })
@@ -100,7 +104,7 @@ pub(crate) fn replay(
     for file in files {
         let mut log = LogReader::open(folder, LogId::Wal, file.first)?;
         while sequencer.version() < file.last {
-            let applied = sequencer.after(log.next_commit()?)?;
+            let applied = sequencer.after(log.next_commit(&store.space)?)?;
             sequencer.apply(&applied)?;
             router.route(&applied, &mut parcels);
             store.publish(applied.edition());

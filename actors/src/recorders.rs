@@ -58,9 +58,13 @@ impl Recorders {
 }
 
 fn show(recorder: &dyn MutationRecorder, Applied { commit, catalog }: &Applied) -> Option<String> {
-    commit.batches().next()?;
-    for batch in commit.batches() {
-        for change in Change::each(&catalog.get(batch.relation)?.definition, batch, false) {
+    commit.pieces.relations().first()?;
+    for batch in commit.pieces.batches(|_| true) {
+        let batch = match batch {
+            Ok(batch) => batch,
+            Err(cause) => return Some(format!("it could not be shown a commit: {cause}")),
+        };
+        for change in Change::each(&catalog.get(batch.relation)?.definition, &batch, false) {
             recorder.record(&MutationEvent::new(commit.version, commit.timestamp, change));
         }
     }

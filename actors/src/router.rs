@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use freshet_storage::disk::StateEntry;
 use freshet_storage::store::{Applied, Relation, Snapshot};
-use freshet_storage::{CatalogChange, Commit, Piece, RelationId};
+use freshet_storage::{CatalogChange, Commit, RelationId};
 use hashbrown::{HashMap, HashSet};
 use kameo::actor::ActorRef;
 
@@ -64,12 +64,7 @@ impl Router {
     /// Takes the next commit, before it is published, and adds what is to be delivered after.
     pub fn route(&mut self, applied: &Applied, parcels: &mut Vec<Parcel>) {
         let Applied { commit, catalog } = applied;
-        let ddl = || {
-            commit.pieces.iter().map_while(|piece| {
-                if let Piece::Catalog(change) = piece { Some(change) } else { None }
-            })
-        };
-        for change in ddl() {
+        for change in commit.ddl() {
             if let CatalogChange::Drop(view) = change
                 && let Some(flow) = self.flows.remove(view)
             {
@@ -79,14 +74,15 @@ impl Router {
                 self.readers.retain(|_, flows| !flows.is_empty());
             }
         }
-        for flow in commit.batches().filter_map(|batch| self.readers.get(&batch.relation)).flatten()
+        for flow in
+            commit.pieces.relations().iter().filter_map(|table| self.readers.get(table)).flatten()
         {
             if flow.view.progress.sent() < commit.version {
                 flow.view.progress.expect(commit.version);
                 parcels.push(Parcel(flow.clone(), commit.clone()));
             }
         }
-        for change in ddl() {
+        for change in commit.ddl() {
             if let CatalogChange::Create(definition) = change
                 && let Some(view) = catalog.get(definition.id).filter(|_| definition.view.is_some())
             {

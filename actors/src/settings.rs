@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshet_storage::Clock;
 use freshet_storage::disk::Folder;
+use freshet_storage::{Clock, SegmentSettings};
 
 /// When a commit is acknowledged, and so what a crash can take back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,6 +38,12 @@ pub struct Settings {
     pub retention_bytes: u64,
     /// How long to wait for another process to let go of the folder.
     pub lock_timeout: Duration,
+    /// The bytes that it may hold in memory.
+    pub memory_limit: usize,
+    /// How long a version stays readable after the next has replaced it.
+    pub history: Duration,
+    /// How it writes segments.
+    pub segments: SegmentSettings,
     /// The time of day.
     pub clock: Arc<dyn Clock>,
 }

@@ -125,11 +125,8 @@ impl Wal {
         shared.figures.wal_group_commits.record(group.len() as f64);
         shared.figures.commits.increment(group.len() as u64);
         for Append { applied, verdict, reply } in group.drain(..) {
-            shared
-                .figures
-                .changed_rows
-                .increment(applied.commit.batches().map(|b| b.rows() as u64).sum());
-            for piece in &applied.commit.pieces {
+            shared.figures.changed_rows.increment(applied.commit.pieces.rows());
+            for piece in applied.commit.pieces.others() {
                 if let Piece::Consumer(change) = piece {
                     _ = producer.tell(change.clone()).send().await;
                 }

@@ -70,10 +70,10 @@ impl Flow {
     /// it returns the view's changes for its consumers.
     pub fn step(&mut self, commits: &[Arc<Commit>], show: bool) -> Result<Vec<Piece>> {
         let mut gathered: Vec<Gathered> = Vec::new();
-        for change in commits.iter().flat_map(|commit| commit.batches()) {
-            if self.view.definition.sources().all(|source| source != change.relation) {
-                continue;
-            }
+        let view = self.view.definition.clone();
+        let is_source = |id| view.sources().any(|source| source == id);
+        for change in commits.iter().flat_map(|commit| commit.pieces.batches(is_source)) {
+            let change = change?;
             for (batch, weight) in change.weighted() {
                 let Batch::Rows(rows) = batch else {
                     self.push(change.relation, batch, &vec![weight; batch.len()])?;

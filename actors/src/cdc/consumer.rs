@@ -95,8 +95,11 @@ impl Engine {
 
     /// A cursor moves by a commit, so it is as durable as any other, and shares their syncs.
     pub(super) async fn change_consumer(&self, change: ConsumerChange) -> Result<()> {
-        self.commit(WriteSet { pieces: vec![Piece::Consumer(change)], preconditions: Vec::new() })
-            .await
-            .map(drop)
+        self.commit(WriteSet {
+            pieces: [Piece::Consumer(change)].into_iter().collect(),
+            preconditions: Vec::new(),
+        })
+        .await
+        .map(drop)
     }
 }

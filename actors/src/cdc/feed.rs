@@ -14,14 +14,21 @@ use std::sync::{Arc, Weak};
 
 use freshet_storage::disk::{Folder, LogEntry, LogFile, LogId, LogReader, Manifest};
 use freshet_storage::store::Watermark;
-use freshet_storage::{Commit, Error, RelationId, Result, Version, bail};
+use freshet_storage::{Commit, Error, Memory, RelationId, Result, Version, bail};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use crate::Settings;
 
-/// A feed with files keeps this much in memory, for the consumers that keep up.
-const RECENT_BYTES: u64 = 16 << 20;
+/// A feed with files keeps up to this much in memory, for the consumers that keep up.
+const MAX_RECENT_BYTES: usize = 16 << 20;
+
+/// How much a feed keeps.
+#[derive(Clone, Copy)]
+struct Limits {
+    retention_bytes: u64,
+    memory_bytes: usize,
+}
 
 /// The feeds of a database. A view's lives as long as its flow or a consumer has it.
 pub(crate) struct Feeds {
@@ -31,9 +38,19 @@ pub(crate) struct Feeds {
 
 impl Feeds {
     /// The feeds as of a checkpoint. The caller keeps the views' alive until their flows start.
-    pub fn new(settings: &Settings, manifest: &Manifest) -> (Self, Vec<Arc<Feed>>) {
+    pub fn new(
+        settings: &Settings,
+        memory: &Memory,
+        manifest: &Manifest,
+    ) -> (Self, Vec<Arc<Feed>>) {
+        // With no files, what a feed cannot hold is lost to its consumers.
+        let memory_bytes = match settings.folder {
+            Some(_) => (memory.buffer_share() / 2).min(MAX_RECENT_BYTES),
+            None => memory.work_share() / 2,
+        };
+        let limits = Limits { retention_bytes: settings.retention_bytes, memory_bytes };
         let feed = |id, kept: &LogEntry| {
-            Feed::new(id, settings.folder.clone(), settings.retention_bytes, kept, manifest.version)
+            Feed::new(id, settings.folder.clone(), limits, kept, manifest.version)
         };
         let views = manifest.relations.iter().filter(|entry| entry.definition.view.is_some());
         let views: Vec<_> = views
@@ -48,11 +65,11 @@ impl Feeds {
     pub fn view(&self, id: RelationId) -> Arc<Feed> {
         let mut views = self.views.lock();
         views.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let Feed { folder, retention_bytes, .. } = &*self.wal;
+            let Feed { folder, limits, .. } = &*self.wal;
             let feed = Feed::new(
                 LogId::View(id),
                 folder.clone(),
-                *retention_bytes,
+                *limits,
                 &LogEntry::default(),
                 Version(0),
             );
@@ -85,7 +102,7 @@ pub(crate) struct Feed {
     pub folder: Option<Folder>,
     /// It has been given every commit up to here.
     pub logged: Watermark,
-    retention_bytes: u64,
+    limits: Limits,
     kept: Mutex<Kept>,
 }
 
@@ -94,8 +111,10 @@ struct Kept {
     floor: Version,
     files: Vec<LogFile>,
     recent_floor: Version,
-    recent: VecDeque<(Arc<Commit>, u64)>,
-    recent_bytes: u64,
+    recent: VecDeque<Arc<Commit>>,
+    /// The size of `recent`, and the part of that which is not staged in files.
+    recent_bytes: usize,
+    held_bytes: usize,
     holds: Vec<Weak<AtomicU64>>,
 }
 
@@ -141,7 +160,7 @@ impl Feed {
     fn new(
         id: LogId,
         folder: Option<Folder>,
-        retention_bytes: u64,
+        limits: Limits,
         kept: &LogEntry,
         version: Version,
     ) -> Arc<Self> {
@@ -151,13 +170,7 @@ impl Feed {
             recent_floor: version,
             ..Kept::default()
         };
-        Arc::new(Self {
-            id,
-            folder,
-            logged: Watermark::default(),
-            retention_bytes,
-            kept: kept.into(),
-        })
+        Arc::new(Self { id, folder, logged: Watermark::default(), limits, kept: kept.into() })
     }
 
     /// Holds all that the feed has. Any snapshot taken from now on is at or after the hold.
@@ -181,19 +194,18 @@ impl Feed {
             kept.files.push(file);
         }
         for commit in commits {
-            let bytes = commit.bytes() as u64;
-            kept.recent_bytes += bytes;
-            kept.recent.push_back((commit.clone(), bytes));
+            kept.recent_bytes += size_of::<Commit>() + commit.pieces.bytes();
+            kept.held_bytes += size_of::<Commit>() + commit.pieces.held_bytes();
+            kept.recent.push_back(commit.clone());
         }
-        let (needed, limit) = (
-            kept.oldest_hold(),
-            if self.folder.is_some() { RECENT_BYTES } else { self.retention_bytes },
-        );
-        while let over = kept.recent_bytes > limit
-            && let Some((commit, bytes)) =
-                kept.recent.pop_front_if(|(commit, _)| over || commit.version <= needed)
+        let (needed, Limits { retention_bytes, memory_bytes }) = (kept.oldest_hold(), self.limits);
+        let most = if self.folder.is_some() { memory_bytes as u64 } else { retention_bytes };
+        while let over = (kept.recent_bytes as u64 > most || kept.held_bytes > memory_bytes)
+            && let Some(commit) =
+                kept.recent.pop_front_if(|commit| over || commit.version <= needed)
         {
-            kept.recent_bytes -= bytes;
+            kept.recent_bytes -= size_of::<Commit>() + commit.pieces.bytes();
+            kept.held_bytes -= size_of::<Commit>() + commit.pieces.held_bytes();
             kept.recent_floor = commit.version;
         }
         if self.folder.is_none() {
@@ -234,7 +246,7 @@ impl Feed {
         let mut bytes = 0;
         for file in kept.files.iter().rev().filter(|file| file.last <= checkpoint) {
             bytes += file.bytes;
-            if bytes > self.retention_bytes {
+            if bytes > self.limits.retention_bytes {
                 floor = floor.max(file.last);
             }
         }
@@ -286,9 +298,8 @@ impl Feed {
         if let Some(&file) = file.filter(|_| after < kept.recent_floor) {
             return Ok(Next::File(file));
         }
-        let next =
-            kept.recent.get(kept.recent.partition_point(|(commit, _)| commit.version <= after));
-        Ok(next.map_or(Next::NotYet, |(commit, _)| Next::Recent(commit.clone())))
+        let next = kept.recent.get(kept.recent.partition_point(|commit| commit.version <= after));
+        Ok(next.map_or(Next::NotYet, |commit| Next::Recent(commit.clone())))
     }
 }
 

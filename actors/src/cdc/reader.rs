@@ -1,9 +1,9 @@
 //! One subscriber's place in one feed.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 
 use freshet_storage::disk::LogReader;
-use freshet_storage::{Piece, RelationId, Result, Version};
+use freshet_storage::{Commit, Piece, PieceCursor, RelationId, Result, Version};
 
 use super::feed::{Feed, Hold, Next};
 
@@ -20,7 +20,9 @@ pub(super) struct FeedReader {
     relations: Vec<RelationId>,
     /// Every commit up to here has been read, at least into `ahead`.
     passed: Version,
-    ahead: VecDeque<Entry>,
+    ahead: Option<Entry>,
+    /// The commit that it is reading from memory.
+    recent: Option<(Arc<Commit>, PieceCursor)>,
     /// The open file and its first version.
     file: Option<(LogReader, Version)>,
     /// Whether the file has been read into the middle of a commit.
@@ -36,7 +38,8 @@ impl FeedReader {
             hold,
             relations,
             passed: version,
-            ahead: VecDeque::new(),
+            ahead: None,
+            recent: None,
             file: None,
             within_commit: false,
         })
@@ -49,34 +52,35 @@ impl FeedReader {
     /// The version of the next piece, if that is no later than `through`. The feed must have been
     /// given every commit up to there.
     pub fn peek(&mut self, through: Version) -> Result<Option<Version>> {
-        while self.ahead.is_empty() && self.passed < through {
+        while self.ahead.is_none() && self.passed < through {
             self.read(through)?;
             self.hold.set(self.passed);
         }
-        Ok(self.ahead.front().map(|entry| entry.version).filter(|&version| version <= through))
+        Ok(self.ahead.as_ref().map(|entry| entry.version).filter(|&version| version <= through))
     }
 
     /// The piece that [`FeedReader::peek`] has found.
     pub fn pop(&mut self) -> Option<Entry> {
-        self.ahead.pop_front()
+        self.ahead.take()
     }
 
     fn read(&mut self, through: Version) -> Result<()> {
+        if let Some((commit, cursor)) = &mut self.recent {
+            let Commit { version, timestamp, ref pieces } = **commit;
+            match cursor.next(pieces, |relation| self.relations.contains(&relation))? {
+                Some(piece) if piece.relation().is_none() => {}
+                Some(piece) => {
+                    self.ahead = Some(Entry { version, timestamp, piece: piece.into_owned() })
+                }
+                None => (self.passed, self.recent) = (version, None),
+            }
+            return Ok(());
+        }
         let feed = &self.hold.feed;
         let next = if self.within_commit { None } else { Some(feed.next(self.passed)?) };
         match next {
             Some(Next::Recent(commit)) => {
-                let (version, timestamp) = (commit.version, commit.timestamp);
-                let wanted = commit
-                    .pieces
-                    .iter()
-                    .filter(|p| p.relation().is_some_and(|id| self.relations.contains(&id)));
-                self.ahead.extend(wanted.map(|piece| Entry {
-                    version,
-                    timestamp,
-                    piece: piece.clone(),
-                }));
-                self.passed = version;
+                self.recent = Some((commit, PieceCursor::default()));
                 return Ok(());
             }
             Some(Next::NotYet) => {
@@ -95,7 +99,7 @@ impl FeedReader {
             version > self.passed && self.relations.contains(&relation)
         })?;
         let (version, timestamp) = (logged.version, logged.timestamp);
-        self.ahead.extend(logged.piece.map(|piece| Entry { version, timestamp, piece }));
+        self.ahead = logged.piece.map(|piece| Entry { version, timestamp, piece });
         self.within_commit = !logged.last;
         if logged.last {
             self.passed = self.passed.max(version);

@@ -9,7 +9,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use freshet_storage::store::Workspace;
 use freshet_storage::{
-    CatalogChange, Column, Definition, RelationId, Result, ViewDefinition, bail,
+    CatalogChange, Column, Definition, Layout, RelationId, Result, ViewDefinition, bail,
 };
 use hashbrown::HashSet;
 
@@ -66,7 +66,14 @@ pub(crate) fn create_table(create: &ast::CreateTable, workspace: &mut Workspace)
     check_columns(&columns)?;
 
     let id = workspace.snapshot().store().new_id();
-    let mut table = Definition { id, name, columns: columns.into(), key: None, view: None };
+    let mut table = Definition {
+        id,
+        name,
+        columns: columns.into(),
+        key: None,
+        view: None,
+        layout: Layout::default(),
+    };
     table.key = match &keys[..] {
         [] => None,
         [names] => Some(table.places(names)?),
@@ -143,7 +150,14 @@ pub(crate) fn create_view(
     let view = Some(ViewDefinition { sql: sql.into(), sources: planner.into_sources() });
     let id = workspace.snapshot().store().new_id();
     Ok(Some(NewView {
-        definition: Definition { id, name, columns: columns.into(), key: None, view },
+        definition: Definition {
+            id,
+            name,
+            columns: columns.into(),
+            key: None,
+            view,
+            layout: Layout::default(),
+        },
         plan,
     }))
 }

@@ -3,20 +3,20 @@
 use serde::{Deserialize, Serialize};
 
 use crate::data::Batch;
-use crate::{CatalogChange, Error, RelationId, RowId, Slot, Version};
+use crate::{CatalogChange, Error, Pieces, RelationId, RowId, Slot, Version};
 
 /// Everything that one version changed.
 ///
 /// Catalog changes come first. Then, for each relation, come its deletes, its updates and its
 /// inserts, so a key is always removed before it is added again.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Commit {
     /// Its number.
     pub version: Version,
     /// Microseconds since 1970. It never decreases from one version to the next.
     pub timestamp: i64,
     /// Its parts, in order.
-    pub pieces: Vec<Piece>,
+    pub pieces: Pieces,
 }
 
 /// A part of a commit, small enough to hold and to log as one frame.
@@ -73,16 +73,10 @@ pub struct Cursor {
 }
 
 impl Commit {
-    /// Roughly the memory that it holds.
-    pub fn bytes(&self) -> usize {
-        let rows = self.batches().map(ChangeBatch::bytes).sum::<usize>();
-        size_of::<Self>() + self.pieces.len() * size_of::<Piece>() + rows
-    }
-
-    /// Its pieces of rows.
-    pub fn batches(&self) -> impl Iterator<Item = &ChangeBatch> {
-        self.pieces.iter().filter_map(|piece| match piece {
-            Piece::Rows(batch) => Some(batch),
+    /// Its DDL.
+    pub fn ddl(&self) -> impl Iterator<Item = &CatalogChange> {
+        self.pieces.others().filter_map(|piece| match piece {
+            Piece::Catalog(change) => Some(change),
             _ => None,
         })
     }

@@ -6,7 +6,7 @@ use arrow::array::ArrayRef;
 use serde::{Deserialize, Serialize};
 
 use crate::data::{Batch, SqlType, Value};
-use crate::{Column, Error, RelationId, Result, bail, error};
+use crate::{Column, Error, Layout, RelationId, Result, bail, error};
 
 /// A table or a view.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -22,6 +22,8 @@ pub struct Definition {
     pub key: Option<Vec<usize>>,
     /// The query, if this is a view.
     pub view: Option<ViewDefinition>,
+    /// How its segments are written.
+    pub layout: Layout,
 }
 
 /// The query of a view.

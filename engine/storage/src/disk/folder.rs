@@ -6,6 +6,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::claim::Claims;
 use super::frame::{FrameReader, FrameWriter, Header};
 use super::{Vfs, VfsFile};
 use crate::{Error, RelationId, Result, Version, error};
@@ -32,6 +33,12 @@ pub enum FileName {
     Segment(u64),
     /// Which rows of a segment are still live.
     Live(u64),
+    /// Which rows of a segment have been deleted.
+    Deletes(u64),
+    /// The timestamps of a run of versions.
+    Timeline(u64),
+    /// What did not fit in memory. It does not outlive the process.
+    Spill(u64),
     /// A flow's state, or changes to it.
     State(u64),
 }
@@ -45,6 +52,9 @@ impl fmt::Display for FileName {
             Self::Log(LogId::View(id), first) => write!(f, "{first:012}.view{id}"),
             Self::Segment(number) => write!(f, "{number:012}.segment"),
             Self::Live(number) => write!(f, "{number:012}.live"),
+            Self::Deletes(number) => write!(f, "{number:012}.deletes"),
+            Self::Timeline(number) => write!(f, "{number:012}.timeline"),
+            Self::Spill(number) => write!(f, "{number:012}.spill"),
             Self::State(number) => write!(f, "{number:012}.state"),
         }
     }
@@ -59,6 +69,9 @@ impl FileName {
             (Ok(first), "wal") => Self::Log(LogId::Wal, Version(first)),
             (Ok(number), "segment") => Self::Segment(number),
             (Ok(number), "live") => Self::Live(number),
+            (Ok(number), "deletes") => Self::Deletes(number),
+            (Ok(number), "timeline") => Self::Timeline(number),
+            (Ok(number), "spill") => Self::Spill(number),
             (Ok(number), "state") => Self::State(number),
             (Ok(first), _) => {
                 let view = RelationId(ending.strip_prefix("view")?.parse().ok()?);
@@ -75,6 +88,17 @@ pub struct Folder {
     vfs: Arc<dyn Vfs>,
     path: Arc<PathBuf>,
     database: u64,
+    claims: Arc<Claims>,
+    temporary: Option<Arc<Temporary>>,
+}
+
+/// Removes a temporary folder, if it was ever created, when its last file has gone.
+struct Temporary(Arc<PathBuf>);
+
+impl Drop for Temporary {
+    fn drop(&mut self) {
+        _ = std::fs::remove_dir(&*self.0);
+    }
 }
 
 impl Folder {
@@ -83,7 +107,37 @@ impl Folder {
         let created = vfs.create_folder(&path);
         created
             .map_err(|e| error!(Io, "cannot use {} as a database's folder: {e}", path.display()))?;
-        Ok(Self { vfs, path: Arc::new(path), database: 0 })
+        Ok(Self { vfs, path: Arc::new(path), database: 0, claims: Arc::default(), temporary: None })
+    }
+
+    /// A folder for what a database in memory spills. It is created with its first file.
+    pub fn temporary(vfs: Arc<dyn Vfs>, database: u64) -> Self {
+        let path = Arc::new(std::env::temp_dir().join(format!("freshet-{database:016x}")));
+        let temporary = Some(Arc::new(Temporary(path.clone())));
+        Self { vfs, path, database, claims: Arc::default(), temporary }
+    }
+
+    pub(super) fn is_temporary(&self) -> bool {
+        self.temporary.is_some()
+    }
+
+    pub(super) fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    /// Encrypts bytes that are to lie at `offset` of a file, if the database has a key.
+    pub(crate) fn encrypt(&self, _name: FileName, _offset: u64, bytes: Vec<u8>) -> Result<Vec<u8>> {
+        Ok(bytes)
+    }
+
+    /// Undoes [`Folder::encrypt`].
+    pub(crate) fn decrypt(&self, _name: FileName, _offset: u64, bytes: Vec<u8>) -> Result<Vec<u8>> {
+        Ok(bytes)
+    }
+
+    /// Whether the database has a key.
+    pub fn is_encrypted(&self) -> bool {
+        false
     }
 
     /// The folder of the database whose manifest has this id, which seeds the checksums of its files.
@@ -144,6 +198,9 @@ impl Folder {
     }
 
     pub(super) fn create(&self, name: FileName) -> Result<Box<dyn VfsFile>> {
+        if self.is_temporary() {
+            self.vfs.create_folder(&self.path).map_err(self.failed("create", ""))?;
+        }
         self.vfs.create(&self.path_of(name)).map_err(self.failed("create", name))
     }
 

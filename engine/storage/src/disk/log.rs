@@ -3,12 +3,14 @@
 //! A commit is a frame for each of its pieces, the last one marked, and never spans two files. A
 //! file is synced before the next is begun, so only the last can have a torn tail.
 
+use std::sync::Arc;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::frame::{Frame, FrameReader, FrameWriter, Header};
 use super::{FileName, Folder, LogId, record};
-use crate::{Commit, Piece, RelationId, Result, Version, error};
+use crate::{Commit, Piece, PieceWriter, Pieces, RelationId, Result, Space, Version, error};
 
 /// The kinds of frame.
 const ROWS: u8 = 1;
@@ -59,6 +61,7 @@ impl LogWriter {
             }
         };
         for (place, piece) in commit.pieces.iter().enumerate() {
+            let piece = piece?;
             let header = |kind| Header {
                 version: commit.version,
                 timestamp: commit.timestamp,
@@ -66,7 +69,7 @@ impl LogWriter {
                 kind,
                 last: place + 1 == commit.pieces.len(),
             };
-            match piece {
+            match &*piece {
                 Piece::Rows(batch) => file.append(header(ROWS), &record::encode(batch)?),
                 Piece::Catalog(change) => file.append(header(CATALOG), &pack(change)?),
                 Piece::Consumer(change) => file.append(header(CONSUMER), &pack(change)?),
@@ -151,13 +154,17 @@ impl LogReader {
         Ok(Logged { version, timestamp, piece, last })
     }
 
-    /// The next commit, whole.
-    pub fn next_commit(&mut self) -> Result<Commit> {
-        let mut pieces = Vec::new();
+    /// The next commit of the WAL, whole. Its rows are staged in `space` if they are many.
+    pub fn next_commit(&mut self, space: &Arc<Space>) -> Result<Commit> {
+        let (mut pieces, mut rows) = (Pieces::default(), PieceWriter::new(space));
         loop {
             let Logged { version, timestamp, piece, last } = self.next(|_, _| true)?;
-            pieces.extend(piece);
+            match piece {
+                Some(Piece::Rows(batch)) => rows.push(batch)?,
+                other => other.into_iter().for_each(|piece| pieces.push(piece)),
+            }
             if last {
+                pieces.append(rows.finish()?);
                 return Ok(Commit { version, timestamp, pieces });
             }
         }

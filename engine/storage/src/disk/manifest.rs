@@ -107,7 +107,8 @@ impl Manifest {
             needed.extend(state.iter().flat_map(|s| &s.files).map(|file| FileName::State(file.0)));
         }
         for name in folder.list()? {
-            let used = matches!(name, FileName::Log(log, first) if in_use(log, first));
+            let used = folder.is_claimed(name)
+                || matches!(name, FileName::Log(log, first) if in_use(log, first));
             if !used && !needed.contains(&name) {
                 folder.remove(name)?;
             }

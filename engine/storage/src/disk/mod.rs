@@ -1,17 +1,21 @@
 //! A database's files. `docs/formats.md` gives their layout byte by byte.
 
+mod claim;
 mod folder;
 mod frame;
 mod log;
 mod manifest;
-mod record;
+pub(crate) mod record;
 mod recovery;
 mod segment;
+mod spill;
 mod vfs;
 
+pub use claim::FileClaim;
 pub use folder::{FileName, Folder, LogId};
 pub use log::{LogFile, LogReader, LogWriter, Logged};
 pub use manifest::{LogEntry, Manifest, RelationEntry, StateEntry};
 pub use recovery::{Recovered, recover};
 pub use segment::RowsEntry;
+pub use spill::{Spill, SpillReader, SpillWriter};
 pub use vfs::{OsVfs, Vfs, VfsFile};

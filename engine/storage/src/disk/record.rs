@@ -66,7 +66,7 @@ fn malformed() -> Error {
     error!(Corrupt, "a record is malformed")
 }
 
-pub(super) fn encode(change: &ChangeBatch) -> Result<AlignedVec> {
+pub(crate) fn encode(change: &ChangeBatch) -> Result<AlignedVec> {
     let record = ChangeRecord {
         before: change.before.as_ref().map(BatchRecord::of),
         after: change.after.as_ref().map(BatchRecord::of),
@@ -76,7 +76,7 @@ pub(super) fn encode(change: &ChangeBatch) -> Result<AlignedVec> {
     rkyv::to_bytes::<rancor::BoxedError>(&record).map_err(|e| error!(Limit, "cannot log rows: {e}"))
 }
 
-pub(super) fn decode(relation: RelationId, bytes: &[u8]) -> Result<ChangeBatch> {
+pub(crate) fn decode(relation: RelationId, bytes: &[u8]) -> Result<ChangeBatch> {
     let record =
         rkyv::access::<ArchivedChangeRecord, rancor::Failure>(bytes).map_err(|_| malformed())?;
     let change = ChangeBatch {

@@ -158,7 +158,8 @@ mod tests {
         let folder = Folder::new(Arc::new(OsVfs), dir.path().into()).unwrap();
         let mut writer = LogWriter::new(folder.clone(), LogId::Wal, u64::MAX);
         let append = |version| {
-            let pieces = vec![Piece::Catalog(CatalogChange::Drop(RelationId(1))); 2];
+            let pieces =
+                vec![Piece::Catalog(CatalogChange::Drop(RelationId(1))); 2].into_iter().collect();
             let file = writer.append(&Commit { version: Version(version), timestamp: 0, pieces });
             if version <= synced { writer.sync() } else { writer.flush() }.unwrap();
             file.unwrap().bytes as usize

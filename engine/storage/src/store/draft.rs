@@ -69,7 +69,7 @@ impl Draft {
             let (relation, checked) = (overlay.relation, overlay.checked);
             let changes = overlay.net(catalog.require(relation)?)?;
             writes.preconditions.push(Precondition::WritesFit { relation, checked });
-            writes.pieces.extend(changes.into_iter().map(Piece::Rows));
+            writes.pieces.append(changes.into_iter().map(Piece::Rows).collect());
         }
         Ok(writes)
     }

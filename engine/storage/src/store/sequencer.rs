@@ -6,13 +6,13 @@ use hashbrown::HashSet;
 
 use super::{Catalog, Edition, Relation, Store, Table};
 use crate::data::Batch;
-use crate::{CatalogChange, Commit, Piece, RelationId, Result, Slot, Version, bail};
+use crate::{CatalogChange, Commit, Pieces, RelationId, Result, Slot, Version, bail};
 
 /// What a transaction asks to commit.
 #[derive(Default)]
 pub struct WriteSet {
     /// Its net changes, in the order of a [`Commit`].
-    pub pieces: Vec<Piece>,
+    pub pieces: Pieces,
     /// What must hold for them to be applied. Besides these, its DDL must still apply.
     pub preconditions: Vec<Precondition>,
 }
@@ -75,9 +75,10 @@ impl Sequencer {
             let Precondition::WritesFit { relation, checked } = precondition;
             let table = next.catalog.require(relation)?;
             if table.rows().last_change(Table::LATEST).0 > checked {
-                let batches = || next.commit.batches().filter(|batch| batch.relation == relation);
-                let removed = batches().flat_map(|batch| &batch.slots).copied().collect();
-                let inserts = batches().filter(|batch| batch.before.is_none());
+                let batches =
+                    next.commit.pieces.batches(|id| id == relation).collect::<Result<Vec<_>>>()?;
+                let removed = batches.iter().flat_map(|batch| &batch.slots).copied().collect();
+                let inserts = batches.iter().filter(|batch| batch.before.is_none());
                 check_fit(table, Table::LATEST, &removed, inserts.flat_map(|batch| &batch.after))?;
             }
         }
@@ -86,8 +87,8 @@ impl Sequencer {
 
     /// Pairs a commit that is to be applied next with the catalog that it leads to.
     pub fn after(&self, commit: Commit) -> Result<Applied> {
-        let catalog = match ddl(&commit).next() {
-            Some(_) => Arc::new(self.catalog.rebase(ddl(&commit))?),
+        let catalog = match commit.ddl().next() {
+            Some(_) => Arc::new(self.catalog.rebase(commit.ddl())?),
             None => self.catalog.clone(),
         };
         Ok(Applied { commit: Arc::new(commit), catalog })
@@ -96,7 +97,7 @@ impl Sequencer {
     /// Applies the next commit. After an error the store must take no more.
     pub fn apply(&mut self, Applied { commit, catalog }: &Applied) -> Result<()> {
         assert_eq!(commit.version, self.version.next(), "commits are applied in order");
-        for change in ddl(commit) {
+        for change in commit.ddl() {
             match change {
                 CatalogChange::Create(definition) => self.store.reserve_id(definition.id),
                 CatalogChange::Drop(id) => {
@@ -105,20 +106,14 @@ impl Sequencer {
             }
         }
         let horizon = self.store.horizon();
-        for batch in commit.batches() {
-            catalog.require(batch.relation)?.apply(commit.version, batch, horizon)?;
+        for batch in commit.pieces.batches(|_| true) {
+            let batch = batch?;
+            catalog.require(batch.relation)?.apply(commit.version, &batch, horizon)?;
         }
         (self.version, self.timestamp) = (commit.version, commit.timestamp);
         self.catalog = catalog.clone();
         Ok(())
     }
-}
-
-fn ddl(commit: &Commit) -> impl Iterator<Item = &CatalogChange> {
-    commit.pieces.iter().filter_map(|piece| match piece {
-        Piece::Catalog(change) => Some(change),
-        _ => None,
-    })
 }
 
 /// Checks that at `version` the `removed` rows are live, and no other row has an added key.

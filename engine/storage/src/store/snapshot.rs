@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use parking_lot::Mutex;
 
 use super::{Catalog, Watermark};
-use crate::{Epoch, RelationId, Version};
+use crate::{Epoch, RelationId, Space, Version};
 
 /// The root of a database's shared state.
 pub struct Store {
@@ -17,6 +17,8 @@ pub struct Store {
     pub published: Watermark,
     /// The last version that a crash cannot take back.
     pub durable: Watermark,
+    /// Its memory and its files.
+    pub space: Arc<Space>,
     pins: Mutex<Pins>,
     next_id: AtomicU32,
 }
@@ -39,10 +41,16 @@ struct Pins {
 
 impl Store {
     /// A store that starts from a durable version.
-    pub fn new(epoch: Epoch, published: Edition, next_id: RelationId) -> Arc<Self> {
+    pub fn new(
+        space: Arc<Space>,
+        epoch: Epoch,
+        published: Edition,
+        next_id: RelationId,
+    ) -> Arc<Self> {
         let version = published.version;
         let pins = Pins { published, readers: BTreeMap::new() };
         Arc::new(Self {
+            space,
             epoch,
             published: Watermark::at(version),
             durable: Watermark::at(version),

@@ -42,7 +42,14 @@ fn readers_keep_their_versions_while_garbage_goes() {
         let keys = [3, 60, 900][seed as usize % 3];
         let columns = (0..2).map(|place| Column::new(place, "c", SqlType::Integer)).collect();
         let (id, name) = (RelationId(1), "t".into());
-        let definition = Definition { id, name, columns, key: Some(vec![0]), view: None };
+        let definition = Definition {
+            id,
+            name,
+            columns,
+            key: Some(vec![0]),
+            view: None,
+            layout: Default::default(),
+        };
         let mut table = Table::new(&definition, Slot(0));
         let (mut model, mut readers) = (Model::new(), VecDeque::new());
 

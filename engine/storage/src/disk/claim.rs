@@ -1,0 +1,83 @@
+//! Which numbered files are in use. A sweep leaves those alone, whatever the manifest says.
+
+use hashbrown::HashSet;
+use parking_lot::Mutex;
+
+use super::{FileName, Folder};
+
+#[derive(Default)]
+pub(super) struct Claims(Mutex<(u64, HashSet<FileName>)>);
+
+/// Keeps a file from being swept. A file that no manifest can name is removed when this is dropped.
+pub struct FileClaim {
+    folder: Folder,
+    name: FileName,
+    number: u64,
+    is_scratch: bool,
+}
+
+impl Folder {
+    /// Claims a number that no file has had, for a file that is yet to be created.
+    pub fn new_file(&self, kind: fn(u64) -> FileName) -> FileClaim {
+        let number = {
+            let next = &mut self.claims().0.lock().0;
+            std::mem::replace(next, *next + 1)
+        };
+        self.claim(kind, number)
+    }
+
+    /// Claims a file that the manifest names. A file has one claim at a time.
+    pub fn claim(&self, kind: fn(u64) -> FileName, number: u64) -> FileClaim {
+        let name = kind(number);
+        self.claims().0.lock().1.insert(name);
+        let is_scratch = self.is_temporary() || matches!(name, FileName::Spill(_));
+        FileClaim { folder: self.clone(), name, number, is_scratch }
+    }
+
+    /// Above the number of every file that has been claimed.
+    pub fn next_number(&self) -> u64 {
+        self.claims().0.lock().0
+    }
+
+    /// Gives new files numbers from `number` on.
+    pub fn number_from(&self, number: u64) {
+        self.claims().0.lock().0 = number;
+    }
+
+    /// Whether a file has a claim.
+    pub fn is_claimed(&self, name: FileName) -> bool {
+        self.claims().0.lock().1.contains(&name)
+    }
+}
+
+impl FileClaim {
+    /// The file's name.
+    pub fn name(&self) -> FileName {
+        self.name
+    }
+
+    /// The number in its name.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// The folder that it is in.
+    pub fn folder(&self) -> &Folder {
+        &self.folder
+    }
+
+    /// Whether the file ends with its claim, and so need not be synced.
+    pub fn is_scratch(&self) -> bool {
+        self.is_scratch
+    }
+}
+
+impl Drop for FileClaim {
+    fn drop(&mut self) {
+        if self.is_scratch {
+            // It may never have been created. If it stays, the next sweep takes it.
+            _ = self.folder.remove(self.name);
+        }
+        self.folder.claims().0.lock().1.remove(&self.name);
+    }
+}

@@ -1,0 +1,231 @@
+//! A sequence of pieces that can be read again and again, and that may be larger than memory.
+//!
+//! Rows past a writer's share of memory are staged in a spill file. Other pieces are small, and
+//! are always held, so DDL and cursors are found without reading a file.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use crate::disk::{Spill, SpillReader, SpillWriter, record};
+use crate::{ChangeBatch, Piece, RelationId, Reservation, Result, Space};
+
+/// Up to this much is held however little room there is, so small commits never wait on a file.
+const ALWAYS_HELD_BYTES: usize = 64 << 10;
+
+/// The pieces of a write set, a commit or a result.
+#[derive(Default)]
+pub struct Pieces {
+    parts: Vec<Part>,
+    relations: SmallVec<[RelationId; 4]>,
+    count: usize,
+    rows: u64,
+    held_bytes: usize,
+    staged_bytes: usize,
+    rooms: Vec<Reservation>,
+}
+
+enum Part {
+    Held(Piece),
+    /// Rows of one relation.
+    Staged(RelationId, Spill),
+}
+
+/// A place in some [`Pieces`].
+#[derive(Default)]
+pub struct PieceCursor {
+    part: usize,
+    file: Option<SpillReader>,
+}
+
+/// Builds [`Pieces`] within a share of memory.
+pub struct PieceWriter {
+    space: Arc<Space>,
+    pieces: Pieces,
+    room: Option<Reservation>,
+    file: Option<(RelationId, SpillWriter)>,
+}
+
+impl Pieces {
+    /// How many there are.
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    /// Whether there is none.
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    /// How many rows they delete, update or insert.
+    pub fn rows(&self) -> u64 {
+        self.rows
+    }
+
+    /// The relations whose rows they change.
+    pub fn relations(&self) -> &[RelationId] {
+        &self.relations
+    }
+
+    /// Roughly the memory that they hold.
+    pub fn held_bytes(&self) -> usize {
+        self.parts.len() * size_of::<Part>() + self.held_bytes
+    }
+
+    /// Roughly the memory that they would hold if none were staged.
+    pub fn bytes(&self) -> usize {
+        self.held_bytes() + self.staged_bytes
+    }
+
+    /// Those that are not rows.
+    pub fn others(&self) -> impl Iterator<Item = &Piece> {
+        self.parts.iter().filter_map(|part| match part {
+            Part::Held(Piece::Rows(_)) | Part::Staged(..) => None,
+            Part::Held(piece) => Some(piece),
+        })
+    }
+
+    /// Each in turn.
+    pub fn iter(&self) -> impl Iterator<Item = Result<Cow<'_, Piece>>> {
+        let mut cursor = PieceCursor::default();
+        std::iter::from_fn(move || cursor.next(self, |_| true).transpose())
+    }
+
+    /// The rows of the relations that are `wanted`. Those of others are not read.
+    pub fn batches(
+        &self,
+        wanted: impl Fn(RelationId) -> bool,
+    ) -> impl Iterator<Item = Result<Cow<'_, ChangeBatch>>> {
+        let mut cursor = PieceCursor::default();
+        let pieces = std::iter::from_fn(move || cursor.next(self, &wanted).transpose());
+        pieces.filter_map(|piece| match piece {
+            Ok(Cow::Borrowed(Piece::Rows(batch))) => Some(Ok(Cow::Borrowed(batch))),
+            Ok(Cow::Owned(Piece::Rows(batch))) => Some(Ok(Cow::Owned(batch))),
+            Ok(_) => None,
+            Err(error) => Some(Err(error)),
+        })
+    }
+
+    /// Adds a piece, and holds it in memory.
+    pub fn push(&mut self, piece: Piece) {
+        self.count += 1;
+        if let Piece::Rows(batch) = &piece {
+            self.note(batch.relation, batch.rows() as u64);
+            self.held_bytes += batch.bytes();
+        }
+        self.parts.push(Part::Held(piece));
+    }
+
+    /// Adds those of `other`, wherever they are.
+    pub fn append(&mut self, mut other: Self) {
+        if self.is_empty() {
+            return *self = other;
+        }
+        other.relations.iter().for_each(|&relation| self.note(relation, 0));
+        self.parts.append(&mut other.parts);
+        self.rooms.append(&mut other.rooms);
+        self.count += other.count;
+        self.rows += other.rows;
+        self.held_bytes += other.held_bytes;
+        self.staged_bytes += other.staged_bytes;
+    }
+
+    fn note(&mut self, relation: RelationId, rows: u64) {
+        self.rows += rows;
+        if !self.relations.contains(&relation) {
+            self.relations.push(relation);
+        }
+    }
+}
+
+impl FromIterator<Piece> for Pieces {
+    fn from_iter<I: IntoIterator<Item = Piece>>(pieces: I) -> Self {
+        let mut all = Self::default();
+        pieces.into_iter().for_each(|piece| all.push(piece));
+        all
+    }
+}
+
+impl fmt::Debug for Pieces {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} pieces of {} rows", self.count, self.rows)
+    }
+}
+
+impl PieceCursor {
+    /// The next piece, passing over those of relations that are not `wanted`.
+    pub fn next<'a>(
+        &mut self,
+        pieces: &'a Pieces,
+        wanted: impl Fn(RelationId) -> bool,
+    ) -> Result<Option<Cow<'a, Piece>>> {
+        while let Some(part) = pieces.parts.get(self.part) {
+            match part {
+                Part::Held(piece) if piece.relation().is_none_or(&wanted) => {
+                    self.part += 1;
+                    return Ok(Some(Cow::Borrowed(piece)));
+                }
+                Part::Staged(relation, spill) if wanted(*relation) => {
+                    let mut file = self.file.take().map_or_else(|| spill.read(), Ok)?;
+                    if let Some(block) = file.next() {
+                        self.file = Some(file);
+                        let batch = record::decode(*relation, &block?)?;
+                        return Ok(Some(Cow::Owned(Piece::Rows(batch))));
+                    }
+                }
+                _ => {}
+            }
+            self.part += 1;
+        }
+        Ok(None)
+    }
+}
+
+impl PieceWriter {
+    /// A writer with no piece.
+    pub fn new(space: &Arc<Space>) -> Self {
+        Self { space: space.clone(), pieces: Pieces::default(), room: None, file: None }
+    }
+
+    /// Adds rows, in memory if there is room and in a file if not.
+    pub fn push(&mut self, batch: ChangeBatch) -> Result<()> {
+        let (bytes, memory) = (batch.bytes(), &self.space.memory);
+        let held = self.pieces.held_bytes + bytes;
+        let fits = self.pieces.staged_bytes == 0
+            && (held <= ALWAYS_HELD_BYTES
+                || held <= memory.buffer_share()
+                    && self.room.get_or_insert_with(|| memory.work()).try_resize(held));
+        if fits {
+            self.pieces.push(Piece::Rows(batch));
+            return Ok(());
+        }
+        if self.file.as_ref().is_some_and(|(relation, _)| *relation != batch.relation) {
+            self.end_file()?;
+        }
+        let (_, file) = match &mut self.file {
+            Some(open) => open,
+            none => none.insert((batch.relation, SpillWriter::create(&self.space.folder)?)),
+        };
+        file.append(&record::encode(&batch)?)?;
+        self.pieces.note(batch.relation, batch.rows() as u64);
+        self.pieces.count += 1;
+        self.pieces.staged_bytes += bytes;
+        Ok(())
+    }
+
+    /// All that it was given.
+    pub fn finish(mut self) -> Result<Pieces> {
+        self.end_file()?;
+        self.pieces.rooms.extend(self.room);
+        Ok(self.pieces)
+    }
+
+    fn end_file(&mut self) -> Result<()> {
+        if let Some((relation, file)) = self.file.take() {
+            self.pieces.parts.push(Part::Staged(relation, file.finish()?));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,1 @@
+//! Views within `memory_limit`.

@@ -1,0 +1,1 @@
+//! Queries and statements that are larger than `memory_limit`.
