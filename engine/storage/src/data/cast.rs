@@ -48,6 +48,23 @@ impl Value {
         })
     }
 
+    /// The value of a number that is written in SQL.
+    #[doc(hidden)]
+    pub fn of_number(digits: &str) -> Result<Value> {
+        if digits.contains(['.', 'e', 'E']) { SqlType::Float } else { SqlType::Integer }
+            .parse(digits)
+    }
+
+    /// A value with the key of those values of the type `of` that equal this one. It is `None` for
+    /// NULL, and where `=` would convert them and not this.
+    #[doc(hidden)]
+    pub fn into_key_of(self, of: SqlType) -> Result<Option<Value>> {
+        match self.sql_type() {
+            Some(from) if from == of || from == SqlType::Text => self.cast(of).map(Some),
+            _ => Ok(None),
+        }
+    }
+
     /// Converts for storing in a column of type `to`.
     pub(crate) fn assign(self, to: SqlType) -> Result<Value> {
         self.sql_type().map_or(Ok(()), |from| check_assignable(from, to))?;
