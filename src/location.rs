@@ -1,7 +1,11 @@
 //! Where a database is: a folder, `file://…`, `memory://` or `memory://name`, then `?` and options.
 
+use std::collections::HashSet;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
+use freshet_actors::{Origin, Settings};
+use freshet_storage::disk::Folder;
 use freshet_storage::{Result, bail, error};
 use percent_encoding::percent_decode_str;
 
@@ -19,9 +23,16 @@ impl Location {
     pub fn parse(text: &Path, mut options: Options) -> Result<(Self, Options)> {
         let Some(text) = text.to_str() else { return Ok((Self::Folder(text.into()), options)) };
         let (place, query) = text.split_once('?').unwrap_or((text, ""));
+        let mut names = HashSet::new();
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-            options = options.set(name, value)?;
+            let value = percent_decode_str(value).decode_utf8();
+            let value =
+                value.map_err(|_| error!(InvalidArgument, "the option {name} is not UTF-8"));
+            options.set(name, &value?)?;
+            if !names.insert(name) {
+                bail!(InvalidArgument, "the option {name} is given twice");
+            }
         }
         let location = match place.split_once("://") {
             Some(("memory", name)) => Self::Memory(name.into()),
@@ -48,5 +59,36 @@ impl Location {
             bail!(InvalidArgument, "the database's location is empty. Give a folder, or memory://");
         }
         Ok((location, options))
+    }
+
+    /// The one spelling of this location. A folder that may be new is created.
+    pub fn resolve(self, options: &Options, origin: &Origin) -> Result<Self> {
+        let Self::Folder(path) = &self else { return Ok(self) };
+        if *origin != Origin::Existing && !path.is_dir() {
+            // An open that is to be refused for its options leaves no folder behind.
+            self.settings(options)?;
+            Folder::new(options.file_system(), path.clone())?;
+        }
+        path.canonicalize().map(Self::Folder).map_err(|cause| match cause.kind() {
+            ErrorKind::NotFound => {
+                error!(UndefinedDatabase, "there is no database at {}", path.display())
+            }
+            _ => error!(Io, "cannot find {}: {cause}", path.display()),
+        })
+    }
+
+    pub fn is_folder(&self) -> bool {
+        matches!(self, Self::Folder(_))
+    }
+
+    /// The settings of a new engine here.
+    pub fn settings(&self, options: &Options) -> Result<Settings> {
+        match self {
+            Self::Memory(name) => options.settings(format!("memory://{name}"), None),
+            Self::Folder(path) => {
+                let folder = Folder::at(options.file_system(), path.clone());
+                options.settings(path.display().to_string(), Some(folder))
+            }
+        }
     }
 }

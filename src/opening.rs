@@ -1,5 +1,7 @@
 //! Opens of one database within a process share its engine, which stops with the last of them.
 
+mod upkeep;
+
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,7 +9,7 @@ use std::sync::{Arc, LazyLock, Weak};
 
 use freshet_actors::{Engine, in_recorder};
 use freshet_sql::StatementCache;
-use freshet_storage::{Result, bail, error};
+use freshet_storage::{Result, bail};
 use parking_lot::Mutex;
 
 use crate::Options;
@@ -46,29 +48,24 @@ pub(crate) struct Opening {
 
 impl Opening {
     pub fn new(location: &Path, options: Options) -> Result<Self> {
-        let (mut location, options) = Location::parse(location, options)?;
-        let (name, folder) = match &mut location {
-            Location::Memory(name) => (format!("memory://{name}"), None),
-            Location::Folder(path) => {
-                options.folder(path.clone())?;
-                *path = path
-                    .canonicalize()
-                    .map_err(|cause| error!(Io, "cannot find {}: {cause}", path.display()))?;
-                (path.display().to_string(), Some(options.folder(path.clone())?))
-            }
-        };
+        let (location, options) = Location::parse(location, options)?;
+        let access = options.access();
+        let location = location.resolve(&options, &access.origin)?;
         let seat = seat(&location);
         let mut held = seat.lock();
         // After a fault, reopening must read the folder, even while old handles are about.
         if let Some((stopped, _)) =
-            held.take_if(|(core, _)| folder.is_some() && core.engine.needs_reopening())
+            held.take_if(|(core, _)| location.is_folder() && core.engine.needs_reopening())
         {
             _ = stopped.engine.close();
         }
         let (core, opens) = match &mut *held {
-            Some(open) => options.check_agrees(open.0.engine.settings()).map(|()| open)?,
+            Some(open) => {
+                open.0.engine.check_key(access.key.as_ref())?;
+                options.check_agrees(open.0.engine.settings()).map(|()| open)?
+            }
             vacant => {
-                let engine = Arc::new(Engine::open(options.settings(name, folder))?);
+                let engine = Arc::new(Engine::open(location.settings(&options)?, access)?);
                 let (statements, turns) = Default::default();
                 vacant.insert((Arc::new(Core { engine, statements, turns }), 0))
             }

@@ -1,29 +1,135 @@
 //! The options of a database, set in code or read from the end of its location.
+//!
+//! Each is one entry of the table below: its name and type, the form of its value, the databases
+//! that it applies to, and the setting that it decides. [`Settings::new`] has the defaults.
+
+mod foreign;
+mod form;
+mod scope;
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshet_actors::{Settings, SyncMode};
+use freshet_actors::{Access, Origin, Settings, SyncMode};
+pub use freshet_storage::disk::EncryptionKey;
 use freshet_storage::disk::{Folder, OsVfs, Vfs};
-use freshet_storage::{Clock, Memory, Result, SystemClock, bail, error};
+pub use freshet_storage::{Checksum, Compression};
+use freshet_storage::{Clock, Result, bail};
+
+use self::scope::Scope;
 
 /// How to open a database. Each option can also follow its location, as in `shop.db?sync=normal`.
+///
+/// One that would have no effect, such as `sync` for a database in memory, is refused at the open.
 #[derive(Clone, Default)]
 pub struct Options {
-    sync: Option<SyncMode>,
-    checkpoint_interval: Option<Duration>,
-    checkpoint_on_close: Option<bool>,
-    wal_file_size: Option<u64>,
-    retention_size: Option<u64>,
-    lock_timeout: Option<Duration>,
-    memory_limit: Option<usize>,
-    history: Option<Duration>,
+    chosen: Chosen,
+    key: Option<EncryptionKey>,
+    must_exist: bool,
     vfs: Option<Arc<dyn Vfs>>,
     clock: Option<Arc<dyn Clock>>,
 }
 
-const NAMES: &str = "sync, checkpoint_interval, checkpoint_on_close, wal_file_size, retention_size and lock_timeout";
+macro_rules! first {
+    ($first:ty $(, $rest:ty)?) => {
+        $first
+    };
+}
+
+macro_rules! options {
+    ($(
+        $(#[$doc:meta])*
+        $name:ident: $type:ty $(as $given:ty)?, $form:ident, $scope:ident => $($setting:ident).+;
+    )*) => {
+        #[derive(Clone, Default)]
+        struct Chosen {
+            $($name: Option<$type>,)*
+        }
+
+        impl Options {$(
+            $(#[$doc])*
+            pub fn $name(mut self, value: first!($($given,)? $type)) -> Self {
+                self.chosen.$name = Some(value.into());
+                self
+            }
+        )*}
+
+        impl Chosen {
+            fn set(&mut self, name: &str, text: &str) -> Result<()> {
+                match name {
+                    $(stringify!($name) => self.$name = Some(form::$form.parse(name, text)?),)*
+                    _ => return Err(foreign::refuse(name, &[$(stringify!($name)),*])),
+                }
+                Ok(())
+            }
+
+            /// Sets each in `settings`, and says of each where it applies and if it changed them.
+            fn apply(&self, settings: &mut Settings) -> Result<Vec<Applied>> {
+                let mut applied = Vec::new();
+                $(if let Some(value) = &self.$name {
+                    let (name, setting) = (stringify!($name), &mut settings.$($setting).+);
+                    form::$form.check(name, value)?;
+                    let before = std::mem::replace(setting, value.clone().into());
+                    applied.push(Applied { name, scope: Scope::$scope, differs: *setting != before });
+                })*
+                Ok(applied)
+            }
+        }
+
+        impl fmt::Debug for Options {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                let mut shown = f.debug_struct("Options");
+                $(self.chosen.$name.iter().for_each(|value| _ = shown.field(stringify!($name), value));)*
+                shown.finish_non_exhaustive()
+            }
+        }
+    };
+}
+
+struct Applied {
+    name: &'static str,
+    scope: Scope,
+    differs: bool,
+}
+
+options! {
+    /// When a commit is acknowledged. The default is [`SyncMode::Full`].
+    sync: SyncMode, SYNC_MODE, Folder => sync;
+    /// With [`SyncMode::Normal`], the time within which a commit is synced: a second by default.
+    sync_interval: Duration, INTERVAL, NormalSync => sync_interval;
+    /// The time between checkpoints, 60 seconds by default. With zero, only sizes bring one.
+    checkpoint_interval: Duration, DURATION, Folder => checkpoint_interval;
+    /// Whether closing takes a checkpoint, so that the next open has no log to replay. It does by
+    /// default.
+    checkpoint_on_close: bool, SWITCH, Folder => checkpoint_on_close;
+    /// The bytes after which a log begins a new file, 64 MiB by default. Four files' worth of WAL
+    /// bring a checkpoint.
+    wal_file_size: u64, FILE_SIZE, Folder => log_file_bytes;
+    /// The bytes of each log that are kept for consumers that are behind, 1 GiB by default.
+    retention_size: u64, SIZE, Any => retention_bytes;
+    /// How long to wait for another process to close the database. By default, not at all.
+    lock_timeout: Duration, DURATION, Lock => lock_timeout;
+    /// The bytes for recent rows, the cache, queries and views together. It is at least 1 MiB, and
+    /// by default half of the machine's memory.
+    memory_limit: usize, MEMORY, Any => memory_limit;
+    /// How long a version stays readable after the next has replaced it. It is stored with the
+    /// database, and holds until an open names another. A new database has none.
+    history: Duration, DURATION, Any => history;
+    /// What guards the blocks of new segments, where a table names nothing. The default is CRC32C.
+    checksum: Checksum, CHECKSUM, Any => segments.checksum;
+    /// What shrinks the blocks of new segments, where a table names nothing. The default is LZ4.
+    /// Other files use LZ4, unless this is [`Compression::None`].
+    compression: Compression, COMPRESSION, Any => segments.compression;
+    /// The most rows in a segment, from 1 to the default of 1,048,576.
+    segment_rows: usize, SEGMENT_ROWS, Any => segments.rows;
+    /// How many segments of about one size are merged into one, from 2 to 64. The default is 4.
+    compact_threshold: usize, MERGE_COUNT, Any => segments.merge_count;
+    /// Where a database in memory keeps what passes its limit, in a private folder that goes when
+    /// it does. The default is the system's temporary folder.
+    temp_folder: PathBuf as impl Into<PathBuf>, PATH, Memory => temp_folder;
+}
 
 impl Options {
     /// The defaults.
@@ -31,35 +137,14 @@ impl Options {
         Self::default()
     }
 
-    /// When a commit is acknowledged. The default is [`SyncMode::Full`].
-    pub fn sync(self, mode: SyncMode) -> Self {
-        Self { sync: Some(mode), ..self }
+    /// The key that a new database is encrypted under, and that every open of it must give.
+    pub fn key(self, key: EncryptionKey) -> Self {
+        Self { key: Some(key), ..self }
     }
 
-    /// The time between checkpoints, 60 seconds by default. With zero, only the log's size brings one.
-    pub fn checkpoint_interval(self, interval: Duration) -> Self {
-        Self { checkpoint_interval: Some(interval), ..self }
-    }
-
-    /// Whether closing takes a checkpoint, so that the next open has no log to replay. It does by default.
-    pub fn checkpoint_on_close(self, on: bool) -> Self {
-        Self { checkpoint_on_close: Some(on), ..self }
-    }
-
-    /// The bytes after which a log begins a new file, 64 MiB by default. Four files' worth of WAL
-    /// bring a checkpoint.
-    pub fn wal_file_size(self, bytes: u64) -> Self {
-        Self { wal_file_size: Some(bytes), ..self }
-    }
-
-    /// The bytes of each log that are kept for consumers that are behind, 1 GiB by default.
-    pub fn retention_size(self, bytes: u64) -> Self {
-        Self { retention_size: Some(bytes), ..self }
-    }
-
-    /// How long to wait for another process to close the database. By default, not at all.
-    pub fn lock_timeout(self, timeout: Duration) -> Self {
-        Self { lock_timeout: Some(timeout), ..self }
+    /// Whether to create the database if it is missing. That is the default.
+    pub fn create(self, create: bool) -> Self {
+        Self { must_exist: !create, ..self }
     }
 
     /// For Freshet's own tests.
@@ -75,88 +160,47 @@ impl Options {
     }
 
     /// Sets an option that was written as text.
-    pub(crate) fn set(self, name: &str, value: &str) -> Result<Self> {
-        let wrong = |form: &str| {
-            error!(InvalidArgument, "the option {name} takes {form}, and not {value:?}")
-        };
-        let seconds = || {
-            let duration =
-                value.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-            duration.ok_or_else(|| wrong("a number of seconds"))
-        };
-        let bytes =
-            || parse_size(value).ok_or_else(|| wrong("a size, such as 4096, 64KB, 16MB or 2GB"));
-        Ok(match (name, value) {
-            ("sync", "none") => self.sync(SyncMode::None),
-            ("sync", "normal") => self.sync(SyncMode::Normal),
-            ("sync", "full") => self.sync(SyncMode::Full),
-            ("sync", _) => return Err(wrong("none, normal or full")),
-            ("checkpoint_interval", _) => self.checkpoint_interval(seconds()?),
-            ("checkpoint_on_close", "on" | "off") => self.checkpoint_on_close(value == "on"),
-            ("checkpoint_on_close", _) => return Err(wrong("on or off")),
-            ("wal_file_size", _) => self.wal_file_size(bytes()?),
-            ("retention_size", _) => self.retention_size(bytes()?),
-            ("memory_limit", _) => Self { memory_limit: Some(bytes()? as usize), ..self },
-            ("history", _) => Self { history: Some(seconds()?), ..self },
-            ("lock_timeout", _) => self.lock_timeout(seconds()?),
-            _ => bail!(InvalidArgument, "there is no option {name:?}. The options are {NAMES}"),
-        })
+    pub(crate) fn set(&mut self, name: &str, text: &str) -> Result<()> {
+        self.chosen.set(name, text)
     }
 
-    pub(crate) fn folder(&self, path: std::path::PathBuf) -> Result<Folder> {
-        Folder::new(self.vfs.clone().unwrap_or_else(|| Arc::new(OsVfs)), path)
+    pub(crate) fn file_system(&self) -> Arc<dyn Vfs> {
+        self.vfs.clone().unwrap_or_else(|| Arc::new(OsVfs))
     }
 
-    pub(crate) fn settings(&self, name: String, folder: Option<Folder>) -> Settings {
-        Settings {
-            name,
-            folder,
-            sync: self.sync.unwrap_or_default(),
-            checkpoint_interval: self.checkpoint_interval.unwrap_or(Duration::from_secs(60)),
-            checkpoint_on_close: self.checkpoint_on_close.unwrap_or(true),
-            log_file_bytes: self.wal_file_size.unwrap_or(64 << 20),
-            retention_bytes: self.retention_size.unwrap_or(1 << 30),
-            lock_timeout: self.lock_timeout.unwrap_or_default(),
-            memory_limit: self.memory_limit.unwrap_or_else(Memory::default_limit),
-            history: self.history.unwrap_or_default(),
-            segments: Default::default(),
-            clock: self.clock.clone().unwrap_or_else(|| Arc::new(SystemClock)),
+    pub(crate) fn access(&self) -> Access {
+        let origin = if self.must_exist { Origin::Existing } else { Origin::ExistingOrNew };
+        Access { key: self.key.clone(), origin }
+    }
+
+    /// The settings of a new engine.
+    pub(crate) fn settings(&self, name: String, folder: Option<Folder>) -> Result<Settings> {
+        let mut settings = Settings::new(name, self.file_system(), folder);
+        settings.clock = self.clock.clone().unwrap_or(settings.clock);
+        for Applied { name, scope, .. } in self.chosen.apply(&mut settings)? {
+            scope.check(name, &settings)?;
         }
+        // It is not used until something spills, which is too late to learn of a typing mistake.
+        if let Some(path) = &self.chosen.temp_folder
+            && let Err(cause) = settings.vfs.list(path)
+        {
+            bail!(InvalidArgument, "cannot use {} as the temp_folder: {cause}", path.display());
+        }
+        Ok(settings)
     }
 
     /// Refuses to share an engine that runs with other settings than these options ask for.
     pub(crate) fn check_agrees(&self, open: &Settings) -> Result<()> {
-        fn differs<T: PartialEq>(asked: Option<T>, set: T) -> bool {
-            asked.is_some_and(|asked| asked != set)
-        }
-        let options = [
-            ("sync", differs(self.sync, open.sync)),
-            ("checkpoint_interval", differs(self.checkpoint_interval, open.checkpoint_interval)),
-            ("checkpoint_on_close", differs(self.checkpoint_on_close, open.checkpoint_on_close)),
-            ("wal_file_size", differs(self.wal_file_size, open.log_file_bytes)),
-            ("retention_size", differs(self.retention_size, open.retention_bytes)),
-        ];
-        if let Some((name, _)) = options.iter().find(|(_, differs)| *differs) {
-            bail!(
-                InvalidArgument,
-                "{} is already open with another {name}. Leave the option out, or close it first",
-                open.name
-            );
+        for Applied { name, scope, differs } in self.chosen.apply(&mut open.clone())? {
+            if differs && scope != Scope::Lock {
+                bail!(
+                    InvalidArgument,
+                    "{} is already open with another {name}. Leave the option out, or close it first",
+                    open.name
+                );
+            }
+            scope.check(name, open)?;
         }
         Ok(())
-    }
-}
-
-fn parse_size(text: &str) -> Option<u64> {
-    let (digits, unit) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let power =
-        ["", "KB", "MB", "GB", "TB"].iter().position(|known| known.eq_ignore_ascii_case(unit))?;
-    digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
-}
-
-impl fmt::Debug for Options {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Options").field("sync", &self.sync).finish_non_exhaustive()
     }
 }

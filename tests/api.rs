@@ -31,21 +31,9 @@ fn opens_of_one_place_share_an_engine_until_the_last_is_closed() {
 }
 
 #[test]
-fn a_wrong_location_or_option_is_refused() {
-    let options = [
-        "speed=high",
-        "sync=fast",
-        "sync",
-        "checkpoint_interval=-1",
-        "checkpoint_on_close=1",
-        "wal_file_size=1PB",
-    ];
-    for location in options
-        .map(|option| format!("memory://?{option}"))
-        .into_iter()
-        .chain(["".into(), "s3://b".into()])
-    {
-        assert_eq!(sqlstate(Database::open(&location)), "22023", "{location}");
+fn a_wrong_location_is_refused() {
+    for location in ["", "?sync=full", "s3://b", ":memory:"] {
+        assert_eq!(sqlstate(Database::open(location)), "22023", "{location}");
     }
 }
 

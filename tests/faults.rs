@@ -212,3 +212,57 @@ fn while_checkpoints_fail_the_wal_grows_only_to_its_limit() {
     db.checkpoint().unwrap();
     db.execute(SALE, (-1,)).unwrap();
 }
+
+#[test]
+fn a_close_that_cannot_sync_says_so_and_keeps_the_log() {
+    for (mode, file) in
+        [("none", ".wal"), ("normal", ".wal"), ("full", ".segment"), ("full", "manifest")]
+    {
+        let (folder, disk) = (tempfile::tempdir().unwrap(), Disk::default());
+        let interval = if mode == "normal" { "&sync_interval=1d" } else { "" };
+        let db = disk.open(folder.path(), &format!("sync={mode}{interval}"));
+        run(&db, SALES);
+        db.execute(SALE, (1,)).unwrap();
+        disk.on(Call::Sync, file, full);
+        let error = db.close().unwrap_err();
+        assert!(error.to_string().contains(file), "{error}");
+        assert_eq!(files(folder.path(), ".wal").len(), 1);
+
+        let db = Database::open(folder.path()).unwrap();
+        assert_eq!(db.recovery().replayed, 3);
+        assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 1)"]);
+    }
+}
+
+#[test]
+fn a_sync_that_fails_behind_the_commits_stops_writes() {
+    let (folder, disk) = (tempfile::tempdir().unwrap(), Disk::default());
+    let db = disk.open(folder.path(), "sync=normal&sync_interval=1ms");
+    run(&db, SALES);
+    disk.on(Call::Sync, ".wal", full);
+    let error = (0..100_000).find_map(|id| db.execute(SALE, (id,)).err()).unwrap();
+    assert!(matches!(error.kind(), ErrorKind::UnknownOutcome | ErrorKind::Stopped), "{error}");
+    disk.mend();
+    assert_eq!(db.execute(SALE, (-1,)).unwrap_err().kind(), ErrorKind::Stopped);
+    assert!(db.close().is_err());
+}
+
+#[test]
+fn recovery_reports_the_tail_that_it_cuts_once() {
+    let (folder, disk) = (tempfile::tempdir().unwrap(), Disk::default());
+    let db = disk.open(folder.path(), "");
+    run(&db, SALES);
+    let wal = files(&folder.path().canonicalize().unwrap(), ".wal").remove(0);
+    let whole = wal.metadata().unwrap().len();
+    disk.on(Call::Sync, ".wal", full);
+    db.execute(SALE, (1,)).unwrap_err();
+    drop(db);
+    std::fs::File::options().write(true).open(&wal).unwrap().set_len(whole + 50).unwrap();
+
+    let db = Database::open(folder.path()).unwrap();
+    let cut = db.recovery().cut.clone().unwrap();
+    assert_eq!((cut.file, cut.bytes, cut.after.0, db.recovery().replayed), (wal, 50, 2, 2));
+    db.close().unwrap();
+    let db = Database::open(folder.path()).unwrap();
+    assert_eq!((&db.recovery().cut, db.recovery().replayed), (&None, 0));
+}

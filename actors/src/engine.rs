@@ -1,15 +1,16 @@
 //! A running database: its actors, started and stopped in order, and the ways to reach them.
 
-use std::any::Any;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
+use freshet_storage::disk::EncryptionKey;
 use freshet_storage::store::{Store, WriteSet};
 use freshet_storage::{Error, ErrorKind, MutationRecorder, Result, Version, bail, error};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::access::Lock;
 use crate::cdc::{Feeds, Leases, Producer};
 use crate::checkpoint::{Checkpoint, Checkpointer};
 use crate::figures::Figures;
@@ -19,7 +20,7 @@ use crate::shared::{Shared, closed};
 use crate::supervise::{Threaded, prepare, request};
 use crate::wal::Wal;
 use crate::writer::{Propose, Verdict, Writer};
-use crate::{RecorderId, Settings, block_on, in_recorder, timers};
+use crate::{Access, RecorderId, Recovery, Settings, block_on, in_recorder, timers};
 
 const MAILBOX_SIZE: usize = 256;
 /// Flows run on the runtime's workers, and a deep plan takes a deep stack.
@@ -33,6 +34,7 @@ pub struct Engine {
     pub(crate) wal: Threaded<Wal>,
     checkpointer: Threaded<Checkpointer>,
     pub(crate) producer: Threaded<Producer>,
+    recovery: Recovery,
     /// Taken by the first close.
     life: Mutex<Option<Life>>,
 }
@@ -41,7 +43,7 @@ pub struct Engine {
 struct Life {
     flows: Flows,
     _runtime: Workers,
-    _lock: Option<Box<dyn Any + Send + Sync>>,
+    _lock: Option<Lock>,
 }
 
 /// Disconnects when the router and every flow have gone.
@@ -66,8 +68,8 @@ impl Drop for Workers {
 
 impl Engine {
     /// Opens a database, creating or recovering it as need be.
-    pub fn open(mut settings: Settings) -> Result<Self> {
-        let Loaded { lock, manifest, store, tail } = open::load(&mut settings)?;
+    pub fn open(mut settings: Settings, access: Access) -> Result<Self> {
+        let Loaded { lock, manifest, store, tail } = open::load(&mut settings, access)?;
         let runtime = Builder::new_multi_thread()
             .thread_name("freshet-flow")
             .thread_stack_size(WORKER_STACK_BYTES)
@@ -76,6 +78,7 @@ impl Engine {
         let runtime = runtime.map_err(|cause| error!(Io, "cannot start threads: {cause}"))?;
         let (feeds, restored) = Feeds::new(&settings, &store.space.memory, &manifest);
         let (figures, handle) = (Figures::new(&settings.name), runtime.handle().clone());
+        figures.recovery_cut_bytes.increment(tail.cut.as_ref().map_or(0, |cut| cut.bytes));
         let (recorders, fault, poisoned, wal_full, running) = Default::default();
         let shared = Arc::new(Shared {
             settings,
@@ -113,6 +116,8 @@ impl Engine {
             }
         };
 
+        let recovery =
+            Recovery { replayed: sequencer.version().0 - manifest.version.0, cut: tail.cut };
         let logged = tail.files.iter().map(|file| file.bytes).sum();
         let wal = Wal::new(
             shared.clone(),
@@ -135,6 +140,7 @@ impl Engine {
             wal,
             checkpointer,
             producer,
+            recovery,
             life: Some(life).into(),
         };
         timers::start(
@@ -153,6 +159,25 @@ impl Engine {
     /// What it was opened with.
     pub fn settings(&self) -> &Settings {
         &self.shared.settings
+    }
+
+    /// What opening it had to do.
+    pub fn recovery(&self) -> &Recovery {
+        &self.recovery
+    }
+
+    /// Refuses any key but the one that would open it now.
+    pub fn check_key(&self, key: Option<&EncryptionKey>) -> Result<()> {
+        self.store().space.folder.check_key(key, &self.settings().name)
+    }
+
+    /// Makes `key` the one that opens it.
+    pub fn rotate_key(&self, key: &EncryptionKey) -> Result<()> {
+        check_outside_recorder()?;
+        // No close can let go of the folder meanwhile.
+        let _life = self.life.lock();
+        self.shared.check_running()?;
+        self.store().space.folder.rotate_key(key, &self.settings().name)
     }
 
     /// Polls a future as if on this database's runtime, whatever executor is driving it.

@@ -13,6 +13,7 @@ pub(crate) struct Figures {
     pub wal_sync_seconds: Histogram,
     pub checkpoint_seconds: Histogram,
     pub checkpoint_failures: Counter,
+    pub recovery_cut_bytes: Counter,
 }
 
 impl Figures {
@@ -29,6 +30,7 @@ impl Figures {
             wal_sync_seconds: histogram!("freshet_wal_sync_seconds", &label),
             checkpoint_seconds: histogram!("freshet_checkpoint_seconds", &label),
             checkpoint_failures: counter!("freshet_checkpoint_failures_total", &label),
+            recovery_cut_bytes: counter!("freshet_recovery_cut_bytes_total", &label),
         }
     }
 

@@ -11,6 +11,7 @@
 //! a watermark, a reply that needs no room, or a hint that is dropped if there is none. So the
 //! actors cannot deadlock.
 
+mod access;
 mod blocking;
 mod cdc;
 mod checkpoint;
@@ -27,8 +28,10 @@ mod timers;
 mod wal;
 mod writer;
 
+pub use access::{Access, Origin};
 pub use blocking::{block_on, block_on_for};
 pub use cdc::{ConsumerStatus, Delivery, Follower, Start};
 pub use engine::{Engine, check_outside_recorder};
+pub use open::Recovery;
 pub use recorders::{RecorderId, in_recorder};
 pub use settings::{Settings, SyncMode};

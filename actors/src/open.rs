@@ -1,37 +1,44 @@
 //! Bringing a database back from its folder: the last checkpoint, then the WAL after it.
 
-use std::any::Any;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use freshet_storage::disk::{
-    Folder, LogFile, LogId, LogReader, Manifest, OsVfs, Recovered, recover,
+    CutTail, LogFile, LogId, LogReader, Manifest, Recovered, random_id, recover,
 };
 use freshet_storage::store::{Catalog, Edition, Sequencer, Store};
-use freshet_storage::{Epoch, RelationId, Result, Space, bail, error};
+use freshet_storage::{Epoch, RelationId, Result, Space};
 
+use crate::access::Lock;
 use crate::router::Router;
 use crate::shared::Shared;
-use crate::{Settings, block_on};
+use crate::{Access, Settings, block_on};
 
-const LOCK_POLL: Duration = Duration::from_millis(20);
+/// What opening a database had to do to bring it back.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Recovery {
+    /// The commits after the last checkpoint, which were replayed from the log.
+    pub replayed: u64,
+    /// What it cut from the end of the log. Under `sync=full`, a crash leaves no acknowledged
+    /// commit there.
+    pub cut: Option<CutTail>,
+}
 
 /// A database as of its last checkpoint, and the WAL that follows.
 pub(crate) struct Loaded {
-    pub lock: Option<Box<dyn Any + Send + Sync>>,
+    pub lock: Option<Lock>,
     pub manifest: Manifest,
     pub store: Arc<Store>,
     pub tail: Recovered,
 }
 
-pub(crate) fn load(settings: &mut Settings) -> Result<Loaded> {
-    let id =
-        getrandom::u64().map_err(|cause| error!(Io, "cannot draw a random number: {cause}"))?;
+pub(crate) fn load(settings: &mut Settings, access: Access) -> Result<Loaded> {
+    let ((folder, lock), id) = (access.enter(settings)?, random_id()?);
     let mut manifest =
         Manifest { id, epoch: Epoch(id), next_relation: RelationId(1), ..Manifest::default() };
-    let (mut lock, mut catalog, mut tail) = (None, Catalog::default(), Recovered::default());
+    let (mut catalog, mut tail) = (Catalog::default(), Recovered::default());
+    settings.folder = settings.folder.as_ref().map(|_| folder.clone());
     if let Some(folder) = &mut settings.folder {
-        lock = Some(take_lock(folder, settings.lock_timeout)?);
         match Manifest::load(folder)? {
             Some(found) => manifest = found,
             None => manifest.install(folder)?,
@@ -52,7 +59,7 @@ pub(crate) fn load(settings: &mut Settings) -> Result<Loaded> {
         // Views' changes after the checkpoint are made again from the WAL.
         manifest.sweep(folder, |log, first| log == LogId::Wal && first > manifest.version)?;
     }
-    let folder = settings.folder.clone().unwrap_or_else(|| Folder::temporary(Arc::new(OsVfs), id));
+    let folder = folder.of_database(manifest.id);
     let space = Space::new(folder, settings.memory_limit, settings.segments);
     let edition = Edition {
         version: manifest.version,
@@ -65,21 +72,6 @@ pub(crate) fn load(settings: &mut Settings) -> Result<Loaded> {
         manifest,
         tail,
     })
-}
-
-fn take_lock(folder: &Folder, timeout: Duration) -> Result<Box<dyn Any + Send + Sync>> {
-    let start = Instant::now();
-    loop {
-        match folder.try_lock()? {
-            Some(lock) => return Ok(lock),
-            None if start.elapsed() < timeout => std::thread::sleep(LOCK_POLL),
-            None => bail!(
-                Locked,
-                "the database {} is locked by another process. To wait for it, add ?lock_timeout=SECONDS",
-                folder.display()
-            ),
-        }
-    }
 }
 
 /// Starts the checkpoint's flows, and runs the WAL's commits through the store and the flows.

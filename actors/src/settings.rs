@@ -1,10 +1,11 @@
 //! What a database is opened with.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshet_storage::disk::Folder;
-use freshet_storage::{Clock, SegmentSettings};
+use freshet_storage::disk::{Folder, Vfs};
+use freshet_storage::{Clock, Memory, SegmentSettings, SystemClock};
 
 /// When a commit is acknowledged, and so what a crash can take back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -13,7 +14,8 @@ pub enum SyncMode {
     /// Once written. The log is synced at checkpoints and at close, and a power loss can take back
     /// the commits since.
     None,
-    /// Once written. The log is synced within a second, and a power loss can take back that second.
+    /// Once written. The log is synced within `sync_interval`, and a power loss can take back the
+    /// commits of that time.
     Normal,
     /// Once synced. Nothing takes it back.
     #[default]
@@ -21,13 +23,18 @@ pub enum SyncMode {
 }
 
 /// An engine's settings.
+#[derive(Clone)]
 pub struct Settings {
     /// What its metrics call it.
     pub name: String,
     /// Where it is stored. `None` keeps it in memory.
     pub folder: Option<Folder>,
+    /// Where a database in memory makes its temporary folder.
+    pub temp_folder: PathBuf,
     /// When commits are acknowledged.
     pub sync: SyncMode,
+    /// With [`SyncMode::Normal`], a commit is synced within this time.
+    pub sync_interval: Duration,
     /// The time between checkpoints. Zero leaves them to the log's size.
     pub checkpoint_interval: Duration,
     /// Whether closing takes a checkpoint.
@@ -40,10 +47,36 @@ pub struct Settings {
     pub lock_timeout: Duration,
     /// The bytes that it may hold in memory.
     pub memory_limit: usize,
-    /// How long a version stays readable after the next has replaced it.
-    pub history: Duration,
+    /// How long a version stays readable after the next has replaced it. `None` leaves it as
+    /// the database has it stored.
+    pub history: Option<Duration>,
     /// How it writes segments.
     pub segments: SegmentSettings,
     /// The time of day.
     pub clock: Arc<dyn Clock>,
+    /// The file system.
+    pub vfs: Arc<dyn Vfs>,
+}
+
+impl Settings {
+    /// The defaults.
+    pub fn new(name: String, vfs: Arc<dyn Vfs>, folder: Option<Folder>) -> Self {
+        Self {
+            name,
+            folder,
+            temp_folder: std::env::temp_dir(),
+            sync: SyncMode::default(),
+            sync_interval: Duration::from_secs(1),
+            checkpoint_interval: Duration::from_secs(60),
+            checkpoint_on_close: true,
+            log_file_bytes: 64 << 20,
+            retention_bytes: 1 << 30,
+            lock_timeout: Duration::ZERO,
+            memory_limit: Memory::default_limit(),
+            history: None,
+            segments: SegmentSettings::default(),
+            clock: Arc::new(SystemClock),
+            vfs,
+        }
+    }
 }

@@ -5,7 +5,6 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use freshet_storage::disk::{LogFile, LogId, LogWriter};
 use freshet_storage::store::{Applied, Snapshot};
@@ -28,8 +27,6 @@ use crate::supervise::starts_as_given;
 use crate::writer::Verdict;
 
 const MAX_GROUP: usize = 256;
-/// With `sync=normal`, a commit is synced within this time.
-const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Wal {
     shared: Arc<Shared>,
@@ -104,9 +101,8 @@ impl Wal {
             self.sync_log()?;
         } else {
             self.log.as_mut().map_or(Ok(()), LogWriter::flush)?;
-            self.sync_due = self
-                .sync_due
-                .or((mode == SyncMode::Normal).then(|| Instant::now() + SYNC_INTERVAL));
+            let due = || Instant::now() + self.shared.settings.sync_interval;
+            self.sync_due = self.sync_due.or((mode == SyncMode::Normal).then(due));
         }
 
         let Self { shared, group, router, producer, files, .. } = self;

@@ -35,6 +35,12 @@ pub enum ErrorKind {
     Stopped,
     /// The operating system refused a file operation.
     Io,
+    /// The database or the backup is encrypted, and no key was given.
+    KeyMissing,
+    /// The key is not the one that it is encrypted under.
+    WrongKey,
+    /// A key was given for a database or a backup that has none.
+    NotEncrypted,
     /// A file is damaged.
     Corrupt,
     /// A fault in Freshet.
@@ -74,7 +80,11 @@ codes! {
     TransactionState "25000" Invalid,
     ReadOnly "25006" Invalid,
     TransactionFailed "25P02" Invalid,
+    KeyMissing "28000" KeyMissing,
+    NotEncrypted "28F01" NotEncrypted,
+    WrongKey "28P01" WrongKey,
     HasDependents "2BP01" Invalid,
+    UndefinedDatabase "3D000" Invalid,
     Conflict "40001" Conflict,
     InvalidStatement "42000" Invalid,
     Syntax "42601" Invalid,
@@ -84,6 +94,7 @@ codes! {
     TypeMismatch "42804" Invalid,
     WrongObjectType "42809" Invalid,
     UndefinedTable "42P01" Invalid,
+    DuplicateDatabase "42P04" Invalid,
     DuplicateTable "42P07" Invalid,
     Limit "54000" Limit,
     Locked "55P03" Locked,

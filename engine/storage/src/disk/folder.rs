@@ -3,11 +3,13 @@
 use std::any::Any;
 use std::fmt;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::claim::Claims;
 use super::frame::{FrameReader, FrameWriter, Header};
+use super::framing::{Framing, Medium, failed};
+use super::keyring::Keyring;
 use super::{Vfs, VfsFile};
 use crate::{Error, RelationId, Result, Version, error};
 
@@ -27,6 +29,14 @@ pub enum FileName {
     Manifest,
     /// The next manifest, until it is renamed.
     NewManifest,
+    /// The data keys of an encrypted database, wrapped under its user's key.
+    Keyring,
+    /// The next keyring, until it is renamed.
+    NewKeyring,
+    /// Marks a folder that a restore has begun to fill, and has not finished.
+    Restoring,
+    /// What the process that has the database open locks.
+    Lock,
     /// Part of a log, named for its first version.
     Log(LogId, Version),
     /// Rows of a table or a view.
@@ -48,6 +58,10 @@ impl fmt::Display for FileName {
         match self {
             Self::Manifest => write!(f, "manifest"),
             Self::NewManifest => write!(f, "manifest.new"),
+            Self::Keyring => write!(f, "keyring"),
+            Self::NewKeyring => write!(f, "keyring.new"),
+            Self::Restoring => write!(f, "restoring"),
+            Self::Lock => write!(f, "lock"),
             Self::Log(LogId::Wal, first) => write!(f, "{first:012}.wal"),
             Self::Log(LogId::View(id), first) => write!(f, "{first:012}.view{id}"),
             Self::Segment(number) => write!(f, "{number:012}.segment"),
@@ -61,11 +75,16 @@ impl fmt::Display for FileName {
 }
 
 impl FileName {
-    fn parse(name: &str) -> Option<Self> {
-        let (stem, ending) = name.split_once('.').unwrap_or((name, ""));
+    /// The files that guard a database's folder. No manifest refers to them, and no sweep sees them.
+    const GUARDS: [Self; 4] = [Self::Keyring, Self::NewKeyring, Self::Restoring, Self::Lock];
+
+    pub(super) fn parse(name: &str) -> Option<Self> {
+        let Some((stem, ending)) = name.split_once('.').filter(|(stem, _)| stem.len() >= 12) else {
+            let mut fixed = [Self::Manifest, Self::NewManifest].into_iter().chain(Self::GUARDS);
+            return fixed.find(|fixed| fixed.to_string() == name);
+        };
         let parsed = match (stem.parse(), ending) {
-            (Err(_), "") => Self::Manifest,
-            (Err(_), _) => Self::NewManifest,
+            (Err(_), _) => return None,
             (Ok(first), "wal") => Self::Log(LogId::Wal, Version(first)),
             (Ok(number), "segment") => Self::Segment(number),
             (Ok(number), "live") => Self::Live(number),
@@ -88,16 +107,20 @@ pub struct Folder {
     vfs: Arc<dyn Vfs>,
     path: Arc<PathBuf>,
     database: u64,
+    keyring: Option<Arc<Keyring>>,
+    compresses: bool,
     claims: Arc<Claims>,
     temporary: Option<Arc<Temporary>>,
 }
 
-/// Removes a temporary folder, if it was ever created, when its last file has gone.
-struct Temporary(Arc<PathBuf>);
+/// Removes a temporary folder, if it was ever created, once nothing can reach it.
+struct Temporary(Folder);
 
 impl Drop for Temporary {
     fn drop(&mut self) {
-        _ = std::fs::remove_dir(&*self.0);
+        let Self(folder) = self;
+        folder.names().into_iter().flatten().for_each(|name| _ = folder.remove(name));
+        _ = folder.vfs.remove_folder(&folder.path);
     }
 }
 
@@ -107,14 +130,25 @@ impl Folder {
         let created = vfs.create_folder(&path);
         created
             .map_err(|e| error!(Io, "cannot use {} as a database's folder: {e}", path.display()))?;
-        Ok(Self { vfs, path: Arc::new(path), database: 0, claims: Arc::default(), temporary: None })
+        Ok(Self::at(vfs, path))
     }
 
-    /// A folder for what a database in memory spills. It is created with its first file.
-    pub fn temporary(vfs: Arc<dyn Vfs>, database: u64) -> Self {
-        let path = Arc::new(std::env::temp_dir().join(format!("freshet-{database:016x}")));
-        let temporary = Some(Arc::new(Temporary(path.clone())));
-        Self { vfs, path, database, claims: Arc::default(), temporary }
+    /// A folder that may not exist.
+    pub fn at(vfs: Arc<dyn Vfs>, path: PathBuf) -> Self {
+        let (database, keyring, claims, temporary) = Default::default();
+        Self { vfs, path: Arc::new(path), database, keyring, compresses: true, claims, temporary }
+    }
+
+    /// [`Folder::temporary_in`] the system's temporary folder.
+    pub fn temporary(vfs: Arc<dyn Vfs>, number: u64) -> Self {
+        Self::temporary_in(vfs, &std::env::temp_dir(), number)
+    }
+
+    /// A folder for what a database in memory spills, named for a random number. It is created
+    /// with its first file, for this user alone, and goes with its last clone.
+    pub fn temporary_in(vfs: Arc<dyn Vfs>, parent: &Path, number: u64) -> Self {
+        let folder = Self::at(vfs, parent.join(format!("freshet-{number:016x}")));
+        Self { temporary: Some(Arc::new(Temporary(folder.clone()))), ..folder }
     }
 
     pub(super) fn is_temporary(&self) -> bool {
@@ -125,19 +159,21 @@ impl Folder {
         &self.claims
     }
 
-    /// Encrypts bytes that are to lie at `offset` of a file, if the database has a key.
-    pub(crate) fn encrypt(&self, _name: FileName, _offset: u64, bytes: Vec<u8>) -> Result<Vec<u8>> {
-        Ok(bytes)
+    pub(super) fn vfs(&self) -> &Arc<dyn Vfs> {
+        &self.vfs
     }
 
-    /// Undoes [`Folder::encrypt`].
-    pub(crate) fn decrypt(&self, _name: FileName, _offset: u64, bytes: Vec<u8>) -> Result<Vec<u8>> {
-        Ok(bytes)
+    pub(super) fn keyring(&self) -> Option<&Arc<Keyring>> {
+        self.keyring.as_ref()
     }
 
-    /// Whether the database has a key.
-    pub fn is_encrypted(&self) -> bool {
-        false
+    pub(super) fn with_keyring(self, keyring: Option<Arc<Keyring>>) -> Self {
+        Self { keyring, ..self }
+    }
+
+    /// The same folder, which compresses the frames that it writes or does not.
+    pub fn compressing(self, compresses: bool) -> Self {
+        Self { compresses, ..self }
     }
 
     /// The folder of the database whose manifest has this id, which seeds the checksums of its files.
@@ -152,12 +188,31 @@ impl Folder {
 
     /// Takes the database's lock, unless another process holds it.
     pub fn try_lock(&self) -> Result<Option<Box<dyn Any + Send + Sync>>> {
-        self.vfs.try_lock(&self.path.join("lock")).map_err(self.failed("lock", "lock"))
+        let name = FileName::Lock;
+        self.vfs.try_lock(&self.path_of(name)).map_err(self.failed("lock", name))
     }
 
-    /// The database's files.
+    /// The files that hold the database's contents.
     pub fn list(&self) -> Result<Vec<FileName>> {
-        let names = self.vfs.list(&self.path).map_err(self.failed("list", ""))?;
+        Ok(self.names()?.into_iter().filter(|name| !FileName::GUARDS.contains(name)).collect())
+    }
+
+    /// Whether it holds a database, or what is left of one.
+    pub fn holds_database(&self) -> Result<bool> {
+        Ok(self.list()?.iter().any(|&name| name != FileName::NewManifest))
+    }
+
+    /// Whether it has this file.
+    pub fn has(&self, name: FileName) -> Result<bool> {
+        Ok(self.names()?.contains(&name))
+    }
+
+    /// All the files that are ours.
+    pub(super) fn names(&self) -> Result<Vec<FileName>> {
+        let names = match self.vfs.list(&self.path) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Vec::new(),
+            listed => listed.map_err(self.failed("list", ""))?,
+        };
         Ok(names.iter().filter_map(|name| FileName::parse(name)).collect())
     }
 
@@ -190,16 +245,22 @@ impl Folder {
         let mut file = FrameReader::open(self, name)?;
         loop {
             let frame = file.expect_frame()?;
+            let payload = file.payload(&frame)?;
             if frame.header.last {
                 return Ok(());
             }
-            take(&file.payload(&frame)?).map_err(|cause| self.damaged(name, cause))?;
+            take(&payload).map_err(|cause| self.damaged(name, cause))?;
         }
+    }
+
+    /// Checks every byte of a file made by [`Folder::write`].
+    pub fn verify(&self, name: FileName) -> Result<()> {
+        self.read(name, |_| Ok(()))
     }
 
     pub(super) fn create(&self, name: FileName) -> Result<Box<dyn VfsFile>> {
         if self.is_temporary() {
-            self.vfs.create_folder(&self.path).map_err(self.failed("create", ""))?;
+            self.vfs.create_private_folder(&self.path).map_err(self.failed("create", ""))?;
         }
         self.vfs.create(&self.path_of(name)).map_err(self.failed("create", name))
     }
@@ -215,19 +276,24 @@ impl Folder {
         self.vfs.rename(&self.path_of(from), &self.path_of(to)).map_err(self.failed("rename", from))
     }
 
-    /// Ties a file's checksums to its name and its database, so that bytes from anywhere else,
-    /// a user's text among them, cannot pass for a frame.
+    pub(super) fn framing(&self, name: FileName) -> Framing {
+        let (label, keyring) = match name {
+            FileName::Keyring | FileName::NewKeyring => (FileName::Keyring.to_string(), None),
+            FileName::Manifest | FileName::NewManifest => (String::new(), self.keyring.clone()),
+            _ => (format!("{:016x}/{name}", self.database), self.keyring.clone()),
+        };
+        let (path, compresses) = (self.path_of(name), self.compresses);
+        Framing { medium: Medium::Database, path, label, keyring, compresses }
+    }
+
+    /// What a file's checksums start from.
     pub(super) fn seed(&self, name: FileName) -> u32 {
-        match name {
-            FileName::Manifest | FileName::NewManifest => 0,
-            _ => crc32c::crc32c(format!("{:016x}/{name}", self.database).as_bytes()),
-        }
+        self.framing(name).seed()
     }
 
     /// The error for a file whose contents are wrong.
     pub fn damaged(&self, name: FileName, how: impl fmt::Display) -> Error {
-        let path = self.path_of(name);
-        error!(Corrupt, "{} is damaged: {how}. Restore the database from a copy", path.display())
+        self.framing(name).damaged(how)
     }
 
     pub(super) fn failed(
@@ -235,7 +301,7 @@ impl Folder {
         verb: &str,
         name: impl fmt::Display,
     ) -> impl FnOnce(io::Error) -> Error {
-        move |cause| error!(Io, "cannot {verb} {}: {cause}", self.path_of(name).display())
+        move |cause| failed(verb, &self.path_of(name))(cause)
     }
 
     pub(super) fn path_of(&self, name: impl fmt::Display) -> PathBuf {

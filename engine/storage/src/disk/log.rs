@@ -132,17 +132,22 @@ pub struct Logged {
 
 /// Reads one file of a log, a piece at a time.
 pub struct LogReader {
-    folder: Folder,
     file: FrameReader,
 }
 
 impl LogReader {
     /// Opens the file that begins with the commit `first`.
     pub fn open(folder: &Folder, id: LogId, first: Version) -> Result<Self> {
-        Ok(Self {
-            folder: folder.clone(),
-            file: FrameReader::open(folder, FileName::Log(id, first))?,
-        })
+        Ok(Self { file: FrameReader::open(folder, FileName::Log(id, first))? })
+    }
+
+    /// Checks that a file has all that is recorded of it, and that every piece can be read.
+    pub fn verify(folder: &Folder, id: LogId, file: LogFile) -> Result<()> {
+        let mut reader = Self::open(folder, id, file.first)?;
+        while reader.file.offset < file.bytes {
+            reader.next(|_, _| true)?;
+        }
+        Ok(())
     }
 
     /// The next frame, which the caller knows to have been written. Its piece is decoded only if
@@ -150,7 +155,11 @@ impl LogReader {
     pub fn next(&mut self, wanted: impl FnOnce(Version, RelationId) -> bool) -> Result<Logged> {
         let frame = self.file.expect_frame()?;
         let Header { version, timestamp, relation, last, .. } = frame.header;
-        let piece = wanted(version, relation).then(|| self.piece(&frame)).transpose()?;
+        let piece = if wanted(version, relation) {
+            Some(self.piece(&frame)?)
+        } else {
+            self.file.skip(&frame).map(|()| None)?
+        };
         Ok(Logged { version, timestamp, piece, last })
     }
 
@@ -179,6 +188,6 @@ impl LogReader {
             HEALTH => unpack(&bytes).map(|failure| Piece::Health(relation, failure)),
             kind => Err(error!(Corrupt, "a frame has the kind {kind}")),
         };
-        piece.map_err(|cause| self.folder.damaged(self.file.name, cause))
+        piece.map_err(|cause| self.file.framing.damaged(cause))
     }
 }

@@ -8,6 +8,9 @@
 //! [1] [2] [bad] [4: synced to 3]    frame 3 was durable once: an error
 //! ```
 
+use std::fmt;
+use std::path::PathBuf;
+
 use super::frame::{FrameReader, PREAMBLE_BYTES};
 use super::log::{CONSUMER, unpack};
 use super::{FileName, Folder, LogFile, LogId};
@@ -22,6 +25,28 @@ pub struct Recovered {
     pub files: Vec<LogFile>,
     /// What it does to consumers, in order. Replay must know from its start which views have any.
     pub consumers: Vec<ConsumerChange>,
+    /// What was cut from its end.
+    pub cut: Option<CutTail>,
+}
+
+/// The end of the log after a crash: bytes that were not known to be synced, and that began with
+/// something other than a whole commit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CutTail {
+    /// The file that it was in.
+    pub file: PathBuf,
+    /// Its length.
+    pub bytes: u64,
+    /// The last version before it.
+    pub after: Version,
+}
+
+impl fmt::Display for CutTail {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { file, bytes, after } = self;
+        write!(f, "an unfinished tail of {bytes} bytes after version {after} in {}", file.display())
+    }
 }
 
 /// Checks the WAL after the version `checkpoint`, cuts its torn tail, and syncs it. It must reach
@@ -55,7 +80,13 @@ pub fn recover(folder: &Folder, checkpoint: Version, durable: Version) -> Result
         // A whole file that the manifest knows to be synced, as after a clean close, needs nothing.
         let is_settled = !is_torn && (first..=durable).contains(&scanned.file.last);
         if is_newest && !is_settled && scanned.file.last >= durable {
-            settle(folder, &scanned, size)?;
+            settle(folder, &scanned)?;
+            recovered.cut = is_torn.then(|| CutTail {
+                file: reader.framing.path.clone(),
+                bytes: size - scanned.file.bytes,
+                after: scanned.file.last,
+            });
+            recovered.cut.iter().for_each(|tail| tracing::warn!("recovery cut {tail}"));
         }
         last = scanned.file.last;
         recovered.files.extend(Some(scanned.file).filter(|_| last >= first));
@@ -109,12 +140,8 @@ fn scan(
 ///
 /// What may not have been synced is written again. After a failed sync, Linux can go on serving
 /// pages that it will never write.
-fn settle(folder: &Folder, &Scanned { file, synced, .. }: &Scanned, size: u64) -> Result<()> {
+fn settle(folder: &Folder, &Scanned { file, synced, .. }: &Scanned) -> Result<()> {
     let name = FileName::Log(LogId::Wal, file.first);
-    if file.bytes < size {
-        let (path, bytes) = (folder.path_of(name), size - file.bytes);
-        tracing::warn!(file = %path.display(), bytes, "cut the log's unsynced tail");
-    }
     if file.last < file.first {
         return folder.remove(name).and_then(|()| folder.sync());
     }
@@ -145,7 +172,6 @@ fn was_synced(reader: &mut FrameReader, bad: u64, size: u64) -> Result<bool> {
 #[cfg(test)]
 mod tests {
     use std::fs;
-    use std::path::PathBuf;
     use std::sync::Arc;
 
     use super::*;
@@ -182,7 +208,12 @@ mod tests {
         for size in 0..=bytes.len() {
             fs::write(&path, &bytes[..size]).unwrap();
             assert_eq!(last_version(&folder, 4).is_ok(), size == bytes.len());
-            assert_eq!(last_version(&folder, 0), Ok(ends.partition_point(|&end| end <= size)));
+            let whole = ends.partition_point(|&end| end <= size);
+            let cut = size - ends[..whole].last().unwrap_or(&0);
+            let reported = recover(&folder, Version(0), Version(0)).unwrap().cut;
+            let reported = reported.map(|tail| (tail.bytes as usize, tail.after.0 as usize));
+            assert_eq!(reported, (cut > 0).then_some((cut, whole)));
+            assert_eq!(last_version(&folder, 0), Ok(whole));
         }
     }
 

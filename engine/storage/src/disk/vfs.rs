@@ -9,13 +9,17 @@ use std::path::Path;
 pub trait Vfs: Send + Sync + 'static {
     /// Creates a folder and its parents, durably, if they are missing.
     fn create_folder(&self, path: &Path) -> io::Result<()>;
+    /// Creates a folder that only this user can enter, if it is missing. It need not be durable.
+    fn create_private_folder(&self, path: &Path) -> io::Result<()>;
+    /// Removes an empty folder.
+    fn remove_folder(&self, path: &Path) -> io::Result<()>;
     /// The names of the files in a folder.
     fn list(&self, folder: &Path) -> io::Result<Vec<String>>;
     /// Makes the folder's creations, renames and removals durable.
     fn sync_folder(&self, folder: &Path) -> io::Result<()>;
     /// Creates a file, or empties one.
     fn create(&self, path: &Path) -> io::Result<Box<dyn VfsFile>>;
-    /// Opens a file that exists.
+    /// Opens a file that exists, to write too if that is allowed.
     fn open(&self, path: &Path) -> io::Result<Box<dyn VfsFile>>;
     /// Renames a file atomically, over another if need be.
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
@@ -50,6 +54,27 @@ impl Vfs for OsVfs {
         path.ancestors().skip(1).take(missing).try_for_each(|parent| self.sync_folder(parent))
     }
 
+    #[cfg(unix)]
+    fn create_private_folder(&self, path: &Path) -> io::Result<()> {
+        use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+
+        let is_private = |found: fs::Metadata| found.is_dir() && found.mode() & 0o077 == 0;
+        match fs::DirBuilder::new().mode(0o700).create(path) {
+            Err(_) if fs::symlink_metadata(path).is_ok_and(is_private) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Elsewhere, each user has a temporary folder of their own.
+    #[cfg(not(unix))]
+    fn create_private_folder(&self, path: &Path) -> io::Result<()> {
+        fs::create_dir_all(path)
+    }
+
+    fn remove_folder(&self, path: &Path) -> io::Result<()> {
+        fs::remove_dir(path)
+    }
+
     fn list(&self, folder: &Path) -> io::Result<Vec<String>> {
         fs::read_dir(folder)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
     }
@@ -64,7 +89,11 @@ impl Vfs for OsVfs {
     }
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn VfsFile>> {
-        Ok(Box::new(File::options().read(true).write(true).open(path)?))
+        let file = File::options().read(true).write(true).open(path);
+        Ok(Box::new(file.or_else(|cause| match cause.kind() {
+            io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem => File::open(path),
+            _ => Err(cause),
+        })?))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {

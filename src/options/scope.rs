@@ -1,0 +1,27 @@
+//! Where an option has an effect. Anywhere else it is refused.
+
+use freshet_actors::{Settings, SyncMode};
+use freshet_storage::{Result, bail};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Scope {
+    Any,
+    Folder,
+    /// The taking of a folder's lock. Opens that share an engine need not agree on it.
+    Lock,
+    NormalSync,
+    Memory,
+}
+
+impl Scope {
+    pub fn check(self, option: &str, settings: &Settings) -> Result<()> {
+        let in_memory = settings.folder.is_none();
+        let place = match self {
+            Self::Folder | Self::Lock | Self::NormalSync if in_memory => "on a database in memory",
+            Self::NormalSync if settings.sync != SyncMode::Normal => "without sync=normal",
+            Self::Memory if !in_memory => "on a database in a folder, which spills there",
+            _ => return Ok(()),
+        };
+        bail!(InvalidArgument, "the option {option} has no effect {place}. Leave it out")
+    }
+}
