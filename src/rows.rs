@@ -1,8 +1,6 @@
 //! The answer to a query.
 
-use std::collections::VecDeque;
 use std::fmt;
-use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use freshet_sql::ResultSet;
@@ -10,32 +8,31 @@ use freshet_storage::data::Batch;
 use freshet_storage::{Column, Result, Row};
 
 /// The rows of a query, one at a time or as Arrow batches.
+///
+/// The query has run to its end. A large result waits in a temporary file, and reading that can
+/// fail. No row follows an error.
 pub struct Rows {
-    columns: Arc<[Column]>,
-    /// None is empty.
-    batches: VecDeque<Batch>,
-    /// How many rows of the first batch have been taken.
-    taken: usize,
+    result: ResultSet,
+    /// The batch that is being read, and how many of its rows have been taken. Some are left.
+    open: Option<(Batch, usize)>,
 }
 
 impl Rows {
-    pub(crate) fn new(ResultSet { columns, mut batches }: ResultSet) -> Self {
-        batches.retain(|batch| !batch.is_empty());
-        Self { columns, batches: batches.into(), taken: 0 }
+    pub(crate) fn new(result: ResultSet) -> Self {
+        Self { result, open: None }
     }
 
     /// The columns, which it has even with no rows.
     pub fn columns(&self) -> &[Column] {
-        &self.columns
+        self.result.columns()
     }
 
     /// The rows that are left, as Arrow batches.
     pub fn into_batches(self) -> impl Iterator<Item = Result<RecordBatch>> {
-        let (schema, mut taken) = (Column::schema(&self.columns), self.taken);
-        self.batches.into_iter().map(move |batch| {
-            let start = std::mem::take(&mut taken);
-            let columns = batch.columns().map(|column| column.slice(start, batch.len() - start));
-            Ok(RecordBatch::try_new(schema.clone(), columns.collect())?)
+        let schema = Column::schema(self.columns());
+        let rest = self.open.map(|(batch, taken)| Ok(batch.slice(taken, batch.len() - taken)));
+        rest.into_iter().chain(self.result).map(move |batch| {
+            Ok(RecordBatch::try_new(schema.clone(), batch?.columns().cloned().collect())?)
         })
     }
 }
@@ -44,19 +41,17 @@ impl Iterator for Rows {
     type Item = Result<Row>;
 
     fn next(&mut self) -> Option<Result<Row>> {
-        let batch = self.batches.front()?;
-        let row = Row::new(self.columns.clone(), batch.clone(), self.taken);
-        self.taken += 1;
-        if self.taken == batch.len() {
-            self.batches.pop_front();
-            self.taken = 0;
-        }
-        Some(Ok(row))
+        let open =
+            self.open.take().map(Ok).or_else(|| Some(self.result.next()?.map(|b| (b, 0))))?;
+        Some(open.map(|(batch, place)| {
+            self.open = (place + 1 < batch.len()).then(|| (batch.clone(), place + 1));
+            Row::new(self.result.columns().clone(), batch, place)
+        }))
     }
 }
 
 impl fmt::Debug for Rows {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Rows").field("columns", &self.columns).finish_non_exhaustive()
+        f.debug_struct("Rows").field("columns", &self.columns()).finish_non_exhaustive()
     }
 }

@@ -14,6 +14,7 @@ use freshet_storage::{
 use hashbrown::HashSet;
 
 use crate::error::refuse_any;
+use crate::layout::layout;
 use crate::plan::{Planner, result_columns};
 use crate::text::{ident, relation_name};
 use crate::types::{max_chars, sql_type};
@@ -29,14 +30,23 @@ pub struct NewView {
 }
 
 pub(crate) fn create_table(create: &ast::CreateTable, workspace: &mut Workspace) -> Result<()> {
+    let options = match &create.table_options {
+        CreateTableOptions::None => &[][..],
+        CreateTableOptions::With(options) => options,
+        other => bail!(Unsupported, "{other} is not supported. A table's options go in WITH (...)"),
+    };
     let plain = CreateTableBuilder::new(create.name.clone())
         .if_not_exists(create.if_not_exists)
         .columns(create.columns.clone())
-        .constraints(create.constraints.clone());
+        .constraints(create.constraints.clone())
+        .table_options(create.table_options.clone());
     refuse_any(&[
         (create.query.is_some(), "CREATE TABLE AS"),
         (create.temporary, "a temporary table"),
-        (*create != plain.build(), "CREATE TABLE with more than columns and a primary key"),
+        (
+            *create != plain.build(),
+            "CREATE TABLE with more than columns, a primary key and options",
+        ),
         (create.columns.is_empty(), "a table with no column"),
     ])?;
     let name = relation_name(&create.name)?;
@@ -82,6 +92,7 @@ pub(crate) fn create_table(create: &ast::CreateTable, workspace: &mut Workspace)
     for &place in table.key.iter().flatten() {
         Arc::make_mut(&mut table.columns)[place].forbid_null();
     }
+    table.layout = layout(options, &table)?;
     workspace.alter(CatalogChange::Create(Arc::new(table)))
 }
 

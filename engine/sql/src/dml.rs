@@ -1,4 +1,5 @@
-//! INSERT, UPDATE and DELETE that need the planner. Each runs a query to its end, then writes.
+//! INSERT, UPDATE and DELETE that need the planner. Each writes its query's rows as they come, which
+//! is sound because a query does not see what is written after it is planned.
 
 use std::sync::Arc;
 
@@ -8,11 +9,12 @@ use datafusion::sql::sqlparser::ast::{self, Expr, SelectItem, SetExpr, TableFact
 use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS, Value};
 use freshet_storage::store::{Relation, Workspace};
 use freshet_storage::{Definition, Result, Slot, bail};
+use futures::{Stream, TryStreamExt};
 
 use crate::error::refuse_any;
 use crate::plan::{Context, Planner, TARGET};
 use crate::point::Scalar;
-use crate::query;
+use crate::query::{self, Query};
 use crate::scan::SLOT_COLUMN;
 use crate::text::{ident, quoted, relation_name, simple_name, template};
 
@@ -35,6 +37,9 @@ impl Target {
                     alias: alias.as_ref().map_or(name.clone(), |alias| ident(&alias.name)),
                     name,
                 })
+            }
+            TableFactor::Table { version: Some(_), .. } => {
+                bail!(Unsupported, "the past cannot be changed. Use AS OF in a subquery")
             }
             _ => bail!(Unsupported, "only one plain table can be written at a time"),
         }
@@ -98,7 +103,7 @@ impl Target {
         filter: Option<Expr>,
         workspace: &Workspace<'_>,
         context: Context<'_>,
-    ) -> Result<Vec<(Vec<Slot>, Vec<ArrayRef>)>> {
+    ) -> Result<impl Stream<Item = Result<(Vec<Slot>, Vec<ArrayRef>)>> + use<>> {
         let mut query =
             select(values.into_iter().chain([column(SLOT_COLUMN)]), "SELECT 1 FROM t AS t");
         if let SetExpr::Select(select) = &mut *query.body
@@ -122,12 +127,7 @@ impl Target {
                 values,
             )
         };
-        Ok(query::collect(&plan)
-            .await?
-            .into_iter()
-            .filter(|batch| !batch.is_empty())
-            .map(split)
-            .collect())
+        Ok(Query::new(&plan, workspace).await?.rows()?.map_ok(split))
     }
 }
 
@@ -246,8 +246,8 @@ pub(crate) async fn insert(
     };
     let plan = Planner::for_statement(workspace, context).plan(*source)?;
     let places = inserted_columns(&insert, &table.definition, plan.schema().fields().len())?;
-    let mut count = 0;
-    for batch in query::collect(&plan).await? {
+    let (mut rows, mut count) = (Query::new(&plan, workspace).await?.rows()?, 0);
+    while let Some(batch) = rows.try_next().await? {
         let mut columns =
             vec![new_null_array(&DataType::Null, batch.len()); table.definition.columns.len()];
         places
@@ -261,7 +261,7 @@ pub(crate) async fn insert(
 }
 
 /// The value of each expression, which keeps its own type. DataFusion's VALUES would unify them.
-async fn evaluate(
+pub(crate) async fn evaluate(
     cells: Vec<&Expr>,
     workspace: &Workspace<'_>,
     context: Context<'_>,
@@ -276,9 +276,9 @@ async fn evaluate(
     }
     for places in planned.chunks(100) {
         let query = select(places.iter().map(|&place| cells[place].clone()), "SELECT 1");
-        let result = query::run(query, workspace, context).await?;
-        let rows: Vec<_> = result.batches.iter().filter(|batch| !batch.is_empty()).collect();
-        let [row] = rows[..] else {
+        let mut result = query::run(query, workspace, context).await?;
+        let (first, second) = (result.next().transpose()?, result.next());
+        let Some(row) = first.filter(|rows| rows.len() == 1 && second.is_none()) else {
             bail!(InvalidStatement, "each item of VALUES must be one value")
         };
         places.iter().zip(row.row(0)).for_each(|(&place, value)| values[place] = value);
@@ -299,7 +299,8 @@ pub(crate) async fn update(
         values[place] = if is_default(&value) { Expr::value(ast::Value::Null) } else { value };
     }
     let mut updates = Vec::new();
-    for (slots, columns) in target.select(values, update.selection, workspace, context).await? {
+    let mut found = target.select(values, update.selection, workspace, context).await?;
+    while let Some((slots, columns)) = found.try_next().await? {
         updates.push((slots, table.definition.accept_arrays(&columns)?));
     }
     let count = updates.iter().map(|(slots, _)| slots.len() as u64).sum();
@@ -314,6 +315,10 @@ pub(crate) async fn delete(
 ) -> Result<u64> {
     let target = Target::of_delete(&delete)?;
     let table = target.table(workspace)?;
-    let found = target.select(Vec::new(), delete.selection, workspace, context).await?;
-    Ok(found.iter().map(|(slots, _)| workspace.delete(&table, slots) as u64).sum())
+    let mut found = target.select(Vec::new(), delete.selection, workspace, context).await?;
+    let mut count = 0;
+    while let Some((slots, _)) = found.try_next().await? {
+        count += workspace.delete(&table, &slots) as u64;
+    }
+    Ok(count)
 }

@@ -23,6 +23,7 @@ fn convert(error: &DataFusionError) -> Error {
         Collection(all) if !all.is_empty() => convert(&all[0]),
         External(inner) => foreign(inner.as_ref()),
         ArrowError(inner, _) => arrow(inner),
+        IoError(inner) => io(inner),
         SQL(inner, _) => syntax(inner),
         NotImplemented(what) => error!(Unsupported, "not supported: {what}"),
         Plan(message) if let Some(name) = message.strip_prefix("Invalid function '") => {
@@ -50,8 +51,14 @@ fn foreign(error: &(dyn std::error::Error + Send + Sync + 'static)) -> Error {
 fn arrow(error: &ArrowError) -> Error {
     match error {
         ArrowError::ExternalError(inner) => foreign(inner.as_ref()),
+        ArrowError::IoError(_, inner) => io(inner),
         other => other.into(),
     }
+}
+
+/// All I/O is ours, and comes back through [`std::io::Write`].
+fn io(error: &std::io::Error) -> Error {
+    error.get_ref().map_or_else(|| error!(Io, "{error}"), |inner| foreign(inner))
 }
 
 fn schema(error: &SchemaError) -> Error {

@@ -1,18 +1,16 @@
 //! Runs one statement in a workspace.
 
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
 
 use datafusion::sql::sqlparser::ast;
-use freshet_storage::data::{Batch, ColumnarBuffer, SqlType, Value};
+use freshet_storage::data::Value;
 use freshet_storage::store::Workspace;
-use freshet_storage::{Clock, Column, Error, Result, bail};
+use freshet_storage::{Clock, Error, Result, bail};
 use futures::FutureExt;
 
 use crate::error::refuse_any;
 use crate::plan::Context;
-use crate::point::{self, PointPlan};
-use crate::{NewView, Statement, ddl, dml, query, stack};
+use crate::{NewView, ResultSet, Statement, ddl, dml, explain, query, stack};
 
 /// What a statement came to.
 pub enum Outcome {
@@ -22,14 +20,6 @@ pub enum Outcome {
     Changed(u64),
     /// A view to create, if a flow can maintain it.
     View(Box<NewView>),
-}
-
-/// The answer to a query.
-pub struct ResultSet {
-    /// Its columns.
-    pub columns: Arc<[Column]>,
-    /// Its rows.
-    pub batches: Vec<Batch>,
 }
 
 /// Runs a statement other than a [`Control`](crate::Control). Poll it within a tokio runtime.
@@ -45,8 +35,8 @@ pub async fn execute(
     {
         return Ok(outcome);
     }
-    // A transaction that has written may run a view's query in place of the view, however deep.
-    let deep = statement.is_deep() || workspace.has_written();
+    // After a write, or in the past, a view's query may be run in place of the view, however deep.
+    let deep = statement.is_deep() || workspace.has_written() || statement.reads_past();
     let planned = stack::poll(
         deep,
         plan_and_run(statement, Context { arguments, now: clock.now() }, workspace),
@@ -65,11 +55,10 @@ async fn plan_and_run(
             return Ok(Outcome::Rows(query::run(*tree, workspace, context).await?));
         }
         ast::Statement::Explain { analyze, options, statement, .. } => {
-            refuse_any(&[
-                (analyze, "EXPLAIN ANALYZE"),
-                (options.is_some(), "EXPLAIN with options"),
-            ])?;
-            return explain(*statement, workspace, context).await.map(Outcome::Rows);
+            let analyze = analyze | explain::asks_to_analyze(&options.unwrap_or_default())?;
+            return explain::explain(*statement, analyze, workspace, context)
+                .await
+                .map(Outcome::Rows);
         }
         ast::Statement::Insert(insert) => dml::insert(insert, workspace, context).await?,
         ast::Statement::Update(update) => dml::update(update, workspace, context).await?,
@@ -91,22 +80,4 @@ async fn plan_and_run(
         }
     };
     Ok(Outcome::Changed(changed))
-}
-
-async fn explain(
-    tree: ast::Statement,
-    workspace: &Workspace<'_>,
-    context: Context<'_>,
-) -> Result<ResultSet> {
-    let target = point::target(&tree).and_then(|name| workspace.catalog().lookup(&name));
-    let text = match (target.and_then(|target| PointPlan::compile(&tree, &target.definition)), tree)
-    {
-        (Some(plan), _) => plan.to_string(),
-        (None, ast::Statement::Query(tree)) => query::explain(*tree, workspace, context).await?,
-        (None, _) => bail!(Unsupported, "EXPLAIN takes a query, or a write by key"),
-    };
-    let mut lines = ColumnarBuffer::new([SqlType::Text]);
-    text.lines().try_for_each(|line| lines.push([line.into()]))?;
-    let columns = [Column::new(0, "QUERY PLAN", SqlType::Text)].into();
-    Ok(ResultSet { columns, batches: vec![lines.into()] })
 }

@@ -6,14 +6,18 @@
 //!                                      +-> a flow's circuit
 //! ```
 
+mod bounded;
 mod ddl;
 mod dml;
 mod error;
 mod execute;
+mod explain;
 pub mod functions;
+mod layout;
 mod plan;
 mod point;
 mod query;
+mod result;
 mod scan;
 mod stack;
 mod statement;
@@ -22,9 +26,10 @@ mod types;
 
 pub use ddl::NewView;
 pub use error::convert_error;
-pub use execute::{Outcome, ResultSet, execute};
+pub use execute::{Outcome, execute};
 pub use plan::{compile_expression, plan_view};
+pub use result::ResultSet;
 pub use scan::scanned_relation;
 pub use stack::on_deep_stack;
 pub use statement::{Control, Statement, StatementCache};
-pub use text::Splitter;
+pub use text::{Splitter, Upkeep};

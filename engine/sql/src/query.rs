@@ -2,25 +2,68 @@
 
 use std::sync::{Arc, LazyLock};
 
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::{ExecutionPlan, displayable, execute_stream};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::sqlparser::ast;
-use freshet_storage::Result;
 use freshet_storage::data::{Batch, conform_array};
 use freshet_storage::store::Workspace;
-use futures::TryStreamExt;
+use freshet_storage::{ChangeBatch, PieceWriter, RelationId, Result};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, future};
 
+use crate::bounded::bound;
 use crate::plan::{Context, Planner, options, result_columns};
 use crate::{ResultSet, convert_error};
 
 /// It holds no table and no function, since the plans that it is given are already bound.
-static SESSION: LazyLock<SessionState> = LazyLock::new(|| {
-    SessionStateBuilder::new().with_config(SessionConfig::from((**options()).clone())).build()
-});
+pub(crate) fn session() -> &'static SessionState {
+    static SESSION: LazyLock<SessionState> = LazyLock::new(|| {
+        let mut options = (**options()).clone();
+        // No scan takes such a filter, and a join that has one cannot give way to another kind.
+        options.optimizer.enable_dynamic_filter_pushdown = false;
+        options.optimizer.enable_join_dynamic_filter_pushdown = false;
+        options.optimizer.enable_topk_dynamic_filter_pushdown = false;
+        options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+        SessionStateBuilder::new().with_config(SessionConfig::from(options)).build()
+    });
+    &SESSION
+}
 
+/// A plan that is ready to run within the database's memory. It reads what its workspace held when
+/// it was planned, whatever is written there afterwards.
+pub(crate) struct Query {
+    plan: Arc<dyn ExecutionPlan>,
+    context: Arc<TaskContext>,
+}
+
+impl Query {
+    pub async fn new(plan: &LogicalPlan, workspace: &Workspace<'_>) -> Result<Self> {
+        let plan = DefaultPhysicalPlanner::default().create_physical_plan(plan, session()).await;
+        let bounded = plan.and_then(|plan| bound(plan, &workspace.snapshot().store().space));
+        bounded.map(|(plan, context)| Self { plan, context }).map_err(convert_error)
+    }
+
+    /// Its rows, in DataFusion's types. No batch is empty.
+    pub fn rows(&self) -> Result<BoxStream<'static, Result<Batch>>> {
+        let rows =
+            execute_stream(self.plan.clone(), self.context.clone()).map_err(convert_error)?;
+        Ok(rows
+            .try_filter(|batch| future::ready(batch.num_rows() > 0))
+            .map_ok(|batch| Batch::Columns(batch.into_parts().1.into()))
+            .map_err(convert_error)
+            .boxed())
+    }
+
+    /// Its operators, a line for each. Once it has run, they say what they read and spilled.
+    pub fn describe(&self) -> String {
+        displayable(self.plan.as_ref()).indent(false).to_string().replace('\0', "#")
+    }
+}
+
+/// Runs a query to its end, so that it has failed or not before its first row is seen.
 pub(crate) async fn run(
     tree: ast::Query,
     workspace: &Workspace<'_>,
@@ -28,32 +71,13 @@ pub(crate) async fn run(
 ) -> Result<ResultSet> {
     let plan = Planner::for_statement(workspace, context).plan(tree)?;
     let columns = result_columns(&plan)?;
-    let conform =
-        |batch: Batch| batch.columns().map(|column| Ok(conform_array(column)?.0)).collect();
-    let batches = collect(&plan).await?.into_iter().map(conform).collect::<Result<_>>()?;
-    Ok(ResultSet { columns: columns.into(), batches })
-}
-
-/// The rows of a plan, in DataFusion's types.
-pub(crate) async fn collect(plan: &LogicalPlan) -> Result<Vec<Batch>> {
-    let stream =
-        execute_stream(physical(plan).await?, SESSION.task_ctx()).map_err(convert_error)?;
-    let batches = stream.map_ok(|batch| Batch::Columns(batch.into_parts().1.into()));
-    batches.try_collect().await.map_err(convert_error)
-}
-
-pub(crate) async fn explain(
-    tree: ast::Query,
-    workspace: &Workspace<'_>,
-    context: Context<'_>,
-) -> Result<String> {
-    let plan = Planner::for_statement(workspace, context).plan(tree)?;
-    Ok(displayable(physical(&plan).await?.as_ref()).indent(false).to_string().replace('\0', "#"))
-}
-
-async fn physical(plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-    DefaultPhysicalPlanner::default()
-        .create_physical_plan(plan, &*SESSION)
-        .await
-        .map_err(convert_error)
+    let mut rows = Query::new(&plan, workspace).await?.rows()?;
+    let mut kept = PieceWriter::new(&workspace.snapshot().store().space);
+    while let Some(batch) = rows.try_next().await? {
+        let arrays = batch.columns().map(|column| Ok(conform_array(column)?.0));
+        for batch in arrays.collect::<Result<Batch>>()?.bounded() {
+            kept.push(ChangeBatch::new(RelationId::default(), None, Some(batch)))?;
+        }
+    }
+    ResultSet::of_pieces(columns.into(), kept.finish()?)
 }

@@ -14,7 +14,7 @@ use parking_lot::RwLock;
 use crate::error::refuse_any;
 use crate::point::{self, PointPlan};
 use crate::stack::SHALLOW;
-use crate::text::Tokens;
+use crate::text::{Tokens, Upkeep};
 
 /// The cache holds this many statements, each of at most this many bytes.
 const CACHED_STATEMENTS: usize = 512;
@@ -33,13 +33,20 @@ pub struct Statement<'a> {
 }
 
 struct Parsed {
-    tree: ast::Statement,
+    form: Form,
     parameters: usize,
+    /// Whether it has an AS OF.
+    reads_past: bool,
     /// Whether it needs more stack than its caller is sure to have.
     deep: bool,
     /// The name of the one relation that a point plan could work on.
     target: Option<String>,
     point: RwLock<Option<Compiled>>,
+}
+
+enum Form {
+    Tree(Box<ast::Statement>),
+    Upkeep(Upkeep),
 }
 
 /// The point plan, or the lack of one, for as long as the target has this definition.
@@ -82,10 +89,15 @@ impl StatementCache {
     }
 
     fn add(&self, sql: &str, tokens: Tokens) -> Result<Arc<Parsed>> {
-        let (parameters, deep, tree) =
-            (tokens.parameters()?, tokens.depth()? > SHALLOW, tokens.parse()?);
-        let target = if deep { None } else { point::target(&tree) };
-        let parsed = Arc::new(Parsed { tree, parameters, deep, target, point: RwLock::default() });
+        let (parameters, reads_past) = (tokens.parameters()?, tokens.reads_past());
+        let deep = tokens.depth()? > SHALLOW;
+        let form = match tokens.upkeep()? {
+            Some(upkeep) => Form::Upkeep(upkeep),
+            None => Form::Tree(tokens.parse()?.into()),
+        };
+        let target = form.tree().filter(|_| !deep && !reads_past).and_then(point::target);
+        let point = RwLock::default();
+        let parsed = Arc::new(Parsed { form, parameters, reads_past, deep, target, point });
         if sql.len() <= CACHED_BYTES {
             let mut statements = self.0.write();
             // What is in use comes back at the cost of one parse, so a hit need keep no accounts.
@@ -98,10 +110,17 @@ impl StatementCache {
     }
 }
 
+impl Form {
+    fn tree(&self) -> Option<&ast::Statement> {
+        if let Self::Tree(tree) = self { Some(tree) } else { None }
+    }
+}
+
 impl Statement<'_> {
     /// What it does to the transaction, if it is such a statement.
     pub fn control(&self) -> Result<Option<Control>> {
-        Ok(Some(match &self.parsed.tree {
+        let Some(tree) = self.parsed.form.tree() else { return Ok(None) };
+        Ok(Some(match tree {
             ast::Statement::StartTransaction { modes, statements, .. } if statements.is_empty() => {
                 use TransactionIsolationLevel::{ReadCommitted, ReadUncommitted};
                 let offered = |mode: &&TransactionMode| match mode {
@@ -129,9 +148,19 @@ impl Statement<'_> {
         }))
     }
 
+    /// What it asks of the engine, if it is CHECKPOINT or VACUUM.
+    pub fn upkeep(&self) -> Option<&Upkeep> {
+        if let Form::Upkeep(upkeep) = &self.parsed.form { Some(upkeep) } else { None }
+    }
+
     /// Whether it only reads.
     pub fn is_query(&self) -> bool {
-        matches!(self.parsed.tree, ast::Statement::Query(_) | ast::Statement::Explain { .. })
+        use ast::Statement::{Explain, Query};
+        matches!(self.parsed.form.tree(), Some(Query(_) | Explain { .. }))
+    }
+
+    pub(crate) fn reads_past(&self) -> bool {
+        self.parsed.reads_past
     }
 
     pub(crate) fn is_deep(&self) -> bool {
@@ -143,7 +172,8 @@ impl Statement<'_> {
         self.sql
     }
 
-    pub(crate) fn check_arguments(&self, given: usize) -> Result<()> {
+    /// Refuses a wrong number of arguments.
+    pub fn check_arguments(&self, given: usize) -> Result<()> {
         let wanted = if self.literals.is_some() { 0 } else { self.parsed.parameters };
         if given != wanted {
             bail!(
@@ -160,12 +190,12 @@ impl Statement<'_> {
         catalog: &Catalog,
         arguments: &'v [Value],
     ) -> Option<(Arc<PointPlan>, &'v [Value])> {
-        let Parsed { tree, target, point, .. } = &*self.parsed;
+        let Parsed { form, target, point, .. } = &*self.parsed;
         let target = &catalog.lookup(target.as_ref()?)?.definition;
         let current = |compiled: &&Compiled| Arc::ptr_eq(&compiled.target, target);
         let cached = point.read().as_ref().filter(current).map(|compiled| compiled.plan.clone());
         let plan = cached.unwrap_or_else(|| {
-            let plan = PointPlan::compile(tree, target).map(Arc::new);
+            let plan = form.tree().and_then(|tree| PointPlan::compile(tree, target)).map(Arc::new);
             *point.write() = Some(Compiled { target: target.clone(), plan: plan.clone() });
             plan
         });
@@ -174,10 +204,12 @@ impl Statement<'_> {
 
     /// Its syntax tree, with its literals in place.
     pub(crate) fn tree(&self) -> Result<ast::Statement> {
-        if self.literals.is_some() {
-            Tokens::of(self.sql)?.parse()
-        } else {
-            Ok(self.parsed.tree.clone())
+        match &self.parsed.form {
+            _ if self.literals.is_some() => Tokens::of(self.sql)?.parse(),
+            Form::Tree(tree) => Ok((**tree).clone()),
+            Form::Upkeep(_) => {
+                bail!(TransactionState, "CHECKPOINT and VACUUM cannot run inside a transaction")
+            }
         }
     }
 }

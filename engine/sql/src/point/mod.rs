@@ -145,7 +145,7 @@ impl PointPlan {
                 if let Some((_, row)) = found {
                     rows.push(places.iter().map(|&place| row[place].clone()))?;
                 }
-                let result = ResultSet { columns: columns.clone(), batches: vec![rows.into()] };
+                let result = ResultSet::of_batch(columns.clone(), rows.into());
                 return Ok(Some(Outcome::Rows(result)));
             }
             (Work::Update { places, values }, Some((slot, mut row))) => {
@@ -170,11 +170,8 @@ impl PointPlan {
         let Some(mut values) = evaluate(&self.key, arguments, &[])? else { return Ok(None) };
         for (value, &place) in values.iter_mut().zip(self.target.key.iter().flatten()) {
             let to = self.target.columns[place].sql_type();
-            match value.sql_type() {
-                Some(from) if from == to => {}
-                Some(SqlType::Text) => *value = std::mem::take(value).cast(to)?,
-                _ => return Ok(None),
-            }
+            let Some(key) = std::mem::take(value).into_key_of(to)? else { return Ok(None) };
+            *value = key;
         }
         Ok(Some(Key::of(&values, Zeros::Equal)))
     }

@@ -1,11 +1,17 @@
 //! Names as PostgreSQL reads and gives them.
 
 use datafusion::sql::sqlparser::ast::{self, Expr, Ident, ObjectName, TrimWhereField};
+use datafusion::sql::sqlparser::tokenizer::Token;
 use freshet_storage::{Result, bail};
 
 /// A name as it is stored: in lower case, unless it was quoted.
 pub(crate) fn ident(ident: &Ident) -> String {
     if ident.quote_style.is_some() { ident.value.clone() } else { ident.value.to_ascii_lowercase() }
+}
+
+/// Whether a token is this word, in any case and without quotes.
+pub(super) fn is_word(token: &Token, word: &str) -> bool {
+    matches!(token, Token::Word(found) if found.quote_style.is_none() && found.value.eq_ignore_ascii_case(word))
 }
 
 /// A stored name as a node of a syntax tree, which [`ident`] reads back unchanged.
@@ -54,6 +60,14 @@ fn given_name(expr: &Expr) -> Option<String> {
             ast::SelectItem::ExprWithAlias { alias, .. } => return Some(ident(alias)),
             _ => return None,
         },
+        Expr::CompoundFieldAccess { root, access_chain } => {
+            let field = access_chain.iter().rev().find_map(|access| match access {
+                ast::AccessExpr::Dot(name) => Some(name),
+                ast::AccessExpr::Subscript(_) => None,
+            });
+            return given_name(field.unwrap_or(root));
+        }
+        Expr::Array(_) => "array",
         Expr::Exists { negated: false, .. } => "exists",
         Expr::Extract { .. } => "extract",
         Expr::Substring { shorthand: true, .. } => "substr",
@@ -71,14 +85,19 @@ fn given_name(expr: &Expr) -> Option<String> {
 }
 
 fn fallback_name(expr: &Expr) -> Option<String> {
+    match expr {
+        Expr::Nested(expr) => fallback_name(expr),
+        Expr::Case { .. } => Some("case".into()),
+        Expr::Interval(_) => Some("interval".into()),
+        Expr::Cast { data_type, .. } => type_name(data_type),
+        Expr::TypedString(typed) => type_name(&typed.data_type),
+        _ => None,
+    }
+}
+
+fn type_name(data_type: &ast::DataType) -> Option<String> {
     use ast::DataType::*;
-    let data_type = match expr {
-        Expr::Nested(expr) => return fallback_name(expr),
-        Expr::Case { .. } => return Some("case".into()),
-        Expr::Cast { data_type, .. } => data_type,
-        Expr::TypedString(typed) => &typed.data_type,
-        _ => return None,
-    };
+    use ast::TimezoneInfo::{Tz, WithTimeZone};
     let name = match data_type {
         SmallInt(_) | Int2(_) => "int2",
         Int(_) | Integer(_) | Int4(_) => "int4",
@@ -88,7 +107,12 @@ fn fallback_name(expr: &Expr) -> Option<String> {
         Boolean | Bool => "bool",
         Varchar(_) | CharacterVarying(_) | CharVarying(_) => "varchar",
         Char(_) | Character(_) => "bpchar",
+        Decimal(_) | Numeric(_) | Dec(_) => "numeric",
+        Timestamp(_, Tz | WithTimeZone) => "timestamptz",
         Timestamp(..) => "timestamp",
+        Time(..) => "time",
+        Array(ast::ArrayElemTypeDef::SquareBracket(element, _)) => return type_name(element),
+        Custom(name, _) => return parts(name).pop(),
         other => return Some(other.to_string().to_lowercase()),
     };
     Some(name.into())

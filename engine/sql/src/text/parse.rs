@@ -10,6 +10,7 @@ use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 use freshet_storage::data::Value;
 use freshet_storage::{Error, Result, bail, error};
 
+use super::{Upkeep, as_of};
 use crate::error::syntax;
 use crate::stack::{self, SHALLOW};
 
@@ -62,7 +63,7 @@ impl Tokens {
         let (mut shape, mut literals) = (String::new(), Vec::new());
         for token in self.code() {
             let value = match token {
-                Token::Number(digits, false) => number(digits)?,
+                Token::Number(digits, false) => Value::of_number(digits).ok()?,
                 Token::SingleQuotedString(text) => text.into(),
                 Token::Word(word) if word.value.contains('"') => return None,
                 Token::Word(_)
@@ -89,16 +90,30 @@ impl Tokens {
         (!literals.is_empty()).then_some((shape, literals))
     }
 
+    /// Whether it has an AS OF.
+    pub fn reads_past(&self) -> bool {
+        let mut last = [&Token::EOF; 3];
+        self.code().any(|token| {
+            last = [last[1], last[2], token];
+            as_of::begins(last)
+        })
+    }
+
+    /// The statement, if it is CHECKPOINT or VACUUM.
+    pub fn upkeep(&self) -> Result<Option<Upkeep>> {
+        let is_upkeep = self.code().next().is_some_and(Upkeep::begins);
+        is_upkeep.then(|| Upkeep::parse(parser(self.0.clone()))).transpose()
+    }
+
     pub fn parse(self) -> Result<ast::Statement> {
-        let deep = self.depth()? > SHALLOW;
-        let parser = Parser::new(&PostgreSqlDialect {}).with_recursion_limit(MAX_NESTING);
-        let statements =
-            stack::run(deep, || parser.with_tokens_with_locations(self.0).parse_statements());
-        match <[_; 1]>::try_from(statements.map_err(|error| syntax(&error))?) {
-            Ok([statement]) => Ok(statement),
-            Err(all) if all.is_empty() => bail!(Syntax, "the statement is empty"),
-            Err(all) => bail!(Syntax, "these are {} statements. Run them one at a time", all.len()),
-        }
+        stack::run(self.depth()? > SHALLOW, || {
+            if !self.reads_past() {
+                return one_statement(self.0);
+            }
+            let (rest, clauses) = as_of::take_out(parser(self.0))?;
+            let mut statement = one_statement(rest)?;
+            as_of::put_back(&mut statement, clauses).map(|()| statement)
+        })
     }
 
     /// About the depth of its tree, which must be within the limits. The parser builds
@@ -155,6 +170,19 @@ impl Tokens {
     }
 }
 
+fn parser(tokens: Vec<TokenWithSpan>) -> Parser<'static> {
+    let parser = Parser::new(&PostgreSqlDialect {}).with_recursion_limit(MAX_NESTING);
+    parser.with_tokens_with_locations(tokens)
+}
+
+fn one_statement(tokens: Vec<TokenWithSpan>) -> Result<ast::Statement> {
+    match <[_; 1]>::try_from(parser(tokens).parse_statements().map_err(|error| syntax(&error))?) {
+        Ok([statement]) => Ok(statement),
+        Err(all) if all.is_empty() => bail!(Syntax, "the statement is empty"),
+        Err(all) => bail!(Syntax, "these are {} statements. Run them one at a time", all.len()),
+    }
+}
+
 /// A query of our own, whose parts are to be replaced.
 pub(crate) fn template(sql: &'static str) -> ast::Query {
     match Tokens::of(sql).and_then(Tokens::parse) {
@@ -176,15 +204,10 @@ pub(crate) fn literal(literal: &ast::Value) -> Option<Value> {
     match literal {
         ast::Value::Null => Some(Value::Null),
         ast::Value::Boolean(truth) => Some((*truth).into()),
-        ast::Value::Number(digits, false) => number(digits),
+        ast::Value::Number(digits, false) => Value::of_number(digits).ok(),
         ast::Value::SingleQuotedString(text) | ast::Value::EscapedStringLiteral(text) => {
             Some(text.into())
         }
         _ => None,
     }
-}
-
-fn number(digits: &str) -> Option<Value> {
-    use freshet_storage::data::SqlType::{Float, Integer};
-    if digits.contains(['.', 'e', 'E']) { Float } else { Integer }.parse(digits).ok()
 }

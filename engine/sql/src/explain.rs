@@ -1,0 +1,79 @@
+//! EXPLAIN, and EXPLAIN ANALYZE, which runs the query first.
+
+use datafusion::sql::sqlparser::ast;
+use freshet_storage::data::SqlType;
+use freshet_storage::store::Workspace;
+use freshet_storage::{Column, Result, bail};
+use futures::{TryStreamExt, future};
+
+use crate::plan::{Context, Planner};
+use crate::point::{self, PointPlan};
+use crate::query::Query;
+use crate::text::ident;
+use crate::{Outcome, ResultSet};
+
+/// Whether the options in `EXPLAIN (...)` ask for ANALYZE, which is the only one.
+pub(crate) fn asks_to_analyze(options: &[ast::UtilityOption]) -> Result<bool> {
+    let mut analyze = false;
+    for option in options {
+        let value = option.arg.as_ref().map(|value| value.to_string().to_lowercase());
+        analyze = match (&*ident(&option.name), value.as_deref()) {
+            ("analyze", None | Some("true" | "on")) => true,
+            ("analyze", Some("false" | "off")) => false,
+            _ => bail!(Unsupported, "EXPLAIN ({option}) is not supported"),
+        };
+    }
+    Ok(analyze)
+}
+
+pub(crate) async fn explain(
+    tree: ast::Statement,
+    analyze: bool,
+    workspace: &mut Workspace<'_>,
+    context: Context<'_>,
+) -> Result<ResultSet> {
+    if analyze && !matches!(tree, ast::Statement::Query(_)) {
+        bail!(Unsupported, "EXPLAIN ANALYZE takes a query, and no write");
+    }
+    let text = match (by_key(&tree, analyze, workspace, context).await?, tree) {
+        (Some(text), _) => text,
+        (None, ast::Statement::Query(tree)) => planned(*tree, analyze, workspace, context).await?,
+        (None, _) => bail!(Unsupported, "EXPLAIN takes a query, or a write by key"),
+    };
+    ResultSet::of_values(Column::new(0, "QUERY PLAN", SqlType::Text), text.lines().map(Into::into))
+}
+
+async fn by_key(
+    tree: &ast::Statement,
+    analyze: bool,
+    workspace: &mut Workspace<'_>,
+    context: Context<'_>,
+) -> Result<Option<String>> {
+    let target = point::target(tree).and_then(|name| workspace.catalog().lookup(&name));
+    let Some(plan) = target.and_then(|target| PointPlan::compile(tree, &target.definition)) else {
+        return Ok(None);
+    };
+    if !analyze {
+        return Ok(Some(plan.to_string()));
+    }
+    let Some(Outcome::Rows(found)) = plan.run(workspace, context.arguments).await? else {
+        return Ok(None);
+    };
+    let rows = found.map(|batch| Ok(batch?.len())).sum::<Result<usize>>()?;
+    Ok(Some(format!("{plan}\nRows: {rows}")))
+}
+
+async fn planned(
+    tree: ast::Query,
+    analyze: bool,
+    workspace: &Workspace<'_>,
+    context: Context<'_>,
+) -> Result<String> {
+    let plan = Planner::for_statement(workspace, context).plan(tree)?;
+    let query = Query::new(&plan, workspace).await?;
+    if !analyze {
+        return Ok(query.describe());
+    }
+    let rows = query.rows()?.try_fold(0, |rows, batch| future::ok(rows + batch.len())).await?;
+    Ok(format!("{}Rows: {rows}", query.describe()))
+}
