@@ -3,9 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
-use chrono::{DateTime, NaiveDate, NaiveDateTime, Utc};
+use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, Utc};
 
-use crate::data::{Batch, Value};
+use crate::data::{
+    Batch, Decimal, Geometry, Interval, Json, MICROS_PER_DAY, SqlArray, Uuid, Value,
+};
 use crate::{Column, Error, Result, error};
 
 /// A row with named columns.
@@ -106,7 +108,7 @@ macro_rules! from_value {
     (@each $($target:ty),*; $arms:tt) => {$(
         impl FromValue for $target {
             fn from_value(value: Value) -> Result<Self> {
-                let converted = match &value $arms;
+                let converted: Option<Self> = match &value $arms;
                 converted.ok_or_else(|| unreadable(&value, stringify!($target)))
             }
         }
@@ -114,17 +116,44 @@ macro_rules! from_value {
 }
 
 from_value! {
-    i16, i32, u16, u32, u64, usize { Value::Integer(n) => (*n).try_into().ok() }
-    i64 { Value::Integer(n) => Some(*n) }
+    i16, i32, i64, u16, u32, u64, usize {
+        Value::Integer(n) => i128::from(*n).try_into().ok(),
+        Value::Decimal(n) => n.whole().and_then(|n| n.try_into().ok())
+    }
     f64 {
         Value::Float(x) => Some(*x),
-        Value::Integer(n) => Some(*n as f64).filter(|x| *x as i128 == i128::from(*n))
+        Value::Integer(n) => Some(*n as f64).filter(|x| *x as i128 == i128::from(*n)),
+        Value::Decimal(n) => Some(n.to_f64()).filter(|x| x.to_string().parse() == Ok(*n))
     }
+    f32 { Value::Float(x) => Some(*x as f32).filter(|narrow| Value::from(*narrow) == (*x).into()) }
+    Decimal { Value::Decimal(n) => Some(*n), Value::Integer(n) => Some((*n).into()) }
     bool { Value::Boolean(b) => Some(*b) }
-    String { Value::Text(text) => Some(text.to_string()) }
+    String { Value::Text(text) => Some(text.to_string()), Value::Json(json) => Some(json.to_string()) }
     NaiveDate { Value::Date(days) => NaiveDate::from_epoch_days(*days) }
     NaiveDateTime {
         Value::Timestamp(micros) => DateTime::from_timestamp_micros(*micros).map(|t| t.naive_utc())
     }
-    DateTime<Utc> { Value::Timestamp(micros) => DateTime::from_timestamp_micros(*micros) }
+    DateTime<Utc> {
+        Value::Timestamp(micros) | Value::TimestampTz(micros) => DateTime::from_timestamp_micros(*micros)
+    }
+    NaiveTime {
+        Value::Time(micros @ 0..MICROS_PER_DAY) => DateTime::from_timestamp_micros(*micros).map(|t| t.time())
+    }
+    Interval { Value::Interval(interval) => Some(*interval) }
+    Uuid { Value::Uuid(id) => Some(*id) }
+    Vec<u8> { Value::Bytes(bytes) => Some(bytes.to_vec()) }
+    Json { Value::Json(json) => Some(json.clone()) }
+    Geometry { Value::Geometry(geometry) => Some(geometry.clone()) }
+    SqlArray { Value::Array(array) => Some(array.clone()) }
+}
+
+/// The elements of an array, or the floats of a vector.
+impl<T: FromValue> FromValue for Vec<T> {
+    fn from_value(value: Value) -> Result<Self> {
+        match &value {
+            Value::Array(array) => array.values().iter().cloned().map(T::from_value).collect(),
+            Value::Vector(floats) => floats.iter().map(|&x| T::from_value(x.into())).collect(),
+            _ => Err(unreadable(&value, "a Vec")),
+        }
+    }
 }

@@ -66,22 +66,16 @@ impl Batch {
     pub fn bytes(&self) -> usize {
         match self {
             Self::Rows(buffer) => buffer.bytes(),
-            Self::Columns(columns) => {
-                columns.iter().map(|c| 8 * c.len() + Cells::of(c).text_bytes()).sum()
-            }
+            Self::Columns(columns) => columns.iter().map(|c| Cells::of(c).bytes(0, c.len())).sum(),
         }
     }
 
     /// No row of it takes more bytes than this.
     pub fn widest_row(&self) -> usize {
-        let text = match self {
-            Self::Rows(buffer) => (0..buffer.len())
-                .map(|row| buffer.row(row).iter().map(Value::text_bytes).sum())
-                .max()
-                .unwrap_or(0),
+        match self {
+            Self::Rows(buffer) => buffer.widest_row(),
             Self::Columns(columns) => columns.iter().map(|c| Cells::of(c).widest()).sum(),
-        };
-        8 * self.width() + text
+        }
     }
 
     /// One column.

@@ -21,15 +21,24 @@ pub struct ColumnarBuffer {
     /// Row after row.
     values: Vec<Value>,
     rows: usize,
-    text_bytes: usize,
+    heap_bytes: usize,
     columns: OnceLock<Box<[OnceLock<ArrayRef>]>>,
+}
+
+/// What rows take outside their values. A vector counts even if it is NULL, as it does in a column.
+fn heap_bytes(values: &[Value], types: &[SqlType]) -> usize {
+    let bytes = |(value, sql_type): (&Value, &SqlType)| match sql_type {
+        SqlType::Vector { .. } => sql_type.fixed_bytes(),
+        _ => value.heap_bytes(),
+    };
+    values.iter().zip(types.iter().cycle()).map(bytes).sum()
 }
 
 impl ColumnarBuffer {
     /// An empty buffer for rows of these types.
     pub fn new(types: impl Into<Arc<[SqlType]>>) -> Self {
         let (values, columns) = Default::default();
-        Self { types: types.into(), values, rows: 0, text_bytes: 0, columns }
+        Self { types: types.into(), values, rows: 0, heap_bytes: 0, columns }
     }
 
     /// Adds a row, and forgets the columns extracted so far.
@@ -40,12 +49,12 @@ impl ColumnarBuffer {
         let start = self.values.len();
         self.values.extend(row);
         let row = &self.values[start..];
-        let fits = |(value, &to): (&Value, _)| value.sql_type().is_none_or(|from| from == to);
+        let fits = |(value, &to): (&Value, _)| value.is_of(to);
         if row.len() != self.types.len() || !row.iter().zip(&*self.types).all(fits) {
             let row = self.values.split_off(start);
             bail!(TypeMismatch, "the row {row:?} does not have the types {:?}", self.types);
         }
-        self.text_bytes += row.iter().map(Value::text_bytes).sum::<usize>();
+        self.heap_bytes += heap_bytes(row, &self.types);
         self.rows += 1;
         self.columns.take();
         Ok(())
@@ -56,7 +65,7 @@ impl ColumnarBuffer {
     pub fn extend(&mut self, other: &Self) {
         debug_assert_eq!(self.types, other.types);
         self.values.extend_from_slice(&other.values);
-        self.text_bytes += other.text_bytes;
+        self.heap_bytes += other.heap_bytes;
         self.rows += other.rows;
         self.columns.take();
     }
@@ -66,9 +75,9 @@ impl ColumnarBuffer {
         let mut front = Self::new(self.types.clone());
         front.rows = count.min(self.rows);
         front.values = self.values.drain(..front.rows * self.types.len()).collect();
-        front.text_bytes = front.values.iter().map(Value::text_bytes).sum();
+        front.heap_bytes = heap_bytes(&front.values, &self.types);
         self.rows -= front.rows;
-        self.text_bytes -= front.text_bytes;
+        self.heap_bytes -= front.heap_bytes;
         self.columns.take();
         front
     }
@@ -90,7 +99,7 @@ impl ColumnarBuffer {
 
     /// Roughly the memory that its rows take.
     pub fn bytes(&self) -> usize {
-        self.values.len() * size_of::<Value>() + self.text_bytes
+        self.values.len() * size_of::<Value>() + self.heap_bytes
     }
 
     /// One row. Panics if there is no such row.
@@ -130,6 +139,12 @@ impl ColumnarBuffer {
     /// Whether a column has been extracted.
     pub fn is_extracted(&self, column: usize) -> bool {
         self.columns.get().and_then(|columns| columns.get(column)?.get()).is_some()
+    }
+
+    /// No row of it takes more bytes than this, as columns.
+    pub(super) fn widest_row(&self) -> usize {
+        let fixed = self.types.iter().map(|sql_type| sql_type.fixed_bytes().min(32)).sum::<usize>();
+        fixed + (0..self.rows).map(|row| heap_bytes(self.row(row), &self.types)).max().unwrap_or(0)
     }
 
     /// A buffer of the given rows of this one.

@@ -2,18 +2,22 @@
 //! a query and a view cannot disagree.
 
 use std::ops::RangeInclusive;
-use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, new_null_array};
-use arrow::compute::{CastOptions, cast_with_options, max, min};
-use arrow::datatypes::{DataType, Float64Type};
+use arrow::array::{Array, ArrayRef, new_null_array};
+use arrow::compute::{max, min};
+use arrow::datatypes::DataType;
 
-use super::text::MICROS_PER_DAY;
-use super::{Cells, ColumnBuilder, SqlType, Value, one_nan};
+use super::conform::elements;
+use super::decimal::{FLOAT_DIGITS, MAX_DIGITS, Written};
+use super::text::{MICROS_PER_DAY, excerpt};
+use super::{
+    Cells, ColumnBuilder, Geometry, Interval, SqlArray, SqlType, Uuid, Value, admit_array,
+    conform_array,
+};
 use crate::{Result, bail, error};
 
-/// The longest text that a table stores.
-pub const MAX_TEXT_BYTES: usize = 64 << 20;
+/// The largest value that a table stores.
+pub const MAX_VALUE_BYTES: usize = 64 << 20;
 
 /// 0001-01-01 to 9999-12-31, in days since 1970.
 const STORED_DAYS: RangeInclusive<i64> = -719_162..=2_932_896;
@@ -22,45 +26,123 @@ impl Value {
     /// Converts as `CAST` does.
     #[doc(hidden)]
     pub fn cast(self, to: SqlType) -> Result<Value> {
+        use SqlType::{Timestamp, TimestampTz};
         let Some(from) = self.sql_type() else { return Ok(Value::Null) };
-        let too_far = |value: &Value| error!(OutOfRange, "{value} is out of range for {to}");
+        let too_far = || error!(OutOfRange, "{self} is out of range for {to}");
+        let moment = |n| if to == Timestamp { Value::Timestamp(n) } else { Value::TimestampTz(n) };
         Ok(match (&self, to) {
             (Value::Float(x), SqlType::Float) => Value::from(*x),
+            (Value::Time(_), SqlType::Time) if !self.is_of(to) => {
+                bail!(OutOfRange, "a TIME is from 00:00:00 to 24:00:00")
+            }
+            (Value::Vector(floats), SqlType::Vector { dimensions }) if !self.is_of(to) => {
+                match floats.len() {
+                    len if len == usize::from(dimensions) => {
+                        bail!(DataException, "a VECTOR cannot hold NULL, NaN or an infinity")
+                    }
+                    len => bail!(DataException, "a vector of {len} dimensions is not a {to}"),
+                }
+            }
             _ if from == to => self,
             (Value::Text(text), _) => to.parse(text)?,
             (_, SqlType::Text) => self.to_string().into(),
+
             (Value::Integer(n), SqlType::Float) => Value::Float(*n as f64),
             (Value::Integer(n), SqlType::Boolean) => Value::Boolean(*n != 0),
             (Value::Boolean(b), SqlType::Integer) => Value::Integer(i64::from(*b)),
             (Value::Float(x), SqlType::Integer) => {
                 let whole = Some(x.round_ties_even()).filter(|x| !x.is_nan());
-                let fitted = whole.and_then(|x| i64::try_from(x as i128).ok());
-                Value::Integer(fitted.ok_or_else(|| too_far(&self))?)
+                Value::Integer(whole.and_then(|x| (x as i128).try_into().ok()).ok_or_else(too_far)?)
             }
-            (Value::Date(days), SqlType::Timestamp) => {
-                let micros = i64::from(*days).checked_mul(MICROS_PER_DAY);
-                Value::Timestamp(micros.ok_or_else(|| too_far(&self))?)
+            (Value::Integer(n), _) if to.is_decimal() => Value::Decimal((*n).into()).cast(to)?,
+            (Value::Float(x), _) if to.is_decimal() => {
+                to.parse(&format!("{x:.0$e}", FLOAT_DIGITS - 1)).map_err(|_| too_far())?
             }
-            (Value::Timestamp(micros), SqlType::Date) => {
-                Value::Date(micros.div_euclid(MICROS_PER_DAY) as i32)
+            (Value::Decimal(n), SqlType::Decimal { precision, scale }) => {
+                n.fit(precision, scale).ok_or_else(too_far)?.into()
+            }
+            (Value::Decimal(n), SqlType::Numeric) => n.trimmed().into(),
+            (Value::Decimal(n), SqlType::Float) => Value::Float(n.to_f64()),
+            (Value::Decimal(n), SqlType::Integer) => {
+                let whole = n.fit(MAX_DIGITS, 0).and_then(|n| n.units().try_into().ok());
+                Value::Integer(whole.ok_or_else(too_far)?)
+            }
+
+            (Value::Date(days), Timestamp | TimestampTz) => {
+                moment(i64::from(*days).checked_mul(MICROS_PER_DAY).ok_or_else(too_far)?)
+            }
+            (Value::Timestamp(n) | Value::TimestampTz(n), Timestamp | TimestampTz) => moment(*n),
+            (Value::Timestamp(n) | Value::TimestampTz(n), SqlType::Date) => {
+                Value::Date(n.div_euclid(MICROS_PER_DAY) as i32)
+            }
+            (Value::Timestamp(n) | Value::TimestampTz(n), SqlType::Time) => {
+                Value::Time(n.rem_euclid(MICROS_PER_DAY))
+            }
+            (Value::Time(micros), SqlType::Interval) => Interval::new(0, 0, *micros)?.into(),
+            (Value::Interval(n), SqlType::Time) => {
+                Value::Time(n.micros().rem_euclid(MICROS_PER_DAY))
+            }
+
+            (Value::Uuid(id), SqlType::Bytes) => id.as_bytes()[..].into(),
+            (Value::Bytes(bytes), SqlType::Uuid) => {
+                let id = Uuid::from_slice(bytes);
+                id.map_err(|_| error!(InvalidText, "a UUID has 16 bytes, not {}", bytes.len()))?
+                    .into()
+            }
+            (Value::Geometry(geometry), SqlType::Bytes) => geometry.as_wkb().into(),
+            (Value::Bytes(wkb), SqlType::Geometry) => Geometry::from_wkb(wkb)?.into(),
+
+            (Value::Array(array), SqlType::Array(_)) => {
+                SqlArray::new(to.scalar(), array.values())?.into()
+            }
+            (Value::Vector(floats), SqlType::Array(_)) => {
+                SqlArray::new(to.scalar(), floats.iter().copied())?.into()
+            }
+            (Value::Array(array), SqlType::Vector { .. }) => {
+                let float = |value: &Value| match value.clone().cast(SqlType::Float)? {
+                    Value::Float(x) => Ok(x as f32),
+                    _ => Ok(f32::NAN),
+                };
+                Value::Vector(array.values().iter().map(float).collect::<Result<_>>()?).cast(to)?
             }
             _ => bail!(TypeMismatch, "{from} cannot be converted to {to}"),
         })
     }
 
-    /// The value of a number that is written in SQL.
+    /// The value of a number that is written in SQL: an INTEGER if it is one, or else a FLOAT if
+    /// that gives its digits back, or else a DECIMAL.
     #[doc(hidden)]
     pub fn of_number(digits: &str) -> Result<Value> {
-        if digits.contains(['.', 'e', 'E']) { SqlType::Float } else { SqlType::Integer }
-            .parse(digits)
+        if let Ok(n) = digits.parse() {
+            return Ok(Value::Integer(n));
+        }
+        let is_whole = !digits.contains(['.', 'e', 'E']);
+        let long =
+            (is_whole || digits.len() > FLOAT_DIGITS).then(|| Written::read(digits)).flatten();
+        match long.filter(|written| is_whole || written.digits.len() > FLOAT_DIGITS) {
+            Some(written) if let Some(exact) = written.exact() => Ok(exact.into()),
+            Some(written) if written.significant().0.len() > MAX_DIGITS.into() => bail!(
+                OutOfRange,
+                "the number {} has more than {MAX_DIGITS} digits. To round it, quote it and cast it",
+                excerpt(digits)
+            ),
+            _ => SqlType::Float.parse(digits),
+        }
     }
 
     /// A value with the key of those values of the type `of` that equal this one. It is `None` for
     /// NULL, and where `=` would convert them and not this.
     #[doc(hidden)]
     pub fn into_key_of(self, of: SqlType) -> Result<Option<Value>> {
-        match self.sql_type() {
-            Some(from) if from == of || from == SqlType::Text => self.cast(of).map(Some),
+        use SqlType::{Date, Float, Integer, Numeric, Text, Timestamp, TimestampTz};
+        let Some(from) = self.sql_type() else { return Ok(None) };
+        match (from.unrounded(), of.unrounded()) {
+            (from, to) if from == to || from == Text => self.cast(to).map(Some),
+            (Integer | Float, to @ Numeric)
+            | (Numeric, to @ Float)
+            | (Date | Timestamp | TimestampTz, to @ (Timestamp | TimestampTz)) => {
+                Ok(self.cast(to).ok())
+            }
             _ => Ok(None),
         }
     }
@@ -74,10 +156,14 @@ impl Value {
     /// Refuses a value that is past what a table stores.
     pub(crate) fn check(&self) -> Result<()> {
         let days = match self {
-            Value::Text(text) => return check_text_bytes(text.len()),
             Value::Date(days) => i64::from(*days),
-            Value::Timestamp(micros) => micros.div_euclid(MICROS_PER_DAY),
-            _ => return Ok(()),
+            Value::Timestamp(n) | Value::TimestampTz(n) => n.div_euclid(MICROS_PER_DAY),
+            Value::Array(array) => {
+                let fixed = array.sql_type().scalar().fixed_bytes();
+                check_bytes(array.values().iter().map(|value| fixed + value.heap_bytes()).sum())?;
+                return array.values().iter().try_for_each(Value::check);
+            }
+            _ => return check_bytes(self.heap_bytes()),
         };
         if !STORED_DAYS.contains(&days) {
             bail!(OutOfRange, "{self} is outside the years 1 to 9999");
@@ -86,34 +172,19 @@ impl Value {
     }
 }
 
-fn check_text_bytes(bytes: usize) -> Result<()> {
-    if bytes > MAX_TEXT_BYTES {
-        bail!(Limit, "a text of {bytes} bytes is over the limit of {} MiB", MAX_TEXT_BYTES >> 20);
+fn check_bytes(bytes: usize) -> Result<()> {
+    if bytes > MAX_VALUE_BYTES {
+        bail!(Limit, "a value of {bytes} bytes is over the limit of {} MiB", MAX_VALUE_BYTES >> 20);
     }
     Ok(())
 }
 
 fn check_assignable(from: SqlType, to: SqlType) -> Result<()> {
     use SqlType::{Boolean, Integer};
-    if matches!((from, to), (Integer, Boolean) | (Boolean, Integer)) {
+    if matches!((from.scalar(), to.scalar()), (Integer, Boolean) | (Boolean, Integer)) {
         bail!(TypeMismatch, "the value is {from}, not {to}. Convert it with CAST");
     }
     Ok(())
-}
-
-/// Gives an Arrow array the representation of the SQL type that holds its values.
-pub fn conform_array(array: &ArrayRef) -> Result<(ArrayRef, SqlType)> {
-    let Some(sql_type) = SqlType::holding(array.data_type()) else {
-        bail!(Unsupported, "values of the Arrow type {} are not supported", array.data_type());
-    };
-    let checked = CastOptions { safe: false, ..CastOptions::default() };
-    let array = cast_with_options(array, &sql_type.arrow_type(), &checked)?;
-    if let Some(floats) = array.as_primitive_opt::<Float64Type>()
-        && floats.values().iter().any(|x| x.is_nan())
-    {
-        return Ok((Arc::new(floats.unary::<_, Float64Type>(one_nan)), sql_type));
-    }
-    Ok((array, sql_type))
 }
 
 /// [`Value::cast`] for a whole array.
@@ -133,19 +204,27 @@ pub fn cast_array(array: &ArrayRef, to: SqlType) -> Result<ArrayRef> {
     Ok(builder.finish())
 }
 
-/// [`Value::assign`] for a whole array.
+/// [`Value::assign`] for a whole array, which anyone may have made.
 pub(crate) fn assign_array(array: &ArrayRef, to: SqlType) -> Result<ArrayRef> {
-    SqlType::holding(array.data_type()).map_or(Ok(()), |from| check_assignable(from, to))?;
-    cast_array(array, to)
+    if array.data_type() == &DataType::Null {
+        return cast_array(array, to);
+    }
+    let (array, from) = admit_array(array, to)?;
+    check_assignable(from, to)?;
+    if from == to { Ok(array) } else { cast_array(&array, to) }
 }
 
 /// [`Value::check`] for a whole array.
 pub(crate) fn check_array(array: &ArrayRef) -> Result<()> {
     let extremes = match Cells::of(array) {
-        text @ Cells::Text(_) => return check_text_bytes(text.widest()),
         Cells::Date(days) => [min(days), max(days)].map(|n| n.map(Value::Date)),
-        Cells::Timestamp(times) => [min(times), max(times)].map(|n| n.map(Value::Timestamp)),
-        _ => return Ok(()),
+        Cells::Timestamp(times) | Cells::TimestampTz(times) => {
+            [min(times), max(times)].map(|n| n.map(Value::Timestamp))
+        }
+        cells @ Cells::Array(arrays) => {
+            return check_bytes(cells.widest() - 8).and_then(|()| check_array(&elements(arrays)));
+        }
+        cells => return check_bytes(cells.widest() - 8),
     };
     extremes.iter().flatten().try_for_each(Value::check)
 }

@@ -1,17 +1,9 @@
 //! Several values as one short string of bytes that hashes, compares and sorts as they do.
 //!
-//! The encoding is ours because it goes to disk. Each value is a tag and a body, and none is a
-//! prefix of another:
-//!
-//! ```text
-//! NULL          ff
-//! whole number  80+n, then its n significant bytes; below zero, 7f-n and its n low bytes
-//! FLOAT         01, then its bits, with the sign flipped, and all flipped below zero
-//! TEXT          01, then each byte plus one, then 00 (UTF-8 has no byte above f4)
-//! ```
-//!
-//! INTEGER, BOOLEAN, DATE and TIMESTAMP are whole numbers. So `(300, 'ab')` is
-//! `82 01 2c 01 62 63 00`, and like most keys it fits in the 15 bytes that need no allocation.
+//! The [`encoding`] is ours because it goes to disk. `(300, 'ab')` is `82 01 2c 01 62 63 00`, and
+//! like most keys it fits in the 15 bytes that need no allocation.
+
+mod encoding;
 
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
@@ -22,15 +14,14 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use smallvec::SmallVec;
 use thin_vec::ThinVec;
 
-use super::{Batch, Cells, ColumnBuilder, SqlType, Value, one_nan};
+pub(crate) use self::encoding::KeyReader;
+use self::encoding::{KeyWriter, whole};
+use super::{Batch, Cells, ColumnBuilder, SqlType, Value};
 
-const NULL: u8 = 0xff;
-const PRESENT: u8 = 0x01;
-const ZERO: u8 = 0x80;
-const SIGN: u64 = 1 << 63;
 const INLINE: usize = 15;
 
-/// Whether a key tells -0.0 from 0.0.
+/// Whether a key tells apart values that differ and are equal: -0.0 and 0.0, a day and 24 hours,
+/// or two ways to write one JSON document.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Zeros {
     /// They are one key, as in SQL's `=`.
@@ -56,17 +47,8 @@ impl Key {
 
     /// The key of some values.
     pub fn of<'a>(values: impl IntoIterator<Item = &'a Value>, zeros: Zeros) -> Self {
-        let mut writer = Writer::default();
-        for value in values {
-            match value {
-                Value::Null => writer.null(),
-                Value::Integer(n) | Value::Timestamp(n) => writer.whole(*n),
-                Value::Float(x) => writer.float(*x, zeros),
-                Value::Boolean(b) => writer.whole(i64::from(*b)),
-                Value::Text(text) => writer.text(text),
-                Value::Date(days) => writer.whole(i64::from(*days)),
-            }
-        }
+        let mut writer = KeyWriter::default();
+        values.into_iter().for_each(|value| writer.value(value, zeros));
         writer.finish()
     }
 
@@ -78,7 +60,7 @@ impl Key {
         {
             return numbers.values().iter().map(|&n| Self::of_whole(n)).collect();
         }
-        let mut writer = Writer::default();
+        let mut writer = KeyWriter::default();
         let key = |row| {
             columns.iter().for_each(|cells| writer.cell(*cells, row, zeros));
             writer.finish()
@@ -114,8 +96,16 @@ impl Key {
     #[inline]
     pub fn decode_into(&self, builders: &mut [ColumnBuilder]) {
         let mut scratch = [0; 16];
-        let mut reader = Reader(self.bytes(&mut scratch));
-        builders.iter_mut().for_each(|builder| reader.value(builder));
+        let mut reader = KeyReader(self.bytes(&mut scratch));
+        builders
+            .iter_mut()
+            .try_for_each(|builder| reader.cell(builder))
+            .expect("it has these types");
+    }
+
+    /// Its bytes, which sort as it does.
+    pub fn to_vec(&self) -> Vec<u8> {
+        self.bytes(&mut [0; 16]).to_vec()
     }
 
     /// The memory that it holds outside itself.
@@ -212,145 +202,13 @@ impl<'de> Deserialize<'de> for Key {
     }
 }
 
-/// A whole number's tag and body at the top of a word, and their length.
-#[inline]
-fn whole(n: i64) -> (u128, usize) {
-    let body = (71 - (n ^ (n >> 63)).leading_zeros()) / 8;
-    let tag = if n < 0 { ZERO - 1 - body as u8 } else { ZERO + body as u8 };
-    let digits = (u128::from(n as u64) << (64 - 8 * body)) as u64;
-    (u128::from(tag) << 120 | u128::from(digits) << 56, 1 + body as usize)
-}
-
-/// Builds a key in a register, and moves to the heap only if it outgrows that.
-#[derive(Default)]
-struct Writer {
-    bits: u128,
-    len: usize,
-    spilled: Vec<u8>,
-}
-
-impl Writer {
-    #[inline]
-    fn cell(&mut self, cells: Cells, row: usize, zeros: Zeros) {
-        match cells {
-            Cells::Integer(a) if a.is_valid(row) => self.whole(a.value(row)),
-            Cells::Float(a) if a.is_valid(row) => self.float(a.value(row), zeros),
-            Cells::Boolean(a) if a.is_valid(row) => self.whole(i64::from(a.value(row))),
-            Cells::Text(a) if a.is_valid(row) => self.text(a.value(row)),
-            Cells::Timestamp(a) if a.is_valid(row) => self.whole(a.value(row)),
-            Cells::Date(a) if a.is_valid(row) => self.whole(i64::from(a.value(row))),
-            _ => self.null(),
-        }
-    }
-
-    fn null(&mut self) {
-        self.put(u128::from(NULL) << 120, 1);
-    }
-
-    #[inline]
-    fn whole(&mut self, n: i64) {
-        let (bits, len) = whole(n);
-        self.put(bits, len);
-    }
-
-    fn float(&mut self, x: f64, zeros: Zeros) {
-        let bits = if x == 0.0 && zeros == Zeros::Equal { 0 } else { one_nan(x).to_bits() };
-        let ordered = if bits & SIGN == 0 { bits | SIGN } else { !bits };
-        self.put(u128::from(PRESENT) << 120 | u128::from(ordered) << 56, 9);
-    }
-
-    fn text(&mut self, text: &str) {
-        let (bytes, len) = (text.bytes().map(|byte| byte + 1), text.len() + 2);
-        if self.len + len <= INLINE {
-            let bits = bytes.fold(u128::from(PRESENT), |bits, byte| bits << 8 | u128::from(byte));
-            self.put(bits << (8 * (17 - len)), len);
-        } else {
-            self.spill();
-            self.spilled.extend([PRESENT].into_iter().chain(bytes).chain([0]));
-            self.len += len;
-        }
-    }
-
-    #[inline]
-    fn put(&mut self, bits: u128, len: usize) {
-        if self.len + len <= INLINE {
-            self.bits |= bits >> (8 * self.len);
-        } else {
-            self.spill();
-            self.spilled.extend_from_slice(&bits.to_be_bytes()[..len]);
-        }
-        self.len += len;
-    }
-
-    fn spill(&mut self) {
-        if self.spilled.is_empty() {
-            self.spilled.extend_from_slice(&self.bits.to_be_bytes()[..self.len]);
-        }
-    }
-
-    #[inline]
-    fn finish(&mut self) -> Key {
-        let key = match self.len {
-            ..=INLINE => Key::short(self.bits, self.len),
-            _ => Key::from_bytes(&self.spilled),
-        };
-        (self.bits, self.len) = (0, 0);
-        self.spilled.clear();
-        key
-    }
-}
-
-struct Reader<'a>(&'a [u8]);
-
-impl<'a> Reader<'a> {
-    #[inline]
-    fn value(&mut self, builder: &mut ColumnBuilder) {
-        let tag = self.take(1)[0];
-        match builder {
-            _ if tag == NULL => builder.push(&Value::Null),
-            ColumnBuilder::Integer(b) => b.append_value(self.whole(tag)),
-            ColumnBuilder::Boolean(b) => b.append_value(self.whole(tag) != 0),
-            ColumnBuilder::Timestamp(b) => b.append_value(self.whole(tag)),
-            ColumnBuilder::Date(b) => b.append_value(self.whole(tag) as i32),
-            ColumnBuilder::Float(b) => {
-                let ordered = self.digits(8, 0) as u64;
-                let bits = if ordered & SIGN == 0 { !ordered } else { ordered ^ SIGN };
-                b.append_value(f64::from_bits(bits));
-            }
-            ColumnBuilder::Text(b) => {
-                let len = self.0.iter().position(|&byte| byte == 0).expect("text ends in a zero");
-                let mut bytes = SmallVec::<[u8; 64]>::from_slice(&self.take(len + 1)[..len]);
-                bytes.iter_mut().for_each(|byte| *byte -= 1);
-                b.append_value(str::from_utf8(&bytes).expect("text was encoded"));
-            }
-        }
-    }
-
-    #[inline]
-    fn whole(&mut self, tag: u8) -> i64 {
-        if tag >= ZERO { self.digits(tag - ZERO, 0) } else { self.digits(ZERO - 1 - tag, -1) }
-    }
-
-    #[inline]
-    fn digits(&mut self, count: u8, fill: i64) -> i64 {
-        self.take(count.into()).iter().fold(fill, |n, &byte| n << 8 | i64::from(byte))
-    }
-
-    #[inline]
-    fn take(&mut self, count: usize) -> &'a [u8] {
-        let (taken, rest) = self.0.split_at(count);
-        self.0 = rest;
-        taken
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::data::ColumnarBuffer;
+    use crate::data::{ColumnarBuffer, one_nan};
 
     type Sample = (Option<i64>, Option<String>, Option<f64>);
 

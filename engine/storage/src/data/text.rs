@@ -3,12 +3,13 @@
 use std::fmt;
 use std::num::IntErrorKind;
 
-use chrono::{DateTime, Datelike, NaiveDate, Timelike};
+use chrono::{DateTime, Datelike, NaiveDate};
 
-use super::{SqlType, Value};
+use super::{Decimal, SqlArray, SqlType, Uuid, Value};
 use crate::{Code, Error, Result, error};
 
-pub(super) const MICROS_PER_DAY: i64 = 86_400_000_000;
+/// The microseconds in a day.
+pub const MICROS_PER_DAY: i64 = 86_400_000_000;
 
 impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -16,28 +17,49 @@ impl fmt::Display for Value {
             Value::Null => f.pad("NULL"),
             Value::Integer(n) => n.fmt(f),
             Value::Float(x) if f.precision().is_some() => x.fmt(f),
-            Value::Float(x) => f.pad(&float_text(*x)),
+            Value::Float(x) => f.pad(&float_text(*x, 15)),
             Value::Boolean(b) => b.fmt(f),
             Value::Text(text) => f.pad(text),
             Value::Timestamp(micros) => f.pad(&timestamp_text(*micros)),
             Value::Date(days) => f.pad(&date_text(*days)),
+            Value::Decimal(number) => number.fmt(f),
+            Value::Uuid(id) => f.pad(&id.to_string()),
+            Value::Bytes(bytes) => {
+                let digit = |n: u8| char::from(b"0123456789abcdef"[usize::from(n)]);
+                let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15].map(digit));
+                f.pad(&"\\x".chars().chain(digits).collect::<String>())
+            }
+            Value::Json(json) => json.fmt(f),
+            Value::Time(micros) => f.pad(&clock_text(*micros)),
+            Value::Interval(interval) => interval.fmt(f),
+            Value::TimestampTz(micros) => f.pad(&(timestamp_text(*micros) + "+00")),
+            Value::Vector(floats) => {
+                let floats = Vec::from_iter(floats.iter().map(|&x| float_text(x, 6)));
+                f.pad(&format!("[{}]", floats.join(",")))
+            }
+            Value::Geometry(geometry) => geometry.fmt(f),
+            Value::Array(array) => array.fmt(f),
         }
     }
 }
 
-/// The shortest digits that read back as `x`, with an exponent outside 1e-4 to 1e15.
-fn float_text(x: f64) -> String {
-    if x.is_nan() {
-        return "NaN".into();
-    } else if x.is_infinite() {
-        return if x > 0.0 { "Infinity" } else { "-Infinity" }.into();
-    } else if x == 0.0 || (1e-4..1e15).contains(&x.abs()) {
-        return x.to_string();
-    }
+/// The shortest digits that read back as `x`, with an exponent outside 1e-4 to 10^`digits`.
+fn float_text(x: impl fmt::Display + fmt::LowerExp, digits: i32) -> String {
     let text = format!("{x:e}");
-    let (digits, exponent) = text.split_once('e').expect("the format has an exponent");
-    let (sign, exponent) = exponent.strip_prefix('-').map_or(('+', exponent), |rest| ('-', rest));
-    format!("{digits}e{sign}{exponent:0>2}")
+    let Some((mantissa, exponent)) = text.split_once('e') else {
+        return text.replace("inf", "Infinity");
+    };
+    match exponent.parse::<i32>().expect("an exponent is a number") {
+        exponent if (-4..digits).contains(&exponent) => x.to_string(),
+        exponent => format!("{mantissa}e{exponent:+03}"),
+    }
+}
+
+/// Hours, minutes and seconds, with a fraction if there is one.
+pub(super) fn clock_text(micros: i64) -> String {
+    let (seconds, fraction) = (micros / 1_000_000, format!(".{:06}", micros % 1_000_000));
+    let fraction = fraction.trim_end_matches('0').trim_end_matches('.');
+    format!("{:02}:{:02}:{:02}{fraction}", seconds / 3600, seconds / 60 % 60, seconds % 60)
 }
 
 fn date_text(days: i32) -> String {
@@ -52,57 +74,125 @@ fn timestamp_text(micros: i64) -> String {
         return format!("{micros} microseconds after 1970-01-01");
     };
     let date = date_text(time.date_naive().to_epoch_days());
-    let fraction = format!(".{:06}", time.timestamp_subsec_micros());
-    let fraction = fraction.trim_end_matches('0').trim_end_matches('.');
-    format!("{date} {:02}:{:02}:{:02}{fraction}", time.hour(), time.minute(), time.second())
+    format!("{date} {}", clock_text(micros.rem_euclid(MICROS_PER_DAY)))
 }
 
 impl SqlType {
     /// Reads `text` as a value of this type, as `CAST(text AS type)` does.
     pub fn parse(self, text: &str) -> Result<Value> {
         let bare = text.trim_ascii();
-        let invalid = |code: Code, hint: &str| {
-            let article = if self == Self::Integer { "an" } else { "a" };
-            Error::new(code, format!("{} is not {article} {self}{hint}", excerpt(text)))
+        let (unreadable, too_far) = (|| invalid(text, self, ""), || too_far(text, self));
+        let no_date = |form: &str| {
+            let error = invalid(text, self, &format!(" (the form is {form})"));
+            Error::new(Code::InvalidDatetime, error.to_string())
         };
-        let too_far = || error!(OutOfRange, "{} is out of range for {self}", excerpt(text));
-        let form = if self == Self::Date {
-            " (the form is 2024-01-31)"
-        } else {
-            " (the form is 2024-01-31 13:45:00)"
-        };
-        let no_date = || invalid(Code::InvalidDatetime, form);
-        match self {
-            Self::Text => Ok(text.into()),
+        Ok(match self {
+            Self::Text => text.into(),
             Self::Integer => bare.parse().map(Value::Integer).map_err(|e| match e.kind() {
                 IntErrorKind::PosOverflow | IntErrorKind::NegOverflow => too_far(),
-                _ => invalid(Code::InvalidText, ""),
-            }),
+                _ => unreadable(),
+            })?,
             Self::Float => {
-                let x: f64 = bare.parse().map_err(|_| invalid(Code::InvalidText, ""))?;
+                let x: f64 = bare.parse().map_err(|_| unreadable())?;
                 let mut digits = bare.bytes().take_while(|b| !b.eq_ignore_ascii_case(&b'e'));
-                let lost =
-                    (x == 0.0 || x.is_infinite()) && digits.any(|b| b"123456789".contains(&b));
-                if lost { Err(too_far()) } else { Ok(x.into()) }
+                if (x == 0.0 || x.is_infinite()) && digits.any(|b| b"123456789".contains(&b)) {
+                    return Err(too_far());
+                }
+                x.into()
             }
-            Self::Boolean => {
-                boolean(bare).map(Value::Boolean).ok_or_else(|| invalid(Code::InvalidText, ""))
+            Self::Boolean => boolean(bare).ok_or_else(unreadable)?.into(),
+            Self::Date => Value::Date(moment(bare).ok_or_else(|| no_date("2024-01-31"))?.days),
+            Self::Timestamp => Value::Timestamp(
+                moment(bare).ok_or_else(|| no_date("2024-01-31 13:45:00"))?.local(),
+            ),
+            Self::TimestampTz => {
+                let moment = moment(bare).ok_or_else(|| no_date("2024-01-31 13:45:00+02:00"))?;
+                Value::TimestampTz(moment.local() - moment.zone)
             }
-            Self::Date => moment(bare).map(|(days, _)| Value::Date(days)).ok_or_else(no_date),
-            Self::Timestamp => {
-                let (days, micros) = moment(bare).ok_or_else(no_date)?;
-                Ok(Value::Timestamp(i64::from(days) * MICROS_PER_DAY + micros))
+            Self::Time => {
+                let mut rest = Scanner(bare);
+                let alone = rest.time().filter(|_| rest.zone().is_some() && rest.0.is_empty());
+                let dated = || moment(bare).filter(|_| bare.contains(':')).map(|m| m.micros);
+                Value::Time(alone.or_else(dated).ok_or_else(|| no_date("13:45:00"))?)
             }
-        }
+            Self::Decimal { .. } => Decimal::parse(text, self)?.into(),
+            Self::Numeric => Decimal::parse(text, self)?.trimmed().into(),
+            Self::Uuid => uuid(bare).ok_or_else(unreadable)?.into(),
+            Self::Bytes => {
+                let form = " (the form is \\x00ff, or text with \\\\ for a backslash)";
+                bytes(text).ok_or_else(|| invalid(text, self, form))?.into()
+            }
+            Self::Json => Value::Json(text.parse()?),
+            Self::Interval => Value::Interval(text.parse()?),
+            Self::Vector { .. } => {
+                let inner = bare.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+                let floats =
+                    |inner: &str| inner.split(',').map(|x| x.trim_ascii().parse().ok()).collect();
+                let form = " (the form is [1,2.5,3])";
+                Value::Vector(inner.and_then(floats).ok_or_else(|| invalid(text, self, form))?)
+                    .cast(self)?
+            }
+            Self::Geometry => Value::Geometry(text.parse()?),
+            Self::Array(_) => SqlArray::parse(text, self)?.into(),
+        })
     }
 }
 
 /// The start of `text`, quoted and escaped for a message.
-fn excerpt(text: &str) -> String {
+pub(super) fn excerpt(text: &str) -> String {
     match text.char_indices().nth(60) {
         Some((end, _)) => format!("{:?}...", &text[..end]),
         None => format!("{text:?}"),
     }
+}
+
+pub(super) fn invalid(text: &str, to: SqlType, hint: &str) -> Error {
+    let article = match to {
+        SqlType::Json | SqlType::Bytes => "valid",
+        _ if to.to_string().starts_with('I') => "an",
+        _ => "a",
+    };
+    error!(InvalidText, "{} is not {article} {to}{hint}", excerpt(text))
+}
+
+pub(super) fn too_far(text: &str, to: SqlType) -> Error {
+    error!(OutOfRange, "{} is out of range for {to}", excerpt(text))
+}
+
+/// Pairs of hexadecimal digits, with any space between the pairs.
+pub(super) fn hex_bytes(text: &str) -> Option<Vec<u8>> {
+    let digit = |byte: Option<&u8>| char::from(*byte?).to_digit(16).map(|digit| digit as u8);
+    let pairs = text.split_ascii_whitespace().flat_map(|run| run.as_bytes().chunks(2));
+    pairs.map(|pair| Some(digit(pair.first())? << 4 | digit(pair.get(1))?)).collect()
+}
+
+/// `\x` and hexadecimal digits, or text in which a backslash is doubled or starts three octal digits.
+fn bytes(text: &str) -> Option<Vec<u8>> {
+    if let Some(hex) = text.strip_prefix("\\x") {
+        return hex_bytes(hex);
+    }
+    let (mut rest, mut bytes) = (text.as_bytes(), Vec::with_capacity(text.len()));
+    loop {
+        let byte;
+        (byte, rest) = match rest {
+            [] => return Some(bytes),
+            [b'\\', b'\\', rest @ ..] => (b'\\', rest),
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest)
+            }
+            [b'\\', ..] => return None,
+            [byte, rest @ ..] => (*byte, rest),
+        };
+        bytes.push(byte);
+    }
+}
+
+/// 32 hexadecimal digits, in braces or not, with a hyphen after any group of four.
+fn uuid(text: &str) -> Option<Uuid> {
+    let bare = text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).unwrap_or(text);
+    let is_grouped = bare.split('-').all(|group| !group.is_empty() && group.len() % 4 == 0);
+    let digits = Some(bare.replace('-', "")).filter(|digits| is_grouped && digits.len() == 32)?;
+    Uuid::try_parse(&digits).ok()
 }
 
 fn boolean(text: &str) -> Option<bool> {
@@ -116,9 +206,21 @@ fn boolean(text: &str) -> Option<bool> {
     (truth || negatives.iter().any(begins)).then_some(truth)
 }
 
-/// Reads a date with the year first and an optional time, as days and microseconds. A zone is
-/// read and ignored, as PostgreSQL does for types without one.
-fn moment(text: &str) -> Option<(i32, i64)> {
+struct Moment {
+    days: i32,
+    micros: i64,
+    /// How far its clock is ahead of UTC. As in PostgreSQL, a type without a zone ignores this.
+    zone: i64,
+}
+
+impl Moment {
+    fn local(&self) -> i64 {
+        i64::from(self.days) * MICROS_PER_DAY + self.micros
+    }
+}
+
+/// Reads a date with the year first, an optional time, and after that an optional zone.
+fn moment(text: &str) -> Option<Moment> {
     let mut rest = Scanner(text);
     let year = rest.number(4, 4).filter(|&year| year > 0)?;
     let (month, day) = match ["-", "/"].into_iter().find(|mark| rest.skip(mark)) {
@@ -127,12 +229,11 @@ fn moment(text: &str) -> Option<(i32, i64)> {
     };
     let days = NaiveDate::from_ymd_opt(year as i32, month as u32, day as u32)?.to_epoch_days();
     if rest.0.is_empty() {
-        return Some((days, 0));
+        return Some(Moment { days, micros: 0, zone: 0 });
     }
     (rest.skip("T") || rest.skip("t") || rest.skip(" ")).then_some(())?;
-    let micros = rest.time()?;
-    rest.zone()?;
-    rest.0.is_empty().then_some((days, micros))
+    let moment = Moment { days, micros: rest.time()?, zone: rest.zone()? };
+    rest.0.is_empty().then_some(moment)
 }
 
 struct Scanner<'a>(&'a str);
@@ -166,17 +267,19 @@ impl Scanner<'_> {
         (minute < 60 && second <= 60 && micros <= MICROS_PER_DAY).then_some(micros)
     }
 
-    fn zone(&mut self) -> Option<()> {
+    fn zone(&mut self) -> Option<i64> {
         self.0 = self.0.trim_ascii_start();
-        if self.skip("+") || self.skip("-") {
-            self.number(1, 2).filter(|&hours| hours < 16)?;
-            if self.skip(":") || !self.0.is_empty() {
-                self.number(2, 2).filter(|&minutes| minutes < 60)?;
-            }
-        } else {
-            _ = self.skip("Z") || self.skip("z") || self.skip("UTC");
+        let Some(sign) = [("+", 1), ("-", -1)].into_iter().find(|(mark, _)| self.skip(mark)) else {
+            _ = ["Z", "z", "UTC", "utc", "GMT"].into_iter().any(|name| self.skip(name));
+            return Some(0);
+        };
+        // In `+530`, the hours have one digit.
+        let most = if self.0.len() == 3 && !self.0.contains(':') { 1 } else { 2 };
+        let mut minutes = 60 * self.number(1, most).filter(|&hours| hours < 16)?;
+        if self.skip(":") || !self.0.is_empty() {
+            minutes += self.number(2, 2).filter(|&minutes| minutes < 60)?;
         }
-        Some(())
+        Some(sign.1 * minutes * 60_000_000)
     }
 }
 

@@ -1,77 +1,18 @@
-//! The SQL types and their values.
+//! One value of any type.
 
-use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, TimeUnit};
-use chrono::{DateTime, NaiveDate, NaiveDateTime, Utc};
-use serde::{Deserialize, Serialize};
+use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, Timelike, Utc};
 
-/// The type of a column.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum SqlType {
-    /// A signed integer of 64 bits.
-    Integer,
-    /// An IEEE 754 number of 64 bits.
-    Float,
-    /// True or false.
-    Boolean,
-    /// UTF-8 text, compared by its bytes.
-    Text,
-    /// A date and a time to the microsecond, without a time zone.
-    Timestamp,
-    /// A day.
-    Date,
-}
-
-impl SqlType {
-    /// The Arrow type of its columns.
-    pub fn arrow_type(self) -> DataType {
-        match self {
-            Self::Integer => DataType::Int64,
-            Self::Float => DataType::Float64,
-            Self::Boolean => DataType::Boolean,
-            Self::Text => DataType::Utf8,
-            Self::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, None),
-            Self::Date => DataType::Date32,
-        }
-    }
-
-    /// The type that holds an Arrow type's values, if there is one. An untyped NULL is text.
-    #[doc(hidden)]
-    pub fn holding(data_type: &DataType) -> Option<Self> {
-        use DataType::*;
-        Some(match data_type {
-            integer if integer.is_integer() => Self::Integer,
-            float if float.is_floating() => Self::Float,
-            Boolean => Self::Boolean,
-            Utf8 | LargeUtf8 | Utf8View | Null => Self::Text,
-            Timestamp(..) => Self::Timestamp,
-            Date32 | Date64 => Self::Date,
-            Dictionary(_, values) => return Self::holding(values),
-            _ => return None,
-        })
-    }
-}
-
-impl fmt::Display for SqlType {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Integer => "INTEGER",
-            Self::Float => "FLOAT",
-            Self::Boolean => "BOOLEAN",
-            Self::Text => "TEXT",
-            Self::Timestamp => "TIMESTAMP",
-            Self::Date => "DATE",
-        })
-    }
-}
+use super::text::MICROS_PER_DAY;
+use super::types::MAX_DIMENSIONS;
+use super::{Decimal, Geometry, Interval, Json, Key, SqlArray, SqlType, Uuid, Zeros};
 
 /// A value of any SQL type.
 ///
-/// `==` asks whether two values are the same, not SQL's `=`: NULL is NULL, and NaN is NaN.
+/// `==` asks whether two values are the same, not SQL's `=`: NULL is NULL, NaN is NaN, and a day
+/// is not 24 hours.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub enum Value {
@@ -90,7 +31,29 @@ pub enum Value {
     Timestamp(i64),
     /// A DATE, in days since 1970-01-01.
     Date(i32),
+    /// A DECIMAL.
+    Decimal(Decimal),
+    /// A UUID.
+    Uuid(Uuid),
+    /// BYTES.
+    Bytes(Arc<[u8]>),
+    /// A JSON document.
+    Json(Json),
+    /// A TIME, in microseconds since midnight.
+    Time(i64),
+    /// An INTERVAL.
+    Interval(Interval),
+    /// A TIMESTAMPTZ, in microseconds since 1970-01-01 00:00:00 UTC.
+    TimestampTz(i64),
+    /// A VECTOR.
+    Vector(Arc<[f32]>),
+    /// A GEOMETRY.
+    Geometry(Geometry),
+    /// An array.
+    Array(SqlArray),
 }
+
+const _: () = assert!(size_of::<Value>() <= 24, "rows of values are copied on every write");
 
 /// Maps every NaN to the one that sorts above all numbers, as NaN does in SQL.
 #[inline]
@@ -104,7 +67,8 @@ impl Value {
         matches!(self, Self::Null)
     }
 
-    /// Its type. NULL has none.
+    /// Its type. NULL has none, and a DECIMAL has the least precision that holds it.
+    #[inline]
     pub fn sql_type(&self) -> Option<SqlType> {
         Some(match self {
             Self::Null => return None,
@@ -114,30 +78,63 @@ impl Value {
             Self::Text(_) => SqlType::Text,
             Self::Timestamp(_) => SqlType::Timestamp,
             Self::Date(_) => SqlType::Date,
+            Self::Decimal(n) => SqlType::Decimal { precision: n.precision(), scale: n.scale() },
+            Self::Uuid(_) => SqlType::Uuid,
+            Self::Bytes(_) => SqlType::Bytes,
+            Self::Json(_) => SqlType::Json,
+            Self::Time(_) => SqlType::Time,
+            Self::Interval(_) => SqlType::Interval,
+            Self::TimestampTz(_) => SqlType::TimestampTz,
+            Self::Vector(floats) => {
+                SqlType::Vector { dimensions: floats.len().clamp(1, MAX_DIMENSIONS.into()) as u16 }
+            }
+            Self::Geometry(_) => SqlType::Geometry,
+            Self::Array(array) => array.sql_type(),
         })
     }
 
-    /// The length of its text, or 0.
-    pub(crate) fn text_bytes(&self) -> usize {
-        if let Self::Text(text) = self { text.len() } else { 0 }
+    /// Whether a column of the type holds it as it is.
+    #[inline]
+    pub(crate) fn is_of(&self, sql_type: SqlType) -> bool {
+        match (self, sql_type) {
+            (Self::Decimal(_), SqlType::Numeric) => true,
+            (Self::Decimal(n), SqlType::Decimal { precision, scale }) => {
+                n.fit(precision, scale) == Some(*n)
+            }
+            (Self::Time(micros), SqlType::Time) => (0..=MICROS_PER_DAY).contains(micros),
+            (Self::Vector(floats), SqlType::Vector { dimensions }) => {
+                floats.len() == usize::from(dimensions) && floats.iter().all(|x| x.is_finite())
+            }
+            _ => self.sql_type().is_none_or(|own| own == sql_type),
+        }
     }
 
-    fn identity(&self) -> (Option<SqlType>, i64, &str) {
-        let (number, text) = match self {
-            Self::Null => (0, ""),
-            Self::Integer(n) | Self::Timestamp(n) => (*n, ""),
-            Self::Float(x) => (one_nan(*x).to_bits() as i64, ""),
-            Self::Boolean(b) => (i64::from(*b), ""),
-            Self::Date(days) => (i64::from(*days), ""),
-            Self::Text(text) => (0, &**text),
-        };
-        (self.sql_type(), number, text)
+    /// The memory that it holds outside itself.
+    #[inline]
+    pub(crate) fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Text(text) => text.len(),
+            Self::Bytes(bytes) => bytes.len(),
+            Self::Json(json) => json.as_str().len(),
+            Self::Vector(floats) => size_of_val(&**floats),
+            Self::Geometry(geometry) => geometry.as_wkb().len(),
+            Self::Array(array) => array.heap_bytes(),
+            _ => 0,
+        }
+    }
+
+    fn identity(&self) -> (std::mem::Discriminant<Self>, Key) {
+        (std::mem::discriminant(self), Key::of([self], Zeros::Distinct))
     }
 }
 
 impl PartialEq for Value {
     fn eq(&self, other: &Self) -> bool {
-        self.identity() == other.identity()
+        match (self, other) {
+            (Self::Text(a), Self::Text(b)) => a == b,
+            (Self::Array(a), Self::Array(b)) => a.values() == b.values(),
+            _ => self.identity() == other.identity(),
+        }
     }
 }
 
@@ -169,9 +166,38 @@ into_value! {
     &String => |text| text.as_str().into();
     Arc<str> => |text| Value::Text(text);
     NaiveDate => |date| Value::Date(date.to_epoch_days());
-    NaiveDateTime => |time| time.and_utc().into();
-    DateTime<Utc> => |time| Value::Timestamp(time.timestamp_micros());
+    NaiveDateTime => |time| Value::Timestamp(time.and_utc().timestamp_micros());
+    DateTime<Utc> => |time| Value::TimestampTz(time.timestamp_micros());
+    NaiveTime => |time| Value::Time(
+        i64::from(time.num_seconds_from_midnight()) * 1_000_000 + i64::from(time.nanosecond() / 1000)
+    );
+    Decimal => |n| Value::Decimal(n);
+    Uuid => |id| Value::Uuid(id);
+    &[u8], Vec<u8> => |bytes| Value::Bytes(bytes.into());
+    Json => |json| Value::Json(json);
+    Interval => |interval| Value::Interval(interval);
+    &[f32], Vec<f32> => |floats| Value::Vector(floats.into());
+    Geometry => |geometry| Value::Geometry(geometry);
+    SqlArray => |array| Value::Array(array);
     &Value => |value| value.clone();
+}
+
+macro_rules! into_array {
+    ($($($element:ty),* => $sql_type:ident;)*) => {$($(
+        into_value! {
+            Vec<$element>, Vec<Option<$element>> => |values| {
+                SqlArray::of(SqlType::$sql_type, values.into_iter().map(Into::into).collect()).into()
+            };
+        }
+    )*)*};
+}
+
+into_array! {
+    i32, i64 => Integer;
+    f64 => Float;
+    bool => Boolean;
+    &str, String => Text;
+    Uuid => Uuid;
 }
 
 impl<T: Into<Value>> From<Option<T>> for Value {

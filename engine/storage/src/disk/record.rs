@@ -2,22 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::array::{
-    Array, ArrayRef, BooleanArray, Date32Array, Float64Array, Int64Array, StringArray,
-    TimestampMicrosecondArray,
-};
+use arrow::array::{Array, ArrayRef, BinaryArray, Int64Array};
 use arrow::buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
 use rkyv::util::AlignedVec;
 use rkyv::{Archive, Serialize, rancor};
 
-use crate::data::{Batch, Cells, ColumnarBuffer, SqlType, Value};
+use crate::data::{Batch, ColumnarBuffer, Key, KeyReader, Physical, SqlType, Zeros};
 use crate::{ChangeBatch, Error, RelationId, Result, RowId, Slot, error};
-
-/// A type's place here is its number on disk.
-const TYPES: [SqlType; 6] = {
-    use SqlType::*;
-    [Integer, Float, Boolean, Text, Timestamp, Date]
-};
 
 /// More rows than this are logged as columns, however they are held.
 const MAX_ROWS_AS_ROWS: usize = 16;
@@ -32,25 +23,22 @@ struct ChangeRecord {
 
 #[derive(Archive, Serialize)]
 enum BatchRecord {
-    Rows { types: Vec<u8>, values: Vec<ValueRecord> },
+    /// The values of all the rows are one key.
+    Rows {
+        types: Vec<[u8; 3]>,
+        values: Vec<u8>,
+    },
     Columns(Vec<ColumnRecord>),
 }
 
 #[derive(Archive, Serialize)]
-enum ValueRecord {
-    Null,
-    Number(i64),
-    Text(String),
-}
-
-#[derive(Archive, Serialize)]
 struct ColumnRecord {
-    sql_type: u8,
+    sql_type: [u8; 3],
     /// A bit for each row, set if it is not NULL. Empty if none is.
     valid: Vec<u8>,
-    /// The values, the bits of floats, or the lengths of texts.
+    /// The numbers that the column is stored as, or the lengths of its strings of bytes.
     numbers: Numbers,
-    text: Vec<u8>,
+    bytes: Vec<u8>,
 }
 
 /// Numbers as their distances from the least, each in `width` bytes. This leaves LZ4 a fraction
@@ -92,24 +80,16 @@ pub(crate) fn decode(relation: RelationId, bytes: &[u8]) -> Result<ChangeBatch> 
     if whole { Ok(change) } else { Err(malformed()) }
 }
 
-fn type_number(sql_type: SqlType) -> u8 {
-    TYPES.iter().position(|&known| known == sql_type).expect("every type has a number") as u8
-}
-
-fn numbered_type(number: u8) -> Result<SqlType> {
-    TYPES.get(usize::from(number)).copied().ok_or_else(malformed)
-}
-
 impl BatchRecord {
     fn of(batch: &Batch) -> Self {
         match batch {
-            Batch::Rows(buffer) if buffer.len() <= MAX_ROWS_AS_ROWS => Self::Rows {
-                types: buffer.types().iter().copied().map(type_number).collect(),
-                values: (0..buffer.len())
-                    .flat_map(|r| buffer.row(r))
-                    .map(ValueRecord::of)
-                    .collect(),
-            },
+            Batch::Rows(buffer) if buffer.len() <= MAX_ROWS_AS_ROWS => {
+                let values = (0..buffer.len()).flat_map(|row| buffer.row(row));
+                Self::Rows {
+                    types: buffer.types().iter().copied().map(Into::into).collect(),
+                    values: Key::of(values, Zeros::Distinct).to_vec(),
+                }
+            }
             _ => Self::Columns(batch.columns().map(ColumnRecord::of).collect()),
         }
     }
@@ -119,14 +99,15 @@ impl ArchivedBatchRecord {
     fn batch(&self) -> Result<Batch> {
         match self {
             Self::Rows { types, values } => {
-                let types =
-                    types.iter().map(|&n| numbered_type(n)).collect::<Result<Arc<[_]>>>()?;
-                let mut buffer = ColumnarBuffer::new(types.clone());
-                for row in values.chunks(types.len().max(1)) {
-                    let row = row.iter().zip(&*types).map(|(value, &t)| value.value(t));
+                let types: Arc<[SqlType]> =
+                    types.iter().map(|&code| code.try_into()).collect::<Result<_>>()?;
+                let (mut buffer, mut reader) =
+                    (ColumnarBuffer::new(types.clone()), KeyReader(values));
+                while !reader.0.is_empty() && buffer.len() < MAX_ROWS_AS_ROWS {
+                    let row = types.iter().map_while(|&sql_type| reader.value(sql_type));
                     buffer.push(row).map_err(|_| malformed())?;
                 }
-                Ok(buffer.into())
+                if reader.0.is_empty() { Ok(buffer.into()) } else { Err(malformed()) }
             }
             Self::Columns(columns) => {
                 let batch: Batch = columns.iter().map(|c| c.array()).collect::<Result<_>>()?;
@@ -137,62 +118,30 @@ impl ArchivedBatchRecord {
     }
 }
 
-impl ValueRecord {
-    fn of(value: &Value) -> Self {
-        match value {
-            Value::Null => Self::Null,
-            Value::Integer(n) | Value::Timestamp(n) => Self::Number(*n),
-            Value::Float(x) => Self::Number(x.to_bits() as i64),
-            Value::Boolean(b) => Self::Number(i64::from(*b)),
-            Value::Date(days) => Self::Number(i64::from(*days)),
-            Value::Text(text) => Self::Text(text.to_string()),
-        }
-    }
-}
-
-impl ArchivedValueRecord {
-    fn value(&self, sql_type: SqlType) -> Value {
-        let n = match self {
-            Self::Null => return Value::Null,
-            Self::Text(text) => return text.as_str().into(),
-            Self::Number(n) => n.to_native(),
-        };
-        match sql_type {
-            SqlType::Integer | SqlType::Text => Value::Integer(n),
-            SqlType::Float => Value::Float(f64::from_bits(n as u64)),
-            SqlType::Boolean => Value::Boolean(n != 0),
-            SqlType::Timestamp => Value::Timestamp(n),
-            SqlType::Date => Value::Date(n as i32),
-        }
-    }
-}
-
 impl ColumnRecord {
     fn of(array: &ArrayRef) -> Self {
-        let mut text = Vec::new();
-        let numbers = match Cells::of(array) {
-            Cells::Integer(a) => Numbers::of(a.values().iter().copied()),
-            Cells::Float(a) => Numbers::of(a.values().iter().map(|x| x.to_bits() as i64)),
-            Cells::Boolean(a) => Numbers::of((0..a.len()).map(|row| a.value(row).into())),
-            Cells::Timestamp(a) => Numbers::of(a.values().iter().copied()),
-            Cells::Date(a) => Numbers::of(a.values().iter().map(|&days| days.into())),
-            Cells::Text(a) => {
+        let sql_type = SqlType::holding(array.data_type()).expect("a stored array has a SQL type");
+        let (numbers, bytes) = match sql_type.to_physical(array) {
+            Physical::Numbers(a) => (Numbers::of(a.values().iter().copied()), Vec::new()),
+            Physical::Bytes(a) => {
                 let offsets = a.value_offsets();
-                text = a.value_data()[offsets[0] as usize..offsets[a.len()] as usize].to_vec();
-                Numbers::of(offsets.windows(2).map(|pair| i64::from(pair[1] - pair[0])))
+                let bytes = &a.value_data()[offsets[0] as usize..offsets[a.len()] as usize];
+                (
+                    Numbers::of(offsets.windows(2).map(|pair| i64::from(pair[1] - pair[0]))),
+                    bytes.to_vec(),
+                )
             }
         };
         let nulls = array.nulls().filter(|nulls| nulls.null_count() > 0);
         let valid =
             nulls.map_or(Vec::new(), |n| n.inner().sliced()[..n.len().div_ceil(8)].to_vec());
-        let sql_type = SqlType::holding(array.data_type()).expect("a stored array has a SQL type");
-        Self { sql_type: type_number(sql_type), valid, numbers, text }
+        Self { sql_type: sql_type.into(), valid, numbers, bytes }
     }
 }
 
 impl ArchivedColumnRecord {
     fn array(&self) -> Result<ArrayRef> {
-        let numbers = self.numbers.unpack(|n| n)?;
+        let (sql_type, numbers) = (SqlType::try_from(self.sql_type)?, self.numbers.unpack(|n| n)?);
         let nulls = match self.valid.len() {
             0 => None,
             bytes if bytes == numbers.len().div_ceil(8) => Some(NullBuffer::new(
@@ -200,23 +149,15 @@ impl ArchivedColumnRecord {
             )),
             _ => return Err(malformed()),
         };
-        let each = numbers.iter().copied();
-        Ok(match numbered_type(self.sql_type)? {
-            SqlType::Integer => Arc::new(Int64Array::new(numbers.into(), nulls)),
-            SqlType::Timestamp => Arc::new(TimestampMicrosecondArray::new(numbers.into(), nulls)),
-            SqlType::Boolean => Arc::new(BooleanArray::new(each.map(|n| n != 0).collect(), nulls)),
-            SqlType::Date => Arc::new(Date32Array::new(each.map(|n| n as i32).collect(), nulls)),
-            SqlType::Float => {
-                Arc::new(Float64Array::new(each.map(|n| f64::from_bits(n as u64)).collect(), nulls))
-            }
-            SqlType::Text => {
-                let add = |sum: i32, len: i64| sum.checked_add_unsigned(len.try_into().ok()?);
-                each.clone().try_fold(0, add).ok_or_else(malformed)?;
-                let offsets = OffsetBuffer::from_lengths(each.map(|len| len as usize));
-                let texts = StringArray::try_new(offsets, self.text.as_slice().into(), nulls);
-                Arc::new(texts.map_err(|_| malformed())?)
-            }
-        })
+        if sql_type.is_numbers() {
+            return sql_type
+                .from_physical(Physical::Numbers(Int64Array::new(numbers.into(), nulls)));
+        }
+        let add = |sum: i32, &len: &i64| sum.checked_add_unsigned(len.try_into().ok()?);
+        numbers.iter().try_fold(0, add).ok_or_else(malformed)?;
+        let offsets = OffsetBuffer::from_lengths(numbers.iter().map(|&len| len as usize));
+        let bytes = BinaryArray::try_new(offsets, self.bytes.as_slice().into(), nulls);
+        sql_type.from_physical(Physical::Bytes(bytes.map_err(|_| malformed())?))
     }
 }
 
@@ -267,23 +208,7 @@ mod tests {
 
     #[test]
     fn every_type_survives_as_rows_and_as_sliced_columns() {
-        let mut random = fastrand::Rng::with_seed(7);
-        let mut buffer = ColumnarBuffer::new(TYPES);
-        for _ in 0..200 {
-            let n = random.i64(..) >> random.u8(..64);
-            let row = [
-                n.into(),
-                [-0.0, f64::NAN, n as f64 / 7.0][random.usize(..3)].into(),
-                random.bool().into(),
-                "é\0".repeat(random.usize(..4)).into(),
-                Value::Timestamp(n),
-                Value::Date(n as i32),
-            ];
-            buffer
-                .push(row.map(|value| if random.u8(..5) == 0 { Value::Null } else { value }))
-                .unwrap();
-        }
-        let rows = Batch::from(buffer);
+        let rows = crate::data::samples::rows(200);
         let columns: Batch = rows.columns().cloned().collect();
         for batch in [rows.slice(3, 5), columns.slice(3, 2), columns.slice(13, 150), rows] {
             let mut change = ChangeBatch::new(RelationId(1), Some(batch.clone()), None);
