@@ -43,7 +43,7 @@ impl BatchWrite {
                     batch.num_rows(),
                     Zeros::Equal,
                 );
-                let slots: Vec<_> = workspace.find(&table, &keys).into_iter().flatten().collect();
+                let slots: Vec<_> = workspace.find(&table, &keys)?.into_iter().flatten().collect();
                 return Ok(workspace.delete(&table, &slots) as u64);
             }
         }

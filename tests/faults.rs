@@ -166,17 +166,20 @@ fn a_damaged_or_missing_file_is_refused_by_name() {
         database(&location, &format!("DELETE FROM orders WHERE id = {id}")).close().unwrap();
     }
 
-    for name in ["manifest", ".segment", ".live", ".wal"] {
+    for name in ["manifest", ".segment", ".deletes", ".wal"] {
         let path = files(folder.path(), name).remove(0);
         let refused = || {
-            let error = Database::open(&location).unwrap_err();
+            // A segment is not read until a query needs it.
+            let read =
+                Database::open(&location).and_then(|db| db.query("SELECT * FROM orders", ()));
+            let error = read.unwrap_err();
             assert_eq!(error.kind(), ErrorKind::Corrupt, "{error}");
             assert!(
                 error.to_string().contains(path.file_name().unwrap().to_str().unwrap()),
                 "{error}"
             );
         };
-        let intact = flip_a_bit(&path, |size| size / 3);
+        let intact = flip_a_bit(&path, |size| size - 10);
         refused();
         std::fs::remove_file(&path).unwrap();
         refused();

@@ -10,7 +10,9 @@ mod disk;
 mod encryption;
 mod faults;
 mod figures;
+mod flips;
 mod flow_memory;
+mod golden;
 mod history;
 mod import;
 mod kill;
@@ -21,6 +23,7 @@ mod query_memory;
 mod random;
 mod recorders;
 mod scripts;
+mod simulation;
 mod types;
 mod upkeep;
 

@@ -12,7 +12,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::access::Lock;
 use crate::cdc::{Feeds, Leases, Producer};
-use crate::checkpoint::{Checkpoint, Checkpointer};
+use crate::checkpoint::{Checkpointer, Finish};
 use crate::figures::Figures;
 use crate::open::{self, Loaded};
 use crate::router::Router;
@@ -32,7 +32,7 @@ pub struct Engine {
     pub(crate) leases: Leases,
     writer: Threaded<Writer>,
     pub(crate) wal: Threaded<Wal>,
-    checkpointer: Threaded<Checkpointer>,
+    pub(crate) checkpointer: Threaded<Checkpointer>,
     pub(crate) producer: Threaded<Producer>,
     recovery: Recovery,
     /// Taken by the first close.
@@ -229,12 +229,6 @@ impl Engine {
         Err(error)
     }
 
-    /// Takes a checkpoint, and returns its version.
-    pub async fn checkpoint(&self) -> Result<Version> {
-        self.shared.check_running()?;
-        request(&self.shared, &self.checkpointer.actor, |reply| Checkpoint(Some(reply))).await?
-    }
-
     /// Adds a recorder, which sees the commits that are applied from now on.
     pub fn add_recorder(&self, recorder: Arc<dyn MutationRecorder>) -> RecorderId {
         self.shared.recorders.add(recorder)
@@ -257,8 +251,10 @@ impl Engine {
         let mut life = self.life.lock();
         let Some(Life { flows, .. }) = &*life else { return Ok(()) };
         self.writer.stop();
+        let Settings { folder, checkpoint_on_close, .. } = &self.shared.settings;
         let checkpoint =
-            self.shared.settings.checkpoint_on_close.then(|| block_on(self.checkpoint()));
+            (*checkpoint_on_close && folder.is_some() && self.shared.check_running().is_ok())
+                .then(|| block_on(request(&self.shared, &self.checkpointer.actor, Finish))?);
         let checkpointer = self.checkpointer.stop();
         if let Some(Err(cause)) = self.wal.stop().map(|wal| block_on(self.enter(wal.close()))) {
             self.shared.fail(cause);

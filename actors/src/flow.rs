@@ -242,7 +242,8 @@ impl FlowActor {
 
     /// Readies the state for a change.
     fn load(&mut self) -> Result<()> {
-        if let (State::OnDisk(files), Some(folder)) = (&self.state, &self.shared.settings.folder) {
+        if let State::OnDisk(files) = &self.state {
+            let folder = &self.shared.store.space.folder;
             files.iter().try_for_each(|&(file, _)| {
                 folder.read(FileName::State(file), |block| self.flow.load(block))
             })?;

@@ -31,6 +31,7 @@ mod writer;
 pub use access::{Access, Origin};
 pub use blocking::{block_on, block_on_for};
 pub use cdc::{ConsumerStatus, Delivery, Follower, Start};
+pub use checkpoint::Frozen;
 pub use engine::{Engine, check_outside_recorder};
 pub use open::Recovery;
 pub use recorders::{RecorderId, in_recorder};

@@ -1,11 +1,12 @@
 //! Bringing a database back from its folder: the last checkpoint, then the WAL after it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use freshet_storage::disk::{
-    CutTail, LogFile, LogId, LogReader, Manifest, Recovered, random_id, recover,
+    CutTail, HistoryEntry, LogFile, LogId, LogReader, Manifest, Recovered, random_id, recover,
 };
-use freshet_storage::store::{Catalog, Edition, Sequencer, Store};
+use freshet_storage::store::{Sequencer, Store};
 use freshet_storage::{Epoch, RelationId, Result, Space};
 
 use crate::access::Lock;
@@ -36,7 +37,7 @@ pub(crate) fn load(settings: &mut Settings, access: Access) -> Result<Loaded> {
     let ((folder, lock), id) = (access.enter(settings)?, random_id()?);
     let mut manifest =
         Manifest { id, epoch: Epoch(id), next_relation: RelationId(1), ..Manifest::default() };
-    let (mut catalog, mut tail) = (Catalog::default(), Recovered::default());
+    let mut tail = Recovered::default();
     settings.folder = settings.folder.as_ref().map(|_| folder.clone());
     if let Some(folder) = &mut settings.folder {
         match Manifest::load(folder)? {
@@ -44,13 +45,10 @@ pub(crate) fn load(settings: &mut Settings, access: Access) -> Result<Loaded> {
             None => manifest.install(folder)?,
         }
         *folder = folder.clone().of_database(manifest.id);
-        for entry in &manifest.relations {
-            let relation = entry.rows.load(folder, entry.definition.clone())?;
-            let failure = entry.state.as_ref().and_then(|state| state.failure.clone());
-            relation.progress.set_failure(manifest.version, failure, manifest.version);
-            catalog.add(relation)?;
-        }
         tail = recover(folder, manifest.version, manifest.durable)?;
+        if set_history(&mut manifest, settings.history) {
+            manifest.install(folder)?;
+        }
         // A database on a full disk must still open.
         _ = manifest
             .note_durable(folder, tail.files.last().map_or(manifest.version, |file| file.last));
@@ -60,18 +58,26 @@ pub(crate) fn load(settings: &mut Settings, access: Access) -> Result<Loaded> {
         manifest.sweep(folder, |log, first| log == LogId::Wal && first > manifest.version)?;
     }
     let folder = folder.of_database(manifest.id);
+    folder.number_from(manifest.next_file);
+    set_history(&mut manifest, settings.history);
+    settings.history =
+        Some(manifest.history.as_ref().map_or(Duration::ZERO, |history| history.window));
     let space = Space::new(folder, settings.memory_limit, settings.segments);
-    let edition = Edition {
-        version: manifest.version,
-        timestamp: manifest.timestamp,
-        catalog: catalog.into(),
-    };
-    Ok(Loaded {
-        lock,
-        store: Store::new(space, manifest.epoch, edition, manifest.next_relation),
-        manifest,
-        tail,
-    })
+    let store = Store::open(space, settings.clock.clone(), &manifest)?;
+    Ok(Loaded { lock, store, manifest, tail })
+}
+
+/// Gives a manifest the history setting, if one is asked for, and says whether that changed it.
+/// Otherwise it keeps its own, so that no open loses history by leaving the option out.
+fn set_history(manifest: &mut Manifest, window: Option<Duration>) -> bool {
+    let stored = manifest.history.as_ref().map_or(Duration::ZERO, |history| history.window);
+    let Some(window) = window.filter(|&window| window != stored) else { return false };
+    let kept = manifest
+        .history
+        .take()
+        .unwrap_or(HistoryEntry { floor: manifest.version, ..HistoryEntry::default() });
+    manifest.history = (!window.is_zero()).then_some(HistoryEntry { window, ..kept });
+    true
 }
 
 /// Starts the checkpoint's flows, and runs the WAL's commits through the store and the flows.

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshet_storage::Result;
+use freshet_storage::store::Relation;
 use kameo::actor::ActorRef;
 use tokio::time::sleep;
 
 use crate::cdc::{MeasureLag, Producer};
-use crate::checkpoint::{Checkpoint, Checkpointer};
+use crate::checkpoint::{Checkpoint, Checkpointer, hint_if_crowded};
 use crate::shared::Shared;
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(250);
@@ -18,7 +19,7 @@ pub(crate) fn start(
     producer: ActorRef<Producer>,
     checkpointer: ActorRef<Checkpointer>,
 ) {
-    shared.runtime.spawn(upkeep(shared.clone(), producer));
+    shared.runtime.spawn(upkeep(shared.clone(), producer, checkpointer.clone()));
     let interval = shared.settings.checkpoint_interval;
     if shared.settings.folder.is_some() && !interval.is_zero() {
         shared.runtime.spawn(async move {
@@ -32,16 +33,25 @@ pub(crate) fn start(
 
 /// Measures consumers' lag, and frees the rows that the last write to a table had to leave for its
 /// readers. It sleeps while nothing is committed.
-async fn upkeep(shared: Arc<Shared>, producer: ActorRef<Producer>) -> Result<()> {
+async fn upkeep(
+    shared: Arc<Shared>,
+    producer: ActorRef<Producer>,
+    checkpointer: ActorRef<Checkpointer>,
+) -> Result<()> {
     let store = &shared.store;
     loop {
         let seen = store.published.get();
         sleep(UPKEEP_INTERVAL).await;
         _ = producer.tell(MeasureLag).send().await;
-        let catalog = store.snapshot().catalog().clone();
-        let tidied = catalog.relations().try_for_each(|relation| relation.tidy(store.horizon()));
-        tidied.inspect_err(|cause| shared.fail(cause.clone()))?;
-        drop(catalog);
+        // History that cannot be read keeps more than it need, and fails only its readers.
+        _ = store.expire();
+        let tidy = |relation: Arc<Relation>| relation.rows().tidy(store.horizon_of(&relation));
+        store
+            .relations()
+            .into_iter()
+            .try_for_each(tidy)
+            .inspect_err(|cause| shared.fail(cause.clone()))?;
+        hint_if_crowded(&checkpointer, &shared);
         store.published.reach(seen.next()).await?;
     }
 }

@@ -20,7 +20,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::SyncMode;
 use crate::cdc::Producer;
-use crate::checkpoint::{Checkpointer, hint_if_due};
+use crate::checkpoint::{Checkpointer, hint_if_crowded, hint_if_due};
 use crate::router::{Captures, Router};
 use crate::shared::Shared;
 use crate::supervise::starts_as_given;
@@ -140,6 +140,7 @@ impl Wal {
                 delivery.await;
             }
         }
+        hint_if_crowded(&self.checkpointer, &self.shared);
         hint_if_due(&self.checkpointer, &self.shared.settings, &mut self.bytes_since_checkpoint);
         Ok(())
     }

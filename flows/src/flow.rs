@@ -128,7 +128,7 @@ impl Flow {
     fn write(&mut self, version: Version, rows: Vec<Weighted>, show: bool) -> Result<Vec<Piece>> {
         let (view, horizon) = (&self.view, self.store.horizon());
         let sink = if view.definition.is_counted() { sink::counted } else { sink::keyed };
-        let changes = sink(view.definition.id, &view.rows(), rows, show)?;
+        let changes = sink(view.definition.id, view.rows(), rows, show)?;
         changes.stored.iter().try_for_each(|change| view.apply(version, change, horizon))?;
 
         let mut pieces: Vec<_> = changes.shown.into_iter().map(Piece::Rows).collect();

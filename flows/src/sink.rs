@@ -68,7 +68,7 @@ pub(crate) fn keyed(
         let rows = Batch::from_iter(columns);
         leaving.push(rows.take(&places(&weights, |&weight| weight < 0))?);
         for entering in rows.take(&places(&weights, |&weight| weight > 0))?.bounded() {
-            let held = table.find_all(&table.keys(&entering), Table::LATEST);
+            let held = table.find_all(&table.keys(&entering), Table::LATEST)?;
             inserts.push(ChangeBatch::new(
                 view,
                 None,
@@ -89,7 +89,7 @@ pub(crate) fn keyed(
     if deleted != Some(0) {
         let updated: HashSet<Slot> = updated().collect();
         for rows in leaving {
-            let mut held = table.find_all(&table.keys(&rows), Table::LATEST);
+            let mut held = table.find_all(&table.keys(&rows), Table::LATEST)?;
             held.iter_mut().for_each(|slot| _ = slot.take_if(|slot| updated.contains(slot)));
             let before = Some(rows.take(&places(&held, Option::is_some))?);
             stored.push(ChangeBatch {
@@ -117,7 +117,7 @@ pub(crate) fn keyed(
 /// Adds the updates that change something, with their before images.
 fn show_updates(table: &Table, update: &ChangeBatch, shown: &mut Vec<ChangeBatch>) -> Result<()> {
     let Some(after) = &update.after else { return Ok(()) };
-    for run in table.batches(&update.slots) {
+    for run in table.batches(&update.slots)? {
         let (before, after) =
             (table.fetch(&update.slots[run.clone()])?.0, after.slice(run.start, run.len()));
         let mut differs = BooleanArray::from(vec![false; run.len()]);
@@ -144,7 +144,7 @@ pub(crate) fn counted(
     let (mut changes, mut shown_inserts) = (Changes::default(), Vec::new());
     for Weighted { columns, weights } in parts {
         let rows = Batch::from_iter(columns);
-        let held = table.find_all(&table.keys(&rows), Table::LATEST);
+        let held = table.find_all(&table.keys(&rows), Table::LATEST)?;
         let mut counts = weights.clone();
         let (known, slots): (Vec<_>, Vec<_>) =
             (0..held.len()).filter_map(|row| Some((row, held[row]?))).unzip();

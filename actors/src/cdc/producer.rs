@@ -40,7 +40,7 @@ impl ConsumerStatus {
             cursor.tables.iter().chain(&cursor.views).filter_map(|&id| snapshot.catalog().get(id))
         };
         let changed =
-            relations().map(|relation| relation.rows().last_change(snapshot.version()).0).max();
+            relations().map(|relation| relation.rows().unchanged_since(snapshot.version())).max();
         Self {
             name: name.into(),
             relations: relations().map(|relation| relation.definition.name.clone()).collect(),

@@ -304,7 +304,12 @@ pub(crate) async fn update(
         updates.push((slots, table.definition.accept_arrays(&columns)?));
     }
     let count = updates.iter().map(|(slots, _)| slots.len() as u64).sum();
-    workspace.update(&table, updates, changes_key(&table.definition, &assigned))?;
+    let rekeyed = changes_key(&table.definition, &assigned);
+    let removed =
+        updates.iter().map(|(slots, _)| workspace.remove_for_update(&table, slots, rekeyed));
+    for (row_ids, (_, rows)) in removed.collect::<Result<Vec<_>>>()?.into_iter().zip(updates) {
+        workspace.add_updated(&table, rows, row_ids)?;
+    }
     Ok(count)
 }
 

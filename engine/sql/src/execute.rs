@@ -36,7 +36,7 @@ pub async fn execute(
         return Ok(outcome);
     }
     // After a write, or in the past, a view's query may be run in place of the view, however deep.
-    let deep = statement.is_deep() || workspace.has_written() || statement.reads_past();
+    let deep = statement.is_deep() || workspace.may_recompute() || statement.reads_past();
     let planned = stack::poll(
         deep,
         plan_and_run(statement, Context { arguments, now: clock.now() }, workspace),

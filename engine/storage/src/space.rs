@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::disk::Folder;
+use crate::disk::segment::Cache;
 use crate::{Memory, SegmentSettings};
 
 /// The memory and the files of one database.
@@ -13,11 +14,13 @@ pub struct Space {
     pub folder: Folder,
     /// How it writes segments.
     pub segments: SegmentSettings,
+    pub(crate) cache: Cache,
 }
 
 impl Space {
     /// A space with nothing in memory.
     pub fn new(folder: Folder, memory_limit: usize, segments: SegmentSettings) -> Arc<Self> {
-        Arc::new(Self { memory: Memory::new(memory_limit), folder, segments })
+        let memory = Memory::new(memory_limit);
+        Arc::new(Self { cache: Cache::new(memory.cache_share()), memory, folder, segments })
     }
 }

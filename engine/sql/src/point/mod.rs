@@ -139,7 +139,7 @@ impl PointPlan {
             }
             relation.readable(workspace.snapshot().version()).await?;
         }
-        let changed = match (&self.work, workspace.get(&relation, &key)) {
+        let changed = match (&self.work, workspace.get(&relation, &key)?) {
             (Work::Select { places, columns, types }, found) => {
                 let mut rows = ColumnarBuffer::new(types.clone());
                 if let Some((_, row)) = found {
@@ -155,7 +155,8 @@ impl PointPlan {
                 let mut rows = ColumnarBuffer::new(relation.rows().types().clone());
                 rows.push(row)?;
                 let rekeyed = dml::changes_key(&self.target, places);
-                workspace.update(&relation, vec![(vec![slot], rows.into())], rekeyed)?;
+                let row_ids = workspace.remove_for_update(&relation, &[slot], rekeyed)?;
+                workspace.add_updated(&relation, rows.into(), row_ids)?;
                 1
             }
             (Work::Delete, Some((slot, _))) => workspace.delete(&relation, &[slot]) as u64,

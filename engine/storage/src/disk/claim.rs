@@ -8,7 +8,7 @@ use super::{FileName, Folder};
 #[derive(Default)]
 pub(super) struct Claims(Mutex<(u64, HashSet<FileName>)>);
 
-/// Keeps a file from being swept. A file that no manifest can name is removed when this is dropped.
+/// Keeps a file from being swept. A spill file is removed when this is dropped.
 pub struct FileClaim {
     folder: Folder,
     name: FileName,
@@ -30,7 +30,7 @@ impl Folder {
     pub fn claim(&self, kind: fn(u64) -> FileName, number: u64) -> FileClaim {
         let name = kind(number);
         self.claims().0.lock().1.insert(name);
-        let is_scratch = self.is_temporary() || matches!(name, FileName::Spill(_));
+        let is_scratch = matches!(name, FileName::Spill(_));
         FileClaim { folder: self.clone(), name, number, is_scratch }
     }
 

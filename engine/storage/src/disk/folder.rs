@@ -41,8 +41,6 @@ pub enum FileName {
     Log(LogId, Version),
     /// Rows of a table or a view.
     Segment(u64),
-    /// Which rows of a segment are still live.
-    Live(u64),
     /// Which rows of a segment have been deleted.
     Deletes(u64),
     /// The timestamps of a run of versions.
@@ -65,7 +63,6 @@ impl fmt::Display for FileName {
             Self::Log(LogId::Wal, first) => write!(f, "{first:012}.wal"),
             Self::Log(LogId::View(id), first) => write!(f, "{first:012}.view{id}"),
             Self::Segment(number) => write!(f, "{number:012}.segment"),
-            Self::Live(number) => write!(f, "{number:012}.live"),
             Self::Deletes(number) => write!(f, "{number:012}.deletes"),
             Self::Timeline(number) => write!(f, "{number:012}.timeline"),
             Self::Spill(number) => write!(f, "{number:012}.spill"),
@@ -87,7 +84,6 @@ impl FileName {
             (Err(_), _) => return None,
             (Ok(first), "wal") => Self::Log(LogId::Wal, Version(first)),
             (Ok(number), "segment") => Self::Segment(number),
-            (Ok(number), "live") => Self::Live(number),
             (Ok(number), "deletes") => Self::Deletes(number),
             (Ok(number), "timeline") => Self::Timeline(number),
             (Ok(number), "spill") => Self::Spill(number),
@@ -221,9 +217,12 @@ impl Folder {
         self.vfs.sync_folder(&self.path).map_err(self.failed("sync", ""))
     }
 
-    /// Removes a file.
+    /// Removes a file, unless it has gone: a sweep may race with the end of a claim.
     pub fn remove(&self, name: FileName) -> Result<()> {
-        self.vfs.remove(&self.path_of(name)).map_err(self.failed("remove", name))
+        match self.vfs.remove(&self.path_of(name)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed.map_err(self.failed("remove", name)),
+        }
     }
 
     /// Writes and syncs a file of blocks that will never change. Its name is not yet durable.

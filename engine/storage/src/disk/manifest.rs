@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use hashbrown::HashSet;
 use serde::{Deserialize, Serialize};
 
 use super::log::{pack, unpack};
-use super::{FileName, Folder, LogFile, LogId, RowsEntry};
-use crate::{Cursor, Definition, Epoch, Error, RelationId, Result, Version};
+use super::timeline::PageEntry;
+use super::{FileName, Folder, LogFile, LogId};
+use crate::store::{Relation, RowsEntry};
+use crate::{Cursor, Definition, Epoch, Error, RelationId, Result, Space, Version};
 
 /// A whole database at one version.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -33,6 +36,21 @@ pub struct Manifest {
     pub consumers: BTreeMap<String, Cursor>,
     /// The WAL up to `version` that is kept for consumers.
     pub wal: LogEntry,
+    /// What is kept of earlier versions, if history is set.
+    pub history: Option<HistoryEntry>,
+}
+
+/// The history setting, and what it keeps besides the old rows in segments.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct HistoryEntry {
+    /// How long a version stays readable after the next has replaced it.
+    pub window: Duration,
+    /// The oldest version that can be read.
+    pub floor: Version,
+    /// The timestamps of the versions from there on.
+    pub timeline: Vec<PageEntry>,
+    /// The relations that have been dropped since, each with the version that dropped it.
+    pub dropped: Vec<(Version, RelationEntry)>,
 }
 
 /// A table or a view.
@@ -40,6 +58,8 @@ pub struct Manifest {
 pub struct RelationEntry {
     /// What it is.
     pub definition: Arc<Definition>,
+    /// The version that created it.
+    pub created: Version,
     /// Its rows.
     pub rows: RowsEntry,
     /// A view's flow. A view whose flow had stopped has none, and is filled again at open.
@@ -68,6 +88,31 @@ pub struct LogEntry {
     pub files: Vec<LogFile>,
 }
 
+impl RelationEntry {
+    /// The relation that it describes. None of its files is read yet.
+    pub fn open(&self, space: &Arc<Space>) -> Arc<Relation> {
+        let relation = Relation::new(space, self.definition.clone(), &self.rows);
+        _ = relation.created.set(self.created);
+        Arc::new(relation)
+    }
+
+    fn files(&self) -> impl Iterator<Item = FileName> {
+        let log = self
+            .log
+            .files
+            .iter()
+            .map(|file| FileName::Log(LogId::View(self.definition.id), file.first));
+        let state =
+            self.state.iter().flat_map(|state| &state.files).map(|file| FileName::State(file.0));
+        self.rows.files().chain(log).chain(state)
+    }
+
+    fn is_well_formed(&self) -> bool {
+        let Definition { columns, key, .. } = &*self.definition;
+        self.rows.is_well_formed() && key.iter().flatten().all(|&place| place < columns.len())
+    }
+}
+
 impl Manifest {
     /// The folder's manifest, or `None` if it holds no database.
     pub fn load(folder: &Folder) -> Result<Option<Self>> {
@@ -76,7 +121,24 @@ impl Manifest {
         }
         let mut manifest = None;
         folder.read(FileName::Manifest, |bytes| unpack(bytes).map(|read| manifest = Some(read)))?;
-        manifest.map(Some).ok_or_else(|| folder.damaged(FileName::Manifest, "it is empty"))
+        let is_well_formed =
+            |manifest: &Self| manifest.entries().all(RelationEntry::is_well_formed);
+        let manifest = manifest.filter(is_well_formed);
+        manifest.map(Some).ok_or_else(|| folder.damaged(FileName::Manifest, "it is malformed"))
+    }
+
+    /// The files that it refers to.
+    pub fn files(&self) -> impl Iterator<Item = FileName> {
+        let wal = self.wal.files.iter().map(|file| FileName::Log(LogId::Wal, file.first));
+        let timeline =
+            self.history.iter().flat_map(|history| &history.timeline).map(PageEntry::file);
+        self.entries().flat_map(RelationEntry::files).chain(wal).chain(timeline)
+    }
+
+    /// Its relations, and the dropped ones that history keeps.
+    pub fn entries(&self) -> impl Iterator<Item = &RelationEntry> {
+        let dropped = self.history.iter().flat_map(|history| &history.dropped);
+        self.relations.iter().chain(dropped.map(|(_, entry)| entry))
     }
 
     /// Makes this the folder's manifest. The files that it refers to must have been synced.
@@ -96,16 +158,10 @@ impl Manifest {
         self.install(folder)
     }
 
-    /// Removes the files that it does not refer to, but no log file that is `in_use`.
+    /// Removes the files that it does not refer to, but none that is claimed, and no log file
+    /// that is `in_use`.
     pub fn sweep(&self, folder: &Folder, in_use: impl Fn(LogId, Version) -> bool) -> Result<()> {
-        let mut needed: HashSet<_> = [FileName::Manifest].into();
-        needed.extend(self.wal.files.iter().map(|file| FileName::Log(LogId::Wal, file.first)));
-        for RelationEntry { definition, rows, state, log } in &self.relations {
-            let view = LogId::View(definition.id);
-            needed.extend(rows.files());
-            needed.extend(log.files.iter().map(|file| FileName::Log(view, file.first)));
-            needed.extend(state.iter().flat_map(|s| &s.files).map(|file| FileName::State(file.0)));
-        }
+        let needed: HashSet<_> = self.files().chain([FileName::Manifest]).collect();
         for name in folder.list()? {
             let used = folder.is_claimed(name)
                 || matches!(name, FileName::Log(log, first) if in_use(log, first));

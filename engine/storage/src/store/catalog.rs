@@ -5,17 +5,23 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::Relation;
-use crate::{CatalogChange, Definition, RelationId, Result, bail, error};
+use super::{Relation, RowsEntry};
+use crate::{CatalogChange, Definition, RelationId, Result, Space, bail, error};
 
 /// Relations by id and by name.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Catalog {
+    space: Arc<Space>,
     relations: BTreeMap<RelationId, Arc<Relation>>,
     names: HashMap<String, RelationId>,
 }
 
 impl Catalog {
+    /// A catalog with no relation.
+    pub fn new(space: Arc<Space>) -> Self {
+        Self { space, relations: BTreeMap::new(), names: HashMap::new() }
+    }
+
     /// Every relation, oldest first.
     pub fn relations(&self) -> impl Iterator<Item = &Arc<Relation>> {
         self.relations.values()
@@ -51,7 +57,11 @@ impl Catalog {
     /// Applies a step of DDL, or says why it cannot be applied.
     pub fn apply(&mut self, change: &CatalogChange) -> Result<()> {
         match change {
-            CatalogChange::Create(definition) => self.add(Relation::new(definition.clone())),
+            CatalogChange::Create(definition) => self.add(Arc::new(Relation::new(
+                &self.space,
+                definition.clone(),
+                &RowsEntry::default(),
+            ))),
             CatalogChange::Drop(id) => {
                 let name = self.require(*id)?.definition.name.clone();
                 if let Some(view) = self.dependents(*id).next() {
@@ -69,14 +79,14 @@ impl Catalog {
     }
 
     /// Adds a relation whose name is free and whose sources exist.
-    pub fn add(&mut self, relation: Relation) -> Result<()> {
+    pub fn add(&mut self, relation: Arc<Relation>) -> Result<()> {
         let Definition { id, name, .. } = &*relation.definition;
         if self.names.contains_key(name) {
             bail!(DuplicateTable, "a table or view named \"{name}\" already exists");
         }
         relation.definition.sources().try_for_each(|source| self.require(source).map(drop))?;
         self.names.insert(name.clone(), *id);
-        self.relations.insert(*id, Arc::new(relation));
+        self.relations.insert(*id, relation);
         Ok(())
     }
 

@@ -9,20 +9,25 @@
 //! update slot 7, delete it          removed {7}   added []       one delete
 //! insert a row, delete it           removed {}    added []       nothing
 //! ```
+//!
+//! The versions of a private table are the transaction's statements, so a statement's scans do not
+//! see its own writes. Like any table it seals its tail when that grows, here into spill files.
 
 use std::sync::Arc;
 
-use hashbrown::HashSet;
+use roaring::RoaringTreemap;
 
-use super::{Catalog, Precondition, Relation, Snapshot, Table, Visible, WriteSet};
-use crate::data::Batch;
-use crate::{CatalogChange, ChangeBatch, Piece, RelationId, Result, RowId, Slot, Version};
+use super::table::TableScan;
+use super::{Catalog, Precondition, Relation, RowsEntry, Snapshot, Table, WriteSet};
+use crate::data::{Batch, MAX_BATCH_ROWS};
+use crate::disk::segment::Shape;
+use crate::{
+    CatalogChange, ChangeBatch, Definition, Piece, PieceWriter, Pieces, RelationId, Result, RowId,
+    Slot, Space, Version,
+};
 
 /// Private rows take slots from here up, so a slot says whose row it is.
 pub(super) const FIRST_PRIVATE: Slot = Slot(1 << 63);
-
-/// The one version at which a private table is written and read.
-pub(super) const PRIVATE: Version = Version(1);
 
 /// The writes of one transaction.
 #[derive(Default)]
@@ -31,13 +36,16 @@ pub struct Draft {
     /// The committed catalog that the draft last saw, and what its DDL makes of that.
     pub(super) catalogs: Option<(Arc<Catalog>, Arc<Catalog>)>,
     pub(super) overlays: Vec<Overlay>,
+    /// The number of its latest statement.
+    pub(super) statement: Version,
+    pub(super) recomputes_views: bool,
 }
 
 /// The writes to one table.
 pub(super) struct Overlay {
     pub relation: RelationId,
-    pub added: Table,
-    pub removed: Arc<HashSet<Slot>>,
+    pub added: Arc<Table>,
+    pub removed: Arc<RoaringTreemap>,
     /// Whether an update may have changed a key.
     pub rekeyed: bool,
     /// The writes are known to fit the table as it was at this version.
@@ -45,6 +53,11 @@ pub(super) struct Overlay {
 }
 
 impl Draft {
+    /// An empty draft whose statements run each view's query in place of reading its rows.
+    pub fn recomputing_views() -> Self {
+        Self { recomputes_views: true, ..Self::default() }
+    }
+
     /// The relations at `snapshot`, after this draft's DDL.
     pub(super) fn catalog(&mut self, snapshot: &Snapshot) -> Result<Arc<Catalog>> {
         let committed = snapshot.catalog();
@@ -67,29 +80,43 @@ impl Draft {
         let mut writes = WriteSet { pieces, preconditions: Vec::new() };
         for overlay in self.overlays {
             let (relation, checked) = (overlay.relation, overlay.checked);
-            let changes = overlay.net(catalog.require(relation)?)?;
+            writes.pieces.append(overlay.net(catalog.require(relation)?, &snapshot.store().space)?);
             writes.preconditions.push(Precondition::WritesFit { relation, checked });
-            writes.pieces.append(changes.into_iter().map(Piece::Rows).collect());
         }
         Ok(writes)
     }
 }
 
 impl Overlay {
-    /// The rows that it has added and not removed again.
-    pub fn rows(&self) -> impl Iterator<Item = Visible> {
-        let mut slots = FIRST_PRIVATE..Slot(u64::MAX);
-        std::iter::from_fn(move || self.added.next(&mut slots, PRIVATE, true))
+    pub fn new(space: &Arc<Space>, table: &Definition, checked: Version) -> Self {
+        let shape = Shape::new(space, table).for_drafts();
+        let added = Arc::new(Table::new(
+            shape,
+            space.memory.work(),
+            &RowsEntry::starting_at(FIRST_PRIVATE),
+        ));
+        Self { relation: table.id, added, removed: Arc::default(), rekeyed: false, checked }
+    }
+
+    /// The rows that it has added and not removed again, with their ids.
+    pub fn rows(&self) -> impl Iterator<Item = Result<(Batch, Vec<RowId>)>> {
+        let mut scan = TableScan::new(self.added.clone(), Table::LATEST);
+        scan.with_ids = true;
+        scan.map(|visible| {
+            visible
+                .and_then(|visible| Ok((visible.rows(self.added.types().len())?, visible.row_ids)))
+        })
     }
 
     /// Its deletes, then its updates, then its inserts.
-    fn net(mut self, committed: &Relation) -> Result<Vec<ChangeBatch>> {
+    fn net(mut self, committed: &Relation, space: &Arc<Space>) -> Result<Pieces> {
         let mut deleted = Arc::unwrap_or_clone(std::mem::take(&mut self.removed));
-        let (mut updates, mut inserts) = (Vec::new(), Vec::new());
+        let [mut deletes, mut updates, mut inserts] = [(); 3].map(|()| PieceWriter::new(space));
         let batches = |slots: &[Slot]| committed.rows().batches(slots);
-        for visible in self.rows() {
+        for rows in self.rows() {
+            let (rows, row_ids) = rows?;
             let (mut new, mut replacing, mut slots) = (Vec::new(), Vec::new(), Vec::new());
-            for (place, row_id) in visible.places().into_iter().zip(visible.row_ids) {
+            for (place, row_id) in (0..).zip(row_ids) {
                 if Slot(row_id.0) >= FIRST_PRIVATE {
                     new.push(place);
                 } else {
@@ -97,24 +124,32 @@ impl Overlay {
                     slots.push(Slot(row_id.0));
                 }
             }
-            for run in batches(&slots) {
+            for run in batches(&slots)? {
                 let mut update = self.removal(committed, &slots[run.clone()])?;
-                update.after = Some(visible.rows.take(&replacing[run])?);
-                if self.rekeyed {
-                    inserts.extend(self.split_off_new_keys(&mut update)?);
+                update.after = Some(rows.take(&replacing[run])?);
+                if self.rekeyed
+                    && let Some(moved) = self.split_off_new_keys(&mut update)?
+                {
+                    inserts.push(moved)?;
                 }
-                update.slots.iter().for_each(|slot| _ = deleted.remove(slot));
-                updates.extend(Some(update).filter(|update| update.rows() > 0));
+                update.slots.iter().for_each(|slot| _ = deleted.remove(slot.0));
+                if update.rows() > 0 {
+                    updates.push(update)?;
+                }
             }
             if !new.is_empty() {
-                inserts.push(ChangeBatch::new(self.relation, None, Some(visible.rows.take(&new)?)));
+                inserts.push(ChangeBatch::new(self.relation, None, Some(rows.take(&new)?)))?;
             }
         }
-        let mut deleted: Vec<_> = deleted.into_iter().collect();
-        deleted.sort_unstable();
-        let deletes =
-            batches(&deleted).into_iter().map(|run| self.removal(committed, &deleted[run]));
-        deletes.chain(updates.into_iter().chain(inserts).map(Ok)).collect()
+        for slots in in_batches(&deleted) {
+            batches(&slots)?
+                .into_iter()
+                .try_for_each(|run| deletes.push(self.removal(committed, &slots[run])?))?;
+        }
+        let mut pieces = deletes.finish()?;
+        pieces.append(updates.finish()?);
+        pieces.append(inserts.finish()?);
+        Ok(pieces)
     }
 
     fn removal(&self, committed: &Relation, slots: &[Slot]) -> Result<ChangeBatch> {
@@ -142,6 +177,14 @@ impl Overlay {
         *update = part(Some(before), &kept)?;
         Ok(Some(inserts))
     }
+}
+
+/// The slots of a bitmap, a batch's worth at a time.
+pub(super) fn in_batches(slots: &RoaringTreemap) -> impl Iterator<Item = Vec<Slot>> {
+    let mut slots = slots.iter().map(Slot);
+    std::iter::from_fn(move || {
+        Some(Vec::from_iter(slots.by_ref().take(MAX_BATCH_ROWS))).filter(|batch| !batch.is_empty())
+    })
 }
 
 fn pick<T: Copy>(items: &[T], rows: &[u32]) -> Vec<T> {

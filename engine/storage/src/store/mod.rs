@@ -5,9 +5,11 @@
 //! and sees them over a snapshot through a [`Workspace`].
 
 mod catalog;
-mod chunk;
+mod condition;
 mod draft;
+mod history;
 mod relation;
+mod room;
 mod scan;
 mod sequencer;
 mod snapshot;
@@ -16,11 +18,12 @@ mod watermark;
 mod workspace;
 
 pub use catalog::Catalog;
+pub use condition::{Comparison, Condition, Test};
 pub use draft::Draft;
 pub use relation::{Progress, Relation};
 pub use scan::{Scan, Scanned};
 pub use sequencer::{Applied, Precondition, Sequencer, WriteSet};
 pub use snapshot::{Edition, Snapshot, Store};
-pub use table::{Table, Visible};
+pub use table::{RowsEntry, ScanCounts, Table};
 pub use watermark::Watermark;
 pub use workspace::Workspace;

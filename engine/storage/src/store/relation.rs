@@ -4,10 +4,14 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use parking_lot::Mutex;
 
-use super::{Table, Watermark};
-use crate::{ChangeBatch, Definition, Error, Result, Slot, Version};
+use super::{RowsEntry, Table, Watermark};
+use crate::disk::segment::Shape;
+use crate::{ChangeBatch, Definition, Error, Result, Space, Version};
+
+/// While the tails are over their share, one that has this part of it is sealed as it is written.
+const LARGE_TAILS_IN_SHARE: usize = 4;
 
 /// A definition and its rows. A snapshot keeps it alive after it is dropped.
 pub struct Relation {
@@ -15,42 +19,44 @@ pub struct Relation {
     pub definition: Arc<Definition>,
     /// For a view, how current its rows are.
     pub progress: Progress,
+    /// The version that created it.
+    pub created: OnceLock<Version>,
     /// The version that dropped it.
     pub dropped: OnceLock<Version>,
-    rows: RwLock<Table>,
+    space: Arc<Space>,
+    rows: Arc<Table>,
 }
 
 impl Relation {
-    /// A relation with no rows.
-    pub fn new(definition: Arc<Definition>) -> Self {
-        let rows = Table::new(&definition, Slot(0));
-        Self::with_rows(definition, rows)
+    /// A relation with the rows that a checkpoint saved, or with none.
+    pub fn new(space: &Arc<Space>, definition: Arc<Definition>, saved: &RowsEntry) -> Self {
+        let rows = Arc::new(Table::new(Shape::new(space, &definition), space.memory.tail(), saved));
+        let (progress, created, dropped) = Default::default();
+        Self { definition, progress, created, dropped, space: space.clone(), rows }
     }
 
-    pub(crate) fn with_rows(definition: Arc<Definition>, rows: Table) -> Self {
-        Self {
-            definition,
-            rows: rows.into(),
-            progress: Progress::default(),
-            dropped: OnceLock::new(),
-        }
-    }
-
-    /// Its rows. Hold the guard for one batch's work at most, since the writer waits for it.
-    pub fn rows(&self) -> RwLockReadGuard<'_, Table> {
-        self.rows.read()
+    /// Its rows.
+    pub fn rows(&self) -> &Arc<Table> {
+        &self.rows
     }
 
     /// Applies one piece of the commit `version`. No reader is older than `horizon`.
+    ///
+    /// A commit may be larger than memory, so this makes room as it goes. If files cannot be
+    /// written, it carries on in memory for as long as the whole limit allows.
     pub fn apply(&self, version: Version, change: &ChangeBatch, horizon: Version) -> Result<()> {
-        let mut rows = self.rows.write();
-        rows.apply(version, change);
-        rows.tidy(horizon)
+        self.rows.apply(version, change, horizon)?;
+        let memory = &self.space.memory;
+        if memory.tail_bytes() <= memory.tail_share() {
+            return Ok(());
+        }
+        let sealed = self.rows.seal(horizon, memory.tail_share() / LARGE_TAILS_IN_SHARE);
+        if memory.tail_bytes() > memory.limit() { sealed } else { Ok(()) }
     }
 
-    /// Frees what no reader from `horizon` on can see.
-    pub fn tidy(&self, horizon: Version) -> Result<()> {
-        self.rows.write().tidy(horizon)
+    /// Reads every block of its segments, checks their indexes and deletions, and returns the damage.
+    pub fn verify(&self) -> Vec<Error> {
+        self.rows.verify()
     }
 
     /// Waits until its rows can be read at `version`. For a view, it is an error if its flow has

@@ -1,25 +1,27 @@
 //! Reading a whole relation at a snapshot, a batch at a time.
 
-use std::collections::VecDeque;
-use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::datatypes::Int64Type;
-use hashbrown::HashSet;
+use roaring::RoaringTreemap;
 
-use super::{Relation, Snapshot, Visible};
+use super::condition::Matcher;
+use super::table::TableScan;
+use super::{Condition, Relation, ScanCounts, Snapshot, Table};
 use crate::data::Batch;
-use crate::{Result, Slot};
+use crate::{Result, Slot, Version};
 
 /// A relation at a snapshot, with a draft's changes laid over it. Clone it to read it again.
 #[derive(Clone)]
 pub struct Scan {
     snapshot: Snapshot,
     relation: Arc<Relation>,
-    removed: Option<Arc<HashSet<Slot>>>,
-    added: VecDeque<Arc<Visible>>,
-    slots: Range<Slot>,
+    removed: Option<Arc<RoaringTreemap>>,
+    /// The draft's rows, and the statement after which they are read.
+    added: Option<(Arc<Table>, Version)>,
+    conditions: Option<Arc<[Matcher]>>,
+    counts: Arc<ScanCounts>,
 }
 
 /// Some rows of a scan.
@@ -37,13 +39,33 @@ type Batches = Box<dyn Iterator<Item = Result<Scanned>> + Send + Sync>;
 impl Scan {
     /// The committed rows of a relation. Wait until it is [`ready`](Scan::ready).
     pub fn new(snapshot: Snapshot, relation: Arc<Relation>) -> Self {
-        let slots = Slot(0)..Slot(u64::MAX);
-        Self { snapshot, relation, removed: None, added: VecDeque::new(), slots }
+        let (removed, added, conditions, counts) = Default::default();
+        Self { snapshot, relation, removed, added, conditions, counts }
     }
 
-    pub(super) fn overlay(&mut self, removed: Arc<HashSet<Slot>>, added: Vec<Visible>) {
+    pub(super) fn overlay(
+        &mut self,
+        removed: Arc<RoaringTreemap>,
+        added: Arc<Table>,
+        statement: Version,
+    ) {
         self.removed = Some(removed).filter(|removed| !removed.is_empty());
-        self.added = added.into_iter().map(Arc::new).collect();
+        self.added = Some((added, statement));
+    }
+
+    /// A scan of the rows that pass all of `conditions`, with counts of its own.
+    pub fn filter(self, conditions: Vec<Condition>) -> Self {
+        let types = self.relation.rows().types();
+        let matchers = conditions.into_iter().map(|condition| {
+            let sql_type = types[condition.column];
+            Matcher::new(condition, sql_type)
+        });
+        Self { conditions: Some(matchers.collect()), counts: Arc::default(), ..self }
+    }
+
+    /// What it and its clones have read and skipped.
+    pub fn counts(&self) -> Arc<ScanCounts> {
+        self.counts.clone()
     }
 
     /// Waits until a view has reached the snapshot.
@@ -53,30 +75,29 @@ impl Scan {
 
     /// About how many rows it will give.
     pub fn estimate(&self) -> usize {
-        self.relation.rows().live_rows() + self.added.iter().map(|v| v.count()).sum::<usize>()
+        self.relation.rows().live_rows()
+            + self.added.as_ref().map_or(0, |(added, _)| added.live_rows())
     }
 
     /// Reads the given columns, and for a table, the slots if they are wanted.
-    pub fn read(mut self, mut columns: Vec<usize>, with_slots: bool) -> Batches {
-        let definition = self.relation.definition.clone();
+    pub fn read(self, mut columns: Vec<usize>, with_slots: bool) -> Batches {
+        let Self { snapshot, relation, removed, added, conditions, counts } = self;
+        let definition = &relation.definition;
         columns.extend(definition.is_counted().then_some(definition.columns.len()));
-        let chunks = std::iter::from_fn(move || self.next_chunk(with_slots));
-        let batches = chunks.filter(|visible| visible.count() > 0).map(move |visible| {
-            let slots = if with_slots { visible.slots.clone() } else { Vec::new() };
+        let scan = |(table, version), hidden| {
+            let mut scan = TableScan::new(table, version);
+            (scan.with_ids, scan.hidden) = (with_slots, hidden);
+            (scan.conditions, scan.counts) = (conditions.clone(), Some(counts.clone()));
+            scan
+        };
+        let committed = scan((relation.rows().clone(), snapshot.version()), removed);
+        let all = committed.chain(added.map(|added| scan(added, None)).into_iter().flatten());
+        let batches = all.map(move |visible| {
+            let (_pinned, visible) = (&snapshot, visible?);
             let columns = visible.columns(columns.iter().copied())?;
-            Ok(Scanned { rows: visible.count(), columns, slots })
+            Ok(Scanned { rows: visible.count(), columns, slots: visible.slots })
         });
         if definition.is_counted() { Box::new(batches.flat_map(expand)) } else { Box::new(batches) }
-    }
-
-    fn next_chunk(&mut self, with_slots: bool) -> Option<Arc<Visible>> {
-        let with_ids = with_slots || self.removed.is_some();
-        let next = self.relation.rows().next(&mut self.slots, self.snapshot.version(), with_ids);
-        let Some(mut visible) = next else { return self.added.pop_front() };
-        if let Some(removed) = &self.removed {
-            visible.retain(|slot| !removed.contains(&slot));
-        }
-        Some(Arc::new(visible))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hashbrown::HashSet;
+use roaring::RoaringTreemap;
 
 use super::{Catalog, Edition, Relation, Store, Table};
 use crate::data::Batch;
@@ -67,19 +67,28 @@ impl Sequencer {
         self.version
     }
 
-    /// Gives a write set the next version, or refuses it with a conflict. It changes nothing.
+    /// Gives a write set the next version, or refuses it: with a conflict, or because no room
+    /// can be made for its rows. It changes no row.
     pub fn prepare(&self, writes: WriteSet, now: i64) -> Result<Applied> {
+        if !writes.pieces.relations().is_empty() {
+            self.store.make_room()?;
+        }
         let (version, timestamp) = (self.version.next(), self.timestamp.max(now));
         let next = self.after(Commit { version, timestamp, pieces: writes.pieces })?;
         for precondition in writes.preconditions {
             let Precondition::WritesFit { relation, checked } = precondition;
             let table = next.catalog.require(relation)?;
-            if table.rows().last_change(Table::LATEST).0 > checked {
-                let batches =
-                    next.commit.pieces.batches(|id| id == relation).collect::<Result<Vec<_>>>()?;
-                let removed = batches.iter().flat_map(|batch| &batch.slots).copied().collect();
-                let inserts = batches.iter().filter(|batch| batch.before.is_none());
-                check_fit(table, Table::LATEST, &removed, inserts.flat_map(|batch| &batch.after))?;
+            if table.rows().unchanged_since(Table::LATEST) > checked {
+                // A relation's inserts come last, when every row that it removes is known.
+                let mut removed = RoaringTreemap::new();
+                for batch in next.commit.pieces.batches(|id| id == relation) {
+                    let batch = batch?;
+                    check_live(table, Table::LATEST, &batch.slots)?;
+                    removed.extend(batch.slots.iter().map(|slot| slot.0));
+                    if let (None, Some(inserts)) = (&batch.before, &batch.after) {
+                        check_absent(table, Table::LATEST, inserts, &removed)?;
+                    }
+                }
             }
         }
         Ok(next)
@@ -99,13 +108,21 @@ impl Sequencer {
         assert_eq!(commit.version, self.version.next(), "commits are applied in order");
         for change in commit.ddl() {
             match change {
-                CatalogChange::Create(definition) => self.store.reserve_id(definition.id),
+                CatalogChange::Create(definition) => {
+                    self.store.reserve_id(definition.id);
+                    catalog
+                        .get(definition.id)
+                        .inspect(|created| _ = created.created.set(commit.version));
+                }
                 CatalogChange::Drop(id) => {
-                    _ = self.catalog.get(*id).map(|r| r.dropped.set(commit.version))
+                    self.catalog
+                        .get(*id)
+                        .inspect(|dropped| self.store.note_dropped(dropped, commit.version));
                 }
             }
         }
-        let horizon = self.store.horizon();
+        self.store.note_commit(commit.timestamp);
+        let horizon = self.store.history_horizon();
         for batch in commit.pieces.batches(|_| true) {
             let batch = batch?;
             catalog.require(batch.relation)?.apply(commit.version, &batch, horizon)?;
@@ -116,20 +133,32 @@ impl Sequencer {
     }
 }
 
-/// Checks that at `version` the `removed` rows are live, and no other row has an added key.
-pub(super) fn check_fit<'a>(
+/// Checks that the rows in `slots` are live at `version`.
+pub(super) fn check_live(table: &Relation, version: Version, slots: &[Slot]) -> Result<()> {
+    if table.rows().are_live(slots, version)?.contains(&false) {
+        bail!(
+            Conflict,
+            "another transaction changed the same row of \"{}\" first",
+            table.definition.name
+        );
+    }
+    Ok(())
+}
+
+/// Checks that at `version` no row but a `removed` one has the key of an `added` one.
+pub(super) fn check_absent(
     table: &Relation,
     version: Version,
-    removed: &HashSet<Slot>,
-    added: impl IntoIterator<Item = &'a Batch>,
+    added: &Batch,
+    removed: &RoaringTreemap,
 ) -> Result<()> {
-    let (rows, name) = (table.rows(), &table.definition.name);
-    if !removed.iter().all(|&slot| rows.is_live(slot, version)) {
-        bail!(Conflict, "another transaction changed the same row of \"{name}\" first");
-    }
-    let mut held = added.into_iter().flat_map(|batch| rows.find_all(&rows.keys(batch), version));
-    if held.any(|slot| slot.is_some_and(|slot| !removed.contains(&slot))) {
-        bail!(Conflict, "another transaction added the same key to \"{name}\" first");
+    let held = table.rows().find_all(&table.rows().keys(added), version)?;
+    if held.into_iter().flatten().any(|slot| !removed.contains(slot.0)) {
+        bail!(
+            Conflict,
+            "another transaction added the same key to \"{}\" first",
+            table.definition.name
+        );
     }
     Ok(())
 }

@@ -6,8 +6,10 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use parking_lot::Mutex;
 
-use super::{Catalog, Watermark};
-use crate::{Epoch, RelationId, Space, Version};
+use super::history::History;
+use super::{Catalog, Relation, Watermark};
+use crate::disk::{FileName, Manifest};
+use crate::{Clock, Epoch, RelationId, Result, Space, Version, bail};
 
 /// The root of a database's shared state.
 pub struct Store {
@@ -19,6 +21,9 @@ pub struct Store {
     pub durable: Watermark,
     /// Its memory and its files.
     pub space: Arc<Space>,
+    pub(super) clock: Arc<dyn Clock>,
+    /// What it keeps of earlier versions, if it keeps any.
+    pub(super) history: Option<History>,
     pins: Mutex<Pins>,
     next_id: AtomicU32,
 }
@@ -37,26 +42,46 @@ pub struct Edition {
 struct Pins {
     published: Edition,
     readers: BTreeMap<Version, usize>,
+    /// History keeps the versions from here on, or none if this is past the published one.
+    floor: Version,
+}
+
+impl Pins {
+    fn horizon(&self) -> Version {
+        let published = self.published.version;
+        self.readers.keys().next().map_or(published, |&oldest| oldest.min(published))
+    }
 }
 
 impl Store {
-    /// A store that starts from a durable version.
-    pub fn new(
+    /// The store that a checkpoint saved. None of its rows is read yet.
+    pub fn open(
         space: Arc<Space>,
-        epoch: Epoch,
-        published: Edition,
-        next_id: RelationId,
-    ) -> Arc<Self> {
-        let version = published.version;
-        let pins = Pins { published, readers: BTreeMap::new() };
-        Arc::new(Self {
-            space,
+        clock: Arc<dyn Clock>,
+        manifest: &Manifest,
+    ) -> Result<Arc<Self>> {
+        let (&Manifest { epoch, version, timestamp, next_relation, .. }, mut catalog) =
+            (manifest, Catalog::new(space.clone()));
+        for entry in &manifest.relations {
+            let (relation, failure) =
+                (entry.open(&space), entry.state.as_ref().and_then(|state| state.failure.clone()));
+            relation.progress.set_failure(version, failure, version);
+            catalog
+                .add(relation)
+                .map_err(|cause| space.folder.damaged(FileName::Manifest, cause))?;
+        }
+        let published = Edition { version, timestamp, catalog: Arc::new(catalog) };
+        let floor = manifest.history.as_ref().map_or(Version::MAX, |history| history.floor);
+        Ok(Arc::new(Self {
             epoch,
             published: Watermark::at(version),
             durable: Watermark::at(version),
-            pins: pins.into(),
-            next_id: next_id.0.into(),
-        })
+            history: History::open(&space, manifest),
+            space,
+            clock,
+            pins: Pins { published, readers: BTreeMap::new(), floor }.into(),
+            next_id: next_relation.0.into(),
+        }))
     }
 
     /// Pins the published version.
@@ -64,7 +89,7 @@ impl Store {
         let mut pins = self.pins.lock();
         let edition = pins.published.clone();
         *pins.readers.entry(edition.version).or_default() += 1;
-        Snapshot { store: self.clone(), edition }
+        Snapshot { store: self.clone(), edition, is_past: false }
     }
 
     /// Pins an applied version that is pinned already, or is not older than the published one.
@@ -72,7 +97,7 @@ impl Store {
         let (mut pins, version) = (self.pins.lock(), edition.version);
         debug_assert!(version >= pins.published.version || pins.readers.contains_key(&version));
         *pins.readers.entry(version).or_default() += 1;
-        Snapshot { store: self.clone(), edition }
+        Snapshot { store: self.clone(), edition, is_past: false }
     }
 
     /// Shows an applied version to new readers.
@@ -83,14 +108,57 @@ impl Store {
         self.published.advance(version);
     }
 
-    /// No reader is older than this, now or later.
-    pub fn horizon(&self) -> Version {
+    /// Pins an earlier version that history keeps, or the published one.
+    pub fn snapshot_at(self: &Arc<Self>, version: Version) -> Result<Snapshot> {
+        self.expire()?;
+        let mut pins = self.pins.lock();
+        let (latest, oldest) = (pins.published.version, pins.floor.min(pins.published.version));
+        if version > latest {
+            bail!(InvalidArgument, "version {version} does not exist yet. The latest is {latest}");
+        } else if version < oldest {
+            return Err(self.no_longer_kept(format_args!("version {version}"), oldest));
+        }
+        *pins.readers.entry(version).or_default() += 1;
+        let edition = Edition { version, ..pins.published.clone() };
+        drop(pins);
+        let mut snapshot = Snapshot { store: self.clone(), edition, is_past: version < latest };
+        if let Some(history) = self.history.as_ref().filter(|_| snapshot.is_past) {
+            snapshot.edition = history.edition(&self.space, version, &snapshot.edition.catalog)?;
+        }
+        Ok(snapshot)
+    }
+
+    /// The published version.
+    pub(super) fn latest(&self) -> Edition {
+        self.pins.lock().published.clone()
+    }
+
+    /// The oldest version that can be pinned.
+    pub fn oldest(&self) -> Version {
         let pins = self.pins.lock();
-        pins.readers
-            .keys()
-            .next()
-            .map_or(Version::MAX, |&oldest| oldest)
-            .min(pins.published.version)
+        pins.floor.min(pins.published.version)
+    }
+
+    /// Lets history go of the versions before `version`.
+    pub(super) fn raise_floor(&self, version: Version) {
+        let floor = &mut self.pins.lock().floor;
+        *floor = version.max(*floor);
+    }
+
+    /// No reader of a view's rows is older than this, now or later.
+    pub fn horizon(&self) -> Version {
+        self.pins.lock().horizon()
+    }
+
+    /// No reader of a table is older than this, now or later.
+    pub fn history_horizon(&self) -> Version {
+        let pins = self.pins.lock();
+        pins.horizon().min(pins.floor)
+    }
+
+    /// No reader of a relation's rows is older than this, now or later.
+    pub fn horizon_of(&self, relation: &Relation) -> Version {
+        if relation.definition.view.is_some() { self.horizon() } else { self.history_horizon() }
     }
 
     /// The first pinned version from `version` on. A new reader takes the published version, so
@@ -118,6 +186,7 @@ impl Store {
 pub struct Snapshot {
     store: Arc<Store>,
     edition: Edition,
+    is_past: bool,
 }
 
 impl Snapshot {
@@ -136,6 +205,11 @@ impl Snapshot {
         &self.edition.catalog
     }
 
+    /// Whether it was taken from history. Views keep no rows for such a reader, who runs their queries.
+    pub fn is_past(&self) -> bool {
+        self.is_past
+    }
+
     /// The store that it reads.
     pub fn store(&self) -> &Arc<Store> {
         &self.store
@@ -144,7 +218,9 @@ impl Snapshot {
 
 impl Clone for Snapshot {
     fn clone(&self) -> Self {
-        self.store.pin(self.edition.clone())
+        let mut clone = self.store.pin(self.edition.clone());
+        clone.is_past = self.is_past;
+        clone
     }
 }
 

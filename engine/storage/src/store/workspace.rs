@@ -4,14 +4,17 @@
 
 use std::sync::Arc;
 
-use super::draft::{FIRST_PRIVATE, Overlay, PRIVATE};
-use super::sequencer::check_fit;
+use super::draft::{FIRST_PRIVATE, Overlay, in_batches};
+use super::sequencer::{check_absent, check_live};
 use super::{Catalog, Draft, Relation, Scan, Snapshot, Table};
 use crate::data::{Batch, Key, Value};
-use crate::{CatalogChange, Definition, Error, RelationId, Result, RowId, Slot, error};
+use crate::{CatalogChange, Definition, Error, RelationId, Result, RowId, Slot, Version, error};
 
 /// The id of a private row that replaces no committed one.
 const NEW_ROW: RowId = RowId(FIRST_PRIVATE.0);
+
+/// A draft's rows of one table may take this part of a buffer's share, however full memory is.
+const SURE_PARTS_IN_SHARE: usize = 8;
 
 /// Reads and writes for one statement. Rows that it is given must have passed their columns'
 /// [`accept`](crate::Column::accept).
@@ -24,6 +27,7 @@ pub struct Workspace<'a> {
 impl<'a> Workspace<'a> {
     /// Lays `draft` over `snapshot`.
     pub fn new(snapshot: Snapshot, draft: &'a mut Draft) -> Result<Self> {
+        draft.statement = draft.statement.next();
         Ok(Self { catalog: draft.catalog(&snapshot)?, snapshot, draft })
     }
 
@@ -37,15 +41,21 @@ impl<'a> Workspace<'a> {
         &self.catalog
     }
 
-    /// Whether its transaction has changed rows or the catalog.
-    pub fn has_written(&self) -> bool {
-        !self.draft.ddl.is_empty() || !self.draft.overlays.is_empty()
+    /// Whether it may have to run a view's query in place of reading the view's rows.
+    pub fn may_recompute(&self) -> bool {
+        let has_written = !self.draft.ddl.is_empty() || !self.draft.overlays.is_empty();
+        has_written || self.reads_no_view()
+    }
+
+    fn reads_no_view(&self) -> bool {
+        self.draft.recomputes_views || self.snapshot.is_past()
     }
 
     /// Whether a view's stored rows answer for this transaction. They do not if it has created the
-    /// view, or written to one of its sources.
+    /// view, or written to one of its sources, or if it reads a version from history.
     pub fn can_read_stored(&self, view: &Definition) -> bool {
-        self.snapshot.catalog().get(view.id).is_some()
+        !self.reads_no_view()
+            && self.snapshot.catalog().get(view.id).is_some()
             && view.sources().all(|source| self.overlay(source).is_none())
     }
 
@@ -60,53 +70,53 @@ impl<'a> Workspace<'a> {
         Ok(())
     }
 
-    /// All the rows of a relation.
+    /// All the rows of a relation, without what this statement writes.
     ///
     /// If another transaction has since changed a row that this one wrote, a scan would show both
     /// versions. The commit is doomed anyway, so the conflict is reported here.
     pub fn scan(&self, relation: &Arc<Relation>) -> Result<Scan> {
         let mut scan = Scan::new(self.snapshot.clone(), relation.clone());
         if let Some(overlay) = self.overlay(relation.definition.id) {
-            let (added, version): (Vec<_>, _) = (overlay.rows().collect(), self.snapshot.version());
-            if relation.rows().last_change(version).0 > overlay.checked {
-                let added = added.iter().map(|visible| visible.rows.take(&visible.places()));
-                check_fit(
-                    relation,
-                    version,
-                    &overlay.removed,
-                    &added.collect::<Result<Vec<_>>>()?,
-                )?;
+            let version = self.snapshot.version();
+            if relation.rows().unchanged_since(version) > overlay.checked {
+                in_batches(&overlay.removed)
+                    .try_for_each(|slots| check_live(relation, version, &slots))?;
+                overlay.rows().try_for_each(|rows| {
+                    check_absent(relation, version, &rows?.0, &overlay.removed)
+                })?;
             }
-            scan.overlay(overlay.removed.clone(), added);
+            scan.overlay(
+                overlay.removed.clone(),
+                overlay.added.clone(),
+                self.draft.statement.previous(),
+            );
         }
         Ok(scan)
     }
 
     /// The slot and values of the row with `key`.
-    pub fn get(&self, relation: &Relation, key: &Key) -> Option<(Slot, Vec<Value>)> {
+    pub fn get(&self, relation: &Relation, key: &Key) -> Result<Option<(Slot, Vec<Value>)>> {
         let overlay = self.overlay(relation.definition.id);
         if let Some(added) = overlay.map(|overlay| &overlay.added)
-            && let Some(slot) = added.find(key, PRIVATE)
+            && let Some(slot) = added.find(key, Table::LATEST)?
         {
-            return Some((slot, added.row(slot)?));
+            return Ok(Some((slot, added.row(slot)?)));
         }
-        let rows = relation.rows();
-        let slot = rows.find(key, self.snapshot.version())?;
-        if overlay.is_some_and(|overlay| overlay.removed.contains(&slot)) {
-            return None;
-        }
-        Some((slot, rows.row(slot)?))
+        let slot = relation.rows().find(key, self.snapshot.version())?;
+        let slot =
+            slot.filter(|slot| overlay.is_none_or(|overlay| !overlay.removed.contains(slot.0)));
+        slot.map(|slot| Ok((slot, relation.rows().row(slot)?))).transpose()
     }
 
     /// The slot of the row with each key, where there is one.
-    pub fn find(&self, table: &Relation, keys: &[Key]) -> Vec<Option<Slot>> {
-        let mut slots = table.rows().find_all(keys, self.snapshot.version());
+    pub fn find(&self, table: &Relation, keys: &[Key]) -> Result<Vec<Option<Slot>>> {
+        let mut slots = table.rows().find_all(keys, self.snapshot.version())?;
         if let Some(Overlay { added, removed, .. }) = self.overlay(table.definition.id) {
-            for (slot, key) in slots.iter_mut().zip(keys) {
-                *slot = added.find(key, PRIVATE).or(slot.filter(|slot| !removed.contains(slot)));
+            for (slot, own) in slots.iter_mut().zip(added.find_all(keys, Table::LATEST)?) {
+                *slot = own.or(slot.filter(|slot| !removed.contains(slot.0)));
             }
         }
-        slots
+        Ok(slots)
     }
 
     /// Adds new rows.
@@ -124,63 +134,99 @@ impl<'a> Workspace<'a> {
     /// Adds rows, each in place of the row with its key if there is one. The last of a key wins.
     pub fn upsert(&mut self, table: &Relation, rows: Batch) -> Result<()> {
         for rows in rows.bounded() {
-            let keys = self.overlay_mut(table).added.keys(&rows);
-            let found = self.find(table, &keys);
+            let (keys, statement) = (table.rows().keys(&rows), self.draft.statement);
+            let found = self.find(table, &keys)?;
             let overlay = self.overlay_mut(table);
             let replaced: Vec<_> = found.iter().flatten().copied().collect();
-            let row_id = |slot: &Option<Slot>| slot.map_or(NEW_ROW, |slot| overlay.heir(slot));
+            let mut heirs = overlay.heirs(&replaced)?.into_iter();
+            let row_id = |slot: &Option<Slot>| slot.and_then(|_| heirs.next()).unwrap_or(NEW_ROW);
             let row_ids =
                 if replaced.is_empty() { Vec::new() } else { found.iter().map(row_id).collect() };
-            overlay.remove(&replaced);
-            let repeated = overlay.added.insert(PRIVATE, rows, keys, row_ids);
+            overlay.remove(statement, &replaced);
+            let repeated = overlay.added.insert(statement, rows, keys, row_ids);
             overlay
                 .added
-                .delete(PRIVATE, &Vec::from_iter(repeated.into_iter().map(|(_, slot)| slot)));
-            overlay.added.tidy(PRIVATE)?;
+                .delete(statement, &Vec::from_iter(repeated.into_iter().map(|(_, slot)| slot)));
+            self.make_room(table)?;
         }
         Ok(())
     }
 
-    /// Replaces the rows in each list of slots by a batch of as many rows. Keys are checked once
-    /// all the old rows are gone, so rows may trade keys if `rekeyed` says that they might.
-    pub fn update(
+    /// Takes out rows that are to be updated, and returns the ids to give their new versions. Keys
+    /// are checked as those are added, so rows may trade keys if all are taken out first, and
+    /// `rekeyed` says that they might.
+    pub fn remove_for_update(
         &mut self,
         table: &Relation,
-        updates: Vec<(Vec<Slot>, Batch)>,
+        slots: &[Slot],
         rekeyed: bool,
+    ) -> Result<Vec<RowId>> {
+        let statement = self.draft.statement;
+        let overlay = self.overlay_mut(table);
+        overlay.rekeyed |= rekeyed;
+        let heirs = overlay.heirs(slots)?;
+        overlay.remove(statement, slots);
+        Ok(heirs)
+    }
+
+    /// Adds the new versions of rows that [`Workspace::remove_for_update`] took out.
+    pub fn add_updated(
+        &mut self,
+        table: &Relation,
+        rows: Batch,
+        row_ids: Vec<RowId>,
     ) -> Result<()> {
-        let mut parts = Vec::new();
-        for (slots, rows) in updates {
-            let overlay = self.overlay_mut(table);
-            overlay.rekeyed |= rekeyed;
-            let mut heirs = slots.iter().map(|&slot| overlay.heir(slot));
-            for rows in rows.bounded() {
-                parts.push((heirs.by_ref().take(rows.len()).collect(), rows));
-            }
-            overlay.remove(&slots);
-        }
-        parts.into_iter().try_for_each(|(row_ids, rows)| self.add_unique(table, rows, row_ids))
+        let mut row_ids = row_ids.into_iter();
+        rows.bounded().try_for_each(|rows| {
+            let row_ids = row_ids.by_ref().take(rows.len()).collect();
+            self.add_unique(table, rows, row_ids)
+        })
     }
 
     /// Removes rows, and returns how many different ones those were.
     pub fn delete(&mut self, table: &Relation, slots: &[Slot]) -> usize {
-        if slots.is_empty() { 0 } else { self.overlay_mut(table).remove(slots) }
+        let statement = self.draft.statement;
+        if slots.is_empty() { 0 } else { self.overlay_mut(table).remove(statement, slots) }
     }
 
     fn add_unique(&mut self, table: &Relation, rows: Batch, row_ids: Vec<RowId>) -> Result<()> {
-        let version = self.snapshot.version();
+        let (version, statement) = (self.snapshot.version(), self.draft.statement);
         let Overlay { added, removed, .. } = self.overlay_mut(table);
         let keys = added.keys(&rows);
-        let held = table.rows().find_all(&keys, version);
-        if let Some(row) = held.iter().position(|s| s.is_some_and(|slot| !removed.contains(&slot)))
-        {
-            return Err(duplicate(&table.definition, &rows, row));
+        let held = table.rows().find_all(&keys, version)?;
+        let mut taken =
+            held.iter().position(|slot| slot.is_some_and(|slot| !removed.contains(slot.0)));
+        if taken.is_none() && added.has_segments() {
+            taken = added.find_all(&keys, Table::LATEST)?.iter().position(Option::is_some);
         }
-        let repeated = added.insert(PRIVATE, rows.clone(), keys, row_ids);
-        match repeated.into_iter().find(|&(_, slot)| added.is_live(slot, PRIVATE)) {
-            Some((row, _)) => Err(duplicate(&table.definition, &rows, row)),
-            None => added.tidy(PRIVATE),
+        if taken.is_none() {
+            let (places, slots): (Vec<_>, Vec<_>) =
+                added.insert(statement, rows.clone(), keys, row_ids).into_iter().unzip();
+            taken = places
+                .into_iter()
+                .zip(added.are_live(&slots, Table::LATEST)?)
+                .find_map(|(row, live)| live.then_some(row));
         }
+        taken.map_or_else(
+            || self.make_room(table),
+            |row| Err(duplicate(&table.definition, &rows, row)),
+        )
+    }
+
+    /// Spills the draft's rows of a table, if they have outgrown their room.
+    fn make_room(&self, table: &Relation) -> Result<()> {
+        let (memory, horizon) =
+            (&self.snapshot.store().space.memory, self.draft.statement.previous());
+        let added = &self.overlay(table.definition.id).expect("it has been written").added;
+        added.tidy(horizon)?;
+        let is_full = memory.work_bytes() > memory.work_share();
+        let room = memory.buffer_share() / if is_full { SURE_PARTS_IN_SHARE } else { 1 };
+        if added.unsaved_bytes() > room {
+            added.seal(horizon, room / 2)?;
+            // Each new key is looked for in every segment, so these are kept few.
+            while table.definition.key.is_some() && added.compact(horizon)? {}
+        }
+        Ok(())
     }
 
     fn overlay(&self, relation: RelationId) -> Option<&Overlay> {
@@ -191,9 +237,11 @@ impl<'a> Workspace<'a> {
         let (overlays, relation) = (&mut self.draft.overlays, table.definition.id);
         let place = overlays.iter().position(|overlay| overlay.relation == relation);
         let place = place.unwrap_or_else(|| {
-            let added = Table::new(&table.definition, FIRST_PRIVATE);
-            let (removed, checked) = (Arc::default(), self.snapshot.version());
-            overlays.push(Overlay { relation, added, removed, rekeyed: false, checked });
+            overlays.push(Overlay::new(
+                &self.snapshot.store().space,
+                &table.definition,
+                self.snapshot.version(),
+            ));
             overlays.len() - 1
         });
         &mut overlays[place]
@@ -201,23 +249,25 @@ impl<'a> Workspace<'a> {
 }
 
 impl Overlay {
-    /// The id of a private row that replaces the row in `slot`.
-    fn heir(&self, slot: Slot) -> RowId {
-        if slot < FIRST_PRIVATE {
-            RowId(slot.0)
-        } else {
-            self.added.row_id(slot).unwrap_or(NEW_ROW)
-        }
+    /// The id of a private row that replaces the row in each slot.
+    fn heirs(&self, slots: &[Slot]) -> Result<Vec<RowId>> {
+        let mut inherited = self.added.row_ids(&private(slots))?.into_iter();
+        let heir = |slot: &Slot| {
+            if *slot < FIRST_PRIVATE { RowId(slot.0) } else { inherited.next().unwrap_or(NEW_ROW) }
+        };
+        Ok(slots.iter().map(heir).collect())
     }
 
-    fn remove(&mut self, slots: &[Slot]) -> usize {
-        let (removed, live) = (Arc::make_mut(&mut self.removed), self.added.live_rows());
-        let known = removed.len();
-        removed.reserve(slots.len());
-        removed.extend(slots.iter().filter(|&&slot| slot < FIRST_PRIVATE));
-        self.added.delete(PRIVATE, slots);
-        (removed.len() - known) + (live - self.added.live_rows())
+    fn remove(&mut self, statement: Version, slots: &[Slot]) -> usize {
+        let removed = Arc::make_mut(&mut self.removed);
+        let committed =
+            slots.iter().filter(|&&slot| slot < FIRST_PRIVATE && removed.insert(slot.0)).count();
+        committed + self.added.delete(statement, &private(slots))
     }
+}
+
+fn private(slots: &[Slot]) -> Vec<Slot> {
+    slots.iter().copied().filter(|&slot| slot >= FIRST_PRIVATE).collect()
 }
 
 fn duplicate(table: &Definition, rows: &Batch, row: usize) -> Error {

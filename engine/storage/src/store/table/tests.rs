@@ -1,88 +1,219 @@
-//! A table against a map for each version that a reader may still hold.
+//! A table against a map for each version that a reader may still hold, while it seals, saves,
+//! compacts and restarts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use super::*;
-use crate::{Column, RelationId};
+use crate::data::Zeros;
+use crate::disk::{Folder, OsVfs};
+use crate::{
+    Checksum, Column, ColumnId, Compression, Definition, Layout, Profile, RelationId,
+    SegmentSettings, Space,
+};
 
-type Model = BTreeMap<i64, i64>;
+/// The value and the id of each key.
+type Model = BTreeMap<i64, (i64, RowId)>;
 
-fn batch(rows: &[(i64, i64)], as_columns: bool) -> Batch {
-    let mut buffer = ColumnarBuffer::new([SqlType::Integer; 2]);
-    rows.iter().for_each(|&(key, value)| buffer.push([key.into(), value.into()]).unwrap());
+const ID: RelationId = RelationId(1);
+
+struct World {
+    random: fastrand::Rng,
+    keys: i64,
+    model: Model,
+    next_slot: Slot,
+    /// The commits since the last save, for a restart to replay.
+    log: Vec<(Version, ChangeBatch)>,
+}
+
+/// Keys are text in every other run, long and with a shared prefix.
+fn key_value(n: i64, sql_type: SqlType) -> Value {
+    if sql_type == SqlType::Text {
+        format!("a key that is long {n} and ends in {n}").into()
+    } else {
+        n.into()
+    }
+}
+
+fn batch(table: &Table, rows: &[(i64, i64)], as_columns: bool) -> Batch {
+    let mut buffer = ColumnarBuffer::new(table.types().clone());
+    rows.iter().for_each(|&(key, value)| {
+        buffer.push([key_value(key, table.types()[0]), value.into()]).unwrap()
+    });
     let batch = Batch::from(buffer);
     if as_columns { batch.columns().cloned().collect() } else { batch }
 }
 
-fn key(n: i64) -> Key {
-    Key::of(&[n.into()], Zeros::Equal)
+fn key(table: &Table, n: i64) -> Key {
+    Key::of(&[key_value(n, table.types()[0])], Zeros::Equal)
 }
 
-fn check(table: &Table, version: Version, model: &Model, keys: i64) {
-    let mut slots = Slot(0)..NO_SLOT;
-    let mut scanned: Vec<Vec<i64>> = Vec::new();
-    while let Some(visible) = table.next(&mut slots, version, false) {
-        scanned.extend(visible.places().iter().map(|&row| {
-            visible.rows.row(row as usize).map(|v| v.to_string().parse().unwrap()).collect()
-        }));
+fn check(
+    table: &Arc<Table>,
+    version: Version,
+    model: &Model,
+    keys: i64,
+    mut meanwhile: impl FnMut(),
+) {
+    let (mut scan, mut scanned) = (TableScan::new(table.clone(), version), Vec::new());
+    scan.with_ids = true;
+    for visible in scan {
+        let visible = visible.unwrap();
+        let rows = visible.rows(2).unwrap();
+        scanned.extend(
+            (0..rows.len()).map(|row| (visible.row_ids[row], Vec::from_iter(rows.row(row)))),
+        );
+        meanwhile();
     }
-    scanned.sort();
-    assert_eq!(scanned, model.iter().map(|(&k, &v)| vec![k, v]).collect::<Vec<Vec<i64>>>());
-    for n in 0..keys {
-        let found = table.find(&key(n), version).map(|slot| table.row(slot).unwrap()[1].clone());
-        assert_eq!(found, model.get(&n).map(|&value| value.into()), "key {n} at {version}");
+    let row = |(&key, &(value, id)): (&i64, &(i64, RowId))| {
+        (id, vec![key_value(key, table.types()[0]), value.into()])
+    };
+    let mut expected: Vec<_> = model.iter().map(row).collect();
+    let found = table.find_all(&Vec::from_iter((0..keys).map(|n| key(table, n))), version).unwrap();
+    assert!((0..keys).map(|n| model.contains_key(&n)).eq(found.iter().map(Option::is_some)));
+    let (rows, ids) = table.fetch(&Vec::from_iter(found.into_iter().flatten())).unwrap();
+    assert_eq!(
+        Vec::from_iter((0..rows.len()).map(|row| (ids[row], Vec::from_iter(rows.row(row))))),
+        expected
+    );
+    [&mut scanned, &mut expected].into_iter().for_each(|rows| rows.sort_by_key(|row| row.0));
+    assert_eq!(scanned, expected, "at version {version}");
+}
+
+impl World {
+    /// Updates or deletes the held ones of some keys and inserts the rest, as two pieces.
+    fn commit(&mut self, table: &Table, version: Version, horizon: Version) {
+        let Self { random, model, .. } = self;
+        let count = if random.u8(..8) == 0 { random.usize(1..300) } else { 1 };
+        let touched: BTreeMap<_, _> = (0..count)
+            .map(|_| (random.i64(0..self.keys), random.i64(..) >> random.u8(..64)))
+            .collect();
+        let (held, fresh): (Vec<_>, Vec<_>) =
+            touched.into_iter().partition(|(k, _)| model.contains_key(k));
+        let as_columns = count > 1 && random.bool();
+        let slots: Vec<_> = held
+            .iter()
+            .map(|row| table.find(&key(table, row.0), Table::LATEST).unwrap().unwrap())
+            .collect();
+        let (before, row_ids) = table.fetch(&slots).unwrap();
+        let after = random.bool().then(|| batch(table, &held, as_columns));
+        for (&(key, value), &id) in held.iter().zip(&row_ids) {
+            _ = if after.is_some() { model.insert(key, (value, id)) } else { model.remove(&key) };
+        }
+        let first = self.next_slot.plus(after.as_ref().map_or(0, Batch::len));
+        model.extend(
+            fresh.iter().zip(first.0..).map(|(&(key, value), slot)| (key, (value, RowId(slot)))),
+        );
+        self.next_slot = first.plus(fresh.len());
+        let changed = ChangeBatch { relation: ID, before: Some(before), after, slots, row_ids };
+        for change in [changed, ChangeBatch::new(ID, None, Some(batch(table, &fresh, as_columns)))]
+        {
+            table.apply(version, &change, horizon).unwrap();
+            self.log.push((version, change));
+            if random.u8(..60) == 0 {
+                table.seal(horizon, 0).unwrap();
+            }
+        }
     }
+}
+
+fn run(seed: u64) {
+    println!("seed {seed}");
+    let (choice, dir) = (seed as usize, tempfile::tempdir().unwrap());
+    let segments = SegmentSettings {
+        rows: [50, 3000][choice % 2],
+        merge_count: 2 + choice % 3,
+        ..Default::default()
+    };
+    let space =
+        Space::new(Folder::new(Arc::new(OsVfs), dir.path().into()).unwrap(), 1 << 20, segments);
+    let types = [[SqlType::Integer, SqlType::Text][choice / 2 % 2], SqlType::Integer];
+    let layout = Layout {
+        profile: [Profile::Plain, Profile::Timeseries(ColumnId(1))][choice / 3 % 2],
+        checksum: Some([Checksum::Crc32c, Checksum::Xxh3, Checksum::Shake256][choice % 3]),
+        compression: Some([Compression::None, Compression::Lz4, Compression::Zstd][choice / 2 % 3]),
+    };
+    let columns = (0..2).map(|place| Column::new(place, "c", types[place])).collect();
+    let definition =
+        Definition { id: ID, name: "t".into(), columns, key: Some(vec![0]), view: None, layout };
+    let open = |saved: &RowsEntry| {
+        Arc::new(Table::new(Shape::new(&space, &definition), space.memory.tail(), saved))
+    };
+
+    let (keys, (model, next_slot, log)) = ([3, 60, 1500][choice % 3], Default::default());
+    let mut world = World { random: fastrand::Rng::with_seed(seed), keys, model, next_slot, log };
+    let (mut table, mut readers) =
+        (open(&RowsEntry::default()), VecDeque::<(Version, Model)>::new());
+    for version in (1..500).map(Version) {
+        let horizon = readers.front().map_or(version.previous(), |reader| reader.0);
+        world.commit(&table, version, horizon);
+        let World { random, model, log, .. } = &mut world;
+        if random.u8(..15) == 0 {
+            readers.push_back((version, model.clone()));
+        }
+        if let Some((version, model)) = readers.pop_front_if(|_| random.u8(..12) == 0) {
+            let upkeep =
+                || _ = table.seal(horizon, 0).and_then(|()| table.compact(horizon)).unwrap();
+            check(&table, version, &model, keys, upkeep);
+        }
+        if let Some(&(pinned, _)) = readers.back().filter(|_| random.u8(..20) == 0) {
+            // A checkpoint at a version that later commits have overtaken.
+            let saved = table.save(pinned, horizon).unwrap();
+            assert!(saved.is_well_formed());
+            log.retain(|(logged, _)| *logged > pinned);
+            if random.bool() {
+                drop(table);
+                table = open(&saved);
+                log.iter()
+                    .for_each(|(version, change)| table.apply(*version, change, horizon).unwrap());
+            }
+            while random.bool() && table.compact(horizon).unwrap() {}
+        }
+    }
+
+    assert_eq!(table.verify(), []);
+    let end = Version(500);
+    table.save(end, end).and_then(|_| table.purge(end)).unwrap();
+    check(&table, end, &world.model, keys, || ());
+    let stored: usize = table.save(end, end).unwrap().segments.iter().map(|entry| entry.rows).sum();
+    assert_eq!(
+        (table.live_rows(), stored, table.garbage(end)),
+        (world.model.len(), world.model.len(), Ok(0))
+    );
+    assert!(space.memory.tail_bytes() < 100);
 }
 
 #[test]
-fn readers_keep_their_versions_while_garbage_goes() {
-    for seed in 0..6 {
-        println!("seed {seed}");
-        let mut random = fastrand::Rng::with_seed(seed);
-        let keys = [3, 60, 900][seed as usize % 3];
-        let columns = (0..2).map(|place| Column::new(place, "c", SqlType::Integer)).collect();
-        let (id, name) = (RelationId(1), "t".into());
-        let definition = Definition {
-            id,
-            name,
-            columns,
-            key: Some(vec![0]),
-            view: None,
-            layout: Default::default(),
-        };
-        let mut table = Table::new(&definition, Slot(0));
-        let (mut model, mut readers) = (Model::new(), VecDeque::new());
+fn readers_keep_their_versions_through_sealing_compaction_and_restarts() {
+    (0..12).for_each(run);
+}
 
-        for version in (1..1500).map(Version) {
-            let count = if random.u8(..8) == 0 { random.usize(1..120) } else { 1 };
-            let touched: Model =
-                (0..count).map(|_| (random.i64(0..keys), random.i64(..))).collect();
-            let (held, fresh): (Vec<_>, Vec<_>) =
-                touched.into_iter().partition(|(k, _)| model.contains_key(k));
-            let as_columns = count > 1 && random.bool();
-            let slots: Vec<_> =
-                held.iter().map(|r| table.find(&key(r.0), version).unwrap()).collect();
-            let (before, row_ids) = table.fetch(&slots).unwrap();
-            let after = random.bool().then(|| batch(&held, as_columns));
-            for &(k, v) in &held {
-                _ = if after.is_some() { model.insert(k, v) } else { model.remove(&k) };
-            }
-            model.extend(fresh.iter().copied());
-            let before = Some(before);
-            table.apply(version, &ChangeBatch { relation: id, before, after, slots, row_ids });
-            table.apply(version, &ChangeBatch::new(id, None, Some(batch(&fresh, as_columns))));
-
-            if random.u8(..20) == 0 {
-                readers.push_back((version, model.clone()));
-            }
-            if let Some((version, model)) = readers.pop_front_if(|_| random.u8(..15) == 0) {
-                check(&table, version, &model, keys);
-            }
-            table.tidy(readers.front().map_or(version, |reader| reader.0)).unwrap();
+#[test]
+fn a_tail_that_is_never_sealed_drops_its_garbage() {
+    let dir = tempfile::tempdir().unwrap();
+    let space = Space::new(
+        Folder::new(Arc::new(OsVfs), dir.path().into()).unwrap(),
+        1 << 30,
+        SegmentSettings::default(),
+    );
+    let columns = (0..2).map(|place| Column::new(place, "c", SqlType::Integer)).collect();
+    let definition = Definition {
+        id: ID,
+        name: "t".into(),
+        columns,
+        key: Some(vec![0]),
+        view: None,
+        layout: Layout::default(),
+    };
+    let table =
+        Table::new(Shape::new(&space, &definition), space.memory.tail(), &RowsEntry::default());
+    for n in 1..20_000 {
+        let (version, rows) = (Version(n as u64), batch(&table, &[(n, n)], false));
+        table.apply(version, &ChangeBatch::new(ID, None, Some(rows)), version).unwrap();
+        if let Some(slot) = table.find(&key(&table, n - 10), version).unwrap() {
+            let delete = ChangeBatch::new(ID, Some(table.fetch(&[slot]).unwrap().0), None);
+            table.apply(version, &ChangeBatch { slots: vec![slot], ..delete }, version).unwrap();
         }
-        table.tidy(Table::LATEST).unwrap();
-        check(&table, Table::LATEST, &model, keys);
-        assert_eq!((table.live_rows(), table.index.len()), (model.len(), model.len()));
-        assert!(table.stored_rows() <= 2 * model.len() + 1024, "{} rows", table.stored_rows());
     }
+    assert_eq!(table.live_rows(), 10);
+    assert!(space.memory.tail_bytes() < 100_000, "{} bytes", space.memory.tail_bytes());
 }

@@ -14,6 +14,9 @@ pub(super) const NO_SLOT: Slot = Slot(u64::MAX);
 const TAIL_ROWS: usize = 512;
 const TAIL_BYTES: usize = 256 << 10;
 
+/// What is counted for each row besides its values.
+const ROW_BYTES: usize = 24;
+
 /// Each vector has an entry for every row, or is empty if all have the usual value. So rows that
 /// were inserted and left alone cost nothing but their columns.
 pub(super) struct Chunk {
@@ -28,6 +31,8 @@ pub(super) struct Chunk {
     /// The version that deleted the row. Usually [`Version::MAX`].
     deleted: Vec<Version>,
     pub dead: usize,
+    /// Roughly its memory, with its vectors.
+    pub bytes: usize,
     /// No row of it takes more bytes.
     pub widest_row: usize,
     /// Whether the table has it in its queue for compaction.
@@ -38,11 +43,23 @@ impl Chunk {
     pub fn new(first: Slot, rows: Batch, row_ids: Vec<RowId>, previous: Vec<Slot>) -> Self {
         let (slots, deleted) = Default::default();
         let widest_row = rows.widest_row();
-        Self { first, rows, slots, row_ids, previous, deleted, dead: 0, widest_row, queued: false }
+        let bytes = size_of::<Self>() + rows.bytes() + rows.len() * ROW_BYTES;
+        Self {
+            first,
+            rows,
+            slots,
+            row_ids,
+            previous,
+            deleted,
+            dead: 0,
+            bytes,
+            widest_row,
+            queued: false,
+        }
     }
 
     /// A chunk of one or more rows whose slots may have gaps.
-    pub fn sparse(slots: Vec<Slot>, rows: Batch, row_ids: Vec<RowId>, previous: Vec<Slot>) -> Self {
+    fn sparse(slots: Vec<Slot>, rows: Batch, row_ids: Vec<RowId>, previous: Vec<Slot>) -> Self {
         let mut chunk = Self::new(slots[0], rows, Vec::new(), Vec::new());
         if !row_ids.iter().zip(&slots).all(|(id, slot)| id.0 == slot.0) {
             chunk.row_ids = row_ids;
@@ -97,6 +114,19 @@ impl Chunk {
         matches!(self.rows, Batch::Rows(_))
     }
 
+    /// Holds its rows as columns from now on.
+    pub fn end_tail(&mut self) {
+        self.rows = self.rows.columns().cloned().collect();
+        self.bytes = size_of::<Self>() + self.rows.bytes() + self.len() * ROW_BYTES;
+    }
+
+    /// Each deleted row's slot, with the version that deleted it.
+    pub fn deletions(&self) -> impl Iterator<Item = (Slot, Version)> {
+        let deleted =
+            self.deleted.iter().enumerate().filter(|&(_, &version)| version != Version::MAX);
+        deleted.map(|(row, &version)| (self.slot(row), version))
+    }
+
     /// Takes in the rows of `next`, which follows it, if both are held as rows and there is room.
     pub fn absorb(&mut self, next: &Chunk) -> bool {
         let (len, added) = (self.len(), next.len());
@@ -109,6 +139,7 @@ impl Chunk {
         }
         Arc::make_mut(tail).extend(rows);
         self.widest_row = self.widest_row.max(next.widest_row);
+        self.bytes += next.bytes - size_of::<Self>();
         if !(self.row_ids.is_empty() && next.row_ids.is_empty()) {
             let first = self.first;
             self.row_ids.extend((self.row_ids.len()..len).map(|row| RowId(first.plus(row).0)));

@@ -1,0 +1,185 @@
+//! A checkpoint: the database as of one version, saved while writers go on.
+//!
+//! It pins that version and writes what has changed since the last checkpoint. Nothing refers to
+//! the new files until the manifest is swapped, so a failure at any point leaves the last
+//! checkpoint and the log as they were.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use freshet_storage::disk::{FileName, LogEntry, Manifest, RelationEntry, StateEntry};
+use freshet_storage::store::Relation;
+use freshet_storage::{RelationId, Result, Version};
+use futures::future::{Either, select};
+
+use super::Checkpointer;
+use crate::cdc::Cursors;
+use crate::flow::Captured;
+use crate::supervise::request;
+use crate::wal::{Barrier, SyncLog};
+
+/// A flow's state is saved whole again when it has this many files, or when the changes have
+/// grown as large as the whole was.
+const MAX_STATE_FILES: usize = 32;
+
+impl Checkpointer {
+    /// Takes a checkpoint, unless it would be the same as the last.
+    pub(super) async fn checkpoint(&mut self) -> Result<Version> {
+        let (store, last) = (&self.shared.store, &self.manifest);
+        // History that cannot be read keeps more than it need, which harms no checkpoint.
+        _ = store.expire();
+        let keeps_log = last.files().any(|file| matches!(file, FileName::Log(..)));
+        let is_outdated = self.outdated
+            || store.published.get() > last.version
+            || keeps_log && last.consumers.is_empty()
+            || last.history.as_ref().is_some_and(|history| history.floor < store.oldest());
+        if is_outdated { self.save().await } else { Ok(last.version) }
+    }
+
+    /// Saves the latest version. For a database in memory, all but the manifest goes to files.
+    pub(super) async fn save(&mut self) -> Result<Version> {
+        let (shared, start) = (self.shared.clone(), Instant::now());
+        let sound = !std::mem::replace(&mut self.failed, true);
+        let extendable = self
+            .manifest
+            .relations
+            .iter()
+            .filter(|entry| sound && entry.state.as_ref().is_some_and(is_extendable));
+        let extendable = extendable.map(|entry| entry.definition.id).collect();
+        let (snapshot, flows) =
+            request(&shared, &self.wal, |reply| Barrier { extendable, reply }).await?;
+
+        // Tables come first, so that their memory is freed however far behind a flow is.
+        let (version, mut relations) = (snapshot.version(), Vec::new());
+        let (views, tables): (Vec<_>, Vec<_>) =
+            snapshot.catalog().relations().partition(|r| r.definition.view.is_some());
+        for relation in tables.into_iter().chain(views) {
+            let captured = match flows.get(&relation.definition.id) {
+                Some(reply) => captured(relation, reply).await,
+                None => None,
+            };
+            relations.push(self.save_relation(relation, captured, version)?);
+        }
+        relations.sort_unstable_by_key(|entry| entry.definition.id);
+        let history = shared.store.save_history(version)?;
+
+        // Cursors decide what is kept of the logs, so those that count here must be durable.
+        let cursors = request(&shared, &self.producer, Cursors).await?;
+        for entry in relations.iter_mut().filter(|entry| entry.state.is_some()) {
+            entry.log = shared.feeds.view(entry.definition.id).retain(version);
+        }
+        let (wal, published) = (shared.feeds.wal.retain(version), shared.store.published.get());
+        _ = self.wal.tell(SyncLog).send().await;
+        shared.store.durable.reach(published).await?;
+
+        let manifest = Manifest {
+            id: self.manifest.id,
+            epoch: shared.store.epoch,
+            durable: published,
+            version,
+            timestamp: snapshot.timestamp(),
+            next_relation: shared.store.next_id(),
+            next_file: shared.store.space.folder.next_number(),
+            relations,
+            consumers: cursors,
+            wal,
+            history,
+        };
+        if let Some(folder) = &shared.settings.folder {
+            // An install that fails may still have happened, so the next must not be skipped.
+            self.outdated = true;
+            manifest.install(folder)?;
+        }
+        (self.manifest, self.failed, self.outdated) = (manifest, false, false);
+        drop(snapshot);
+        self.sweep()?;
+        shared.figures.checkpoint_seconds.record(start.elapsed());
+        Ok(version)
+    }
+
+    /// Frees the tails of a database in memory, which has no checkpoint to keep whole.
+    pub(super) fn spill(&mut self) -> Result<Version> {
+        let store = &self.shared.store;
+        let snapshot = store.snapshot();
+        for relation in store.relations() {
+            relation.rows().save(snapshot.version(), store.horizon_of(&relation))?;
+        }
+        store.save_history(snapshot.version())?;
+        // Of the last manifest, only the flows' state is still wanted.
+        self.manifest.relations.iter_mut().for_each(|entry| entry.rows = Default::default());
+        self.manifest.history = None;
+        self.sweep().map(|()| snapshot.version())
+    }
+
+    /// Removes the files that nothing needs, unless a backup is copying an earlier checkpoint's.
+    fn sweep(&mut self) -> Result<()> {
+        if Arc::strong_count(&self.freezes) > 1 {
+            self.outdated = true;
+            return Ok(());
+        }
+        let (shared, version) = (&self.shared, self.manifest.version);
+        self.manifest.sweep(&shared.store.space.folder, |log, first| {
+            first > version || shared.feeds.has_file(log, first)
+        })
+    }
+
+    fn entry(&self, id: RelationId) -> Option<&RelationEntry> {
+        let relations = &self.manifest.relations;
+        relations
+            .binary_search_by_key(&id, |entry| entry.definition.id)
+            .ok()
+            .map(|place| &relations[place])
+    }
+
+    fn save_relation(
+        &self,
+        relation: &Relation,
+        captured: Option<Captured>,
+        version: Version,
+    ) -> Result<RelationEntry> {
+        let (definition, created) =
+            (relation.definition.clone(), relation.created.get().copied().unwrap_or_default());
+        let log = LogEntry { floor: version, files: Vec::new() };
+        if definition.view.is_some() && captured.is_none() {
+            return Ok(RelationEntry {
+                definition,
+                created,
+                rows: Default::default(),
+                state: None,
+                log,
+            });
+        }
+        let rows = relation.rows().save(version, self.shared.store.horizon_of(relation))?;
+        let last = self.entry(definition.id).and_then(|last| last.state.clone());
+        let state = captured.map(|captured| self.save_state(last.unwrap_or_default(), captured));
+        Ok(RelationEntry { definition, created, rows, state: state.transpose()?, log })
+    }
+
+    fn save_state(&self, last: StateEntry, captured: Captured) -> Result<StateEntry> {
+        let Captured { fingerprint, failure, blocks, whole } = captured;
+        let mut files = if whole { Vec::new() } else { last.files };
+        if !blocks.is_empty() {
+            let folder = &self.shared.store.space.folder;
+            let file = folder.new_file(FileName::State);
+            files.push((file.number(), blocks.iter().map(Vec::len).sum()));
+            folder.write(file.name(), blocks.into_iter().map(Ok))?;
+        }
+        Ok(StateEntry { fingerprint, files, failure })
+    }
+}
+
+fn is_extendable(state: &StateEntry) -> bool {
+    let Some(((_, whole), changes)) = state.files.split_first() else { return false };
+    state.files.len() < MAX_STATE_FILES
+        && changes.iter().map(|(_, bytes)| bytes).sum::<usize>() < *whole
+}
+
+/// A flow's answer, or `None` if it has stopped.
+async fn captured(view: &Relation, reply: &flume::Receiver<Captured>) -> Option<Captured> {
+    match select(reply.recv_async(), std::pin::pin!(view.progress.frontier.reach(Version::MAX)))
+        .await
+    {
+        Either::Left((captured, _)) => captured.ok(),
+        Either::Right(_) => reply.try_recv().ok(),
+    }
+}

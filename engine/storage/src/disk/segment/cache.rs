@@ -1,0 +1,85 @@
+//! What has been read of segments, up to a share of memory, and a bounded number of open files.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use quick_cache::sync::DefaultLifecycle;
+use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter, sync};
+
+use crate::Result;
+use crate::disk::VfsFile;
+
+const OPEN_FILES: usize = 64;
+/// What an entry costs besides its contents.
+const ENTRY_BYTES: usize = 256;
+/// An entry that is larger than its shard is not kept, so a small cache has one shard.
+const SHARD_BYTES: usize = 64 << 20;
+const MAX_SHARDS: usize = 16;
+const TYPICAL_ENTRY_BYTES: usize = 8 << 10;
+
+/// Blocks by the number of their file and their offset. A long scan does not push out what is in
+/// steady use.
+pub struct Cache {
+    blocks: sync::Cache<(u64, u64), Entry, Weights>,
+    files: sync::Cache<u64, Arc<dyn VfsFile>>,
+}
+
+#[derive(Clone)]
+struct Entry(Arc<dyn Any + Send + Sync>, usize);
+
+#[derive(Clone)]
+struct Weights;
+
+impl Weighter<(u64, u64), Entry> for Weights {
+    fn weight(&self, _: &(u64, u64), Entry(_, bytes): &Entry) -> u64 {
+        (ENTRY_BYTES + bytes) as u64
+    }
+}
+
+impl Cache {
+    /// An empty cache with room for `bytes`.
+    pub fn new(bytes: usize) -> Self {
+        let options = OptionsBuilder::new()
+            .shards((bytes / SHARD_BYTES).clamp(1, MAX_SHARDS))
+            .estimated_items_capacity((bytes / TYPICAL_ENTRY_BYTES).clamp(1, 1 << 20))
+            .weight_capacity(bytes as u64)
+            .build()
+            .expect("the options are complete");
+        let blocks = sync::Cache::with_options(
+            options,
+            Weights,
+            DefaultHashBuilder::default(),
+            DefaultLifecycle::default(),
+        );
+        Self { blocks, files: sync::Cache::new(OPEN_FILES) }
+    }
+
+    /// The block at `place`, which `load` reads and weighs if it is not held.
+    pub(super) fn block<T: Send + Sync + 'static>(
+        &self,
+        place: (u64, u64),
+        load: impl FnOnce() -> Result<(T, usize)>,
+    ) -> Result<Arc<T>> {
+        if let Some(held) = self.blocks.get(&place).and_then(|entry| entry.0.downcast().ok()) {
+            return Ok(held);
+        }
+        let (block, bytes) = load()?;
+        let block = Arc::new(block);
+        self.blocks.insert(place, Entry(block.clone(), bytes));
+        Ok(block)
+    }
+
+    pub(super) fn file(
+        &self,
+        number: u64,
+        open: impl FnOnce() -> Result<Arc<dyn VfsFile>>,
+    ) -> Result<Arc<dyn VfsFile>> {
+        self.files.get_or_insert_with(&number, open)
+    }
+
+    /// Lets go of all that it holds of a file.
+    pub(super) fn forget(&self, number: u64) {
+        self.files.remove(&number);
+        self.blocks.retain(|(file, _), _| *file != number);
+    }
+}

@@ -1,0 +1,65 @@
+//! Reads every byte of a segment, and checks its statistics and indexes against its rows.
+
+use std::sync::Arc;
+
+use super::{Segment, Statistics};
+use crate::data::Batch;
+use crate::{Result, Slot};
+
+impl Segment {
+    /// Finds the first damage in its files, whatever the cache holds.
+    pub fn verify(self: &Arc<Self>) -> Result<()> {
+        let check = |holds: bool, what: &str| {
+            if holds {
+                Ok(())
+            } else {
+                Err(self.file.damaged(format_args!("its {what} not match its rows")))
+            }
+        };
+        self.file.forget();
+        let reader = self.read()?;
+        reader.ends()?;
+        let (mut row_of, mut keys, mut row) = (reader.row_finder(), Vec::new(), 0);
+        for block in reader.blocks() {
+            let columns = (0..self.shape.types.len()).map(|column| block.column(column, None));
+            let (rows, slots) = (columns.collect::<Result<Batch>>()?, block.slots()?);
+            block.row_ids(&slots)?;
+            for (column, (array, &sql_type)) in rows.columns().zip(&*self.shape.types).enumerate() {
+                let statistics = Statistics::of(sql_type, array, &sql_type.to_physical(array));
+                check(statistics == *block.statistics(column), "statistics do")?;
+            }
+            for &slot in &slots {
+                check(
+                    block.slot_range().contains(&slot) && row_of(slot)? == Some(row),
+                    "slot index does",
+                )?;
+                row += 1;
+            }
+            keys.extend(self.shape.keys(&rows).into_iter().zip(slots));
+        }
+
+        // Where slots are consecutive, lookups have passed over the slot index.
+        let mut slot_index = reader.footer.slots.search(&self.file);
+        (0..reader.footer.rows()).try_for_each(|place| slot_index.value(place).map(drop))?;
+
+        keys.sort_unstable();
+        check(keys.len() == reader.footer.keys.len(), "key index does")?;
+        let (mut may_have, mut index) =
+            (reader.footer.filter.tester(&self.file), reader.footer.keys.search(&self.file));
+        for (key, Slot(slot)) in &keys {
+            let in_range = !self.entry.keys.is_above(key) && !self.entry.keys.is_below(key);
+            check(
+                in_range && may_have(key)? && index.find(key, slot + 1)? == Some(*slot),
+                "key index does",
+            )?;
+        }
+
+        let slots = reader.slots()?;
+        check(slots.len() == self.entry.rows, "count in the manifest does")?;
+        let Some(deletes) = &self.deletes else { return Ok(()) };
+        if deletes.verify()?.slots().iter().any(|slot| slots.binary_search(&Slot(slot)).is_err()) {
+            return Err(deletes.file.damaged("it deletes rows that its segment does not have"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,114 @@
+//! Merging small segments, and ridding segments of rows that no reader can see.
+//!
+//! A run of neighbours is merged when no one of them has most of its rows. So a row's segment
+//! grows by a factor each time that the row is copied, and it is copied a logarithmic number of
+//! times. A segment is rewritten once half of it is garbage, so each row copied pays for one dropped.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use roaring::RoaringTreemap;
+
+use super::Table;
+use crate::disk::segment::{MAX_SEGMENT_ROWS, Segment};
+use crate::{Result, Version};
+
+/// A merge writes no more than this, and holds no more than this part of the memory limit.
+const MAX_MERGED_BYTES: u64 = 256 << 20;
+const MERGES_IN_MEMORY_LIMIT: usize = 6;
+
+impl Table {
+    /// Does one step of compaction, and says whether any was due. No reader is older than `horizon`.
+    pub fn compact(&self, horizon: Version) -> Result<bool> {
+        let _turn = self.replacing.lock();
+        let segments = &self.state.read().sealed.clone().segments.clone();
+        let mut run = self.small_run(segments);
+        for (place, segment) in segments.iter().enumerate() {
+            let is_half = |rows: usize| rows * 2 >= segment.entry().rows;
+            if run.is_none()
+                && is_half(segment.entry().deleted_rows())
+                && is_half(segment.garbage(horizon)?)
+            {
+                run = Some(place..place + 1);
+            }
+        }
+        run.map_or(Ok(false), |run| self.rewrite(&segments[run], horizon).map(|()| true))
+    }
+
+    /// How many versions of rows it holds that no reader from `horizon` on can see.
+    pub fn garbage(&self, horizon: Version) -> Result<u64> {
+        let state = self.state.read();
+        let held = state.tail.chunks().iter().flat_map(|chunk| chunk.deletions());
+        let unsaved = held.filter(|&(_, version)| version <= horizon).count() as u64
+            + state.deletions.count(horizon);
+        let sealed = state.sealed.clone();
+        drop(state);
+        sealed
+            .segments
+            .iter()
+            .try_fold(unsaved, |sum, segment| Ok(sum + segment.garbage(horizon)? as u64))
+    }
+
+    /// Drops all the garbage in the tail, and all that saved deletions show in segments.
+    pub fn purge(&self, horizon: Version) -> Result<()> {
+        let sealing = self.sealing.lock();
+        self.state.write().tail.purge(horizon)?;
+        drop(sealing);
+        self.tidy(horizon)?;
+
+        let _turn = self.replacing.lock();
+        let sealed = self.state.read().sealed.clone();
+        for segment in &sealed.segments {
+            if segment.garbage(horizon)? > 0 {
+                self.rewrite(std::slice::from_ref(segment), horizon)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The longest run worth merging, among those that start earliest.
+    fn small_run(&self, segments: &[Arc<Segment>]) -> Option<Range<usize>> {
+        let space = &self.shape.space;
+        (0..segments.len()).find_map(|start| {
+            let (mut rows, mut most, mut bytes, mut index_bytes) = (0, 0, 0, 0);
+            let runs = segments[start..].iter().zip(1..).map_while(|(segment, count)| {
+                let entry = segment.entry();
+                (rows, most) = (rows + entry.rows, entry.rows.max(most));
+                (bytes, index_bytes) = (bytes + entry.bytes(), index_bytes + entry.index_bytes);
+                let fits = rows <= space.segments.rows.min(MAX_SEGMENT_ROWS)
+                    && bytes <= MAX_MERGED_BYTES
+                    && index_bytes <= space.memory.limit() / MERGES_IN_MEMORY_LIMIT;
+                let is_worthwhile =
+                    count >= space.segments.merge_count.max(2) && most * 5 <= rows * 3;
+                fits.then(|| is_worthwhile.then_some(start..start + count))
+            });
+            runs.flatten().last()
+        })
+    }
+
+    /// Replaces a run of segments by one with their rows, less the garbage.
+    fn rewrite(&self, run: &[Arc<Segment>], horizon: Version) -> Result<()> {
+        let (mut slots, mut ends, mut stamps) = (Vec::new(), Vec::new(), Vec::new());
+        for segment in
+            run.iter().filter(|segment| segment.garbage(horizon) != Ok(segment.entry().rows))
+        {
+            let (reader, dead, entry) =
+                (segment.read()?, segment.dead_at(horizon)?, segment.entry());
+            slots.extend(reader.slots()?.into_iter().filter(|&slot| !dead.contains(slot)));
+            stamps.extend(dead.later());
+            ends.extend(reader.ends()?.iter().filter(|&&(version, _)| version < entry.newest));
+            ends.push((entry.newest, entry.slots.end));
+        }
+        let mut merged =
+            (!slots.is_empty()).then(|| self.write_segment(slots, &ends)).transpose()?;
+        if let Some(segment) = merged.as_mut().filter(|_| !stamps.is_empty()) {
+            *segment = segment.with_deleted(
+                stamps.iter().map(|(slot, _)| slot.0).collect(),
+                stamps,
+                horizon,
+            )?;
+        }
+        self.replace(run, merged, &RoaringTreemap::new());
+        Ok(())
+    }
+}

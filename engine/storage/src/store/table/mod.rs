@@ -1,0 +1,368 @@
+//! The versions of a relation's rows: the older in segments, and the newer in memory.
+//!
+//! Every version of a row gets the next slot. Slots follow commit order, so one number for each
+//! commit, the slot where it ended, says which rows existed at a version.
+//!
+//! ```text
+//! slots       0 ........ 900    900 .. 1400    1400 ........ 1520
+//! rows        segment           segment        tail
+//! deleted     saved beside it, or in memory    in its chunks
+//!             until the next checkpoint
+//! ```
+//!
+//! One lock guards what changes, and no file is read or written under it. A reader takes from the
+//! tail and the deletions what it needs, with the list of segments that goes with them, and lets go.
+
+mod chunk;
+mod compaction;
+mod deletions;
+mod order;
+mod scan;
+mod seal;
+mod sealed;
+mod tail;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+use self::deletions::Deletions;
+pub use self::scan::ScanCounts;
+pub(super) use self::scan::TableScan;
+pub use self::seal::RowsEntry;
+use self::sealed::{Fetched, Sealed};
+use self::tail::{Lookup, Tail};
+use crate::data::{Batch, ColumnarBuffer, Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType, Value};
+use crate::disk::segment::{Segment, Shape};
+use crate::{ChangeBatch, Error, Reservation, Result, RowId, Slot, Version, error};
+
+/// Up to this many rows are fetched as rows, and more as columns.
+const FEW_ROWS: usize = 8;
+
+/// The stored rows of a table or a view, or the uncommitted rows of a draft. One thread at a time
+/// changes its rows.
+pub struct Table {
+    shape: Arc<Shape>,
+    state: RwLock<State>,
+    /// Held while the tail is being sealed, which adds segments.
+    sealing: Mutex<()>,
+    /// Held while segments are being replaced.
+    replacing: Mutex<()>,
+}
+
+struct State {
+    tail: Tail,
+    sealed: Arc<Sealed>,
+    deletions: Deletions,
+    live_rows: usize,
+    /// No row that it has ever held took more bytes.
+    widest_row: usize,
+    room: Reservation,
+}
+
+/// A row that was read without a pin has since been deleted, and dropped.
+fn gone() -> Error {
+    error!(Conflict, "another transaction changed the same row first")
+}
+
+impl Table {
+    /// Reads at this version see everything applied.
+    pub const LATEST: Version = Version(u64::MAX - 1);
+
+    /// The table that a checkpoint saved, with its memory on `room`'s account. Nothing is read yet.
+    pub(super) fn new(shape: Shape, room: Reservation, saved: &RowsEntry) -> Self {
+        let (shape, &RowsEntry { changed, next_slot, widest_row, ref segments }) =
+            (Arc::new(shape), saved);
+        let open = |entry| Arc::new(Segment::open(&shape, Clone::clone(entry)));
+        let state = State {
+            tail: Tail::new(shape.clone(), changed, next_slot),
+            sealed: Arc::new(Sealed {
+                segments: segments.iter().map(open).collect(),
+                end: next_slot,
+            }),
+            deletions: Deletions::default(),
+            live_rows: segments.iter().map(|entry| entry.rows - entry.deleted_rows()).sum(),
+            widest_row,
+            room,
+        };
+        Self { shape, state: state.into(), sealing: Mutex::default(), replacing: Mutex::default() }
+    }
+
+    /// The types of its stored columns.
+    pub fn types(&self) -> &Arc<[SqlType]> {
+        &self.shape.types
+    }
+
+    /// How many rows it has after everything applied.
+    pub fn live_rows(&self) -> usize {
+        self.state.read().live_rows
+    }
+
+    /// Roughly the memory that sealing its tail would free.
+    pub fn tail_bytes(&self) -> usize {
+        let tail = &self.state.read().tail;
+        if tail.chunks().is_empty() { 0 } else { tail.bytes() }
+    }
+
+    /// Roughly the memory that a checkpoint would free.
+    pub fn unsaved_bytes(&self) -> usize {
+        self.state.read().room.bytes()
+    }
+
+    /// Whether any of its rows lie in segments.
+    pub fn has_segments(&self) -> bool {
+        !self.state.read().sealed.segments.is_empty()
+    }
+
+    /// It has not changed from this version up to `version`.
+    #[inline]
+    pub fn unchanged_since(&self, version: Version) -> Version {
+        self.state.read().tail.last_change(version).0.min(version)
+    }
+
+    /// The key of each row of a batch. A table with no key gives none.
+    pub fn keys(&self, rows: &Batch) -> Vec<Key> {
+        self.shape.keys(rows)
+    }
+
+    /// The slot of the row with `key` at `version`.
+    #[inline]
+    pub fn find(&self, key: &Key, version: Version) -> Result<Option<Slot>> {
+        let state = self.state.read();
+        match state.tail.find(key, state.tail.last_change(version).1, version) {
+            Lookup::Live(slot) => Ok(Some(slot)),
+            Lookup::Unknown if !state.sealed.segments.is_empty() => {
+                drop(state);
+                Ok(self.find_all(std::slice::from_ref(key), version)?[0])
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// [`Table::find`] for many keys.
+    pub fn find_all(&self, keys: &[Key], version: Version) -> Result<Vec<Option<Slot>>> {
+        let state = self.state.read();
+        let last_change = state.tail.last_change(version);
+        let lookups = state.tail.find_all(keys, last_change.1, version);
+        let sealed = (!state.sealed.segments.is_empty()).then(|| state.sealed.clone());
+        drop(state);
+
+        let live =
+            |lookup: &Lookup| if let Lookup::Live(slot) = *lookup { Some(slot) } else { None };
+        let mut slots: Vec<_> = lookups.iter().map(live).collect();
+        let Some(sealed) = sealed else { return Ok(slots) };
+        let unknown = || (0..keys.len()).filter(|&place| lookups[place] == Lookup::Unknown);
+        let end = end_at(&sealed, last_change, version)?;
+        let found = sealed.find(&Vec::from_iter(unknown().map(|place| &keys[place])), end)?;
+        let (places, found): (Vec<_>, Vec<_>) =
+            unknown().zip(found).filter_map(|(place, slot)| Some((place, slot?))).unzip();
+        for ((place, slot), is_live) in
+            places.into_iter().zip(&found).zip(self.are_live(&found, version)?)
+        {
+            slots[place] = is_live.then_some(*slot);
+        }
+        Ok(slots)
+    }
+
+    /// Whether each slot holds a row that was not deleted by `version`.
+    pub fn are_live(&self, slots: &[Slot], version: Version) -> Result<Vec<bool>> {
+        let state = self.state.read();
+        let is_live = |&slot: &Slot| match slot < state.sealed.end {
+            true => !state.deletions.contains(slot, version),
+            false => state.tail.row(slot).is_some_and(|(chunk, row)| chunk.deleted(row) > version),
+        };
+        let mut live: Vec<_> = slots.iter().map(is_live).collect();
+        if slots.iter().any(|&slot| slot < state.sealed.end) {
+            let sealed = state.sealed.clone();
+            drop(state);
+            for ((live, slot), saved) in
+                live.iter_mut().zip(slots).zip(sealed.are_live(slots, version)?)
+            {
+                *live &= saved || *slot >= sealed.end;
+            }
+        }
+        Ok(live)
+    }
+
+    /// The values of the row in `slot`.
+    pub fn row(&self, slot: Slot) -> Result<Vec<Value>> {
+        let held =
+            self.state.read().tail.row(slot).map(|(chunk, row)| chunk.rows.row(row).collect());
+        held.map_or_else(|| Ok(self.fetch(&[slot])?.0.row(0).collect()), Ok)
+    }
+
+    /// The id of the row in each slot.
+    pub fn row_ids(&self, slots: &[Slot]) -> Result<Vec<RowId>> {
+        let state = self.state.read();
+        let held =
+            slots.iter().map(|&slot| state.tail.row(slot).map(|(chunk, row)| chunk.row_id(row)));
+        let held: Option<_> = held.collect();
+        drop(state);
+        held.map_or_else(|| Ok(self.fetch_columns(slots, &[0])?.1), Ok)
+    }
+
+    /// Cuts a list of slots into runs whose rows are sure to fit in a batch.
+    pub fn batches(&self, slots: &[Slot]) -> Result<Vec<Range<usize>>> {
+        self.runs(slots, MAX_BATCH_ROWS, MAX_BATCH_BYTES)
+    }
+
+    fn runs(
+        &self,
+        slots: &[Slot],
+        most_rows: usize,
+        most_bytes: usize,
+    ) -> Result<Vec<Range<usize>>> {
+        let state = self.state.read();
+        if state.widest_row.saturating_mul(slots.len().min(most_rows)) <= most_bytes {
+            let starts = (0..slots.len()).step_by(most_rows);
+            return Ok(starts.map(|start| start..slots.len().min(start + most_rows)).collect());
+        }
+        let held =
+            slots.iter().map(|&slot| state.tail.row(slot).map_or(0, |(chunk, _)| chunk.widest_row));
+        let (held, sealed): (Vec<_>, _) = (held.collect(), state.sealed.clone());
+        drop(state);
+        let (mut runs, mut bytes) = (Vec::<Range<usize>>::new(), 0);
+        for (place, width) in
+            sealed.widths(slots)?.into_iter().zip(held).map(|(a, b)| a + b).enumerate()
+        {
+            bytes += width;
+            match runs.last_mut() {
+                Some(run) if run.len() < most_rows && bytes <= most_bytes => run.end += 1,
+                _ => {
+                    runs.push(place..place + 1);
+                    bytes = width;
+                }
+            }
+        }
+        Ok(runs)
+    }
+
+    /// The rows in `slots` and their ids. A row that is gone was deleted by another transaction.
+    pub fn fetch(&self, slots: &[Slot]) -> Result<(Batch, Vec<RowId>)> {
+        let columns = smallvec::SmallVec::<[usize; 16]>::from_iter(0..self.shape.types.len());
+        let (rows, row_ids) = self.fetch_columns(slots, &columns)?;
+        if rows.len() > FEW_ROWS || matches!(rows, Batch::Rows(_)) {
+            return Ok((rows, row_ids));
+        }
+        let mut buffer = ColumnarBuffer::new(self.shape.types.clone());
+        (0..rows.len()).try_for_each(|row| buffer.push(rows.row(row)))?;
+        Ok((buffer.into(), row_ids))
+    }
+
+    fn fetch_columns(&self, slots: &[Slot], columns: &[usize]) -> Result<(Batch, Vec<RowId>)> {
+        let state = self.state.read();
+        if slots.iter().all(|&slot| slot >= state.sealed.end) {
+            return state.tail.fetch(slots, columns);
+        }
+        let (mut fetched, sealed) = (Fetched::new(slots.len()), state.sealed.clone());
+        let (places, held): (Vec<_>, Vec<_>) =
+            slots.iter().enumerate().filter(|(_, slot)| **slot >= sealed.end).unzip();
+        if !held.is_empty() {
+            let (rows, row_ids) = state.tail.fetch(&held, columns)?;
+            fetched.add(places.into_iter(), rows, row_ids);
+        }
+        drop(state);
+        sealed.fetch(slots, columns, &mut fetched)?;
+        fetched.finish()
+    }
+
+    /// Applies one piece of the commit `version`, which has been checked. No reader is older than
+    /// `horizon`.
+    pub(super) fn apply(
+        &self,
+        version: Version,
+        change: &ChangeBatch,
+        horizon: Version,
+    ) -> Result<()> {
+        let keys = change
+            .after
+            .as_ref()
+            .or(change.before.as_ref())
+            .map_or(Vec::new(), |rows| self.keys(rows));
+        let mut state = self.state.write();
+        state.delete(version, &change.slots);
+        if let Some(rows) = &change.after {
+            state.insert(version, rows.clone(), keys, change.row_ids.clone());
+        } else {
+            let State { tail, sealed, .. } = &mut *state;
+            let held = keys.into_iter().zip(&change.slots).filter(|(_, slot)| **slot >= sealed.end);
+            held.for_each(|(key, &slot)| tail.retire_key(version, key, slot));
+        }
+        state.tidy(horizon)
+    }
+
+    /// Adds rows with their [`keys`](Table::keys), and with their ids unless they are new. Returns
+    /// each row whose key the tail held, with the slot that it held, live or not.
+    pub(super) fn insert(
+        &self,
+        version: Version,
+        rows: Batch,
+        keys: Vec<Key>,
+        row_ids: Vec<RowId>,
+    ) -> Vec<(usize, Slot)> {
+        self.state.write().insert(version, rows, keys, row_ids)
+    }
+
+    /// Deletes rows that were live before this call, and returns how many different ones they were.
+    pub(super) fn delete(&self, version: Version, slots: &[Slot]) -> usize {
+        self.state.write().delete(version, slots)
+    }
+
+    /// Forgets what only a reader older than `horizon` could see, where that is cheap.
+    pub fn tidy(&self, horizon: Version) -> Result<()> {
+        self.state.write().tidy(horizon)
+    }
+
+    /// Reads every block of its segments, and returns the first damage in each.
+    pub fn verify(&self) -> Vec<Error> {
+        let sealed = self.state.read().sealed.clone();
+        sealed.segments.iter().filter_map(|segment| segment.verify().err()).collect()
+    }
+}
+
+/// The slot before which the rows of `version` lie, given what the tail knows of that.
+fn end_at(sealed: &Sealed, (changed, end): (Version, Slot), version: Version) -> Result<Slot> {
+    Ok(if changed <= version { end } else { sealed.end_at(version)?.unwrap_or(end) })
+}
+
+impl State {
+    fn insert(
+        &mut self,
+        version: Version,
+        rows: Batch,
+        keys: Vec<Key>,
+        row_ids: Vec<RowId>,
+    ) -> Vec<(usize, Slot)> {
+        self.live_rows += rows.len();
+        let replaced = self.tail.insert(version, rows, keys, row_ids);
+        self.widest_row =
+            self.tail.chunks().last().map_or(0, |chunk| chunk.widest_row).max(self.widest_row);
+        replaced
+    }
+
+    fn delete(&mut self, version: Version, slots: &[Slot]) -> usize {
+        self.tail.end_version(version, self.tail.end());
+        let mut delete = |slot| match slot < self.sealed.end {
+            true => self.deletions.insert(slot, version),
+            false => self.tail.delete(version, slot),
+        };
+        let deleted = slots.iter().filter(|&&slot| delete(slot)).count();
+        self.live_rows = self.live_rows.saturating_sub(deleted);
+        deleted
+    }
+
+    fn tidy(&mut self, horizon: Version) -> Result<()> {
+        self.deletions.tidy(horizon);
+        let tidied = self.tail.tidy(horizon);
+        self.account();
+        tidied
+    }
+
+    fn account(&mut self) {
+        self.room.resize(self.tail.bytes() + self.deletions.bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,181 @@
+//! From memory to files: sealing the tail into segments, and saving deletions for a checkpoint.
+//!
+//! Sealing takes every row that the tail has, also those of a commit that is half applied. So it
+//! can free memory at any moment. A checkpoint then records only the slots of its own version, and
+//! after a crash the rest of such a segment is never read.
+
+use std::sync::Arc;
+
+use roaring::RoaringTreemap;
+use serde::{Deserialize, Serialize};
+
+use super::{State, Table};
+use crate::data::{Batch, MAX_BATCH_BYTES};
+use crate::disk::FileName;
+use crate::disk::segment::{BLOCK_ROWS, MAX_SEGMENT_ROWS, Segment, SegmentEntry, SegmentWriter};
+use crate::{Result, Slot, Version};
+
+/// A block of wide rows ends at about this size, or at this part of the memory limit.
+const BLOCK_BYTES: usize = 4 << 20;
+const BLOCKS_IN_MEMORY_LIMIT: usize = 32;
+
+/// The manifest's record of a relation's rows.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RowsEntry {
+    /// They have not changed since this version.
+    pub(super) changed: Version,
+    pub(super) next_slot: Slot,
+    pub(super) widest_row: usize,
+    pub(super) segments: Vec<SegmentEntry>,
+}
+
+impl RowsEntry {
+    /// No rows, of which the first will get `slot`.
+    pub(in crate::store) fn starting_at(slot: Slot) -> Self {
+        Self { next_slot: slot, ..Self::default() }
+    }
+
+    /// The files that it refers to.
+    pub fn files(&self) -> impl Iterator<Item = FileName> {
+        self.segments.iter().flat_map(SegmentEntry::files)
+    }
+
+    /// Whether its segments are possible, and in order.
+    pub fn is_well_formed(&self) -> bool {
+        let bounds = self.segments.iter().flat_map(|entry| [entry.slots.start, entry.slots.end]);
+        bounds.chain([self.next_slot, Slot(1 << 63)]).is_sorted()
+            && self.segments.iter().all(SegmentEntry::is_well_formed)
+    }
+}
+
+impl Table {
+    /// Moves the tail to segments, less the rows that no reader from `horizon` on can see. If it
+    /// has shrunk to under `worthwhile` bytes by the time that its turn comes, it stays.
+    pub fn seal(&self, horizon: Version, worthwhile: usize) -> Result<()> {
+        let _turn = self.sealing.lock();
+        if self.tail_bytes() < worthwhile.max(1) {
+            return Ok(());
+        }
+        let ends = self.state.write().tail.freeze();
+        let end = ends[ends.len() - 1].1;
+        let (slots, rows) = (
+            self.frozen_slots(end, horizon),
+            self.shape.space.segments.rows.clamp(1, MAX_SEGMENT_ROWS),
+        );
+        let segments =
+            slots.chunks(rows).map(|slots| self.write_segment(slots.to_vec(), &ends).map(Arc::new));
+        let segments: Vec<_> =
+            segments.collect::<Result<_>>().inspect_err(|_| self.state.write().tail.thaw())?;
+
+        let mut state = self.state.write();
+        let State { tail, sealed, deletions, .. } = &mut *state;
+        let (chunks, _index) = tail.split_frozen();
+        for (slot, version) in chunks.iter().flat_map(|chunk| chunk.deletions()) {
+            if slots.binary_search(&slot).is_ok() {
+                deletions.insert(slot, version);
+            }
+        }
+        let sealed = Arc::make_mut(sealed);
+        sealed.segments.extend(segments);
+        sealed.end = end;
+        state.account();
+        drop(state);
+        Ok(())
+    }
+
+    /// The slots before `end` that the tail has rows in, and that are live at `horizon` or later.
+    fn frozen_slots(&self, end: Slot, horizon: Version) -> Vec<Slot> {
+        let (mut slots, mut next) = (Vec::new(), Slot(0));
+        while let Some(chunk) =
+            self.state.read().tail.chunk_from(next).filter(|chunk| chunk.first < end)
+        {
+            slots.extend(
+                (0..chunk.len())
+                    .filter(|&row| chunk.deleted(row) > horizon)
+                    .map(|row| chunk.slot(row)),
+            );
+            next = chunk.end();
+        }
+        slots
+    }
+
+    /// Writes the rows in one or more slots, wherever they are now, as a segment.
+    pub(super) fn write_segment(
+        &self,
+        mut slots: Vec<Slot>,
+        ends: &[(Version, Slot)],
+    ) -> Result<Segment> {
+        self.sort_by_profile(&mut slots)?;
+        let block_bytes = BLOCK_BYTES.min(self.shape.space.memory.limit() / BLOCKS_IN_MEMORY_LIMIT);
+        let mut writer = SegmentWriter::create(&self.shape, slots.len())?;
+        for slots in slots.chunks(BLOCK_ROWS) {
+            // A run is cut by a bound on its rows' widths, and a block by what they turn out to be.
+            let (mut parts, mut row_ids, mut bytes) = (Vec::new(), Vec::new(), 0);
+            for run in self.runs(slots, BLOCK_ROWS, block_bytes.min(MAX_BATCH_BYTES))? {
+                let (rows, ids) = self.fetch(&slots[run.clone()])?;
+                bytes += rows.bytes();
+                parts.push(rows);
+                row_ids.extend(ids);
+                if bytes >= block_bytes || run.end == slots.len() {
+                    writer.push(
+                        &slots[run.end - row_ids.len()..run.end],
+                        &row_ids,
+                        &Batch::concat(&parts)?,
+                    )?;
+                    (parts, row_ids, bytes) = Default::default();
+                }
+            }
+        }
+        writer.finish(ends)
+    }
+
+    /// Puts into files all that it is at `version`, which the caller has pinned, and returns the
+    /// record of that. It writes the tail, and the deletions of each segment that has lost rows.
+    pub fn save(&self, version: Version, horizon: Version) -> Result<RowsEntry> {
+        self.seal(horizon, 0)?;
+        let _turn = self.replacing.lock();
+        let sealed = self.state.read().sealed.clone();
+        for segment in &sealed.segments {
+            let (state, range) = (self.state.read(), &segment.entry().slots);
+            let slots = state.deletions.at(version, range);
+            if !slots.is_empty() {
+                let stamps = state.deletions.stamps(horizon, version, range);
+                drop(state);
+                let saved = segment.with_deleted(slots.clone(), stamps, horizon)?;
+                self.replace(std::slice::from_ref(segment), Some(saved), &slots);
+            }
+        }
+
+        let mut state = self.state.write();
+        let (changed, next_slot) = state.tail.last_change(version);
+        if next_slot <= state.sealed.end || state.tail.chunks().is_empty() {
+            state.tail.forget_ends(version);
+        }
+        state.account();
+        let (sealed, widest_row) = (state.sealed.clone(), state.widest_row);
+        drop(state);
+        let segments =
+            sealed.segments.iter().take_while(|segment| segment.entry().slots.start < next_slot);
+        let segments =
+            segments.map(|segment| segment.entry_at(version, next_slot)).collect::<Result<_>>()?;
+        Ok(RowsEntry { changed, next_slot, widest_row, segments })
+    }
+
+    /// Puts a segment, or none, in place of a run of others. It has the deletions `saved`.
+    pub(super) fn replace(
+        &self,
+        old: &[Arc<Segment>],
+        new: Option<Segment>,
+        saved: &RoaringTreemap,
+    ) {
+        let mut state = self.state.write();
+        let segments = &mut Arc::make_mut(&mut state.sealed).segments;
+        let start = segments.iter().position(|held| Arc::ptr_eq(held, &old[0]));
+        let start = start.expect("only the holder of `replacing` takes segments out");
+        segments.splice(start..start + old.len(), new.map(Arc::new));
+        if !saved.is_empty() {
+            state.deletions.remove(saved);
+            state.account();
+        }
+    }
+}

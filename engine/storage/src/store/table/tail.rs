@@ -1,0 +1,346 @@
+//! The newest versions of a relation's rows, in memory, and the index that finds them by key.
+//!
+//! The index gives a key's newest slot, and an older reader follows `previous` from there:
+//!
+//! ```text
+//! slot      0    1    2    3        ends: version 5 at slot 3, version 8 at slot 4
+//! key       a    b    c    b
+//! deleted   -    8    -    -        at version 7: slots 0, 1, 2
+//! previous  -    -    -    1        at version 8: slots 0, 2, 3
+//! ```
+//!
+//! Merging chunks drops what no reader can see. It never changes a slot, so it leaves the index
+//! alone, and a scan can let go of the tail between chunks.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::compute::interleave;
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
+
+use super::chunk::{Chunk, NO_SLOT};
+use super::{FEW_ROWS, gone};
+use crate::data::{Batch, ColumnarBuffer, Key, rows_per_batch};
+use crate::disk::segment::Shape;
+use crate::{Result, RowId, Slot, Version};
+
+/// This many small chunks at the end of the table are merged into one.
+const MERGE_RUN: usize = 8;
+
+/// A chunk with less garbage than this waits to be merged with others.
+const MIN_GARBAGE_BYTES: usize = 1024;
+
+pub(super) struct Tail {
+    shape: Arc<Shape>,
+    chunks: Vec<Chunk>,
+    index: HashMap<Key, Slot>,
+    /// For each version that changed the table, the slot after that version's rows. Never empty.
+    /// Segments answer for versions before the first.
+    ends: VecDeque<(Version, Slot)>,
+    /// Deleted keys, which leave the index once no reader is older than their deletion.
+    deleted_keys: VecDeque<(Version, Key, Slot)>,
+    /// Chunks that are worth compacting once no reader is older than the version.
+    ripe: VecDeque<(Version, Slot)>,
+    /// Chunks before this slot are being sealed, and keep their rows until that is done.
+    frozen: Slot,
+    chunk_bytes: usize,
+    /// What the index's long keys hold.
+    key_bytes: usize,
+}
+
+/// What the tail knows of a key at a version.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Lookup {
+    Live(Slot),
+    Deleted,
+    /// Nothing, so it is for the segments to say.
+    Unknown,
+}
+
+impl Tail {
+    /// An empty tail of a table that was last changed at `version`, and whose next slot is `end`.
+    pub fn new(shape: Arc<Shape>, version: Version, end: Slot) -> Self {
+        let (chunks, index, deleted_keys, ripe, chunk_bytes, key_bytes) = Default::default();
+        let ends = [(version, end)].into();
+        Self { shape, chunks, index, ends, deleted_keys, ripe, frozen: end, chunk_bytes, key_bytes }
+    }
+
+    /// Roughly its memory.
+    pub fn bytes(&self) -> usize {
+        let queues = self.ends.len() * size_of::<(Version, Slot)>()
+            + self.deleted_keys.len() * size_of::<(Version, Key, Slot)>();
+        self.chunk_bytes + self.key_bytes + self.index.allocation_size() + queues
+    }
+
+    pub fn chunks(&self) -> &[Chunk] {
+        &self.chunks
+    }
+
+    /// The slot that its next row will get.
+    pub fn end(&self) -> Slot {
+        self.ends[self.ends.len() - 1].1
+    }
+
+    /// The last version up to `version` that changed the table, and the slot after that version's
+    /// rows. If it no longer knows, this is a later version, and none of its rows lie before the slot.
+    #[inline]
+    pub fn last_change(&self, version: Version) -> (Version, Slot) {
+        let after = self.ends.partition_point(|&(changed, _)| changed <= version);
+        self.ends[after.saturating_sub(1)]
+    }
+
+    /// Looks for `key` at `version`, whose rows lie before `end`.
+    #[inline]
+    pub fn find(&self, key: &Key, end: Slot, version: Version) -> Lookup {
+        self.follow(self.index.get(key).copied(), end, version)
+    }
+
+    /// [`Tail::find`] for many keys.
+    pub fn find_all(&self, keys: &[Key], end: Slot, version: Version) -> Vec<Lookup> {
+        // Two short loops let the processor overlap the cache misses of each.
+        let slots: Vec<_> = keys.iter().map(|key| self.index.get(key).copied()).collect();
+        slots.into_iter().map(|slot| self.follow(slot, end, version)).collect()
+    }
+
+    #[inline]
+    fn follow(&self, mut newest: Option<Slot>, end: Slot, version: Version) -> Lookup {
+        while let Some(slot) = newest
+            && let Some((chunk, row)) = self.row(slot)
+        {
+            if slot < end {
+                return if chunk.deleted(row) > version {
+                    Lookup::Live(slot)
+                } else {
+                    Lookup::Deleted
+                };
+            }
+            newest = Some(chunk.previous(row));
+        }
+        Lookup::Unknown
+    }
+
+    /// The chunk that holds `slot`, and its row there.
+    #[inline]
+    pub fn row(&self, slot: Slot) -> Option<(&Chunk, usize)> {
+        self.locate(slot).map(|(chunk, row)| (&self.chunks[chunk], row))
+    }
+
+    /// Some columns of the rows in `slots`, and their ids.
+    pub fn fetch(&self, slots: &[Slot], columns: &[usize]) -> Result<(Batch, Vec<RowId>)> {
+        let places: Option<Vec<_>> = slots.iter().map(|&slot| self.locate(slot)).collect();
+        let mut places = places.ok_or_else(gone)?;
+        let row_ids = places.iter().map(|&(chunk, row)| self.chunks[chunk].row_id(row)).collect();
+        if places.len() <= FEW_ROWS && columns.len() == self.shape.types.len() {
+            let mut rows = ColumnarBuffer::new(self.shape.types.clone());
+            places
+                .iter()
+                .try_for_each(|&(chunk, row)| rows.push(self.chunks[chunk].rows.row(row)))?;
+            return Ok((rows.into(), row_ids));
+        }
+        let (mut sources, mut numbers) = (Vec::new(), HashMap::new());
+        for (chunk, _) in &mut places {
+            *chunk = *numbers.entry(*chunk).or_insert_with(|| {
+                sources.push(&self.chunks[*chunk].rows);
+                sources.len() - 1
+            });
+        }
+        let column = |&column| {
+            let arrays: Vec<_> = sources.iter().map(|rows| rows.column(column).as_ref()).collect();
+            interleave(&arrays, &places)
+        };
+        Ok((columns.iter().map(column).collect::<Result<_, _>>()?, row_ids))
+    }
+
+    /// The first chunk with a row from `slot` on.
+    pub fn chunk_from(&self, slot: Slot) -> Option<&Chunk> {
+        self.chunks.get(self.chunks.partition_point(|chunk| chunk.end() <= slot))
+    }
+
+    #[inline]
+    fn locate(&self, slot: Slot) -> Option<(usize, usize)> {
+        let chunk = self.chunks.partition_point(|chunk| chunk.first <= slot).checked_sub(1)?;
+        Some((chunk, self.chunks[chunk].find(slot)?))
+    }
+
+    /// Adds rows with their keys, and with their ids unless they are new. Returns each row whose
+    /// key the index held, with the slot that it held, live or not.
+    pub fn insert(
+        &mut self,
+        version: Version,
+        rows: Batch,
+        keys: Vec<Key>,
+        row_ids: Vec<RowId>,
+    ) -> Vec<(usize, Slot)> {
+        let first = self.end();
+        self.end_version(version, first.plus(rows.len()));
+        let mut previous = Vec::new();
+        self.index.reserve(if row_ids.is_empty() { keys.len() } else { 0 });
+        for (row, key) in keys.into_iter().enumerate() {
+            let key_bytes = key.heap_bytes();
+            let Some(slot) = self.index.insert(key, first.plus(row)) else {
+                self.key_bytes += key_bytes;
+                continue;
+            };
+            if previous.is_empty() {
+                previous = vec![NO_SLOT; rows.len()];
+            }
+            previous[row] = slot;
+        }
+        let replaced =
+            previous.iter().copied().enumerate().filter(|&(_, slot)| slot != NO_SLOT).collect();
+        if !rows.is_empty() {
+            self.push(Chunk::new(first, rows, row_ids, previous));
+        }
+        replaced
+    }
+
+    fn push(&mut self, chunk: Chunk) {
+        let last = self.chunks.len().checked_sub(1).filter(|&last| self.chunks[last].is_tail());
+        if let Some(last) = last {
+            let tail = &mut self.chunks[last];
+            self.chunk_bytes -= tail.bytes;
+            let absorbed = tail.first >= self.frozen && tail.absorb(&chunk);
+            if !absorbed {
+                tail.end_tail();
+            }
+            self.chunk_bytes += tail.bytes;
+            if absorbed {
+                return;
+            }
+            self.queue_if_ripe(last, self.last_change(Version::MAX).0);
+        }
+        self.chunk_bytes += chunk.bytes;
+        self.chunks.push(chunk);
+    }
+
+    /// Deletes the row in `slot`, and says whether it was live.
+    #[inline]
+    pub fn delete(&mut self, version: Version, slot: Slot) -> bool {
+        let Some((chunk, row)) = self.locate(slot) else { return false };
+        let was_live = self.chunks[chunk].delete(row, version);
+        self.queue_if_ripe(chunk, version);
+        was_live
+    }
+
+    /// Notes that the row in `slot` has been deleted with no row to take over its key.
+    pub fn retire_key(&mut self, version: Version, key: Key, slot: Slot) {
+        self.deleted_keys.push_back((version, key, slot));
+    }
+
+    /// Records that `version` changed the table, and that its rows end before `end`.
+    pub fn end_version(&mut self, version: Version, end: Slot) {
+        self.ends.pop_back_if(|(last, _)| *last == version);
+        self.ends.push_back((version, end));
+    }
+
+    /// Forgets where the versions before `version` end.
+    pub fn forget_ends(&mut self, version: Version) {
+        while self.ends.get(1).is_some_and(|&(next, _)| next <= version) {
+            self.ends.pop_front();
+        }
+    }
+
+    /// Keeps every row that it has now in its place, and says where each version's rows end.
+    pub fn freeze(&mut self) -> Vec<(Version, Slot)> {
+        self.frozen = self.end();
+        self.ends.iter().copied().collect()
+    }
+
+    /// Lets the frozen rows change again.
+    pub fn thaw(&mut self) {
+        self.frozen = Slot(0);
+    }
+
+    /// Gives up the frozen rows and their index, for the caller to free when it holds no lock.
+    pub fn split_frozen(&mut self) -> (Vec<Chunk>, impl Sized + use<>) {
+        let rest =
+            self.chunks.split_off(self.chunks.partition_point(|chunk| chunk.first < self.frozen));
+        let (sealed, mut index) =
+            (std::mem::replace(&mut self.chunks, rest), std::mem::take(&mut self.index));
+        let keys = self.chunks.iter().flat_map(|chunk| self.shape.keys(&chunk.rows));
+        self.index.extend(keys.filter_map(|key| index.remove_entry(&key)));
+        self.key_bytes = self.index.keys().map(Key::heap_bytes).sum();
+        self.chunk_bytes = self.chunks.iter().map(|chunk| chunk.bytes).sum();
+        self.deleted_keys.retain(|&(.., slot)| slot >= self.frozen);
+        self.deleted_keys.shrink_to_fit();
+        (sealed, index)
+    }
+
+    /// A chunk is ripe when half of it is dead, so each row that is copied pays for one dropped.
+    #[inline]
+    fn queue_if_ripe(&mut self, chunk: usize, version: Version) {
+        let chunk = &mut self.chunks[chunk];
+        let worthwhile =
+            || chunk.dead == chunk.len() || chunk.dead * chunk.widest_row >= MIN_GARBAGE_BYTES;
+        let ripe = chunk.dead * 2 >= chunk.len() && worthwhile();
+        if ripe && !chunk.queued && !chunk.is_tail() {
+            chunk.queued = true;
+            self.ripe.push_back((version, chunk.first));
+        }
+    }
+
+    /// Forgets what only a reader older than `horizon` could see, and merges small chunks.
+    pub fn tidy(&mut self, horizon: Version) -> Result<()> {
+        self.forget_ends(horizon);
+        while let Some((_, key, slot)) = self.deleted_keys.pop_front_if(|(v, ..)| *v <= horizon) {
+            if let Entry::Occupied(entry) = self.index.entry(key)
+                && *entry.get() == slot
+            {
+                self.key_bytes -= entry.remove_entry().0.heap_bytes();
+            }
+        }
+        while let Some((_, first)) = self.ripe.pop_front_if(|(version, _)| *version <= horizon) {
+            let found = self.chunks.binary_search_by_key(&first, |chunk| chunk.first);
+            if let Some(chunk) =
+                found.ok().filter(|&chunk| self.chunks[chunk].queued && first >= self.frozen)
+            {
+                let kept = self.chunks[chunk].len() - self.chunks[chunk].dead;
+                self.merge(self.small_run(chunk, kept), horizon)?;
+            }
+        }
+        if let Some(last) = self.chunks.iter().rposition(|chunk| !chunk.is_tail()) {
+            let run = self.small_run(last, self.chunks[last].len());
+            if run.len() >= MERGE_RUN {
+                self.merge(run, horizon)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops every row that no reader from `horizon` on can see, however few. None may be frozen.
+    pub fn purge(&mut self, horizon: Version) -> Result<()> {
+        for chunk in (0..self.chunks.len()).rev() {
+            if self.chunks[chunk].deletions().any(|(_, version)| version <= horizon) {
+                self.merge(chunk..chunk + 1, horizon)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The chunks up to `last`, which holds `rows`, that are cheap to merge with it. Each is no
+    /// larger than those after it together, so a row is copied a logarithmic number of times.
+    fn small_run(&self, last: usize, mut rows: usize) -> Range<usize> {
+        let mut widest = self.chunks[last].widest_row;
+        let joins = |chunk: &&Chunk| {
+            let cheap = chunk.len() <= rows * 2;
+            rows += chunk.len();
+            widest = widest.max(chunk.widest_row);
+            cheap && chunk.first >= self.frozen && rows <= rows_per_batch(widest)
+        };
+        last - self.chunks[..last].iter().rev().take_while(joins).count()..last + 1
+    }
+
+    fn merge(&mut self, run: Range<usize>, horizon: Version) -> Result<()> {
+        let merged = Chunk::merge(&self.chunks[run.clone()], horizon)?;
+        let remains = merged.is_some();
+        self.chunk_bytes += merged.as_ref().map_or(0, |chunk| chunk.bytes);
+        self.chunk_bytes -=
+            self.chunks.splice(run.clone(), merged).map(|chunk| chunk.bytes).sum::<usize>();
+        if remains {
+            self.queue_if_ripe(run.start, self.last_change(Version::MAX).0);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,1 @@
+//! One flipped bit gives the right answer or an error.

@@ -1,0 +1,1 @@
+//! Databases that were written in each released format.

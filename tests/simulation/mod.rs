@@ -1,0 +1,1 @@
+//! Crashes, full disks and failed calls, on a simulated file system.
