@@ -27,7 +27,7 @@ pub use freshet_storage::{
 };
 
 pub use self::database::Database;
-pub use self::options::Options;
+pub use self::options::*;
 pub use self::params::Params;
 pub use self::rows::Rows;
 pub use self::session::{Outcome, Session};

@@ -60,7 +60,7 @@ fn a_bad_batch_is_refused_whole() {
         (db.append("orders", &batch([("amount", integers([1]))])), "23502"),
         (db.append("orders", &ids(Arc::new(UInt64Array::from(vec![1, u64::MAX])))), "22000"),
         (db.append("orders", &ids(Arc::new(StringArray::from(vec!["1", "two"])))), "22P02"),
-        (db.append("orders", &ids(Arc::new(BinaryArray::from(vec![&b"1"[..]])))), "0A000"),
+        (db.append("orders", &ids(Arc::new(BinaryArray::from(vec![&b"1"[..]])))), "42804"),
         (
             db.append("days", &batch([("day", Arc::new(Date32Array::from(vec![i32::MAX])))])),
             "22003",

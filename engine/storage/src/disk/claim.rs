@@ -1,12 +1,28 @@
 //! Which numbered files are in use. A sweep leaves those alone, whatever the manifest says.
 
+use std::hash::{BuildHasher, RandomState};
+
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
 use super::{FileName, Folder};
 
-#[derive(Default)]
-pub(super) struct Claims(Mutex<(u64, HashSet<FileName>)>);
+pub(super) struct Claims(Mutex<Numbers>);
+
+struct Numbers {
+    next: u64,
+    /// A spill file may outlive its database's close, and is removed by name. So these start
+    /// anywhere above all others, and a later open does not use the same.
+    next_spill: u64,
+    claimed: HashSet<FileName>,
+}
+
+impl Default for Claims {
+    fn default() -> Self {
+        let next_spill = 1 << 62 | RandomState::new().hash_one(0) >> 2;
+        Self(Mutex::new(Numbers { next: 0, next_spill, claimed: HashSet::new() }))
+    }
+}
 
 /// Keeps a file from being swept. A spill file is removed when this is dropped.
 pub struct FileClaim {
@@ -20,7 +36,8 @@ impl Folder {
     /// Claims a number that no file has had, for a file that is yet to be created.
     pub fn new_file(&self, kind: fn(u64) -> FileName) -> FileClaim {
         let number = {
-            let next = &mut self.claims().0.lock().0;
+            let Numbers { next, next_spill, .. } = &mut *self.claims().0.lock();
+            let next = if matches!(kind(0), FileName::Spill(_)) { next_spill } else { next };
             std::mem::replace(next, *next + 1)
         };
         self.claim(kind, number)
@@ -29,24 +46,24 @@ impl Folder {
     /// Claims a file that the manifest names. A file has one claim at a time.
     pub fn claim(&self, kind: fn(u64) -> FileName, number: u64) -> FileClaim {
         let name = kind(number);
-        self.claims().0.lock().1.insert(name);
+        self.claims().0.lock().claimed.insert(name);
         let is_scratch = matches!(name, FileName::Spill(_));
         FileClaim { folder: self.clone(), name, number, is_scratch }
     }
 
-    /// Above the number of every file that has been claimed.
+    /// Above the number of every file that has been claimed, but for spill files.
     pub fn next_number(&self) -> u64 {
-        self.claims().0.lock().0
+        self.claims().0.lock().next
     }
 
     /// Gives new files numbers from `number` on.
     pub fn number_from(&self, number: u64) {
-        self.claims().0.lock().0 = number;
+        self.claims().0.lock().next = number;
     }
 
     /// Whether a file has a claim.
     pub fn is_claimed(&self, name: FileName) -> bool {
-        self.claims().0.lock().1.contains(&name)
+        self.claims().0.lock().claimed.contains(&name)
     }
 }
 
@@ -78,6 +95,6 @@ impl Drop for FileClaim {
             // It may never have been created. If it stays, the next sweep takes it.
             _ = self.folder.remove(self.name);
         }
-        self.folder.claims().0.lock().1.remove(&self.name);
+        self.folder.claims().0.lock().claimed.remove(&self.name);
     }
 }
