@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, new_null_array};
 use arrow::datatypes::DataType;
-use freshet_storage::data::{Key, SqlType, Zeros, cast_array, conform_array};
+use freshet_storage::data::{Key, SqlType, Zeros, admit_array, cast_array};
 use freshet_storage::store::{Relation, Workspace};
 use freshet_storage::{Definition, Result, bail, error};
 
@@ -60,14 +60,24 @@ fn key(table: &Definition) -> Result<&[usize]> {
 
 /// One column of the keys to delete. Rounding a key would delete another row, so none is rounded.
 fn key_column(table: &Definition, place: usize, given: Option<&ArrayRef>) -> Result<ArrayRef> {
+    use SqlType::{Bytes, Geometry, Integer, Text, Timestamp, TimestampTz, Uuid};
     let (name, to) = (table.columns[place].name(), table.columns[place].sql_type());
     let Some(given) = given else {
         bail!(InvalidArgument, "the batch lacks the key column \"{name}\"")
     };
-    match conform_array(given)? {
-        (array, from) if from == to || from == SqlType::Text => cast_array(&array, to),
-        (_, from) => {
-            bail!(TypeMismatch, "the key column \"{name}\" is {to}, and the batch's is {from}")
-        }
+    // The keys of a DECIMAL do not depend on its scale.
+    match admit_array(given, to)? {
+        (array, from) if from.unrounded() == to.unrounded() => Ok(array),
+        (array, from) => match (from.scalar(), to.scalar()) {
+            (Text, _)
+            | (Timestamp, TimestampTz)
+            | (TimestampTz, Timestamp)
+            | (Bytes, Uuid | Geometry)
+            | (Uuid, Bytes) => cast_array(&array, to.unrounded()),
+            (Integer, number) if number.is_decimal() => cast_array(&array, to.unrounded()),
+            _ => {
+                bail!(TypeMismatch, "the key column \"{name}\" is {to}, and the batch's is {from}")
+            }
+        },
     }
 }

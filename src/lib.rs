@@ -20,7 +20,9 @@ pub use arrow;
 pub use chrono;
 pub use freshet_actors::{ConsumerStatus, RecorderId, SyncMode};
 pub use freshet_sql::Splitter;
-pub use freshet_storage::data::{ColumnarBuffer, SqlType, Value};
+pub use freshet_storage::data::{
+    ColumnarBuffer, Decimal, ElementType, Geometry, Interval, Json, SqlArray, SqlType, Uuid, Value,
+};
 pub use freshet_storage::{
     Change, ClosureRecorder, Column, ColumnIndex, Error, ErrorKind, FromValue, MutationEvent,
     MutationRecorder, Operation, Position, Result, Row, Version,
@@ -42,4 +44,6 @@ mod manual {
     struct Api;
     #[doc = include_str!("../docs/changes.md")]
     struct Changes;
+    #[doc = include_str!("../docs/types.md")]
+    struct Types;
 }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use clap::ValueEnum;
-use freshetdb::{Column, Outcome, Rows, SqlType, Value};
+use freshetdb::{Column, Outcome, Row, Rows, SqlType, Value};
 use unicode_width::UnicodeWidthStr;
 
 use crate::Result;
@@ -67,36 +67,43 @@ fn names(rows: &Rows) -> Vec<String> {
     rows.columns().iter().map(|column| column.name().into()).collect()
 }
 
-fn table(rows: Rows, out: &mut impl Write) -> Result<()> {
+/// The widths of a table's columns are those of its first rows, since all may not fit in memory.
+const MEASURED_ROWS: usize = 10_000;
+const MEASURED_BYTES: usize = 4 << 20;
+
+fn table(mut rows: Rows, out: &mut impl Write) -> Result<()> {
+    use SqlType::{Decimal, Float, Integer, Numeric};
     let is_number =
-        |column: &Column| matches!(column.sql_type(), SqlType::Integer | SqlType::Float);
+        |column: &Column| matches!(column.sql_type(), Integer | Float | Decimal { .. } | Numeric);
     let to_right: Vec<_> = rows.columns().iter().map(is_number).collect();
-    let mut lines = vec![names(&rows)];
-    for row in rows {
-        lines.push(row?.values().iter().map(cell).collect());
+    let names: Vec<_> = names(&rows).iter().map(|name| printable(name).into_owned()).collect();
+    let cells = |row: Row| {
+        Vec::from_iter(row.values().iter().map(|value| printable(&cell(value)).into_owned()))
+    };
+    let (mut first, mut bytes) = (Vec::new(), 0);
+    while first.len() < MEASURED_ROWS
+        && bytes < MEASURED_BYTES
+        && let Some(row) = rows.next()
+    {
+        bytes += first.push_mut(cells(row?)).iter().map(String::len).sum::<usize>();
     }
-    lines.iter_mut().flatten().for_each(|cell| *cell = printable(cell).into_owned());
-    let width = |column: usize| lines.iter().map(|line| line[column].width()).max().unwrap_or(0);
-    let widths: Vec<_> = (0..to_right.len()).map(width).collect();
-    for (number, line) in lines.iter().enumerate() {
-        let pad = |(column, cell): (usize, &String)| {
-            let gap = " ".repeat(widths[column] - cell.width());
+    let width = |column: usize| first.iter().chain([&names]).map(|line| line[column].width()).max();
+    let widths: Vec<_> = (0..names.len()).filter_map(width).collect();
+    let aligned = |line: Vec<String>| {
+        let pad = |(column, cell): (usize, String)| {
+            let gap = " ".repeat(widths[column].saturating_sub(cell.width()));
             if to_right[column] { format!(" {gap}{cell} ") } else { format!(" {cell}{gap} ") }
         };
-        writeln!(
-            out,
-            "{}",
-            line.iter().enumerate().map(pad).collect::<Vec<_>>().join("|").trim_end()
-        )?;
-        if number == 0 {
-            writeln!(
-                out,
-                "{}",
-                widths.iter().map(|width| "-".repeat(width + 2)).collect::<Vec<_>>().join("+")
-            )?;
-        }
+        Vec::from_iter(line.into_iter().enumerate().map(pad)).join("|").trim_end().to_owned()
+    };
+    let rule = Vec::from_iter(widths.iter().map(|width| "-".repeat(width + 2))).join("+");
+    writeln!(out, "{}\n{rule}", aligned(names))?;
+    let mut count = 0;
+    for line in first.into_iter().map(Ok).chain(rows.map(|row| row.map(cells))) {
+        writeln!(out, "{}", aligned(line?))?;
+        count += 1;
     }
-    Ok(writeln!(out, "({})\n", counted(lines.len() as u64 - 1))?)
+    Ok(writeln!(out, "({})\n", counted(count))?)
 }
 
 fn csv(rows: Rows, shown: impl Fn(String) -> String, out: &mut impl Write) -> Result<()> {
@@ -115,16 +122,29 @@ fn csv(rows: Rows, shown: impl Fn(String) -> String, out: &mut impl Write) -> Re
     Ok(())
 }
 
+fn json_string(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}
+
+fn json_value(value: &Value) -> String {
+    match value {
+        Value::Null => "null".into(),
+        Value::Integer(_) | Value::Decimal(_) | Value::Boolean(_) | Value::Vector(_) => {
+            value.to_string()
+        }
+        Value::Float(x) if x.is_finite() => value.to_string(),
+        // In a valid document, these can stand only between tokens.
+        Value::Json(document) => document.as_str().replace(['\n', '\r', '\t'], " "),
+        Value::Array(array) => {
+            format!("[{}]", Vec::from_iter(array.values().iter().map(json_value)).join(","))
+        }
+        other => json_string(&other.to_string()),
+    }
+}
+
 fn json(rows: Rows, shown: impl Fn(String) -> String, out: &mut impl Write) -> Result<()> {
-    let string = |text: &str| shown(serde_json::Value::from(text).to_string());
     let member = |(name, value): (&String, Value)| {
-        let value = match value {
-            Value::Null => "null".into(),
-            Value::Integer(_) | Value::Boolean(_) => value.to_string(),
-            Value::Float(x) if x.is_finite() => value.to_string(),
-            other => string(&other.to_string()),
-        };
-        format!("{}:{value}", string(name))
+        shown(format!("{}:{}", json_string(name), json_value(&value)))
     };
     let names = names(&rows);
     write!(out, "[")?;

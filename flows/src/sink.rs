@@ -122,7 +122,7 @@ fn show_updates(table: &Table, update: &ChangeBatch, shown: &mut Vec<ChangeBatch
             (table.fetch(&update.slots[run.clone()])?.0, after.slice(run.start, run.len()));
         let mut differs = BooleanArray::from(vec![false; run.len()]);
         for (old, new) in before.columns().zip(after.columns()) {
-            differs = or(&differs, &distinct(old, new)?)?;
+            differs = or(&differs, &differences(old, new)?)?;
         }
         let rows: Vec<_> = differs.values().set_indices_u32().collect();
         shown.push(ChangeBatch::new(
@@ -132,6 +132,16 @@ fn show_updates(table: &Table, update: &ChangeBatch, shown: &mut Vec<ChangeBatch
         ));
     }
     Ok(())
+}
+
+/// Whether the values in each row of two columns differ.
+fn differences(old: &ArrayRef, new: &ArrayRef) -> Result<BooleanArray> {
+    if !old.data_type().is_nested() {
+        return Ok(distinct(old, new)?);
+    }
+    let [old, new] = [old, new]
+        .map(|column| Key::of_arrays(std::slice::from_ref(column), column.len(), Zeros::Distinct));
+    Ok(old.iter().zip(&new).map(|(old, new)| Some(old != new)).collect())
 }
 
 /// The changes to a view with no key. `parts` has each row once.

@@ -5,6 +5,7 @@
 
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Expr, Join, LogicalPlan};
+use freshet_sql::functions::is_group_key;
 use freshet_sql::scanned_relation;
 
 /// No more keys than this are carried up from a join, where their number could multiply.
@@ -51,8 +52,15 @@ fn keys(plan: &LogicalPlan) -> Vec<Vec<usize>> {
             let place = |column| {
                 aggregate.group_expr.iter().position(|expr| column_of(expr, input) == Some(column))
             };
-            [moved(keys(&aggregate.input), place), vec![(0..aggregate.group_expr.len()).collect()]]
-                .concat()
+            // A value that is grouped by its key is shown by one of the last aggregates.
+            let keyed = aggregate.group_expr.iter().filter(|expr| is_group_key(expr)).count();
+            let mut shown = aggregate.schema.fields().len() - keyed..;
+            let groups = aggregate.group_expr.iter().enumerate();
+            let groups =
+                groups.filter_map(
+                    |(place, expr)| if is_group_key(expr) { shown.next() } else { Some(place) },
+                );
+            [moved(keys(&aggregate.input), place), vec![groups.collect()]].concat()
         }
         LogicalPlan::Join(join) => join_keys(join),
         _ => Vec::new(),

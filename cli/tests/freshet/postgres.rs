@@ -50,7 +50,8 @@ impl Postgres {
     fn psql(&self, script: &str) -> crate::Ran {
         let mut command = Command::new(self.programs.join("psql"));
         command.args(["-X", "-q", "--csv", "-U", "postgres", "-h"]).arg(self.folder.path());
-        run(command.env("PGCLIENTENCODING", "UTF8"), &script.replace("MATERIALIZED VIEW", "VIEW"))
+        command.env("PGCLIENTENCODING", "UTF8").env("PGTZ", "UTC");
+        run(&mut command, &script.replace("MATERIALIZED VIEW", "VIEW"))
     }
 }
 
@@ -87,7 +88,11 @@ fn scripts_print_what_psql_prints_and_fail_as_often() {
     let Some(postgres) = Postgres::start() else {
         return skip("the SQL scripts", "PostgreSQL is not installed");
     };
-    let scripts = [include_str!("postgres/queries.sql"), include_str!("postgres/views.sql")];
+    let scripts = [
+        include_str!("postgres/queries.sql"),
+        include_str!("postgres/types.sql"),
+        include_str!("postgres/views.sql"),
+    ];
     for case in scripts.iter().flat_map(|script| script.split("\n-- case ").skip(1)) {
         let ((name, script), folder) =
             (case.split_once('\n').unwrap(), tempfile::tempdir().unwrap());

@@ -2,33 +2,97 @@
 
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::planner::TypePlanner;
-use datafusion::sql::sqlparser::ast::{self, CharacterLength, TimezoneInfo};
+use datafusion::sql::sqlparser::ast::{
+    self, ArrayElemTypeDef, CharacterLength, ExactNumberInfo, Ident, TimezoneInfo,
+};
 use freshet_storage::data::SqlType;
 use freshet_storage::{Result, bail};
 
 use crate::error::external;
+use crate::text::simple_name;
 
 /// The type that a name stands for.
 pub(crate) fn sql_type(name: &ast::DataType) -> Result<SqlType> {
+    use TimezoneInfo::{Tz, WithTimeZone, WithoutTimeZone};
     use ast::DataType::*;
+    let is_named = |name, wanted| simple_name(name).is_ok_and(|name| name == wanted);
+    let narrow = |digits: i128| digits.try_into().unwrap_or(u8::MAX);
     Ok(match name {
         SmallInt(_) | Int(_) | Integer(_) | BigInt(_) | Int2(_) | Int4(_) | Int8(_) => {
             SqlType::Integer
         }
         Float(_) | Real | Double(_) | DoublePrecision | Float4 | Float8 => SqlType::Float,
+        Decimal(digits) | Numeric(digits) | Dec(digits) => match *digits {
+            ExactNumberInfo::None => SqlType::Numeric,
+            ExactNumberInfo::Precision(all) => SqlType::decimal(narrow(all.into()), 0)?,
+            ExactNumberInfo::PrecisionAndScale(all, after) => {
+                SqlType::decimal(narrow(all.into()), narrow(after.into()))?
+            }
+        },
         Boolean | Bool => SqlType::Boolean,
         Text | Varchar(_) | CharacterVarying(_) | CharVarying(_) | Char(_) | Character(_) => {
             SqlType::Text
         }
-        Timestamp(None | Some(6), TimezoneInfo::None | TimezoneInfo::WithoutTimeZone) => {
-            SqlType::Timestamp
-        }
+        Bytes(None) | Bytea | Blob(None) => SqlType::Bytes,
+        Uuid => SqlType::Uuid,
+        JSON | JSONB => SqlType::Json,
+        Timestamp(None | Some(6), TimezoneInfo::None | WithoutTimeZone) => SqlType::Timestamp,
+        Timestamp(None | Some(6), Tz | WithTimeZone) => SqlType::TimestampTz,
         Date => SqlType::Date,
+        Time(None | Some(6), TimezoneInfo::None | WithoutTimeZone) => SqlType::Time,
+        Interval { fields: None, precision: None | Some(6) } => SqlType::Interval,
+        Custom(name, details) if is_named(name, "geometry") && details.is_empty() => {
+            SqlType::Geometry
+        }
+        Custom(name, details) if is_named(name, "vector") => match &details[..] {
+            [dimensions] => SqlType::vector(dimensions.parse().unwrap_or(0))?,
+            _ => bail!(Syntax, "a VECTOR needs its number of dimensions, as in VECTOR(3)"),
+        },
+        // As in PostgreSQL, a declared length is not kept to.
+        Array(
+            ArrayElemTypeDef::SquareBracket(element, _) | ArrayElemTypeDef::Qualified(element, _),
+        ) => {
+            if max_chars(element).is_some() {
+                bail!(Unsupported, "an array of {element} is not supported. Use TEXT[]");
+            }
+            sql_type(element)?.array()?
+        }
         other => bail!(
             Unsupported,
-            "the type {other} is not supported. The types are INTEGER, FLOAT, BOOLEAN, TEXT, TIMESTAMP and DATE"
+            "the type {other} is not supported. The types are INTEGER, FLOAT, DECIMAL(p,s), BOOLEAN, \
+             TEXT, BYTES, UUID, JSON, DATE, TIME, TIMESTAMP, TIMESTAMPTZ, INTERVAL, VECTOR(n), \
+             GEOMETRY, and arrays such as INTEGER[]"
         ),
     })
+}
+
+/// A name that stands for a type.
+pub(crate) fn type_name(sql_type: SqlType) -> ast::DataType {
+    use ast::DataType::*;
+    let custom = |name: &str, details| Custom(vec![Ident::new(name)].into(), details);
+    match sql_type {
+        SqlType::Integer => BigInt(None),
+        SqlType::Float => Float8,
+        SqlType::Decimal { precision, scale, .. } => {
+            Decimal(ExactNumberInfo::PrecisionAndScale(precision.into(), scale.into()))
+        }
+        SqlType::Numeric => Decimal(ExactNumberInfo::None),
+        SqlType::Boolean => Boolean,
+        SqlType::Text => Text,
+        SqlType::Bytes => Bytea,
+        SqlType::Uuid => Uuid,
+        SqlType::Json => JSON,
+        SqlType::Timestamp => Timestamp(None, TimezoneInfo::None),
+        SqlType::TimestampTz => Timestamp(None, TimezoneInfo::Tz),
+        SqlType::Date => Date,
+        SqlType::Time => Time(None, TimezoneInfo::None),
+        SqlType::Interval => Interval { fields: None, precision: None },
+        SqlType::Vector { dimensions, .. } => custom("vector", vec![dimensions.to_string()]),
+        SqlType::Array(element) => {
+            Array(ArrayElemTypeDef::SquareBracket(type_name(element.sql_type()).into(), None))
+        }
+        other => custom(&other.to_string(), Vec::new()),
+    }
 }
 
 /// The most characters that a type allows, if it says.
@@ -53,9 +117,6 @@ pub(crate) struct Types;
 
 impl TypePlanner for Types {
     fn plan_type(&self, name: &ast::DataType) -> datafusion::common::Result<Option<DataType>> {
-        match name {
-            ast::DataType::Interval { .. } => Ok(None),
-            _ => Ok(Some(sql_type(name).map_err(external)?.arrow_type())),
-        }
+        Ok(Some(sql_type(name).map_err(external)?.arrow_type()))
     }
 }

@@ -11,8 +11,8 @@ use std::cmp::Ordering;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Int64Array, PrimitiveArray};
-use freshet_sql::functions::{FloatSum, Fold, IntegerSum, Mean};
+use arrow::array::{Array, ArrayRef, ArrowPrimitiveType, AsArray, Int64Array, PrimitiveArray};
+use freshet_sql::functions::{Bits, Fold, WithFold, with_fold};
 use freshet_storage::data::{Key, SqlType, Value, Zeros};
 use freshet_storage::{Error, Result};
 use serde::de::DeserializeOwned;
@@ -23,17 +23,26 @@ use crate::weighted::Weight;
 
 /// The accumulator for an aggregate function of an argument's type, if there is one.
 pub(crate) fn accumulator(function: &str, input: SqlType) -> Option<Box<dyn Accumulator>> {
-    fn of(function: impl Function) -> Option<Box<dyn Accumulator>> {
-        Some(Box::new(Groups { function, states: Vec::new() }))
+    match function {
+        "count" => Some(groups(Count)),
+        "min" | "max" => {
+            Some(groups(Extreme { max: function == "max", sql_type: input, widest: 0 }))
+        }
+        _ => with_fold(function, input, Folding(input)),
     }
-    match (function, input) {
-        ("count", _) => of(Count),
-        ("sum", SqlType::Integer) => of(Folded::<IntegerSum>(PhantomData)),
-        ("sum", SqlType::Float) => of(Folded::<FloatSum>(PhantomData)),
-        ("avg", SqlType::Integer) => of(Folded::<Mean<IntegerSum>>(PhantomData)),
-        ("avg", SqlType::Float) => of(Folded::<Mean<FloatSum>>(PhantomData)),
-        ("min" | "max", sql_type) => of(Extreme { max: function == "max", sql_type, widest: 0 }),
-        _ => None,
+}
+
+fn groups(function: impl Function) -> Box<dyn Accumulator> {
+    Box::new(Groups { function, states: Vec::new() })
+}
+
+struct Folding(SqlType);
+
+impl WithFold for Folding {
+    type Made = Box<dyn Accumulator>;
+
+    fn make<F: Fold<Input: ArrowPrimitiveType<Native: Bits>>>(self) -> Self::Made {
+        groups(Folded::<F>(self.0, PhantomData))
     }
 }
 
@@ -44,7 +53,7 @@ pub(crate) trait Accumulator: Send {
     fn add(&mut self, ids: &[u32], values: &ArrayRef, weights: &[i64]);
     /// The aggregate of each group. One that fails is NULL, and is listed by its place in `ids`.
     fn results(&self, ids: &[u32], failures: &mut Vec<(usize, Error)>) -> ArrayRef;
-    /// No result holds more text than this.
+    /// No result takes more bytes than about this.
     fn widest(&self) -> usize;
     fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()>;
     fn read(&mut self, id: u32, block: &mut &[u8]) -> Result<()>;
@@ -137,7 +146,8 @@ impl Function for Count {
     }
 }
 
-struct Folded<F>(PhantomData<F>);
+/// A fold of values of one type.
+struct Folded<F>(SqlType, PhantomData<F>);
 
 impl<F: Fold> Function for Folded<F> {
     type State = F;
@@ -154,9 +164,10 @@ impl<F: Fold> Function for Folded<F> {
         failures: &mut Vec<(usize, Error)>,
     ) -> ArrayRef {
         let result = |(row, fold): (usize, &F)| {
-            fold.finish().map_err(|error| failures.push((row, error))).ok()?
+            fold.finish(self.0).map_err(|error| failures.push((row, error))).ok()?
         };
-        Arc::new(folds.enumerate().map(result).collect::<PrimitiveArray<F::Output>>())
+        let results: PrimitiveArray<F::Output> = folds.enumerate().map(result).collect();
+        Arc::new(results.with_data_type(F::result_type(self.0).arrow_type()))
     }
 }
 
@@ -207,7 +218,7 @@ impl Function for Extreme {
     }
 
     fn widest(&self) -> usize {
-        self.widest
+        self.widest.max(self.sql_type.fixed_bytes())
     }
 
     fn loaded(&mut self, group: &Values) {

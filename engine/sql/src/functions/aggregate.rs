@@ -12,10 +12,11 @@ use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature, Volatility,
 };
+use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
 use super::fold::{Bits, Distinct, Extreme};
-use super::{FloatSum, Fold, IntegerSum, Mean};
+use super::{Fold, WithFold, with_fold};
 use crate::error::external;
 
 /// `sum` and `avg`.
@@ -38,26 +39,37 @@ struct Folding {
     signature: Signature,
 }
 
-impl Folding {
-    fn groups(&self, args: &AccumulatorArgs) -> Box<dyn AnyGroups> {
-        fn of<F: Fold<Input: ArrowPrimitiveType<Native: Bits>>>(
-            distinct: bool,
-        ) -> Box<dyn AnyGroups> {
-            if distinct {
-                Box::new(Groups::<Distinct<F>>(Vec::new()))
-            } else {
-                Box::new(Groups::<F>(Vec::new()))
-            }
+/// Makes the groups of a fold over values of one type.
+#[derive(Clone, Copy)]
+struct MakeGroups {
+    of: SqlType,
+    distinct: bool,
+}
+
+impl WithFold for MakeGroups {
+    type Made = Box<dyn AnyGroups>;
+
+    fn make<F: Fold<Input: ArrowPrimitiveType<Native: Bits>>>(self) -> Self::Made {
+        match self.distinct {
+            true => Box::new(Groups::<Distinct<F>>::new(self.of)),
+            false => Box::new(Groups::<F>::new(self.of)),
         }
-        let of = match (self.name, args.expr_fields[0].data_type().is_integer()) {
-            ("sum", true) => of::<IntegerSum>,
-            ("sum", false) => of::<FloatSum>,
-            ("avg", true) => of::<Mean<IntegerSum>>,
-            ("avg", false) => of::<Mean<FloatSum>>,
-            ("min", _) => of::<Extreme<false>>,
-            _ => of::<Extreme<true>>,
-        };
-        of(args.is_distinct)
+    }
+}
+
+impl Folding {
+    fn groups(&self, input: &DataType, distinct: bool) -> Result<Box<dyn AnyGroups>> {
+        let of = if input.is_null() { Some(SqlType::Integer) } else { SqlType::holding(input) };
+        let groups = of.and_then(|of| match (self.name, MakeGroups { of, distinct }) {
+            ("min", groups) => Some(groups.make::<Extreme<false>>()),
+            ("max", groups) => Some(groups.make::<Extreme<true>>()),
+            (name, groups) => with_fold(name, of, groups),
+        });
+        groups.ok_or_else(|| self.refusal())
+    }
+
+    fn refusal(&self) -> DataFusionError {
+        external(error!(TypeMismatch, "{}() takes one number or one INTERVAL", self.name))
     }
 }
 
@@ -71,15 +83,12 @@ impl AggregateUDFImpl for Folding {
     }
 
     fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
-        match types {
-            [number] if number.is_integer() || number.is_null() => Ok(vec![DataType::Int64]),
-            [number] if number.is_floating() => Ok(vec![DataType::Float64]),
-            _ => Err(external(error!(TypeMismatch, "{}() takes one INTEGER or FLOAT", self.name))),
-        }
+        let [input] = types else { return Err(self.refusal()) };
+        Ok(vec![self.groups(input, false)?.types()[0].arrow_type()])
     }
 
     fn return_type(&self, types: &[DataType]) -> Result<DataType> {
-        Ok(if self.name == "avg" { DataType::Float64 } else { types[0].clone() })
+        Ok(self.groups(&types[0], false)?.types()[1].arrow_type())
     }
 
     fn order_sensitivity(&self) -> AggregateOrderSensitivity {
@@ -91,7 +100,7 @@ impl AggregateUDFImpl for Folding {
     }
 
     fn accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        Ok(self.groups(&args).one_group())
+        Ok(self.groups(args.expr_fields[0].data_type(), args.is_distinct)?.one_group())
     }
 
     fn groups_accumulator_supported(&self, _: AccumulatorArgs) -> bool {
@@ -102,12 +111,14 @@ impl AggregateUDFImpl for Folding {
         &self,
         args: AccumulatorArgs,
     ) -> Result<Box<dyn GroupsAccumulator>> {
-        Ok(self.groups(&args))
+        Ok(self.groups(args.expr_fields[0].data_type(), args.is_distinct)?)
     }
 }
 
 trait AnyGroups: GroupsAccumulator {
     fn one_group(&self) -> Box<dyn Accumulator>;
+    /// The types that it takes and gives.
+    fn types(&self) -> [SqlType; 2];
 }
 
 fn pack(fold: &impl Fold) -> Result<Vec<u8>> {
@@ -118,11 +129,39 @@ fn unpack<F: Fold>(state: &[u8]) -> Result<F> {
     rmp_serde::from_slice(state).map_err(|error| DataFusionError::External(Box::new(error)))
 }
 
-struct Groups<F>(Vec<F>);
+struct Groups<F> {
+    of: SqlType,
+    folds: Vec<F>,
+    heap_bytes: usize,
+}
+
+impl<F: Fold> Groups<F> {
+    fn new(of: SqlType) -> Self {
+        Self { of, folds: Vec::new(), heap_bytes: 0 }
+    }
+
+    #[inline]
+    fn change(&mut self, group: usize, change: impl FnOnce(&mut F)) {
+        let fold = &mut self.folds[group];
+        self.heap_bytes -= fold.heap_bytes();
+        change(fold);
+        self.heap_bytes += fold.heap_bytes();
+    }
+
+    fn take(&mut self, emit: EmitTo) -> Vec<F> {
+        let taken = emit.take_needed(&mut self.folds);
+        self.heap_bytes -= taken.iter().map(F::heap_bytes).sum::<usize>();
+        taken
+    }
+}
 
 impl<F: Fold> AnyGroups for Groups<F> {
     fn one_group(&self) -> Box<dyn Accumulator> {
-        Box::new(OneGroup(F::default()))
+        Box::new(OneGroup(F::default(), self.of))
+    }
+
+    fn types(&self) -> [SqlType; 2] {
+        [self.of, F::result_type(self.of)]
     }
 }
 
@@ -134,13 +173,13 @@ impl<F: Fold> GroupsAccumulator for Groups<F> {
         filter: Option<&BooleanArray>,
         group_count: usize,
     ) -> Result<()> {
-        self.0.resize_with(group_count, F::default);
+        self.folds.resize_with(group_count, F::default);
         let passes = |row| filter.is_none_or(|filter| filter.is_valid(row) && filter.value(row));
         for (row, (value, &group)) in
             values[0].as_primitive::<F::Input>().iter().zip(groups).enumerate()
         {
             if let Some(value) = value.filter(|_| passes(row)) {
-                self.0[group].add(value, 1);
+                self.change(group, |fold| fold.add(value, 1));
             }
         }
         Ok(())
@@ -152,21 +191,25 @@ impl<F: Fold> GroupsAccumulator for Groups<F> {
         groups: &[usize],
         group_count: usize,
     ) -> Result<()> {
-        self.0.resize_with(group_count, F::default);
+        self.folds.resize_with(group_count, F::default);
         for (state, &group) in states[0].as_binary::<i32>().iter().zip(groups) {
-            state.map(unpack).transpose()?.inspect(|fold| self.0[group].merge(fold));
+            state
+                .map(unpack)
+                .transpose()?
+                .inspect(|other| self.change(group, |fold| fold.merge(other)));
         }
         Ok(())
     }
 
     fn evaluate(&mut self, emit: EmitTo) -> Result<ArrayRef> {
-        let results =
-            emit.take_needed(&mut self.0).into_iter().map(|fold| fold.finish().map_err(external));
-        Ok(Arc::new(results.collect::<Result<PrimitiveArray<F::Output>>>()?))
+        let folds = self.take(emit);
+        let results = folds.iter().map(|fold| fold.finish(self.of).map_err(external));
+        let results = results.collect::<Result<PrimitiveArray<F::Output>>>()?;
+        Ok(Arc::new(results.with_data_type(F::result_type(self.of).arrow_type())))
     }
 
     fn state(&mut self, emit: EmitTo) -> Result<Vec<ArrayRef>> {
-        let states = emit.take_needed(&mut self.0).into_iter().map(|fold| pack(&fold).map(Some));
+        let states = self.take(emit).into_iter().map(|fold| pack(&fold).map(Some));
         Ok(vec![Arc::new(states.collect::<Result<BinaryArray>>()?)])
     }
 
@@ -175,18 +218,18 @@ impl<F: Fold> GroupsAccumulator for Groups<F> {
         values: &[ArrayRef],
         filter: Option<&BooleanArray>,
     ) -> Result<Vec<ArrayRef>> {
-        let (mut singles, rows) = (Self(Vec::new()), values[0].len());
+        let (mut singles, rows) = (Self::new(self.of), values[0].len());
         singles.update_batch(values, &Vec::from_iter(0..rows), filter, rows)?;
         singles.state(EmitTo::All)
     }
 
     fn size(&self) -> usize {
-        self.0.capacity() * size_of::<F>()
+        self.folds.capacity() * size_of::<F>() + self.heap_bytes
     }
 }
 
 #[derive(Debug)]
-struct OneGroup<F>(F);
+struct OneGroup<F>(F, SqlType);
 
 impl<F: Fold> OneGroup<F> {
     fn add(&mut self, values: &[ArrayRef], weight: i64) -> Result<()> {
@@ -219,8 +262,8 @@ impl<F: Fold> Accumulator for OneGroup<F> {
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
         ScalarValue::new_primitive::<F::Output>(
-            self.0.finish().map_err(external)?,
-            &F::Output::DATA_TYPE,
+            self.0.finish(self.1).map_err(external)?,
+            &F::result_type(self.1).arrow_type(),
         )
     }
 
@@ -229,6 +272,6 @@ impl<F: Fold> Accumulator for OneGroup<F> {
     }
 
     fn size(&self) -> usize {
-        size_of::<Self>()
+        size_of::<Self>() + self.0.heap_bytes()
     }
 }

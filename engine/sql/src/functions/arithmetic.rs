@@ -1,4 +1,4 @@
-//! `+ - * / %` on numbers. Overflow and division by zero are errors.
+//! `+ - * / %` on INTEGER and FLOAT. Overflow and division by zero are errors.
 
 use std::sync::Arc;
 
@@ -12,7 +12,8 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, Operator, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
     Signature, Volatility,
 };
-use freshet_storage::data::{SqlType, Value, cast_array, one_nan};
+use datafusion::sql::sqlparser::ast::BinaryOperator;
+use freshet_storage::data::{SqlType, cast_array, one_nan};
 use freshet_storage::{Result, bail, error};
 
 use crate::error::external;
@@ -34,7 +35,22 @@ impl Arithmetic {
             .find(|ours| ours.operator() == operator)
     }
 
-    fn operator(self) -> Operator {
+    pub fn written(operator: &BinaryOperator) -> Option<Self> {
+        Some(match operator {
+            BinaryOperator::Plus => Self::Add,
+            BinaryOperator::Minus => Self::Subtract,
+            BinaryOperator::Multiply => Self::Multiply,
+            BinaryOperator::Divide => Self::Divide,
+            BinaryOperator::Modulo => Self::Remainder,
+            _ => return None,
+        })
+    }
+
+    pub(super) fn symbols(operators: &[Self]) -> String {
+        operators.iter().map(|step| step.operator().to_string()).collect()
+    }
+
+    pub fn operator(self) -> Operator {
         match self {
             Self::Add => Operator::Plus,
             Self::Subtract => Operator::Minus,
@@ -60,27 +76,13 @@ impl Arithmetic {
         };
         operators.push(self);
         operands.push(right);
-        let symbols: String = operators.iter().map(|step| step.operator().to_string()).collect();
-        let name = format!("checked[{symbols}]");
+        let name = format!("checked[{}]", Self::symbols(&operators));
         let signature = Signature::any(operands.len(), Volatility::Immutable);
         ScalarUDF::from(Checked { operators, name, signature }).call(operands)
     }
 
-    /// The result for two values, if both are numbers.
-    pub fn values(self, left: &Value, right: &Value) -> Result<Option<Value>> {
-        let float = |value: &Value| match value {
-            Value::Integer(n) => Some(*n as f64),
-            Value::Float(x) => Some(*x),
-            _ => None,
-        };
-        if let (Value::Integer(a), Value::Integer(b)) = (left, right) {
-            return self.integers(*a, *b).map(|n| Some(n.into()));
-        }
-        float(left).zip(float(right)).map(|(a, b)| self.floats(a, b).map(Value::Float)).transpose()
-    }
-
     #[inline]
-    fn integers(self, a: i64, b: i64) -> Result<i64> {
+    pub(super) fn integers(self, a: i64, b: i64) -> Result<i64> {
         let result = match self {
             Self::Add => a.checked_add(b),
             Self::Subtract => a.checked_sub(b),
@@ -93,7 +95,7 @@ impl Arithmetic {
     }
 
     #[inline]
-    fn floats(self, a: f64, b: f64) -> Result<f64> {
+    pub(super) fn floats(self, a: f64, b: f64) -> Result<f64> {
         let result = match self {
             Self::Add => a + b,
             Self::Subtract => a - b,

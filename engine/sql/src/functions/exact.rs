@@ -9,6 +9,7 @@
 //! ```
 
 use arrow::datatypes::Float64Type;
+use freshet_storage::data::SqlType;
 use freshet_storage::{Result, bail};
 use serde::{Deserialize, Serialize};
 
@@ -105,7 +106,7 @@ impl Fold for FloatSum {
         }
     }
 
-    fn finish(&self) -> Result<Option<f64>> {
+    fn finish(&self, _: SqlType) -> Result<Option<f64>> {
         Ok(Some(match self.special.map(|count| count != 0) {
             _ if self.count == 0 => return Ok(None),
             [true, ..] | [_, true, true] => f64::NAN,
@@ -117,11 +118,15 @@ impl Fold for FloatSum {
             },
         }))
     }
+
+    fn heap_bytes(&self) -> usize {
+        self.digits.capacity() * size_of::<i128>()
+    }
 }
 
 impl Sum for FloatSum {
     fn mean(&self) -> Result<Option<f64>> {
-        Ok(self.finish()?.map(|sum| sum / self.count as f64))
+        Ok(self.finish(SqlType::Float)?.map(|sum| sum / self.count as f64))
     }
 }
 
@@ -139,7 +144,7 @@ mod tests {
             if place % 2 == 0 { &mut even } else { &mut odd }.add(value, weight);
         }
         even.merge(&odd);
-        even.finish().ok().flatten()
+        even.finish(SqlType::Float).ok().flatten()
     }
 
     proptest! {

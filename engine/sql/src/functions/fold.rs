@@ -2,21 +2,25 @@
 //! values it holds, and not on their order or on values that came and went.
 
 use std::collections::BTreeMap;
+use std::convert::identity;
 use std::fmt::Debug;
 
 use arrow::array::ArrowPrimitiveType;
-use arrow::datatypes::{Float64Type, Int64Type};
-use freshet_storage::data::one_nan;
+use arrow::datatypes::{
+    Decimal128Type, Decimal256Type, Float64Type, Int64Type, IntervalMonthDayNano, i256,
+};
+use freshet_storage::data::{SqlType, one_nan};
 use freshet_storage::{Result, error};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::exact::FloatSum;
+use super::totals::{DecimalSum, IntervalSum, NumericSum};
+
 type Native<T> = <T as ArrowPrimitiveType>::Native;
 
 /// The state of one aggregate for one group.
-pub trait Fold:
-    Clone + Debug + Default + Serialize + DeserializeOwned + Send + Sync + 'static
-{
+pub trait Fold: Debug + Default + Serialize + DeserializeOwned + Send + Sync + 'static {
     /// What it takes.
     type Input: ArrowPrimitiveType;
     /// What it gives.
@@ -26,8 +30,45 @@ pub trait Fold:
     fn add(&mut self, value: Native<Self::Input>, weight: i64);
     /// Takes all the values of another.
     fn merge(&mut self, other: &Self);
-    /// The aggregate, which is NULL for no values.
-    fn finish(&self) -> Result<Option<Native<Self::Output>>>;
+    /// The aggregate of values of the type `of`, which is NULL for no values.
+    fn finish(&self, of: SqlType) -> Result<Option<Native<Self::Output>>>;
+
+    /// The type of that aggregate.
+    fn result_type(_of: SqlType) -> SqlType {
+        SqlType::holding(&Self::Output::DATA_TYPE).expect("it is one of our types")
+    }
+
+    /// The memory that it holds outside itself.
+    #[inline]
+    fn heap_bytes(&self) -> usize {
+        0
+    }
+}
+
+/// Makes something of a fold whose type is chosen at run time.
+pub trait WithFold {
+    /// What it makes.
+    type Made;
+
+    /// Makes it.
+    fn make<F: Fold<Input: ArrowPrimitiveType<Native: Bits>>>(self) -> Self::Made;
+}
+
+/// Calls `with` for the fold that is `sum` or `avg` of a type, if there is one.
+pub fn with_fold<W: WithFold>(name: &str, of: SqlType, with: W) -> Option<W::Made> {
+    Some(match (name, of) {
+        ("sum", SqlType::Integer) => with.make::<IntegerSum>(),
+        ("avg", SqlType::Integer) => with.make::<Mean<IntegerSum>>(),
+        ("sum", SqlType::Float) => with.make::<FloatSum>(),
+        ("avg", SqlType::Float) => with.make::<Mean<FloatSum>>(),
+        ("sum", SqlType::Decimal { .. }) => with.make::<DecimalSum>(),
+        ("avg", SqlType::Decimal { .. }) => with.make::<NumericSum<Decimal128Type, true>>(),
+        ("sum", SqlType::Numeric) => with.make::<NumericSum<Decimal256Type, false>>(),
+        ("avg", SqlType::Numeric) => with.make::<NumericSum<Decimal256Type, true>>(),
+        ("sum", SqlType::Interval) => with.make::<IntervalSum<false>>(),
+        ("avg", SqlType::Interval) => with.make::<IntervalSum<true>>(),
+        _ => return None,
+    })
 }
 
 /// A sum that can also be divided by its count.
@@ -59,7 +100,7 @@ impl Fold for IntegerSum {
     }
 
     #[inline]
-    fn finish(&self) -> Result<Option<i64>> {
+    fn finish(&self, _: SqlType) -> Result<Option<i64>> {
         let total = self
             .total
             .try_into()
@@ -91,40 +132,59 @@ impl<S: Sum> Fold for Mean<S> {
         self.0.merge(&other.0);
     }
 
-    fn finish(&self) -> Result<Option<f64>> {
+    fn finish(&self, _: SqlType) -> Result<Option<f64>> {
         self.0.mean()
     }
-}
 
-/// A number as 64 bits that are equal when SQL says that the numbers are.
-pub(super) trait Bits: Copy {
-    fn bits(self) -> u64;
-    fn from_bits(bits: u64) -> Self;
-}
-
-impl Bits for i64 {
-    fn bits(self) -> u64 {
-        self as u64
-    }
-
-    fn from_bits(bits: u64) -> Self {
-        bits as i64
+    fn heap_bytes(&self) -> usize {
+        self.0.heap_bytes()
     }
 }
 
-impl Bits for f64 {
-    fn bits(self) -> u64 {
-        one_nan(self + 0.0).to_bits()
-    }
+/// A value as bits that give it back. Equal numbers have equal bits.
+pub trait Bits: Copy {
+    /// The bits.
+    type Bits: Copy + Debug + Default + Ord + Serialize + DeserializeOwned + Send + Sync;
 
-    fn from_bits(bits: u64) -> Self {
-        f64::from_bits(bits)
-    }
+    /// Its bits.
+    fn bits(self) -> Self::Bits;
+    /// The value that has these bits.
+    fn from_bits(bits: Self::Bits) -> Self;
 }
+
+macro_rules! bits {
+    ($($native:ty as $bits:ty: $to:expr, $from:expr;)*) => {$(
+        impl Bits for $native {
+            type Bits = $bits;
+
+            fn bits(self) -> $bits {
+                $to(self)
+            }
+
+            fn from_bits(bits: $bits) -> Self {
+                $from(bits)
+            }
+        }
+    )*};
+}
+
+bits! {
+    i64 as i64: identity, identity;
+    i128 as i128: identity, identity;
+    i256 as [u8; 32]: i256::to_le_bytes, i256::from_le_bytes;
+    f64 as u64: |x: f64| one_nan(x + 0.0).to_bits(), f64::from_bits;
+    IntervalMonthDayNano as (i32, i32, i64):
+        |n: Self| (n.months, n.days, n.nanoseconds), |(months, days, nanos)| Self::new(months, days, nanos);
+}
+
+type BitsOf<F> = <Native<<F as Fold>::Input> as Bits>::Bits;
 
 /// A fold of each different value once.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Distinct<F>(BTreeMap<u64, i64>, std::marker::PhantomData<F>);
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(bound = "")]
+pub(super) struct Distinct<F: Fold<Input: ArrowPrimitiveType<Native: Bits>>>(
+    BTreeMap<BitsOf<F>, i64>,
+);
 
 impl<F: Fold<Input: ArrowPrimitiveType<Native: Bits>>> Fold for Distinct<F> {
     type Input = F::Input;
@@ -138,11 +198,20 @@ impl<F: Fold<Input: ArrowPrimitiveType<Native: Bits>>> Fold for Distinct<F> {
         other.0.iter().for_each(|(&bits, &weight)| self.add(Bits::from_bits(bits), weight));
     }
 
-    fn finish(&self) -> Result<Option<Native<F::Output>>> {
+    fn finish(&self, of: SqlType) -> Result<Option<Native<F::Output>>> {
         let mut fold = F::default();
         let held = self.0.iter().filter(|(_, weight)| **weight != 0);
         held.for_each(|(&bits, _)| fold.add(Bits::from_bits(bits), 1));
-        fold.finish()
+        fold.finish(of)
+    }
+
+    fn result_type(of: SqlType) -> SqlType {
+        F::result_type(of)
+    }
+
+    /// A tree's nodes are about half full.
+    fn heap_bytes(&self) -> usize {
+        2 * self.0.len() * size_of::<(BitsOf<F>, i64)>()
     }
 }
 
@@ -167,7 +236,7 @@ impl<const MAX: bool> Fold for Extreme<MAX> {
         other.0.into_iter().for_each(|value| self.add(value, 1));
     }
 
-    fn finish(&self) -> Result<Option<f64>> {
+    fn finish(&self, _: SqlType) -> Result<Option<f64>> {
         Ok(self.0)
     }
 }

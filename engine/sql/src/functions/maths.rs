@@ -1,15 +1,12 @@
-//! Maths functions that fail where their result is no number, and the length of an interval.
+//! Maths functions that fail where their result is no number.
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array};
-use arrow::compute::cast;
-use arrow::datatypes::{
-    DataType, Float64Type, IntervalMonthDayNano, IntervalMonthDayNanoType, IntervalUnit,
-};
+use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::Result;
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 use freshet_storage::data::{SqlType, cast_array};
 use freshet_storage::error;
@@ -62,42 +59,5 @@ impl ScalarUDFImpl for Finite {
             }
         }
         Ok(ColumnarValue::Array(result))
-    }
-}
-
-/// The nanoseconds of an interval, with 30 days to a month. Arrow compares field by field, and so
-/// has a day longer than 25 hours.
-pub(crate) fn span(interval: Expr) -> Expr {
-    ScalarUDF::from(Span(Signature::any(1, Volatility::Immutable))).call(vec![interval])
-}
-
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Span(Signature);
-
-impl ScalarUDFImpl for Span {
-    fn name(&self) -> &str {
-        "span"
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.0
-    }
-
-    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(DataType::Decimal128(38, 0))
-    }
-
-    fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let intervals = cast(
-            &args.args[0].to_array(args.number_rows)?,
-            &DataType::Interval(IntervalUnit::MonthDayNano),
-        )?;
-        let nanos = |IntervalMonthDayNano { months, days, nanoseconds }| {
-            (i128::from(months) * 30 + i128::from(days)) * 86_400_000_000_000
-                + i128::from(nanoseconds)
-        };
-        let spans: Decimal128Array =
-            intervals.as_primitive::<IntervalMonthDayNanoType>().unary(nanos);
-        Ok(ColumnarValue::Array(Arc::new(spans.with_precision_and_scale(38, 0)?)))
     }
 }

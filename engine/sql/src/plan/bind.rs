@@ -4,17 +4,20 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    self, BinaryOperator, CastKind, DataType, DateTimeField, ExactNumberInfo, Expr, ExtractSyntax,
-    FunctionArg, FunctionArgExpr, FunctionArguments, Ident, SetExpr, SetOperator, SetQuantifier,
-    TableFactor, TimezoneInfo, UnaryOperator, VisitMut, VisitorMut,
+    self, BinaryOperator, CastKind, DateTimeField, Expr, ExtractSyntax, FunctionArg,
+    FunctionArgExpr, FunctionArguments, Ident, SetExpr, SetOperator, SetQuantifier, TableFactor,
+    UnaryOperator, VisitMut, VisitorMut,
 };
 use freshet_storage::data::{SqlType, Value};
 use freshet_storage::{Error, Result, bail};
 
 use super::columns::{name_columns, unhide_sort_inputs};
+use super::literals::{self, argument, cast, take};
 use super::relations::Relations;
+use super::typing::{AMONG, SETTLE};
 use super::using::Using;
 use crate::error::refuse_any;
+use crate::functions::Arithmetic;
 use crate::text::{ident, output_name, parameter};
 use crate::types::max_chars;
 
@@ -93,6 +96,8 @@ impl VisitorMut for Binder<'_> {
                 }) if digits.parse() == Ok(i64::MIN.unsigned_abs()) => {
                     *expr = argument(&i64::MIN.into());
                 }
+                // DataFusion would negate only its first part.
+                Expr::Interval(_) => **operand = Expr::Nested(Box::new(take(operand))),
                 // The parser reads `-2 ^ 2` as `-(2 ^ 2)`.
                 Expr::BinaryOp { left, op: BinaryOperator::PGExp, .. } => {
                     **left = Expr::UnaryOp { op: UnaryOperator::Minus, expr: left.clone() };
@@ -128,18 +133,10 @@ impl Binder<'_> {
                 | ast::Value::UnicodeStringLiteral(text) => {
                     literal.value = ast::Value::SingleQuotedString(std::mem::take(text));
                 }
-                // A whole number past INTEGER is a FLOAT, unless that would round it back into range.
-                ast::Value::Number(digits, _)
-                    if digits.replace('_', "").parse::<i64>().is_err() =>
-                {
-                    let whole = !digits.contains(['.', 'e', 'E']);
-                    if SqlType::Float.parse(&digits.replace('_', ""))?
-                        == Value::Float(2f64.powi(63))
-                        && whole
-                    {
-                        bail!(OutOfRange, "{digits} is out of range for INTEGER");
+                ast::Value::Number(digits, _) => {
+                    if let Some(exact) = literals::number(digits)? {
+                        *expr = exact;
                     }
-                    digits.push_str(if whole { ".0" } else { "" });
                 }
                 _ => {}
             },
@@ -151,6 +148,9 @@ impl Binder<'_> {
                     Unsupported,
                     "CAST to {data_type} is not supported. Cast to TEXT, and cut it with left()"
                 )
+            }
+            Expr::BinaryOp { left, op, right } if Arithmetic::written(op).is_some() => {
+                [left, right].into_iter().for_each(|operand| literals::keep_zeros(operand));
             }
             Expr::BinaryOp { left: operand, .. }
             | Expr::InList { expr: operand, .. }
@@ -164,16 +164,35 @@ impl Binder<'_> {
             Expr::Collate { .. } => {
                 bail!(Unsupported, "COLLATE is not supported. Text is ordered by its bytes")
             }
-            Expr::Array(_) => bail!(Unsupported, "arrays are not supported"),
-            Expr::AtTimeZone { .. } => bail!(Unsupported, "time zones are not supported"),
+            Expr::Interval(interval) => *expr = literals::interval(interval)?,
+            Expr::Case { .. } | Expr::Ceil { .. } | Expr::Floor { .. } => {
+                *expr = custom(take(expr), SETTLE, argument(&Value::Null))
+            }
+            Expr::AnyOp { right, .. } | Expr::AllOp { right, .. }
+                if matches!(**right, Expr::Subquery(_)) => {}
+            Expr::AnyOp { left, compare_op: BinaryOperator::Eq, right, .. } => {
+                *expr = custom(take(left), AMONG, take(right))
+            }
+            Expr::AllOp { left, compare_op: BinaryOperator::NotEq, right } => {
+                let among = Box::new(custom(take(left), AMONG, take(right)));
+                *expr = Expr::UnaryOp { op: UnaryOperator::Not, expr: among }
+            }
+            Expr::AnyOp { .. } | Expr::AllOp { .. } => {
+                bail!(Unsupported, "with an array, only = ANY and <> ALL are supported")
+            }
+            Expr::AtTimeZone { .. } => {
+                bail!(Unsupported, "AT TIME ZONE is not supported. A TIMESTAMPTZ is shown in UTC")
+            }
             Expr::Extract { field, expr: from, .. } => {
                 *expr = extract(&field.to_string(), take(from))?
             }
             Expr::Function(call) => match (name.as_deref(), &mut call.args) {
                 // DataFusion's are unsigned, and make DECIMAL of any arithmetic.
                 (Some("row_number" | "rank" | "dense_rank" | "ntile"), _) => {
-                    *expr = cast(take(expr), DataType::BigInt(None))
+                    *expr = cast(take(expr), SqlType::Integer)
                 }
+                // DataFusion's has the Arrow type of JSON.
+                (Some("string_agg"), _) => *expr = cast(take(expr), SqlType::Text),
                 (Some("date_part"), FunctionArguments::List(list)) => {
                     use {FunctionArg::Unnamed, FunctionArgExpr::Expr as Given};
                     let [Unnamed(Given(Expr::Value(field))), Unnamed(Given(from))] =
@@ -197,12 +216,10 @@ impl Binder<'_> {
     }
 }
 
-fn take(expr: &mut Expr) -> Expr {
-    std::mem::replace(expr, Expr::value(ast::Value::Null))
-}
-
-fn cast(expr: Expr, data_type: DataType) -> Expr {
-    Expr::Cast { kind: CastKind::Cast, expr: Box::new(expr), data_type, format: None }
+/// One of the operators by which [`super::Typing`] hears of other forms.
+fn custom(left: Expr, name: &str, right: Expr) -> Expr {
+    let op = BinaryOperator::Custom(name.into());
+    Expr::Nested(Box::new(Expr::BinaryOp { left: Box::new(left), op, right: Box::new(right) }))
 }
 
 fn function_name(expr: &Expr) -> Option<String> {
@@ -236,7 +253,7 @@ fn extract(field: &str, from: Expr) -> Result<Expr> {
         syntax: ExtractSyntax::From,
         expr: Box::new(from),
     };
-    let float = cast(whole, DataType::Float(ExactNumberInfo::None));
+    let float = cast(whole, SqlType::Float);
     Ok(match divisor {
         1 => float,
         _ => Expr::BinaryOp {
@@ -245,22 +262,4 @@ fn extract(field: &str, from: Expr) -> Result<Expr> {
             right: Box::new(argument(&divisor.into())),
         },
     })
-}
-
-/// An argument as a node of the tree. It is never parsed, so text stays text.
-///
-/// Text takes its type from where it stands, as a quoted literal does. Other values are cast,
-/// which also keeps `ORDER BY $1` from naming a column by its place.
-fn argument(value: &Value) -> Expr {
-    let text = Expr::value(ast::Value::SingleQuotedString(value.to_string()));
-    let data_type = match value {
-        Value::Null => return Expr::value(ast::Value::Null),
-        Value::Boolean(truth) => return Expr::value(ast::Value::Boolean(*truth)),
-        Value::Integer(_) => DataType::BigInt(None),
-        Value::Float(_) => DataType::Float(ExactNumberInfo::None),
-        Value::Timestamp(_) => DataType::Timestamp(None, TimezoneInfo::None),
-        Value::Date(_) => DataType::Date,
-        _ => return text,
-    };
-    cast(text, data_type)
 }

@@ -3,19 +3,17 @@
 use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, Result};
-use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
-    Between, BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, Volatility, binary_expr,
-    lit,
+    BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, Volatility, lit,
 };
 use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
 use crate::convert_error;
 use crate::error::external;
-use crate::functions::{Arithmetic, checked_maths, convert, float_extreme, span};
+use crate::functions::{Arithmetic, checked_maths, convert, float_extreme};
 
 /// Replaces wrapping arithmetic and Arrow's casts with ours, in a plan that has been typed.
 pub(super) fn expressions(plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -57,16 +55,10 @@ fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let in_nanos = |expr: &Expr| {
         expr.get_type(schema).map(|t| t == DataType::Timestamp(TimeUnit::Nanosecond, None))
     };
-    let is_interval = |expr: &Expr| {
-        expr.get_type(schema).map(|t| matches!(t, DataType::Interval(_) | DataType::Duration(_)))
-    };
     Ok(Transformed::yes(match expr {
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => match Arithmetic::of(op) {
             Some(operator) if is_number(&left)? && is_number(&right)? => {
                 operator.call(*left, *right)
-            }
-            None if compares(op) && is_interval(&left)? => {
-                binary_expr(span(*left), op, span(*right))
             }
             None if compares(op) && in_nanos(&left)? => Expr::BinaryExpr(BinaryExpr::new(
                 in_micros(*left).into(),
@@ -80,24 +72,6 @@ fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
                 **operand = in_micros(std::mem::take(operand));
             }
             Expr::Between(between)
-        }
-        Expr::Between(Between { expr, .. }) | Expr::InList(InList { expr, .. })
-            if is_interval(&expr)? =>
-        {
-            return Err(external(error!(
-                Unsupported,
-                "an interval can be compared with = < >, and not with BETWEEN or IN"
-            )));
-        }
-        Expr::ScalarFunction(call)
-            if call.name() == "date_part"
-                && is_interval(&call.args[1])?
-                && call.args[0] != lit("epoch") =>
-        {
-            return Err(external(error!(
-                Unsupported,
-                "only the epoch can be extracted from an interval"
-            )));
         }
         Expr::ScalarFunction(call) if let Some(checked) = checked_maths(&call.func) => {
             checked.call(call.args)

@@ -18,6 +18,7 @@ use datafusion::logical_expr::utils::split_binary_owned;
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, LogicalPlan, Operator, binary_expr, lit};
 
 use super::correct::{compares, map_named};
+use crate::functions::Function;
 
 /// Terms that would be written twice are not, past this many nodes. Nested, they would double at
 /// each level.
@@ -77,6 +78,11 @@ fn can_fail(expr: &Expr) -> Result<bool> {
     expr.exists(|expr| {
         Ok(match expr {
             Expr::BinaryExpr(binary) => !(binary.op.is_logic_operator() || compares(binary.op)),
+            _ if let Some((Function::SortKey | Function::BoxesOverlap, _)) =
+                Function::called(expr) =>
+            {
+                false
+            }
             Expr::Cast(cast) => !cast.field.data_type().is_floating(),
             other => {
                 matches!(other, Expr::ScalarFunction(_) | Expr::SimilarTo(_) | Expr::Negative(_))

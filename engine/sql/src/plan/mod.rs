@@ -7,6 +7,10 @@ mod bind;
 mod columns;
 mod correct;
 mod guard;
+mod literals;
+mod operands;
+mod operators;
+mod ordering;
 mod relations;
 mod typing;
 mod using;
@@ -29,6 +33,7 @@ use freshet_storage::data::{SqlType, Value};
 use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{Column, Definition, Result, Source, bail, error};
 
+pub use self::ordering::is_group_key;
 use self::relations::Relations;
 pub(crate) use self::relations::TARGET;
 pub(crate) use self::typing::Typing;
@@ -96,12 +101,12 @@ impl<'a> Planner<'a> {
                 }
             };
         let config = Optimising(config);
-        let typed = typing::literals(plan)
+        let typed = typing::plan(plan)
             .and_then(|plan| PASSES.0.execute_and_check(plan, options(), |_, _| ()));
         let optimised = typed
             .and_then(correct::expressions)
             .and_then(|p| PASSES.1.optimize(p, &config, |_, _| ()));
-        optimised.and_then(guard::plan).map_err(convert_error)
+        optimised.and_then(ordering::plan).and_then(guard::plan).map_err(convert_error)
     }
 
     /// The relations that its plans have read.

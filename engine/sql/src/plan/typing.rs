@@ -1,47 +1,99 @@
 //! Types that must be settled before DataFusion settles them otherwise.
 //!
-//! A quoted literal has no type of its own, and takes that of the values beside it. DataFusion
-//! makes those text instead, so `CASE WHEN ... THEN n ELSE '0' END` would sort 10 before 9.
+//! Whatever has a type that others depend on is settled while DataFusion builds the plan, through
+//! [`Typing`]. The rest waits for [`plan`], which also sees all that DataFusion built unasked.
 
-use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::planner::{
-    ExprPlanner, PlannerResult, RawAggregateExpr, RawBinaryExpr, RawScalarExpr,
+    ExprPlanner, PlannerResult, RawAggregateExpr, RawBinaryExpr, RawFieldAccessExpr, RawScalarExpr,
 };
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, cast};
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, GetFieldAccess, LogicalPlan, Operator, Union, lit,
+};
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
 use super::correct::rewrite;
+use super::operands::{common, common_of, convert, decimal, is_plain, rich_type, type_of, unify};
+use super::operators;
+use super::ordering::{self, comparable};
 use crate::error::external;
+use crate::functions::{Arithmetic, Function};
+
+/// DataFusion asks about every binary operator, so forms that it does not ask about are written as
+/// these. This one stands for its left operand, settled.
+pub(super) const SETTLE: &str = "\0settle";
+/// `left = ANY(right)`.
+pub(super) const AMONG: &str = "\0among";
 
 /// The part that DataFusion calls while it builds a plan.
 #[derive(Debug)]
 pub(crate) struct Typing;
 
 impl ExprPlanner for Typing {
-    /// A date and an interval give a timestamp, and not the day that it falls on.
     fn plan_binary_op(
         &self,
-        mut expr: RawBinaryExpr,
+        raw: RawBinaryExpr,
         schema: &DFSchema,
     ) -> Result<PlannerResult<RawBinaryExpr>> {
-        let is_interval = |expr: &Expr| {
-            matches!(expr.get_type(schema), Ok(DataType::Interval(_) | DataType::Duration(_)))
-        };
-        let is_date = |expr: &Expr| matches!(expr.get_type(schema), Ok(DataType::Date32));
-        let to_timestamp =
-            |date: &mut Expr| *date = cast(std::mem::take(date), SqlType::Timestamp.arrow_type());
-        if matches!(expr.op, BinaryOperator::Plus | BinaryOperator::Minus) {
-            if is_interval(&expr.right) && is_date(&expr.left) {
-                to_timestamp(&mut expr.left);
-            } else if is_date(&expr.right) && is_interval(&expr.left) {
-                to_timestamp(&mut expr.right);
+        let RawBinaryExpr { op, mut left, mut right } = raw;
+        read_number(&mut left, &right, schema)?;
+        read_number(&mut right, &left, schema)?;
+        let operator = match &op {
+            BinaryOperator::Custom(name) if name == SETTLE => {
+                return settle(left, schema).map(PlannerResult::Planned);
             }
-        }
-        Ok(PlannerResult::Original(expr))
+            BinaryOperator::Custom(name) if name == AMONG => {
+                return operators::among(left, right, schema).map(PlannerResult::Planned);
+            }
+            BinaryOperator::PGOverlap => {
+                return operators::overlap(left, right, schema).map(PlannerResult::Planned);
+            }
+            BinaryOperator::PGExp => {
+                for operand in [&mut left, &mut right] {
+                    if rich_type(operand, schema).is_some_and(SqlType::is_decimal) {
+                        convert(operand, SqlType::Float, schema);
+                    }
+                }
+                None
+            }
+            BinaryOperator::StringConcat => Some(Operator::StringConcat),
+            BinaryOperator::Eq => Some(Operator::Eq),
+            BinaryOperator::NotEq => Some(Operator::NotEq),
+            BinaryOperator::Lt => Some(Operator::Lt),
+            BinaryOperator::LtEq => Some(Operator::LtEq),
+            BinaryOperator::Gt => Some(Operator::Gt),
+            BinaryOperator::GtEq => Some(Operator::GtEq),
+            other => Arithmetic::written(other).map(Arithmetic::operator),
+        };
+        let planned =
+            operator.map(|op| operators::binary(&mut left, op, &mut right, schema)).transpose()?;
+        Ok(planned.flatten().map_or(
+            PlannerResult::Original(RawBinaryExpr { op, left, right }),
+            PlannerResult::Planned,
+        ))
+    }
+
+    fn plan_array_literal(
+        &self,
+        elements: Vec<Expr>,
+        schema: &DFSchema,
+    ) -> Result<PlannerResult<Vec<Expr>>> {
+        operators::array(elements, schema).map(PlannerResult::Planned)
+    }
+
+    fn plan_field_access(
+        &self,
+        access: RawFieldAccessExpr,
+        schema: &DFSchema,
+    ) -> Result<PlannerResult<RawFieldAccessExpr>> {
+        let GetFieldAccess::ListIndex { key } = access.field_access else {
+            return Err(external(error!(Unsupported, "slices and named fields are not supported")));
+        };
+        operators::subscript(access.expr, *key, schema).map(PlannerResult::Planned)
     }
 
     /// DataFusion tells aggregates apart by a name that leaves out casts and parentheses, and so takes
@@ -61,35 +113,122 @@ impl ExprPlanner for Typing {
 
     fn plan_scalar(
         &self,
-        mut call: RawScalarExpr,
+        call: RawScalarExpr,
         schema: &DFSchema,
     ) -> Result<PlannerResult<RawScalarExpr>> {
-        if matches!(call.func.name(), "coalesce" | "nullif" | "greatest" | "least") {
-            unify(call.func.name(), call.args.iter_mut().collect(), schema)?;
-        }
-        Ok(PlannerResult::Original(call))
+        settle(call.func.call(call.args), schema).map(PlannerResult::Planned)
     }
 }
 
-/// The part for CASE and UNION, which have no such call.
-pub(super) fn literals(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let plan = rewrite(plan, |expr, schema| {
-        let Expr::Case(mut case) = expr else { return Ok(Transformed::no(expr)) };
-        let results =
-            case.when_then_expr.iter_mut().map(|(_, then)| then).chain(&mut case.else_expr);
-        unify("CASE", results.map(|result| &mut **result).collect(), schema)?;
-        Ok(Transformed::yes(Expr::Case(case)))
+/// An operand such as `1.10` comes as a placeholder with its digits, since a FLOAT would forget the
+/// zero that a DECIMAL keeps.
+fn read_number(operand: &mut Expr, other: &Expr, schema: &DFSchema) -> Result<()> {
+    let Expr::Placeholder(written) = operand else { return Ok(()) };
+    let digits = &written.id[1..];
+    *operand = match digits.parse() {
+        Ok(exact) if rich_type(other, schema).is_some_and(SqlType::is_decimal) => decimal(exact),
+        _ => lit(digits.parse::<f64>().expect("it was read as a FLOAT")),
+    };
+    Ok(())
+}
+
+/// Settles one node, whose operands have been settled. Doing so again changes nothing.
+fn settle(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
+    let is_ours = Function::called(&expr).is_some();
+    let replacement = match &mut expr {
+        Expr::BinaryExpr(BinaryExpr { op: Operator::And | Operator::Or, .. }) => None,
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
+            operators::binary(left, *op, right, schema)?
+        }
+        Expr::ScalarFunction(call) if !is_ours => {
+            operators::function(call.func.name(), &mut call.args, schema)?
+        }
+        Expr::Negative(operand) => rich_type(operand, schema)
+            .map(|rich| match rich {
+                _ if rich.is_decimal() || rich == SqlType::Interval => {
+                    Ok(Function::Negate.call(vec![std::mem::take(operand)], rich))
+                }
+                _ => Err(external(error!(TypeMismatch, "there is no operator - {rich}"))),
+            })
+            .transpose()?,
+        Expr::Case(case) => {
+            let (tests, mut results): (Vec<_>, Vec<_>) = case
+                .when_then_expr
+                .iter_mut()
+                .map(|(when, then)| (&mut **when, &mut **then))
+                .unzip();
+            results.extend(case.else_expr.as_deref_mut());
+            unify("CASE", &mut results, schema)?;
+            if let Some(operand) = case.expr.as_deref_mut() {
+                comparable(
+                    "CASE",
+                    &mut Vec::from_iter([operand].into_iter().chain(tests)),
+                    false,
+                    schema,
+                )?;
+            }
+            None
+        }
+        Expr::Between(between) => {
+            comparable(
+                "BETWEEN",
+                &mut [&mut between.expr, &mut between.low, &mut between.high],
+                true,
+                schema,
+            )?;
+            None
+        }
+        Expr::InList(list) => {
+            comparable(
+                "IN",
+                &mut Vec::from_iter([&mut *list.expr].into_iter().chain(&mut list.list)),
+                false,
+                schema,
+            )?;
+            None
+        }
+        Expr::Like(like) | Expr::SimilarTo(like) => {
+            match rich_type(&like.expr, schema).or(rich_type(&like.pattern, schema)) {
+                Some(rich) => {
+                    return Err(external(error!(
+                        TypeMismatch,
+                        "LIKE takes TEXT, not {rich}. Convert it with CAST"
+                    )));
+                }
+                None => None,
+            }
+        }
+        Expr::InSubquery(InSubquery { expr, subquery, .. })
+        | Expr::SetComparison(SetComparison { expr, subquery, .. }) => {
+            let given = subquery.subquery.schema().fields().first();
+            check_matched([
+                type_of(expr, schema),
+                given.and_then(|f| SqlType::holding(f.data_type())),
+            ])?;
+            None
+        }
+        Expr::AggregateFunction(call) => ordering::aggregate(call, schema).map(|()| None)?,
+        Expr::WindowFunction(call) => ordering::window(call, schema).map(|()| None)?,
+        _ => None,
+    };
+    Ok(replacement.unwrap_or(expr))
+}
+
+/// Settles all that is left in a plan.
+pub(super) fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let plan = rewrite(plan, |expr, schema| match expr {
+        Expr::Column(_) | Expr::Literal(..) | Expr::Alias(_) => Ok(Transformed::no(expr)),
+        _ => settle(expr, schema).map(Transformed::yes),
     })?;
     plan.apply_with_subqueries(|node| {
         if let LogicalPlan::Union(union) = node {
-            for column in 0..union.schema.fields().len() {
-                check_unmixed(
-                    "UNION",
-                    union
-                        .inputs
-                        .iter()
-                        .map(|input| input.schema().field(column).data_type().clone()),
-                )?;
+            (0..union.schema.fields().len()).try_for_each(|column| check_union(union, column))?;
+        } else if let LogicalPlan::Join(join) = node {
+            for (left, right) in &join.on {
+                check_matched([
+                    type_of(left, join.left.schema()),
+                    type_of(right, join.right.schema()),
+                ])?;
             }
         }
         Ok(TreeNodeRecursion::Continue)
@@ -97,31 +236,33 @@ pub(super) fn literals(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan)
 }
 
-/// Gives the quoted literals among some values the type of the others.
-fn unify(form: &str, values: Vec<&mut Expr>, schema: &DFSchema) -> Result<()> {
-    let is_quoted = |expr: &&mut Expr| matches!(expr, Expr::Literal(ScalarValue::Utf8(Some(_)), _));
-    let (quoted, typed): (Vec<_>, Vec<_>) = values.into_iter().partition(is_quoted);
-    let types = typed.iter().filter_map(|expr| expr.get_type(schema).ok());
-    if let Some(to) = check_unmixed(form, types)? {
-        quoted
-            .into_iter()
-            .for_each(|literal| *literal = cast(std::mem::take(literal), to.arrow_type()));
+/// Refuses a column of a UNION unless the type that DataFusion gave it holds every value.
+fn check_union(union: &Union, column: usize) -> Result<()> {
+    let type_in = |schema: &DFSchema| {
+        SqlType::holding(Some(schema.field(column).data_type()).filter(|t| !t.is_null())?)
+    };
+    let types = union.inputs.iter().filter_map(|input| type_in(input.schema()));
+    match (common_of("UNION", types)?, type_in(&union.schema)) {
+        (Some(needed), Some(given))
+            if !(is_plain(needed) && is_plain(given)) && common(needed, given) != Some(given) =>
+        {
+            Err(external(error!(
+                TypeMismatch,
+                "UNION mixes types. Convert each to {needed} with CAST"
+            )))
+        }
+        _ => Ok(()),
     }
-    Ok(())
 }
 
-/// Refuses text beside another type, and gives the widest of the other types.
-fn check_unmixed(form: &str, types: impl Iterator<Item = DataType>) -> Result<Option<SqlType>> {
-    let types: Vec<_> = types
-        .filter(|data_type| !data_type.is_null())
-        .filter_map(|t| SqlType::holding(&t))
-        .collect();
-    let others = types.iter().copied().filter(|&sql_type| sql_type != SqlType::Text);
-    match others.max_by_key(|sql_type| matches!(sql_type, SqlType::Float | SqlType::Timestamp)) {
-        Some(other) if types.contains(&SqlType::Text) => Err(external(error!(
+/// Refuses to match a DECIMAL against a query's FLOATs, or the reverse. DataFusion would round them.
+fn check_matched(types: [Option<SqlType>; 2]) -> Result<()> {
+    let types = types.map(|sql_type| Some(sql_type?.scalar().unrounded()));
+    if types.contains(&Some(SqlType::Float)) && types.contains(&Some(SqlType::Numeric)) {
+        return Err(external(error!(
             TypeMismatch,
-            "{form} mixes TEXT and {other}. Convert one with CAST"
-        ))),
-        other => Ok(other),
+            "a subquery mixes DECIMAL and FLOAT. Convert one with CAST"
+        )));
     }
+    Ok(())
 }

@@ -1,6 +1,6 @@
 //! The expressions of a point plan. Each step calls the function that the planner's arrays use.
 
-use datafusion::sql::sqlparser::ast::{self, BinaryOperator, CastKind, Expr, UnaryOperator};
+use datafusion::sql::sqlparser::ast::{self, CastKind, Expr, UnaryOperator};
 use freshet_storage::data::{SqlType, Value};
 use freshet_storage::{Definition, Result};
 
@@ -70,19 +70,18 @@ impl Scalar {
                 data_type,
                 format: None,
             } => cast(inner(expr)?, data_type),
+            Expr::Interval(ast::Interval {
+                value,
+                leading_field: None,
+                leading_precision: None,
+                ..
+            }) => Some(Self::Cast(Box::new(inner(value)?), SqlType::Interval)),
             Expr::UnaryOp { op: UnaryOperator::Minus, expr } => Some(Self::Arithmetic(
                 Arithmetic::Multiply,
                 Box::new([inner(expr)?, Self::Literal((-1).into())]),
             )),
             Expr::BinaryOp { left, op, right } => {
-                let operator = match op {
-                    BinaryOperator::Plus => Arithmetic::Add,
-                    BinaryOperator::Minus => Arithmetic::Subtract,
-                    BinaryOperator::Multiply => Arithmetic::Multiply,
-                    BinaryOperator::Divide => Arithmetic::Divide,
-                    BinaryOperator::Modulo => Arithmetic::Remainder,
-                    _ => return None,
-                };
+                let operator = Arithmetic::written(op)?;
                 Some(Self::Arithmetic(operator, Box::new([inner(left)?, inner(right)?])))
             }
             _ => scope?.column(expr).map(Self::Column),
@@ -108,8 +107,30 @@ impl Scalar {
             Self::Arithmetic(operator, operands) => {
                 let (left, right) =
                     (operands[0].evaluate(arguments, row)?, operands[1].evaluate(arguments, row)?);
-                left.zip(right).map_or(Ok(None), |(left, right)| operator.values(&left, &right))
+                let Some(mut values) = left.zip(right).map(<[_; 2]>::from) else { return Ok(None) };
+                if values.iter().any(|value| matches!(value, Value::Decimal(_))) {
+                    // Where a quotient is rounded depends on the declared types of its operands.
+                    let is_exact = *operator != Arithmetic::Divide
+                        && operands
+                            .iter()
+                            .zip(&mut values)
+                            .all(|(operand, value)| operand.make_exact(value));
+                    if !is_exact {
+                        return Ok(None);
+                    }
+                }
+                operator.values(&values[0], &values[1])
             }
+        }
+    }
+
+    /// Readies its value to stand beside a DECIMAL, unless that takes the planner.
+    fn make_exact(&self, value: &mut Value) -> bool {
+        match (self, &*value) {
+            (Self::Literal(_) | Self::Parameter(_), Value::Float(_)) => {
+                value.clone().cast(SqlType::Numeric).map(|exact| *value = exact).is_ok()
+            }
+            _ => !matches!(value, Value::Float(_)),
         }
     }
 }

@@ -112,7 +112,8 @@ impl Decimal {
     }
 
     /// The same number with no zeros at the end of its fraction.
-    pub(super) fn trimmed(self) -> Self {
+    #[doc(hidden)]
+    pub fn trimmed(self) -> Self {
         let (mut units, mut scale) = (self.units(), self.scale);
         for places in [32, 16, 8, 4, 2, 1] {
             if scale >= places && units % POWERS[usize::from(places)] == 0 {

@@ -94,16 +94,16 @@ impl Interval {
         Self::from_wide(std::array::from_fn(|part| self.wide()[part] + sign * other.wide()[part]))
     }
 
-    /// Each part as `scale` gives it. A fraction of a month becomes days, and one of a day, time.
+    /// The parts as `scale` gives them. A fraction of a month becomes days, and one of a day, time.
     #[doc(hidden)]
-    pub fn scaled(self, scale: impl Fn(f64) -> f64) -> Result<Self> {
+    pub fn scaled([months, days, micros]: [i128; 3], scale: impl Fn(f64) -> f64) -> Result<Self> {
         const DAY: f64 = (MICROS_PER_DAY / SECOND) as f64;
         let to_micro = |x: f64| (x * 1e6).round_ties_even() / 1e6;
-        let (months, days) = (scale(self.months.into()), scale(self.days.into()));
+        let (months, days) = (scale(months as f64), scale(days as f64));
         let more_days = to_micro(months.fract() * DAYS_PER_MONTH as f64);
         let seconds = to_micro((days.fract() + more_days - more_days.trunc()) * DAY);
         let days = days.trunc() + more_days.trunc() + (seconds / DAY).trunc();
-        let micros = (scale(self.micros as f64) + seconds % DAY * 1e6).round_ties_even();
+        let micros = (scale(micros as f64) + seconds % DAY * 1e6).round_ties_even();
         let parts = [months, days, micros];
         if parts.iter().any(|part| !part.is_finite()) {
             return Err(overflow());
