@@ -61,15 +61,15 @@ fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
                 operator.call(*left, *right)
             }
             None if compares(op) && in_nanos(&left)? => Expr::BinaryExpr(BinaryExpr::new(
-                in_micros(*left).into(),
+                in_micros(*left, schema).into(),
                 op,
-                in_micros(*right).into(),
+                in_micros(*right, schema).into(),
             )),
             _ => return Ok(Transformed::no(Expr::BinaryExpr(BinaryExpr { left, op, right }))),
         },
         Expr::Between(mut between) if in_nanos(&between.expr)? => {
             for operand in [&mut between.expr, &mut between.low, &mut between.high] {
-                **operand = in_micros(std::mem::take(operand));
+                **operand = in_micros(std::mem::take(operand), schema);
             }
             Expr::Between(between)
         }
@@ -78,7 +78,7 @@ fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
         }
         Expr::InList(mut list) if in_nanos(&list.expr)? => {
             for operand in list.list.iter_mut().chain([&mut *list.expr]) {
-                *operand = in_micros(std::mem::take(operand));
+                *operand = in_micros(std::mem::take(operand), schema);
             }
             Expr::InList(list)
         }
@@ -106,10 +106,11 @@ pub(super) fn compares(operator: Operator) -> bool {
 }
 
 /// DataFusion compares a timestamp with text or a date in nanoseconds, which end in 2262.
-fn in_micros(operand: Expr) -> Expr {
-    match operand {
-        Expr::Cast(cast) => convert(*cast.expr, SqlType::Timestamp),
-        other => convert(other, SqlType::Timestamp),
+fn in_micros(operand: Expr, schema: &DFSchema) -> Expr {
+    let operand = if let Expr::Cast(cast) = operand { *cast.expr } else { operand };
+    match operand.get_type(schema) {
+        Ok(given) if given == SqlType::Timestamp.arrow_type() => operand,
+        _ => convert(operand, SqlType::Timestamp),
     }
 }
 
