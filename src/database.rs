@@ -5,7 +5,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use chrono::{DateTime, Utc};
 use freshet_actors::{ConsumerStatus, RecorderId, block_on};
+use freshet_sql::Upkeep;
 use freshet_storage::{Column, MutationRecorder, Result, Version};
 
 use crate::batches::BatchWrite;
@@ -41,7 +43,8 @@ impl Database {
         Ok(Self { opening: Arc::new(Opening::new(location.as_ref(), options)?) })
     }
 
-    /// Runs one statement, and returns how many rows it inserted, updated or deleted.
+    /// Runs one statement, and returns how many rows it inserted, updated or deleted. For VACUUM,
+    /// that is how many old versions of rows it removed, or would remove in a DRY RUN.
     pub fn execute(&self, sql: &str, params: impl Params) -> Result<u64> {
         block_on(self.execute_async(sql, params))
     }
@@ -49,9 +52,12 @@ impl Database {
     /// [`Database::execute`] as a future.
     pub async fn execute_async(&self, sql: &str, params: impl Params) -> Result<u64> {
         let core = self.opening.core()?;
-        core.perform_alone(Work::Statement(&core.prepare(sql)?, &params.into_values()))
-            .await
-            .map(Outcome::changed)
+        let (statement, arguments) = (core.prepare(sql)?, params.into_values());
+        if let Some(upkeep) = statement.upkeep() {
+            statement.check_arguments(arguments.len())?;
+            return core.keep_up(upkeep).await;
+        }
+        core.perform_alone(Work::Statement(&statement, &arguments)).await.map(Outcome::changed)
     }
 
     /// Runs a query on the latest version. Views are read as of that same version.
@@ -117,7 +123,21 @@ impl Database {
 
     /// Pins the latest version, for several queries that must agree.
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot::new(self.opening.clone())
+        Snapshot::new(self.opening.engine().store().snapshot(), self.opening.clone())
+    }
+
+    /// Pins an earlier version that [`Options::history`] keeps, with the tables and views of then.
+    ///
+    /// One that is gone gives [`ErrorKind::PositionLost`](crate::ErrorKind::PositionLost), and one
+    /// that does not exist yet [`ErrorKind::Invalid`](crate::ErrorKind::Invalid).
+    pub fn snapshot_at(&self, version: Version) -> Result<Snapshot> {
+        let pinned = self.opening.core()?.engine.store().snapshot_at(version)?;
+        Ok(Snapshot::new(pinned, self.opening.clone()))
+    }
+
+    /// [`Database::snapshot_at`] the version that was the latest at a time.
+    pub fn snapshot_at_time(&self, time: DateTime<Utc>) -> Result<Snapshot> {
+        self.snapshot_at(self.opening.core()?.engine.store().version_at(time.timestamp_micros())?)
     }
 
     /// The latest version.
@@ -159,6 +179,12 @@ impl Database {
     /// Takes a checkpoint now, and returns its version. Writers go on meanwhile.
     pub fn checkpoint(&self) -> Result<Version> {
         block_on(self.opening.core()?.engine.checkpoint())
+    }
+
+    /// Removes the old versions of rows that no snapshot and no history needs, and returns how many
+    /// they were. It is SQL's VACUUM, which can also take one table, or only count.
+    pub fn vacuum(&self) -> Result<u64> {
+        block_on(self.opening.core()?.keep_up(&Upkeep::Vacuum { relation: None, dry_run: false }))
     }
 
     /// Closes this open, for all its clones, sessions and transactions.

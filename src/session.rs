@@ -1,8 +1,9 @@
 //! A sequence of statements of any kind, as a shell or a script gives them.
 
 use freshet_actors::block_on;
-use freshet_sql::Control;
-use freshet_storage::{Result, bail};
+use freshet_sql::{Control, ResultSet, Upkeep};
+use freshet_storage::data::{SqlType, Value};
+use freshet_storage::{Column, Result, bail};
 
 use crate::work::Work;
 use crate::{Database, Params, Rows, Transaction};
@@ -21,13 +22,24 @@ pub struct Session {
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// It was a query.
+    /// It was a query, or VACUUM, whose one row has its count.
     Rows(Rows),
     /// It was not, and inserted, updated or deleted this many rows.
     Changed(u64),
 }
 
 impl Outcome {
+    fn of_upkeep(upkeep: &Upkeep, versions: u64) -> Result<Self> {
+        let name = match upkeep {
+            Upkeep::Checkpoint => return Ok(Self::Changed(0)),
+            Upkeep::Vacuum { dry_run: true, .. } => "removable_versions",
+            Upkeep::Vacuum { dry_run: false, .. } => "removed_versions",
+        };
+        let (column, count) =
+            (Column::new(0, name, SqlType::Integer), Value::Integer(versions as i64));
+        Ok(Self::Rows(Rows::new(ResultSet::of_values(column, [count])?)))
+    }
+
     pub(crate) fn changed(self) -> u64 {
         if let Self::Changed(count) = self { count } else { 0 }
     }
@@ -60,8 +72,13 @@ impl Session {
             .and_then(|statement| Ok((statement.control()?, statement)));
         let (control, statement) =
             parsed.inspect_err(|_| self.transaction.iter_mut().for_each(Transaction::abort))?;
-        let work = Work::Statement(&statement, &params.into_values());
+        let arguments = params.into_values();
+        let work = Work::Statement(&statement, &arguments);
         match (control, &mut self.transaction) {
+            (None, None) if let Some(upkeep) = statement.upkeep() => {
+                statement.check_arguments(arguments.len())?;
+                return Outcome::of_upkeep(upkeep, core.keep_up(upkeep).await?);
+            }
             (None, None) => return core.perform_alone(work).await,
             (None, Some(transaction)) => return transaction.perform(work).await,
             (Some(Control::Begin), none @ None) => *none = Some(self.database.begin()?),

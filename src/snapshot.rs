@@ -11,7 +11,9 @@ use crate::opening::Opening;
 use crate::work::Work;
 use crate::{Params, Rows};
 
-/// Every table and view as of one version. Rows that it can see stay in memory until it is dropped.
+/// Every table and view as of one version. Clone it to share it between threads.
+///
+/// The rows that it can see are kept until it is dropped, however old they become.
 #[derive(Clone)]
 pub struct Snapshot {
     pinned: store::Snapshot,
@@ -19,8 +21,8 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub(crate) fn new(opening: Arc<Opening>) -> Self {
-        Self { pinned: opening.engine().store().snapshot(), opening }
+    pub(crate) fn new(pinned: store::Snapshot, opening: Arc<Opening>) -> Self {
+        Self { pinned, opening }
     }
 
     /// Its version.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use freshet_flows::{Circuit, view_key};
-use freshet_sql::{NewView, Statement, on_deep_stack};
+use freshet_sql::{NewView, Statement, Upkeep, on_deep_stack};
 use freshet_storage::data::Value;
 use freshet_storage::store::{Draft, Snapshot, Workspace};
 use freshet_storage::{CatalogChange, ErrorKind, Result, Version, bail};
@@ -92,6 +92,18 @@ impl Core {
                     .map(|()| Outcome::Changed(0))
             }
         }
+    }
+
+    /// Takes a checkpoint, or vacuums and says how many versions of rows that removes.
+    pub async fn keep_up(&self, upkeep: &Upkeep) -> Result<u64> {
+        freshet_actors::check_outside_recorder()?;
+        let Upkeep::Vacuum { relation, dry_run } = upkeep else {
+            return self.engine.checkpoint().await.map(|_| 0);
+        };
+        // The snapshot must go first, or it would keep what is deleted meanwhile.
+        let id = |name| Ok(self.engine.store().snapshot().catalog().named(name)?.definition.id);
+        let relation: Result<_> = relation.as_deref().map(id).transpose();
+        self.engine.vacuum(relation?, *dry_run).await
     }
 
     /// Commits a draft. One with no net change takes no version, and gives the current one.

@@ -1,1 +1,121 @@
-//! CHECKPOINT, VACUUM and compaction.
+//! CHECKPOINT and VACUUM.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use freshetdb::{Database, Outcome};
+use tempfile::tempdir;
+
+use crate::batches::orders;
+use crate::disk::files;
+use crate::history::Minutes;
+use crate::{database, lines, query, run, sqlstate};
+
+const ORDERS: &str = "CREATE TABLE orders (id INTEGER PRIMARY KEY, region TEXT, amount INTEGER)";
+
+fn segment_bytes(folder: &Path) -> u64 {
+    files(folder, ".segment").iter().map(|file| file.metadata().unwrap().len()).sum()
+}
+
+#[test]
+fn checkpoint_moves_rows_from_the_log_to_segments() {
+    let folder = tempdir().unwrap();
+    let db = database(format!("{}?checkpoint_on_close=off", folder.path().display()), ORDERS);
+    db.append("orders", &orders(0..100)).unwrap();
+    assert_eq!(segment_bytes(folder.path()), 0);
+    assert_eq!(db.execute("checkpoint;", ()), Ok(0));
+    assert!(segment_bytes(folder.path()) > 0);
+    assert!(matches!(db.session().run("CHECKPOINT", ()), Ok(Outcome::Changed(0))));
+    assert_eq!(database("memory://", ORDERS).execute("CHECKPOINT", ()), Ok(0));
+}
+
+#[test]
+fn vacuum_counts_what_it_would_remove_and_what_it_removes() {
+    let folder = tempdir().unwrap();
+    let db = database(folder.path(), &format!("{ORDERS}; {}", ORDERS.replace("orders", "dry")));
+    for table in ["orders", "dry"] {
+        db.append(table, &orders(0..5000)).unwrap();
+    }
+    run(
+        &db,
+        "CHECKPOINT; DELETE FROM orders WHERE id % 10 = 0; UPDATE dry SET amount = 0 WHERE id < 30",
+    );
+    let before = segment_bytes(folder.path());
+    for (sql, count) in [
+        ("VACUUM DRY RUN", 530),
+        ("vacuum (dry_run);", 530),
+        ("VACUUM orders DRY RUN", 500),
+        ("VACUUM (DRY_RUN) public.orders", 500),
+        ("VACUUM dry DRY RUN", 30),
+    ] {
+        assert_eq!(db.execute(sql, ()), Ok(count), "{sql}");
+    }
+    assert_eq!(segment_bytes(folder.path()), before);
+
+    let mut session = db.session();
+    for (sql, column, count) in [
+        ("VACUUM dry", "removed_versions", "(30)"),
+        ("VACUUM DRY RUN", "removable_versions", "(500)"),
+    ] {
+        let Ok(Outcome::Rows(rows)) = session.run(sql, ()) else { panic!("{sql} gave no count") };
+        assert_eq!(rows.columns()[0].name(), column);
+        assert_eq!(lines(Ok(rows)), [count]);
+    }
+    assert_eq!((db.vacuum(), db.vacuum()), (Ok(500), Ok(0)));
+    run(&db, "DELETE FROM orders; DELETE FROM dry WHERE id > 0; VACUUM");
+    assert!(segment_bytes(folder.path()) < before / 10);
+
+    db.close().unwrap();
+    let db = Database::open(folder.path()).unwrap();
+    assert_eq!(db.execute("VACUUM DRY RUN", ()), Ok(0));
+    assert_eq!(
+        query(&db, "SELECT id, amount FROM dry UNION ALL SELECT id, amount FROM orders"),
+        ["(0, 0)"]
+    );
+}
+
+#[test]
+fn vacuum_leaves_what_a_snapshot_or_history_needs() {
+    let (folder, clock) = (tempdir().unwrap(), Arc::<Minutes>::default());
+    let db = clock.open(folder.path(), "history=600");
+    run(&db, ORDERS);
+    db.append("orders", &orders(0..1000)).unwrap();
+    run(&db, "CHECKPOINT; DELETE FROM orders WHERE id < 10");
+    let pinned = db.snapshot();
+    clock.pass(5);
+    run(&db, "DELETE FROM orders WHERE id < 30");
+    assert_eq!(db.vacuum(), Ok(0));
+    clock.pass(6);
+    assert_eq!(db.vacuum(), Ok(10));
+    clock.pass(60);
+    assert_eq!(db.vacuum(), Ok(0));
+    assert_eq!(lines(pinned.query("SELECT count(*) FROM orders", ())), ["(990)"]);
+    drop(pinned);
+    assert_eq!(db.vacuum(), Ok(20));
+}
+
+#[test]
+fn upkeep_is_refused_in_a_transaction_as_a_query_and_in_other_forms() {
+    let db = database("memory://", ORDERS);
+    for sql in ["CHECKPOINT", "VACUUM", "VACUUM orders DRY RUN"] {
+        assert_eq!(sqlstate(db.begin().unwrap().execute(sql, ())), "25000");
+        assert_eq!(sqlstate(db.query(sql, ())), "25006");
+        assert_eq!(sqlstate(db.execute(sql, (1,))), "22023");
+        let mut session = db.session();
+        session.run("BEGIN", ()).unwrap();
+        assert_eq!(sqlstate(session.run(sql, ())), "25000");
+        assert_eq!(sqlstate(session.run("SELECT 1", ())), "25P02");
+    }
+    for (code, sql) in [
+        ("42601", "CHECKPOINT orders"),
+        ("42601", "CHECKPOINT; VACUUM"),
+        ("42601", "VACUUM orders, orders"),
+        ("42601", "VACUUM DRY RUN orders"),
+        ("42601", "VACUUM 1"),
+        ("0A000", "VACUUM FULL"),
+        ("0A000", "VACUUM (ANALYZE) orders"),
+        ("42P01", "VACUUM missing"),
+    ] {
+        assert_eq!(db.execute(sql, ()).map_err(|error| error.sqlstate()), Err(code), "{sql}");
+    }
+}

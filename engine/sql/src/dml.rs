@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType, UInt64Type};
 use datafusion::sql::sqlparser::ast::{self, Expr, SelectItem, SetExpr, TableFactor};
 use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS, Value};
 use freshet_storage::store::{Relation, Workspace};
-use freshet_storage::{Definition, Result, Slot, bail};
+use freshet_storage::{ChangeBatch, Definition, PieceWriter, Result, Slot, bail};
 use futures::{Stream, TryStreamExt};
 
 use crate::error::refuse_any;
@@ -298,17 +298,24 @@ pub(crate) async fn update(
     for (&place, ast::Assignment { value, .. }) in assigned.iter().zip(update.assignments) {
         values[place] = if is_default(&value) { Expr::value(ast::Value::Null) } else { value };
     }
-    let mut updates = Vec::new();
     let mut found = target.select(values, update.selection, workspace, context).await?;
+    let (rekeyed, mut count) = (changes_key(&table.definition, &assigned), 0);
+    // Rows may trade keys, so if a key is assigned, none is added until all the old ones are gone.
+    let mut waiting = PieceWriter::new(&workspace.snapshot().store().space);
     while let Some((slots, columns)) = found.try_next().await? {
-        updates.push((slots, table.definition.accept_arrays(&columns)?));
+        let rows = table.definition.accept_arrays(&columns)?;
+        let row_ids = workspace.remove_for_update(&table, &slots, rekeyed)?;
+        count += slots.len() as u64;
+        if rekeyed {
+            let rows = ChangeBatch::new(table.definition.id, None, Some(rows));
+            waiting.push(ChangeBatch { row_ids, ..rows })?;
+        } else {
+            workspace.add_updated(&table, rows, row_ids)?;
+        }
     }
-    let count = updates.iter().map(|(slots, _)| slots.len() as u64).sum();
-    let rekeyed = changes_key(&table.definition, &assigned);
-    let removed =
-        updates.iter().map(|(slots, _)| workspace.remove_for_update(&table, slots, rekeyed));
-    for (row_ids, (_, rows)) in removed.collect::<Result<Vec<_>>>()?.into_iter().zip(updates) {
-        workspace.add_updated(&table, rows, row_ids)?;
+    for batch in waiting.finish()?.batches(|_| true) {
+        let ChangeBatch { after, row_ids, .. } = batch?.into_owned();
+        workspace.add_updated(&table, after.expect("it was given rows"), row_ids)?;
     }
     Ok(count)
 }

@@ -1,7 +1,7 @@
 //! Our errors on their way through DataFusion, and DataFusion's as ours.
 
 use arrow::error::ArrowError;
-use datafusion::common::{DataFusionError, SchemaError};
+use datafusion::common::{DataFusionError, SchemaError, human_readable_size};
 use datafusion::sql::sqlparser::parser::ParserError;
 use freshet_storage::{Error, error};
 
@@ -13,6 +13,18 @@ pub(crate) fn external(error: Error) -> DataFusionError {
 /// The error that a user should see for one of DataFusion's.
 pub fn convert_error(error: DataFusionError) -> Error {
     convert(&error)
+}
+
+/// [`convert_error`] for a query that ran in a database with `limit` bytes of memory.
+pub(crate) fn convert_failure(failure: DataFusionError, limit: usize) -> Error {
+    match failure.find_root() {
+        DataFusionError::ResourcesExhausted(_) => error!(
+            Limit,
+            "the query needs more memory than memory_limit ({}) leaves it, for something that cannot spill: one group's values, one window partition, or very long rows. Raise memory_limit",
+            human_readable_size(limit)
+        ),
+        _ => convert(&failure),
+    }
 }
 
 fn convert(error: &DataFusionError) -> Error {

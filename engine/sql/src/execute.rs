@@ -10,7 +10,7 @@ use futures::FutureExt;
 
 use crate::error::refuse_any;
 use crate::plan::Context;
-use crate::{NewView, ResultSet, Statement, ddl, dml, explain, query, stack};
+use crate::{NewView, ResultSet, Statement, ddl, dml, explain, history, query, stack};
 
 /// What a statement came to.
 pub enum Outcome {
@@ -50,7 +50,11 @@ async fn plan_and_run(
     context: Context<'_>,
     workspace: &mut Workspace<'_>,
 ) -> Result<Outcome> {
-    let changed = match statement.tree()? {
+    let mut tree = statement.tree()?;
+    if statement.reads_past() {
+        history::resolve(&mut tree, workspace, context).await?;
+    }
+    let changed = match tree {
         ast::Statement::Query(tree) => {
             return Ok(Outcome::Rows(query::run(*tree, workspace, context).await?));
         }

@@ -69,11 +69,12 @@ struct Ordering {
 
 const TIME: Ordering = Ordering {
     option: "time_column",
-    usual: &[SqlType::Timestamp, SqlType::Date],
+    usual: &[SqlType::Timestamp, SqlType::TimestampTz, SqlType::Date],
     other: &[SqlType::Integer],
 };
 
-const GEOMETRY: Ordering = Ordering { option: "geometry_column", usual: &[], other: &[] };
+const GEOMETRY: Ordering =
+    Ordering { option: "geometry_column", usual: &[SqlType::Geometry], other: &[] };
 
 impl Ordering {
     fn find(&self, name: Option<String>, table: &Definition) -> Result<ColumnId> {

@@ -15,6 +15,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, future};
 
 use crate::bounded::bound;
+use crate::error::convert_failure;
 use crate::plan::{Context, Planner, options, result_columns};
 use crate::{ResultSet, convert_error};
 
@@ -37,23 +38,26 @@ pub(crate) fn session() -> &'static SessionState {
 pub(crate) struct Query {
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
+    memory_limit: usize,
 }
 
 impl Query {
     pub async fn new(plan: &LogicalPlan, workspace: &Workspace<'_>) -> Result<Self> {
         let plan = DefaultPhysicalPlanner::default().create_physical_plan(plan, session()).await;
-        let bounded = plan.and_then(|plan| bound(plan, &workspace.snapshot().store().space));
-        bounded.map(|(plan, context)| Self { plan, context }).map_err(convert_error)
+        let space = &workspace.snapshot().store().space;
+        let (plan, context) = plan.and_then(|plan| bound(plan, space)).map_err(convert_error)?;
+        Ok(Self { plan, context, memory_limit: space.memory.limit() })
     }
 
     /// Its rows, in DataFusion's types. No batch is empty.
     pub fn rows(&self) -> Result<BoxStream<'static, Result<Batch>>> {
-        let rows =
-            execute_stream(self.plan.clone(), self.context.clone()).map_err(convert_error)?;
+        let limit = self.memory_limit;
+        let failed = move |failure| convert_failure(failure, limit);
+        let rows = execute_stream(self.plan.clone(), self.context.clone()).map_err(failed)?;
         Ok(rows
             .try_filter(|batch| future::ready(batch.num_rows() > 0))
             .map_ok(|batch| Batch::Columns(batch.into_parts().1.into()))
-            .map_err(convert_error)
+            .map_err(failed)
             .boxed())
     }
 

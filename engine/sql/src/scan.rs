@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arrow::array::{RecordBatch, RecordBatchOptions, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -9,23 +10,28 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Constraint, Constraints, Result, Statistics};
+use datafusion::common::{Constraint, Constraints, Result, Statistics, internal_datafusion_err};
 use datafusion::datasource::source_as_provider;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::{Expr, TableScan, TableType};
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::coop::cooperative;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
 };
-use freshet_storage::store::{Scan, Scanned};
+use freshet_storage::store::{Condition, Scan, Scanned};
 use freshet_storage::{Column, Definition};
 
 use crate::error::external;
+use crate::pushdown::{condition, describe};
 
 /// The last column of the table that an UPDATE or a DELETE works on. No user's column has the name.
 pub(crate) const SLOT_COLUMN: &str = "\0slot";
+
+/// One row in this many is taken to pass a scan's conditions, as DataFusion takes it for a filter.
+const SELECTIVITY: usize = 5;
 
 /// The relation that a scan in one of our plans reads.
 pub fn scanned_relation(scan: &TableScan) -> Option<Arc<Definition>> {
@@ -73,15 +79,33 @@ impl TableProvider for Provider {
         TableType::Base
     }
 
+    /// A flow takes changes and not a scan, so a view's plan keeps all its filters.
+    fn supports_filters_pushdown(
+        &self,
+        terms: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |term: &&Expr| match self.rows.as_ref().and(condition(term, &self.definition))
+        {
+            Some(_) => TableProviderFilterPushDown::Exact,
+            None => TableProviderFilterPushDown::Unsupported,
+        };
+        Ok(terms.iter().map(support).collect())
+    }
+
     async fn scan(
         &self,
         _: &dyn Session,
         projection: Option<&[usize]>,
-        _: &[Expr],
+        terms: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let rows = self.rows.clone().expect("a view's plan goes to a flow, and is never run");
         rows.ready().await.map_err(external)?;
+        let conditions = terms.iter().map(|term| {
+            let condition = condition(term, &self.definition);
+            condition.ok_or_else(|| internal_datafusion_err!("a scan cannot test {term}"))
+        });
+        let conditions = conditions.collect::<Result<Vec<_>>>()?;
         let all = || (0..self.schema.fields().len()).collect();
         let mut columns = projection.map_or_else(all, <[usize]>::to_vec);
         let schema = Arc::new(self.schema.project(&columns)?);
@@ -93,24 +117,50 @@ impl TableProvider for Provider {
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
-        let (name, properties) = (self.definition.name.clone(), Arc::new(properties));
-        Ok(Arc::new(ScanExec { name, rows, columns, slot_place, properties }))
+        Ok(Arc::new(ScanExec {
+            definition: self.definition.clone(),
+            rows: rows.filter(conditions.clone()),
+            conditions,
+            columns,
+            slot_place,
+            properties: properties.with_scheduling_type(SchedulingType::Cooperative).into(),
+            has_run: false.into(),
+        }))
     }
 }
 
 struct ScanExec {
-    name: String,
+    definition: Arc<Definition>,
     rows: Scan,
+    conditions: Vec<Condition>,
     columns: Vec<usize>,
     slot_place: Option<usize>,
     properties: Arc<PlanProperties>,
+    has_run: AtomicBool,
 }
 
+/// Its line in EXPLAIN.
 impl fmt::Debug for ScanExec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let schema = self.schema();
         let columns: Vec<_> = schema.fields().iter().map(|field| field.name().as_str()).collect();
-        write!(f, "ScanExec: {} ({})", self.name, columns.join(", "))
+        write!(f, "ScanExec: {} ({})", self.definition.name, columns.join(", "))?;
+        for (place, condition) in self.conditions.iter().enumerate() {
+            let word = if place == 0 { "WHERE" } else { "AND" };
+            write!(f, " {word} {}", describe(condition, &self.definition))?;
+        }
+        if !self.has_run.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        let (counts, now) = (self.rows.counts(), |count: &AtomicU64| count.load(Ordering::Relaxed));
+        write!(
+            f,
+            "; blocks: {} read, {} skipped by statistics, {} skipped as deleted; column blocks: {} decoded",
+            now(&counts.read),
+            now(&counts.skipped_by_statistics),
+            now(&counts.skipped_as_deleted),
+            now(&counts.columns_decoded),
+        )
     }
 }
 
@@ -148,6 +198,7 @@ impl ExecutionPlan for ScanExec {
     }
 
     fn execute(&self, _: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        self.has_run.store(true, Ordering::Relaxed);
         let (schema, slot_place) = (self.schema(), self.slot_place);
         let batches = self.rows.clone().read(self.columns.clone(), slot_place.is_some()).map(
             move |scanned| {
@@ -162,7 +213,8 @@ impl ExecutionPlan for ScanExec {
                 Ok(RecordBatch::try_new_with_options(schema.clone(), columns, &options)?)
             },
         );
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), futures::stream::iter(batches))))
+        let batches = RecordBatchStreamAdapter::new(self.schema(), futures::stream::iter(batches));
+        Ok(Box::pin(cooperative(batches)))
     }
 
     /// The count lets a join build on its smaller side. It is inexact, or `count(*)` would use it.
@@ -171,7 +223,8 @@ impl ExecutionPlan for ScanExec {
         _: &[Arc<Statistics>],
         _: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        let rows = Precision::Inexact(self.rows.estimate());
+        let passing = if self.conditions.is_empty() { 1 } else { SELECTIVITY };
+        let rows = Precision::Inexact(self.rows.estimate().div_ceil(passing));
         Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)))
     }
 }

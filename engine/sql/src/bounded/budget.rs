@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Poll;
 
-use datafusion::common::{DataFusionError, Result, human_readable_size};
+use datafusion::common::{DataFusionError, Result};
 use datafusion::config::ConfigNonZeroUsize;
 use datafusion::execution::disk_manager::DiskManager;
 use datafusion::execution::memory_pool::{MemoryPool, MemoryReservation, UnboundedMemoryPool};
@@ -130,13 +130,7 @@ impl Budget {
     }
 
     fn pool(&self, needs: Allowance, wants: Allowance) -> Arc<Pool> {
-        let (room, limit) = (self.room().into(), self.space.memory.limit());
-        Arc::new(Pool { room, limit, needs, wants, has_batch: false.into() })
-    }
-
-    /// The error of an operator that was refused, and cannot spill.
-    pub fn exceeded(&self) -> DataFusionError {
-        exceeded(self.space.memory.limit())
+        Arc::new(Pool { room: self.room().into(), needs, wants, has_batch: false.into() })
     }
 
     /// What an operator runs in, if its rows have about `row_bytes` each.
@@ -184,12 +178,9 @@ impl fmt::Debug for Budget {
     }
 }
 
-fn exceeded(limit: usize) -> DataFusionError {
-    DataFusionError::ResourcesExhausted(format!(
-        "the query needs more memory than memory_limit ({}) leaves it, for something that cannot \
-         spill: one group's values, one window partition, or very long rows. Raise memory_limit",
-        human_readable_size(limit)
-    ))
+/// The error of an operator that was refused memory. If it cannot spill, it ends the query.
+pub(super) fn refused() -> DataFusionError {
+    DataFusionError::ResourcesExhausted(String::new())
 }
 
 /// The memory of one operator.
@@ -199,7 +190,6 @@ fn exceeded(limit: usize) -> DataFusionError {
 #[derive(Debug)]
 pub(super) struct Pool {
     room: Mutex<Reservation>,
-    limit: usize,
     /// What it gets when a refusal would be an error.
     needs: Allowance,
     /// What it gets when a refusal makes it spill.
@@ -233,7 +223,7 @@ impl MemoryPool for Pool {
             return Ok(());
         }
         self.has_batch.store(false, Ordering::Relaxed);
-        Err(exceeded(self.limit))
+        Err(refused())
     }
 
     fn reserved(&self) -> usize {

@@ -14,6 +14,7 @@ use freshet_storage::Reservation;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::batches::{adapt, bytes, cut, held, row_bytes};
+use super::budget::refused;
 use super::relay::feed;
 use super::{Budget, Plan, USUAL_ROW_BYTES};
 
@@ -71,7 +72,7 @@ impl Partitions {
             }
             size += needed(batch.num_rows(), bytes(&batch));
             if !self.budget.to_hold().grant(&mut self.room, size) {
-                return Err(self.budget.exceeded());
+                return Err(refused());
             }
             group.push(batch);
         }
@@ -110,7 +111,7 @@ pub(super) fn metered(
         let batch = batch?;
         let rows = entered.fetch_add(batch.num_rows(), Ordering::Relaxed);
         let fits = budget.to_hold().grant(&mut room, needed(rows, rows * row_bytes));
-        if fits { Ok(batch) } else { Err(budget.exceeded()) }
+        if fits { Ok(batch) } else { Err(refused()) }
     });
     let rows = feed(window, adapt(input_schema, counted))?.execute(partition, context)?;
     let left =

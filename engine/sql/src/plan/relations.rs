@@ -12,13 +12,14 @@ use datafusion::logical_expr::{
     AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, LogicalPlanBuilder, ScalarUDF, TableSource,
     WindowUDF, cast,
 };
-use freshet_storage::store::{Catalog, Relation, Workspace};
-use freshet_storage::{Definition, Result, Source, bail};
+use freshet_storage::store::{Catalog, Draft, Relation, Workspace};
+use freshet_storage::{Definition, Result, Source, Version, bail};
 
 use super::{options, stored_query, translate};
 use crate::convert_error;
 use crate::error::external;
 use crate::functions::FUNCTIONS;
+use crate::history;
 use crate::scan::Provider;
 use crate::types::Types;
 
@@ -59,6 +60,11 @@ impl<'a> Relations<'a> {
         let with_slots = match (reference.catalog(), reference.schema()) {
             (None, None | Some("public")) => false,
             (None, Some(TARGET)) => true,
+            (None, Some(schema))
+                if let Some((version, now)) = history::version_of(schema).zip(self.workspace) =>
+            {
+                return past_source(reference.table(), version, now);
+            }
             _ => bail!(Unsupported, "{reference}: schemas other than public are not supported"),
         };
         let relation = self.relation(reference.table())?;
@@ -79,7 +85,7 @@ impl<'a> Relations<'a> {
         Ok(provider_as_source(Arc::new(Provider::new(definition.clone(), rows, with_slots))))
     }
 
-    /// A view's query with the view's columns, for a transaction that its stored rows do not fit.
+    /// A view's query with the view's columns, for a reader that its stored rows do not fit.
     fn recompute(&self, view: &Definition) -> Result<LogicalPlan> {
         let (query, sources) = stored_query(view)?;
         let plan =
@@ -94,6 +100,19 @@ impl<'a> Relations<'a> {
             .and_then(LogicalPlanBuilder::build)
             .map_err(convert_error)
     }
+}
+
+/// What a name meant at `version`, with its rows of then. No transaction's own writes are in it.
+fn past_source(name: &str, version: Version, now: &Workspace) -> Result<Arc<dyn TableSource>> {
+    let snapshot = match now.snapshot() {
+        pinned if pinned.version() == version => pinned.clone(),
+        other => other.store().snapshot_at(version)?,
+    };
+    let mut draft = Draft::default();
+    let then = Workspace::new(snapshot, &mut draft)?;
+    let source =
+        Relations::new(then.catalog(), Some(&then), None).source(&TableReference::bare(name));
+    source.map_err(|error| error.within(format_args!("at version {version}")))
 }
 
 impl ContextProvider for Relations<'_> {
