@@ -64,7 +64,7 @@ impl Location {
     /// The one spelling of this location. A folder that may be new is created.
     pub fn resolve(self, options: &Options, origin: &Origin) -> Result<Self> {
         let Self::Folder(path) = &self else { return Ok(self) };
-        if *origin != Origin::Existing && !path.is_dir() {
+        if !matches!(origin, Origin::Existing) && !path.is_dir() {
             // An open that is to be refused for its options leaves no folder behind.
             self.settings(options)?;
             Folder::new(options.file_system(), path.clone())?;

@@ -1,5 +1,6 @@
 //! Opens of one database within a process share its engine, which stops with the last of them.
 
+mod check;
 mod upkeep;
 
 use std::collections::HashMap;
@@ -7,11 +8,12 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, Weak};
 
-use freshet_actors::{Engine, in_recorder};
+use freshet_actors::{Access, Engine, Origin, in_recorder};
 use freshet_sql::StatementCache;
 use freshet_storage::{Result, bail};
 use parking_lot::Mutex;
 
+pub use self::check::CheckReport;
 use crate::Options;
 use crate::location::Location;
 use crate::turns::Turns;
@@ -21,6 +23,13 @@ pub(crate) struct Core {
     pub engine: Arc<Engine>,
     pub statements: StatementCache,
     pub turns: Turns,
+}
+
+impl Core {
+    fn new(engine: Engine) -> Arc<Self> {
+        let (statements, turns) = Default::default();
+        Arc::new(Self { engine: Arc::new(engine), statements, turns })
+    }
 }
 
 /// A location's engine and how many opens it has. It is locked while the engine starts or stops.
@@ -49,8 +58,11 @@ pub(crate) struct Opening {
 impl Opening {
     pub fn new(location: &Path, options: Options) -> Result<Self> {
         let (location, options) = Location::parse(location, options)?;
-        let access = options.access();
-        let location = location.resolve(&options, &access.origin)?;
+        Self::at(location, &options, options.access())
+    }
+
+    fn at(location: Location, options: &Options, access: Access) -> Result<Self> {
+        let location = location.resolve(options, &access.origin)?;
         let seat = seat(&location);
         let mut held = seat.lock();
         // After a fault, reopening must read the folder, even while old handles are about.
@@ -60,14 +72,18 @@ impl Opening {
             _ = stopped.engine.close();
         }
         let (core, opens) = match &mut *held {
+            Some((open, _)) if matches!(access.origin, Origin::Backup(_)) => bail!(
+                DuplicateDatabase,
+                "{} is open. Restore into a new location",
+                open.engine.settings().name
+            ),
             Some(open) => {
                 open.0.engine.check_key(access.key.as_ref())?;
                 options.check_agrees(open.0.engine.settings()).map(|()| open)?
             }
             vacant => {
-                let engine = Arc::new(Engine::open(location.settings(&options)?, access)?);
-                let (statements, turns) = Default::default();
-                vacant.insert((Arc::new(Core { engine, statements, turns }), 0))
+                let engine = Engine::open(location.settings(options)?, access)?;
+                vacant.insert((Core::new(engine), 0))
             }
         };
         *opens += 1;

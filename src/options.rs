@@ -126,6 +126,12 @@ options! {
     segment_rows: usize, SEGMENT_ROWS, Any => segments.rows;
     /// How many segments of about one size are merged into one, from 2 to 64. The default is 4.
     compact_threshold: usize, MERGE_COUNT, Any => segments.merge_count;
+    /// The time between scheduled snapshots, which are backups. By default there are none.
+    snapshot_interval: Duration, INTERVAL, Any => snapshot_interval;
+    /// How many scheduled snapshots are kept, 3 by default.
+    keep_snapshots: usize, COUNT, Schedule => keep_snapshots;
+    /// Where scheduled snapshots go. The default is `snapshots` in the database's folder.
+    snapshot_folder: PathBuf as impl Into<PathBuf>, PATH, Schedule => snapshot_folder;
     /// Where a database in memory keeps what passes its limit, in a private folder that goes when
     /// it does. The default is the system's temporary folder.
     temp_folder: PathBuf as impl Into<PathBuf>, PATH, Memory => temp_folder;
@@ -164,6 +170,11 @@ impl Options {
         self.chosen.set(name, text)
     }
 
+    /// For a check, which has a use for it though its database is in a folder.
+    pub(crate) fn take_temp_folder(&mut self) -> Option<PathBuf> {
+        self.chosen.temp_folder.take()
+    }
+
     pub(crate) fn file_system(&self) -> Arc<dyn Vfs> {
         self.vfs.clone().unwrap_or_else(|| Arc::new(OsVfs))
     }
@@ -179,6 +190,12 @@ impl Options {
         settings.clock = self.clock.clone().unwrap_or(settings.clock);
         for Applied { name, scope, .. } in self.chosen.apply(&mut settings)? {
             scope.check(name, &settings)?;
+        }
+        if settings.snapshot_interval.is_some() && settings.snapshot_folder.is_none() {
+            bail!(
+                InvalidArgument,
+                "a database in memory needs a snapshot_folder for its snapshots"
+            );
         }
         // It is not used until something spills, which is too late to learn of a typing mistake.
         if let Some(path) = &self.chosen.temp_folder

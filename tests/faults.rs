@@ -1,10 +1,11 @@
 //! When a file or an actor fails, callers get an error, nobody hangs, and reopening mends it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use freshet_storage::Clock;
 use freshetdb::{Database, ErrorKind, Options};
+use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, SharedString, Unit};
 
 use crate::disk::{Call, Disk, files, full};
 use crate::mirror::Mirror;
@@ -112,7 +113,7 @@ fn a_checkpoint_that_fails_harms_nothing_and_the_next_is_whole() {
     }
 }
 
-fn flip_a_bit(path: &std::path::Path, place: impl Fn(usize) -> usize) -> Vec<u8> {
+pub fn flip_a_bit(path: &std::path::Path, place: impl Fn(usize) -> usize) -> Vec<u8> {
     let intact = std::fs::read(path).unwrap();
     let mut bytes = intact.clone();
     bytes[place(intact.len())] ^= 4;
@@ -262,10 +263,39 @@ fn recovery_reports_the_tail_that_it_cuts_once() {
     drop(db);
     std::fs::File::options().write(true).open(&wal).unwrap().set_len(whole + 50).unwrap();
 
-    let db = Database::open(folder.path()).unwrap();
+    let (db, counter) =
+        counting("freshet_recovery_cut_bytes_total", || database(folder.path(), ""));
+    assert_eq!(counter.load(Ordering::SeqCst), 50);
     let cut = db.recovery().cut.clone().unwrap();
     assert_eq!((cut.file, cut.bytes, cut.after.0, db.recovery().replayed), (wal, 50, 2, 2));
     db.close().unwrap();
     let db = Database::open(folder.path()).unwrap();
     assert_eq!((&db.recovery().cut, db.recovery().replayed), (&None, 0));
+}
+
+/// Adds every counter with one name to one number.
+struct Tally(&'static str, Arc<AtomicU64>);
+
+impl Recorder for Tally {
+    fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+    fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+    fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+
+    fn register_counter(&self, key: &Key, _: &Metadata<'_>) -> Counter {
+        if key.name() == self.0 { Counter::from_arc(self.1.clone()) } else { Counter::noop() }
+    }
+
+    fn register_gauge(&self, _: &Key, _: &Metadata<'_>) -> Gauge {
+        Gauge::noop()
+    }
+
+    fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram {
+        Histogram::noop()
+    }
+}
+
+/// Opens a database, and gives with it the value of one of its counters.
+pub fn counting(name: &'static str, open: impl FnOnce() -> Database) -> (Database, Arc<AtomicU64>) {
+    let tally = Tally(name, Arc::default());
+    (metrics::with_local_recorder(&tally, open), tally.1)
 }

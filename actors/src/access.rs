@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::time::{Duration, Instant};
 
-use freshet_storage::disk::{EncryptionKey, Folder, random_id};
+use freshet_storage::disk::{Backup, EncryptionKey, FileName, Folder};
 use freshet_storage::{Compression, Result, bail};
 
 use crate::Settings;
@@ -22,29 +22,44 @@ pub struct Access {
 }
 
 /// Where a database that is being opened comes from.
-#[derive(Clone, Debug, PartialEq)]
 pub enum Origin {
     /// It must be there.
     Existing,
     /// It is created if it is missing.
     ExistingOrNew,
+    /// It must not be there, and is made from a backup.
+    Backup(Box<Backup>),
 }
 
 impl Access {
     /// The database's folder, unlocked, or for one in memory, a temporary folder.
     pub(crate) fn enter(self, settings: &Settings) -> Result<(Folder, Option<Lock>)> {
         let Self { key, origin } = self;
-        let folder = settings.folder.as_ref();
-        if origin == Origin::Existing && !folder.map_or(Ok(false), Folder::holds_database)? {
-            bail!(UndefinedDatabase, "there is no database at {}", settings.name);
-        }
-        let lock = folder.map(|folder| take_lock(folder, settings.lock_timeout)).transpose()?;
-        let folder = match folder {
+        let folder = match &settings.folder {
             Some(folder) => folder.clone(),
-            None => Folder::temporary_in(settings.vfs.clone(), &settings.temp_folder, random_id()?),
+            None => settings.temporary_folder()?,
         };
         let folder = folder.compressing(settings.segments.compression != Compression::None);
-        Ok((folder.unlock(key.as_ref())?, lock))
+        // Before the lock, whose file would be left in a folder that is none of ours.
+        match origin {
+            Origin::Existing
+                if !folder.holds_database()? && !folder.has(FileName::Restoring)? =>
+            {
+                bail!(UndefinedDatabase, "there is no database at {}", settings.name)
+            }
+            Origin::Backup(_) => Backup::check_room(&folder)?,
+            _ => {}
+        }
+        let lock = settings.folder.as_ref().map(|folder| take_lock(folder, settings.lock_timeout));
+        let lock = lock.transpose()?;
+        let folder = match origin {
+            Origin::Backup(backup) => backup.restore(folder)?,
+            _ if folder.has(FileName::Restoring)? => {
+                bail!(Corrupt, "a restore into {} did not finish. Run it again", settings.name)
+            }
+            _ => folder.unlock(key.as_ref())?,
+        };
+        Ok((folder, lock))
     }
 }
 

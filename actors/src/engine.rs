@@ -4,13 +4,14 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
-use freshet_storage::disk::EncryptionKey;
+use freshet_storage::disk::{EncryptionKey, Folder, Series};
 use freshet_storage::store::{Store, WriteSet};
 use freshet_storage::{Error, ErrorKind, MutationRecorder, Result, Version, bail, error};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::access::Lock;
+use crate::backup::Schedule;
 use crate::cdc::{Feeds, Leases, Producer};
 use crate::checkpoint::{Checkpointer, Finish};
 use crate::figures::Figures;
@@ -34,6 +35,7 @@ pub struct Engine {
     pub(crate) wal: Threaded<Wal>,
     pub(crate) checkpointer: Threaded<Checkpointer>,
     pub(crate) producer: Threaded<Producer>,
+    pub(crate) schedule: Option<Schedule>,
     recovery: Recovery,
     /// Taken by the first close.
     life: Mutex<Option<Life>>,
@@ -68,8 +70,18 @@ impl Drop for Workers {
 
 impl Engine {
     /// Opens a database, creating or recovering it as need be.
-    pub fn open(mut settings: Settings, access: Access) -> Result<Self> {
-        let Loaded { lock, manifest, store, tail } = open::load(&mut settings, access)?;
+    pub fn open(settings: Settings, access: Access) -> Result<Self> {
+        let (folder, lock) = access.enter(&settings)?;
+        Self::start(settings, folder, lock)
+    }
+
+    /// Opens the database in a folder that has been entered.
+    pub(crate) fn start(
+        mut settings: Settings,
+        folder: Folder,
+        lock: Option<Lock>,
+    ) -> Result<Self> {
+        let Loaded { manifest, store, tail } = open::load(&mut settings, folder)?;
         let runtime = Builder::new_multi_thread()
             .thread_name("freshet-flow")
             .thread_stack_size(WORKER_STACK_BYTES)
@@ -118,6 +130,8 @@ impl Engine {
 
         let recovery =
             Recovery { replayed: sequencer.version().0 - manifest.version.0, cut: tail.cut };
+        let Settings { vfs, snapshot_folder, .. } = &shared.settings;
+        let series = snapshot_folder.clone().map(|path| Series::new(vfs.clone(), path, &manifest));
         let logged = tail.files.iter().map(|file| file.bytes).sum();
         let wal = Wal::new(
             shared.clone(),
@@ -133,13 +147,14 @@ impl Engine {
         let writer = Writer { shared: shared.clone(), sequencer, wal: wal.actor.clone() };
         let writer = Threaded::spawn("Writer", &shared, prepare(MAILBOX_SIZE), writer)?;
 
-        let engine = Self {
+        let mut engine = Self {
             shared,
             leases: Leases::default(),
             writer,
             wal,
             checkpointer,
             producer,
+            schedule: None,
             recovery,
             life: Some(life).into(),
         };
@@ -148,6 +163,10 @@ impl Engine {
             engine.producer.actor.clone(),
             engine.checkpointer.actor.clone(),
         );
+        if let Some((series, interval)) = series.zip(engine.settings().snapshot_interval) {
+            let (shared, checkpointer) = (engine.shared.clone(), engine.checkpointer.actor.clone());
+            engine.schedule = Some(Schedule::start(shared, checkpointer, series, interval)?);
+        }
         Ok(engine)
     }
 
@@ -250,6 +269,7 @@ impl Engine {
         check_outside_recorder()?;
         let mut life = self.life.lock();
         let Some(Life { flows, .. }) = &*life else { return Ok(()) };
+        self.schedule.iter().for_each(Schedule::stop);
         self.writer.stop();
         let Settings { folder, checkpoint_on_close, .. } = &self.shared.settings;
         let checkpoint =

@@ -14,6 +14,8 @@ pub(crate) struct Figures {
     pub checkpoint_seconds: Histogram,
     pub checkpoint_failures: Counter,
     pub recovery_cut_bytes: Counter,
+    pub backup_seconds: Histogram,
+    pub snapshot_failures: Counter,
 }
 
 impl Figures {
@@ -31,6 +33,8 @@ impl Figures {
             checkpoint_seconds: histogram!("freshet_checkpoint_seconds", &label),
             checkpoint_failures: counter!("freshet_checkpoint_failures_total", &label),
             recovery_cut_bytes: counter!("freshet_recovery_cut_bytes_total", &label),
+            backup_seconds: histogram!("freshet_backup_seconds", &label),
+            snapshot_failures: counter!("freshet_snapshot_failures_total", &label),
         }
     }
 

@@ -12,12 +12,14 @@
 //! actors cannot deadlock.
 
 mod access;
+mod backup;
 mod blocking;
 mod cdc;
 mod checkpoint;
 mod engine;
 mod figures;
 mod flow;
+mod inspect;
 mod open;
 mod recorders;
 mod router;
@@ -33,6 +35,7 @@ pub use blocking::{block_on, block_on_for};
 pub use cdc::{ConsumerStatus, Delivery, Follower, Start};
 pub use checkpoint::Frozen;
 pub use engine::{Engine, check_outside_recorder};
+pub use inspect::Inspection;
 pub use open::Recovery;
 pub use recorders::{RecorderId, in_recorder};
 pub use settings::{Settings, SyncMode};

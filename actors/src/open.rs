@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshet_storage::disk::{
-    CutTail, HistoryEntry, LogFile, LogId, LogReader, Manifest, Recovered, random_id, recover,
+    CutTail, Folder, HistoryEntry, LogFile, LogId, LogReader, Manifest, Recovered, random_id,
+    recover,
 };
 use freshet_storage::store::{Sequencer, Store};
 use freshet_storage::{Epoch, RelationId, Result, Space};
 
-use crate::access::Lock;
 use crate::router::Router;
 use crate::shared::Shared;
-use crate::{Access, Settings, block_on};
+use crate::{Settings, block_on};
 
 /// What opening a database had to do to bring it back.
 #[derive(Clone, Debug)]
@@ -27,24 +27,20 @@ pub struct Recovery {
 
 /// A database as of its last checkpoint, and the WAL that follows.
 pub(crate) struct Loaded {
-    pub lock: Option<Lock>,
     pub manifest: Manifest,
     pub store: Arc<Store>,
     pub tail: Recovered,
 }
 
-pub(crate) fn load(settings: &mut Settings, access: Access) -> Result<Loaded> {
-    let ((folder, lock), id) = (access.enter(settings)?, random_id()?);
-    let mut manifest =
-        Manifest { id, epoch: Epoch(id), next_relation: RelationId(1), ..Manifest::default() };
-    let mut tail = Recovered::default();
+pub(crate) fn load(settings: &mut Settings, folder: Folder) -> Result<Loaded> {
+    // A database in memory has a manifest in its folder only if it was restored.
+    let mut manifest = match Manifest::load(&folder)? {
+        Some(found) => found,
+        None => create(&folder, settings)?,
+    };
+    let (folder, mut tail) = (folder.of_database(manifest.id), Recovered::default());
     settings.folder = settings.folder.as_ref().map(|_| folder.clone());
-    if let Some(folder) = &mut settings.folder {
-        match Manifest::load(folder)? {
-            Some(found) => manifest = found,
-            None => manifest.install(folder)?,
-        }
-        *folder = folder.clone().of_database(manifest.id);
+    if let Some(folder) = &settings.folder {
         tail = recover(folder, manifest.version, manifest.durable)?;
         if set_history(&mut manifest, settings.history) {
             manifest.install(folder)?;
@@ -57,14 +53,23 @@ pub(crate) fn load(settings: &mut Settings, access: Access) -> Result<Loaded> {
         // Views' changes after the checkpoint are made again from the WAL.
         manifest.sweep(folder, |log, first| log == LogId::Wal && first > manifest.version)?;
     }
-    let folder = folder.of_database(manifest.id);
     folder.number_from(manifest.next_file);
     set_history(&mut manifest, settings.history);
     settings.history =
         Some(manifest.history.as_ref().map_or(Duration::ZERO, |history| history.window));
     let space = Space::new(folder, settings.memory_limit, settings.segments);
     let store = Store::open(space, settings.clock.clone(), &manifest)?;
-    Ok(Loaded { lock, store, manifest, tail })
+    Ok(Loaded { store, manifest, tail })
+}
+
+fn create(folder: &Folder, settings: &Settings) -> Result<Manifest> {
+    let id = random_id()?;
+    let manifest =
+        Manifest { id, epoch: Epoch(id), next_relation: RelationId(1), ..Manifest::default() };
+    if settings.folder.is_some() {
+        manifest.install(folder)?;
+    }
+    Ok(manifest)
 }
 
 /// Gives a manifest the history setting, if one is asked for, and says whether that changed it.

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshet_storage::disk::{Folder, Vfs};
-use freshet_storage::{Clock, Memory, SegmentSettings, SystemClock};
+use freshet_storage::disk::{Folder, Vfs, random_id};
+use freshet_storage::{Clock, Memory, Result, SegmentSettings, SystemClock};
 
 /// When a commit is acknowledged, and so what a crash can take back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,6 +52,12 @@ pub struct Settings {
     pub history: Option<Duration>,
     /// How it writes segments.
     pub segments: SegmentSettings,
+    /// The time between scheduled snapshots, if it takes any.
+    pub snapshot_interval: Option<Duration>,
+    /// Where they go. A database in memory has no default.
+    pub snapshot_folder: Option<PathBuf>,
+    /// How many of them are kept.
+    pub keep_snapshots: usize,
     /// The time of day.
     pub clock: Arc<dyn Clock>,
     /// The file system.
@@ -63,6 +69,7 @@ impl Settings {
     pub fn new(name: String, vfs: Arc<dyn Vfs>, folder: Option<Folder>) -> Self {
         Self {
             name,
+            snapshot_folder: folder.as_ref().map(|folder| folder.path_of("snapshots")),
             folder,
             temp_folder: std::env::temp_dir(),
             sync: SyncMode::default(),
@@ -75,8 +82,15 @@ impl Settings {
             memory_limit: Memory::default_limit(),
             history: None,
             segments: SegmentSettings::default(),
+            snapshot_interval: None,
+            keep_snapshots: 3,
             clock: Arc::new(SystemClock),
             vfs,
         }
+    }
+
+    /// A new one, which is not created until it has a file.
+    pub(crate) fn temporary_folder(&self) -> Result<Folder> {
+        Ok(Folder::temporary_in(self.vfs.clone(), &self.temp_folder, random_id()?))
     }
 }

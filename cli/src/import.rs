@@ -32,7 +32,7 @@ impl Import {
             CsvImport::new().nulls(&self.null)
         };
         let input = input(&self.file)?;
-        self.location.with(|database| {
+        self.location.with_existing(|database| {
             // SQL folds a name to lower case, so the name that the user typed there is found too.
             let table = if database.columns(&self.table).is_ok() {
                 self.table.clone()

@@ -1,17 +1,23 @@
 //! The `freshet` command.
 
+mod backup;
+mod check;
 mod import;
+mod key;
 mod output;
+mod rotate;
 mod sql;
 
 use std::error::Error;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, Parser};
-use freshetdb::Database;
+use freshetdb::{Database, ErrorKind, Options};
+
+use self::key::Key;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
@@ -23,6 +29,14 @@ enum Command {
     Sql(sql::Sql),
     /// Load a CSV file with a header into a table, all or nothing
     Import(import::Import),
+    /// Write a database to one file
+    Backup(backup::Backup),
+    /// Make a new database from a backup
+    Restore(backup::Restore),
+    /// Verify every file, index and view, and say what is damaged
+    Check(check::Check),
+    /// Replace the password or the raw key of an encrypted database
+    RotateKey(rotate::RotateKey),
 }
 
 #[derive(Args)]
@@ -30,12 +44,36 @@ struct Location {
     /// A folder, file://PATH, memory:// or memory://NAME. Options may follow, as in
     /// shop.db?sync=normal&lock_timeout=5
     db: PathBuf,
+    #[command(flatten)]
+    key: Key,
 }
 
 impl Location {
-    /// Opens the database for `work`, and closes it in good order even if that fails.
+    fn options(&self) -> Result<Options> {
+        Ok(self.key.read()?.into_iter().fold(Options::new(), Options::key))
+    }
+
+    /// Opens the database for `work`, and creates it if it is missing.
     fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
-        let database = Database::open(&self.db)?;
+        self.with_options(self.options()?, work)
+    }
+
+    /// Opens a database that exists for `work`.
+    fn with_existing<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
+        self.with_options(self.options()?.create(false), work)
+    }
+
+    /// Closes the database in good order even if `work` fails.
+    fn with_options<T>(
+        &self,
+        options: Options,
+        work: impl FnOnce(&Database) -> Result<T>,
+    ) -> Result<T> {
+        let database = Database::open_with(&self.db, options)?;
+        if let Some(tail) = &database.recovery().cut {
+            let tail = tail.to_string();
+            _ = writeln!(io::stderr(), "warning: recovery cut {}", output::printable(&tail));
+        }
         let (outcome, closed) = (work(&database), database.close());
         outcome.and_then(|value| Ok(closed.map(|()| value)?))
     }
@@ -55,11 +93,20 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Sql(command) => command.run(),
         Command::Import(command) => command.run(),
+        Command::Backup(command) => command.run(),
+        Command::Restore(command) => command.run(),
+        Command::Check(command) => command.run(),
+        Command::RotateKey(command) => command.run(),
     };
     outcome.unwrap_or_else(|error| {
-        // Whoever closed the pipe, as `head` does, wants to hear no more.
-        if error.downcast_ref::<io::Error>().is_none_or(|e| e.kind() != io::ErrorKind::BrokenPipe) {
-            output::report(error);
+        let refusal = error.downcast_ref::<freshetdb::Error>().map(freshetdb::Error::kind);
+        match (refusal, error.downcast_ref::<io::Error>().map(io::Error::kind)) {
+            // Whoever closed the pipe, as `head` does, wants to hear no more.
+            (_, Some(io::ErrorKind::BrokenPipe)) => {}
+            (Some(ErrorKind::KeyMissing), _) => {
+                output::report(format_args!("{error}, in {}", Key::SOURCES));
+            }
+            _ => output::report(error),
         }
         ExitCode::FAILURE
     })

@@ -1,12 +1,50 @@
-//! Looking after the files of an open database.
+//! Looking after a database's files: backups, keys, and what recovery found.
 
-use freshet_actors::Recovery;
-use freshet_storage::Result;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use crate::Database;
+use freshet_actors::{Access, Origin, Recovery};
+use freshet_storage::disk::Backup;
+use freshet_storage::{Result, Version};
+
+use super::Opening;
+use crate::location::Location;
 use crate::options::EncryptionKey;
+use crate::{Database, Options};
 
 impl Database {
+    /// Writes the latest version to one file, and returns that version. Writers go on meanwhile.
+    /// This is also how a database in memory is saved.
+    ///
+    /// The file is encrypted if the database is. It replaces an earlier backup atomically, and no
+    /// other file. Damage in the database is an error, and is not copied.
+    pub fn backup(&self, file: impl AsRef<Path>) -> Result<Version> {
+        self.opening.core()?.engine.backup(file.as_ref())
+    }
+
+    /// Makes a database from a backup and opens it. `location` is a folder that is missing or
+    /// empty, or `memory://`. An encrypted backup needs its key in `options`.
+    ///
+    /// The database begins a new history: earlier positions and named consumers give
+    /// [`PositionLost`](crate::ErrorKind::PositionLost).
+    pub fn restore(
+        file: impl AsRef<Path>,
+        location: impl AsRef<Path>,
+        options: Options,
+    ) -> Result<Self> {
+        let (location, options) = Location::parse(location.as_ref(), options)?;
+        let Access { key, .. } = options.access();
+        let backup = Backup::open(&*options.file_system(), file.as_ref(), key.as_ref())?;
+        let access = Access { key, origin: Origin::Backup(backup.into()) };
+        Ok(Self { opening: Arc::new(Opening::at(location, &options, access)?) })
+    }
+
+    /// The file of the last scheduled snapshot, or why it failed. It is `None` until the engine
+    /// has tried one.
+    pub fn last_scheduled_snapshot(&self) -> Option<Result<PathBuf>> {
+        self.opening.engine().last_scheduled_snapshot()
+    }
+
     /// What the open that started this database's engine had to replay, and any tail of the log
     /// that it cut.
     pub fn recovery(&self) -> &Recovery {

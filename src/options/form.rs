@@ -83,6 +83,8 @@ pub(super) const MERGE_COUNT: Form<usize> = Form {
     read: |text| text.parse().ok(),
     allows: |count| (2..=64).contains(count),
 };
+pub(super) const COUNT: Form<usize> =
+    Form { takes: "a number above 0", read: |text| text.parse().ok(), allows: |&count| count > 0 };
 pub(super) const PATH: Form<PathBuf> = Form {
     takes: "a folder",
     read: |text| Some(text.into()),

@@ -11,6 +11,7 @@ pub(super) enum Scope {
     Lock,
     NormalSync,
     Memory,
+    Schedule,
 }
 
 impl Scope {
@@ -20,6 +21,7 @@ impl Scope {
             Self::Folder | Self::Lock | Self::NormalSync if in_memory => "on a database in memory",
             Self::NormalSync if settings.sync != SyncMode::Normal => "without sync=normal",
             Self::Memory if !in_memory => "on a database in a folder, which spills there",
+            Self::Schedule if settings.snapshot_interval.is_none() => "without snapshot_interval",
             _ => return Ok(()),
         };
         bail!(InvalidArgument, "the option {option} has no effect {place}. Leave it out")

@@ -1,6 +1,7 @@
 //! The `freshet` binary, run as a user runs it.
 
 mod commands;
+mod files;
 mod postgres;
 
 use std::io::Write;
@@ -16,7 +17,7 @@ struct Ran {
 
 fn freshet(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_freshet"));
-    command.args(arguments);
+    command.args(arguments).env_remove("FRESHET_PASSWORD").env_remove("FRESHET_KEY");
     command
 }
 

@@ -5,6 +5,7 @@ use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::claim::Claims;
 use super::frame::{FrameReader, FrameWriter, Header};
@@ -110,13 +111,20 @@ pub struct Folder {
 }
 
 /// Removes a temporary folder, if it was ever created, once nothing can reach it.
-struct Temporary(Folder);
+struct Temporary {
+    folder: Folder,
+    /// Until then, a database in memory makes no call on the file system.
+    is_created: AtomicBool,
+}
 
 impl Drop for Temporary {
     fn drop(&mut self) {
-        let Self(folder) = self;
-        folder.names().into_iter().flatten().for_each(|name| _ = folder.remove(name));
-        _ = folder.vfs.remove_folder(&folder.path);
+        if let Self { folder, is_created } = self
+            && *is_created.get_mut()
+        {
+            folder.names().into_iter().flatten().for_each(|name| _ = folder.remove(name));
+            _ = folder.vfs.remove_folder(&folder.path);
+        }
     }
 }
 
@@ -144,7 +152,16 @@ impl Folder {
     /// with its first file, for this user alone, and goes with its last clone.
     pub fn temporary_in(vfs: Arc<dyn Vfs>, parent: &Path, number: u64) -> Self {
         let folder = Self::at(vfs, parent.join(format!("freshet-{number:016x}")));
-        Self { temporary: Some(Arc::new(Temporary(folder.clone()))), ..folder }
+        let temporary = Temporary { folder: folder.clone(), is_created: false.into() };
+        Self { temporary: Some(temporary.into()), ..folder }
+    }
+
+    /// Readies a temporary folder for a new file. It may have been cleaned away since the last.
+    pub(super) fn make_temporary(&self) -> io::Result<()> {
+        let Some(temporary) = &self.temporary else { return Ok(()) };
+        self.vfs.create_private_folder(&self.path)?;
+        temporary.is_created.store(true, Ordering::SeqCst);
+        Ok(())
     }
 
     pub(super) fn is_temporary(&self) -> bool {
@@ -153,6 +170,11 @@ impl Folder {
 
     pub(super) fn claims(&self) -> &Claims {
         &self.claims
+    }
+
+    /// The same folder for another reader of its files, whose claims are its own.
+    pub fn unclaimed(&self) -> Self {
+        Self { claims: Arc::default(), ..self.clone() }
     }
 
     pub(super) fn vfs(&self) -> &Arc<dyn Vfs> {
@@ -205,11 +227,18 @@ impl Folder {
 
     /// All the files that are ours.
     pub(super) fn names(&self) -> Result<Vec<FileName>> {
-        let names = match self.vfs.list(&self.path) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Vec::new(),
-            listed => listed.map_err(self.failed("list", ""))?,
-        };
-        Ok(names.iter().filter_map(|name| FileName::parse(name)).collect())
+        Ok(self.entries()?.iter().filter_map(|name| FileName::parse(name)).collect())
+    }
+
+    /// All that it holds, which is nothing if it is missing.
+    pub(super) fn entries(&self) -> Result<Vec<String>> {
+        if self.temporary.as_ref().is_some_and(|it| !it.is_created.load(Ordering::SeqCst)) {
+            return Ok(Vec::new());
+        }
+        match self.vfs.list(&self.path) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+            listed => listed.map_err(self.failed("list", "")),
+        }
     }
 
     /// Makes new files and names durable.
@@ -258,9 +287,7 @@ impl Folder {
     }
 
     pub(super) fn create(&self, name: FileName) -> Result<Box<dyn VfsFile>> {
-        if self.is_temporary() {
-            self.vfs.create_private_folder(&self.path).map_err(self.failed("create", ""))?;
-        }
+        self.make_temporary().map_err(self.failed("create", ""))?;
         self.vfs.create(&self.path_of(name)).map_err(self.failed("create", name))
     }
 
@@ -285,11 +312,6 @@ impl Folder {
         Framing { medium: Medium::Database, path, label, keyring, compresses }
     }
 
-    /// What a file's checksums start from.
-    pub(super) fn seed(&self, name: FileName) -> u32 {
-        self.framing(name).seed()
-    }
-
     /// The error for a file whose contents are wrong.
     pub fn damaged(&self, name: FileName, how: impl fmt::Display) -> Error {
         self.framing(name).damaged(how)
@@ -303,7 +325,8 @@ impl Folder {
         move |cause| failed(verb, &self.path_of(name))(cause)
     }
 
-    pub(super) fn path_of(&self, name: impl fmt::Display) -> PathBuf {
+    /// The path of something in it.
+    pub fn path_of(&self, name: impl fmt::Display) -> PathBuf {
         self.path.join(name.to_string())
     }
 }

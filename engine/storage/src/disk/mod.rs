@@ -1,5 +1,6 @@
 //! A database's files. `docs/formats.md` gives their layout byte by byte.
 
+mod backup;
 mod claim;
 mod encryption;
 mod folder;
@@ -12,16 +13,22 @@ mod manifest;
 pub(crate) mod record;
 mod recovery;
 pub(crate) mod segment;
+mod series;
+mod shadow;
 mod spill;
 mod timeline;
+mod verify;
 mod vfs;
 
+pub use backup::Backup;
 pub use claim::FileClaim;
 pub use folder::{FileName, Folder, LogId};
 pub use key::{EncryptionKey, random_id};
 pub use log::{LogFile, LogReader, LogWriter, Logged};
 pub use manifest::{HistoryEntry, LogEntry, Manifest, RelationEntry, StateEntry};
 pub use recovery::{CutTail, Recovered, recover};
+pub use series::Series;
 pub use spill::{Spill, SpillReader, SpillWriter};
 pub use timeline::Timeline;
+pub use verify::Damage;
 pub use vfs::{OsVfs, Vfs, VfsFile};

@@ -28,7 +28,8 @@ fn read_forged(folder: &Folder, change: impl FnOnce(&mut [u8])) -> Result<(), Er
     change(frame);
     let checksum = crc32c::crc32c(&frame[HEADER_BYTES..]);
     frame[4..8].copy_from_slice(&checksum.to_le_bytes());
-    let checksum = header_checksum(folder.seed(NAME), PREAMBLE_BYTES, &frame[..HEADER_BYTES]);
+    let checksum =
+        header_checksum(folder.framing(NAME).seed(), PREAMBLE_BYTES, &frame[..HEADER_BYTES]);
     frame[..4].copy_from_slice(&checksum.to_le_bytes());
     fs::write(&path, bytes).unwrap();
     let outcome = folder.verify(NAME).map_err(|error| error.kind());
