@@ -21,7 +21,9 @@ pub(crate) enum Location {
 impl Location {
     /// Reads a location, and sets the options that follow it.
     pub fn parse(text: &Path, mut options: Options) -> Result<(Self, Options)> {
-        let Some(text) = text.to_str() else { return Ok((Self::Folder(text.into()), options)) };
+        let Some(text) = text.to_str() else {
+            return Ok((Self::Folder(text.into()), options.anchored()));
+        };
         let (place, query) = text.split_once('?').unwrap_or((text, ""));
         let mut names = HashSet::new();
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
@@ -58,15 +60,17 @@ impl Location {
         if location == Self::Folder(PathBuf::new()) {
             bail!(InvalidArgument, "the database's location is empty. Give a folder, or memory://");
         }
-        Ok((location, options))
+        Ok((location, options.anchored()))
     }
 
     /// The one spelling of this location. A folder that may be new is created.
     pub fn resolve(self, options: &Options, origin: &Origin) -> Result<Self> {
         let Self::Folder(path) = &self else { return Ok(self) };
-        if !matches!(origin, Origin::Existing) && !path.is_dir() {
+        if !matches!(origin, Origin::Existing) {
             // An open that is to be refused for its options leaves no folder behind.
-            self.settings(options)?;
+            if !path.is_dir() {
+                self.settings(options)?;
+            }
             Folder::new(options.file_system(), path.clone())?;
         }
         path.canonicalize().map(Self::Folder).map_err(|cause| match cause.kind() {

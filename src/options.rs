@@ -170,6 +170,15 @@ impl Options {
         self.chosen.set(name, text)
     }
 
+    /// Makes its folders absolute, since the working directory may change before they are used.
+    pub(crate) fn anchored(mut self) -> Self {
+        let Chosen { temp_folder, snapshot_folder, .. } = &mut self.chosen;
+        for path in [temp_folder, snapshot_folder].into_iter().flatten() {
+            *path = std::path::absolute(&*path).unwrap_or_default();
+        }
+        self
+    }
+
     /// For a check, which has a use for it though its database is in a folder.
     pub(crate) fn take_temp_folder(&mut self) -> Option<PathBuf> {
         self.chosen.temp_folder.take()

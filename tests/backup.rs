@@ -172,9 +172,29 @@ fn neither_a_backup_nor_a_restore_takes_the_place_of_anything_else() {
     }
     db.close().unwrap();
     assert_eq!(sqlstate(restore(&backup, &path)), "42P04");
+    assert_eq!(
+        sqlstate(Database::restore(&backup, "memory://", Options::new().create(false))),
+        "22023"
+    );
     assert_eq!(sqlstate(restore(&notes, "memory://")), "XX001");
     assert_eq!(files(folder.path(), ""), [path, notes.clone(), backup]);
     assert_eq!(fs::read_to_string(notes).unwrap(), "do not lose these");
+}
+
+#[test]
+#[cfg(unix)]
+fn a_backup_follows_a_link_and_replaces_no_pipe() {
+    let (_folder, [pipe, backup, link]) = paths();
+    let db = shop("memory://", Options::new());
+    fs::write(&backup, "").unwrap();
+    std::os::unix::fs::symlink(&backup, &link).unwrap();
+    db.backup(&link).unwrap();
+    assert!(link.is_symlink());
+    assert_shop(&restore(&backup, "memory://").unwrap());
+
+    assert!(std::process::Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+    assert_eq!([sqlstate(db.backup(&pipe)), sqlstate(restore(&pipe, "memory://"))], ["58030"; 2]);
+    assert!(!pipe.is_file());
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use freshet_actors::{Access, Origin, Recovery};
 use freshet_storage::disk::Backup;
-use freshet_storage::{Result, Version};
+use freshet_storage::{Result, Version, bail};
 
 use super::Opening;
 use crate::location::Location;
@@ -19,7 +19,9 @@ impl Database {
     /// The file is encrypted if the database is. It replaces an earlier backup atomically, and no
     /// other file. Damage in the database is an error, and is not copied.
     pub fn backup(&self, file: impl AsRef<Path>) -> Result<Version> {
-        self.opening.core()?.engine.backup(file.as_ref())
+        // It is the target of a link that is replaced, and not the link.
+        let target = file.as_ref().canonicalize();
+        self.opening.core()?.engine.backup(target.as_deref().unwrap_or(file.as_ref()))
     }
 
     /// Makes a database from a backup and opens it. `location` is a folder that is missing or
@@ -33,7 +35,9 @@ impl Database {
         options: Options,
     ) -> Result<Self> {
         let (location, options) = Location::parse(location.as_ref(), options)?;
-        let Access { key, .. } = options.access();
+        let Access { key, origin: Origin::ExistingOrNew } = options.access() else {
+            bail!(InvalidArgument, "a restore creates a database. Leave out create(false)");
+        };
         let backup = Backup::open(&*options.file_system(), file.as_ref(), key.as_ref())?;
         let access = Access { key, origin: Origin::Backup(backup.into()) };
         Ok(Self { opening: Arc::new(Opening::at(location, &options, access)?) })

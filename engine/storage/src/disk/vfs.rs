@@ -90,10 +90,15 @@ impl Vfs for OsVfs {
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn VfsFile>> {
         let file = File::options().read(true).write(true).open(path);
-        Ok(Box::new(file.or_else(|cause| match cause.kind() {
+        let file = file.or_else(|cause| match cause.kind() {
             io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem => File::open(path),
             _ => Err(cause),
-        })?))
+        })?;
+        // A pipe or a device would pass for an empty file.
+        if !file.metadata()?.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        Ok(Box::new(file))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
