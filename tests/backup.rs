@@ -99,10 +99,18 @@ fn a_folder_and_memory_can_each_be_saved_and_loaded_as_either() {
 }
 
 #[test]
-fn an_empty_database_is_backed_up_too() {
-    let (_folder, [_, backup, _]) = paths();
+fn an_empty_database_and_history_are_backed_up_too() {
+    let (_folder, [path, backup, copy]) = paths();
     database("memory://", "").backup(&backup).unwrap();
     assert_eq!(restore(&backup, "memory://").unwrap().version().0, 0);
+
+    let db = shop(path, Options::new().history(Duration::MAX));
+    run(&db, "DELETE FROM orders");
+    db.backup(&backup).unwrap();
+    for location in [&*copy, "memory://".as_ref()] {
+        let copy = restore(&backup, location).unwrap();
+        assert_eq!(query(&copy, "SELECT count(*) FROM orders AS OF VERSION 3"), ["(2)"]);
+    }
 }
 
 #[test]

@@ -238,6 +238,20 @@ fn memory_limit_decides_when_rows_go_to_segments() {
 }
 
 #[test]
+fn history_is_kept_until_an_open_names_another() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = database(at(folder.path(), "history=12h"), TABLE);
+    insert(&db, 0..1);
+    run(&db, "DELETE FROM t");
+    db.close().unwrap();
+    let reads = ["", "history=7d", "history=0", ""].map(|option| {
+        let db = Database::open(at(folder.path(), option)).unwrap();
+        db.query("SELECT * FROM t AS OF VERSION 2", ()).map(Iterator::count).ok()
+    });
+    assert_eq!(reads, [Some(1), Some(1), None, None]);
+}
+
+#[test]
 fn a_database_in_memory_spills_to_a_private_folder_that_goes_with_it() {
     let parent = tempfile::tempdir().unwrap();
     let options = || Options::new().memory_limit(1 << 20);
@@ -253,7 +267,7 @@ fn a_database_in_memory_spills_to_a_private_folder_that_goes_with_it() {
     assert_eq!(std::os::unix::fs::MetadataExt::mode(&_folder.metadata().unwrap()) & 0o777, 0o700);
     assert_eq!(query(&db, "SELECT count(*) FROM t"), ["(2000)"]);
     db.close().unwrap();
-    eventually(|| files(parent.path(), "").is_empty());
+    assert_eq!(files(parent.path(), "").len(), 0);
 }
 
 #[test]

@@ -2,7 +2,8 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Instant;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use freshet_storage::disk::{EncryptionKey, Folder, Series};
 use freshet_storage::store::{Store, WriteSet};
@@ -26,6 +27,8 @@ use crate::{Access, RecorderId, Recovery, Settings, block_on, in_recorder, timer
 const MAILBOX_SIZE: usize = 256;
 /// Flows run on the runtime's workers, and a deep plan takes a deep stack.
 const WORKER_STACK_BYTES: usize = 16 << 20;
+/// How long a close waits for a statement that is still computing there.
+const SHUTDOWN_WAIT: Duration = Duration::from_secs(1);
 
 /// The actors of one database. Dropping it closes it.
 pub struct Engine {
@@ -61,7 +64,13 @@ impl Flows {
 struct Workers(Option<Runtime>);
 
 impl Drop for Workers {
+    /// Its tasks hold the database's temporary folder, and the process may end right after a close.
+    /// So this waits for them to be dropped, on a thread where tokio allows that.
     fn drop(&mut self) {
+        thread::scope(|scope| {
+            let stop = || self.0.take().map(|runtime| runtime.shutdown_timeout(SHUTDOWN_WAIT));
+            _ = thread::Builder::new().spawn_scoped(scope, stop);
+        });
         if let Some(runtime) = self.0.take() {
             runtime.shutdown_background();
         }

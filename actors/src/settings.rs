@@ -91,6 +91,6 @@ impl Settings {
 
     /// A new one, which is not created until it has a file.
     pub(crate) fn temporary_folder(&self) -> Result<Folder> {
-        Ok(Folder::temporary_in(self.vfs.clone(), &self.temp_folder, random_id()?))
+        Ok(Folder::temporary(self.vfs.clone(), &self.temp_folder, random_id()?))
     }
 }

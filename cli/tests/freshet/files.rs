@@ -111,6 +111,10 @@ fn a_database_is_backed_up_checked_damaged_and_restored() {
             "Restored version 3 from shop.backup.\n"
         );
         assert_eq!(desk.total(&format!("new{key}")), "sum\n42\n");
+
+        fs::create_dir(desk.path("tmp")).unwrap();
+        run("restore shop.backup memory://?temp_folder=tmp", "").ok();
+        assert_eq!(fs::read_dir(desk.path("tmp")).unwrap().count(), 0);
     }
 }
 

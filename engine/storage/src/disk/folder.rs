@@ -143,14 +143,9 @@ impl Folder {
         Self { vfs, path: Arc::new(path), database, keyring, compresses: true, claims, temporary }
     }
 
-    /// [`Folder::temporary_in`] the system's temporary folder.
-    pub fn temporary(vfs: Arc<dyn Vfs>, number: u64) -> Self {
-        Self::temporary_in(vfs, &std::env::temp_dir(), number)
-    }
-
     /// A folder for what a database in memory spills, named for a random number. It is created
     /// with its first file, for this user alone, and goes with its last clone.
-    pub fn temporary_in(vfs: Arc<dyn Vfs>, parent: &Path, number: u64) -> Self {
+    pub fn temporary(vfs: Arc<dyn Vfs>, parent: &Path, number: u64) -> Self {
         let folder = Self::at(vfs, parent.join(format!("freshet-{number:016x}")));
         let temporary = Temporary { folder: folder.clone(), is_created: false.into() };
         Self { temporary: Some(temporary.into()), ..folder }

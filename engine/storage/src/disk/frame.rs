@@ -210,7 +210,10 @@ impl FrameReader {
     /// Refuses a file with no preamble.
     pub fn checked(mut self) -> Result<Self> {
         if !self.has_preamble()? {
-            return Err(self.framing.damaged("it does not start as a Freshet file does"));
+            let noun = self.framing.medium.noun();
+            return Err(self
+                .framing
+                .damaged(format!("it does not start as a Freshet {noun} does")));
         }
         Ok(self)
     }

@@ -17,6 +17,13 @@ pub(super) enum Medium {
 }
 
 impl Medium {
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Database => "file",
+            Self::Backup => "backup",
+        }
+    }
+
     pub fn magic(self) -> &'static [u8; 8] {
         match self {
             Self::Database => b"FRESHET\n",
