@@ -6,7 +6,7 @@ use freshetdb::Database;
 use freshetdb::arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use tempfile::{TempDir, tempdir};
 
-use crate::{database, query, run};
+use crate::{database, lines, query, run};
 
 const BLOCK_ROWS: i64 = 8192;
 const ROWS: i64 = 8 * BLOCK_ROWS;
@@ -71,6 +71,57 @@ fn a_plain_table_skips_by_the_order_of_writing_and_decodes_only_what_is_needed()
 }
 
 #[test]
+fn a_timeseries_table_skips_by_time_however_its_rows_arrive() {
+    let time = "DATE '2024-01-01' + mixed, n";
+    let sixty_days = "at >= '2073-05-01' AND at < TIMESTAMPTZ '2073-06-30 02:00+02'";
+    for (definition, values, condition, read) in [
+        (
+            "(at DATE, n INTEGER) WITH (profile = 'timeseries')",
+            time,
+            "at > TIMESTAMP '2073-04-30 12:00' AND at < TIMESTAMP '2073-06-29 12:00'",
+            1,
+        ),
+        ("(at TIMESTAMP, n INTEGER)", time, sixty_days, 8),
+        ("(at TIMESTAMP, n INTEGER) WITH (profile = 'timeseries')", time, sixty_days, 1),
+        (
+            "(at TIMESTAMPTZ, n INTEGER) WITH (profile = timeseries, compression = 'zstd')",
+            time,
+            sixty_days,
+            1,
+        ),
+        (
+            "(at INTEGER, n INTEGER) WITH (profile = 'timeseries', time_column = 'at', checksum = 'xxh3')",
+            "mixed, n",
+            "at BETWEEN 18000 AND 18059",
+            1,
+        ),
+    ] {
+        let (db, folder) = blocks(definition, values);
+        db.close().unwrap();
+        let db = Database::open(folder.path()).unwrap();
+        let [found, skipped, _, _, rows] =
+            counts(&db, &format!("SELECT n FROM t WHERE {condition}"));
+        assert_eq!((found, skipped, rows), (read, 8 - read, 60), "{definition}");
+    }
+}
+
+#[test]
+fn a_spatial_table_skips_by_bounding_boxes() {
+    for (options, read) in [("", 8), ("WITH (profile = 'spatial')", 1)] {
+        let (db, _folder) = blocks(
+            &format!("(place GEOMETRY, n INTEGER) {options}"),
+            "st_point(mixed % 256, mixed / 256), n",
+        );
+        let area = "st_makeenvelope(100, 100, 109, 119)";
+        for condition in [format!("place && {area}"), format!("{area} && place")] {
+            let [found, skipped, _, _, rows] =
+                counts(&db, &format!("SELECT n FROM t WHERE {condition}"));
+            assert_eq!((found, skipped, rows), (read, 8 - read, 200), "{options}");
+        }
+    }
+}
+
+#[test]
 fn explain_shows_the_columns_and_conditions_of_each_scan() {
     let db = database(
         "memory://",
@@ -98,6 +149,66 @@ fn explain_shows_the_columns_and_conditions_of_each_scan() {
         crate::sqlstate(db.query("EXPLAIN ANALYZE SELECT 1 / (id - 1) FROM t", ())),
         "22012"
     );
+}
+
+/// For each type, values on the edges of its order, and other constants to compare them with.
+const EDGES: [(&str, &str, &str); 11] = [
+    ("INTEGER", "-9223372036854775808; -1; 0; 9223372036854775807", "0.5; '0'"),
+    ("FLOAT", "'-Infinity'; '-0'; 0; 0.1; 'Infinity'; 'NaN'", "1; 0.1"),
+    ("DECIMAL(6, 2)", "-1.5; 0; 1.5; 9999.99", "1.499; 1.505; 1; 100000"),
+    ("BOOLEAN", "false; true", "NULL"),
+    ("TEXT", "''; 'a'; repeat('a', 300); repeat('a', 300) || 'b'; 'é'", "'B'"),
+    ("BYTES", "''; '\\x00'; '\\xff'", "'\\x0000'"),
+    (
+        "UUID",
+        "'00000000-0000-0000-0000-000000000001'; 'ffffffff-0000-0000-0000-000000000000'",
+        "NULL",
+    ),
+    (
+        "DATE",
+        "'0001-01-01'; '2024-01-01'; '9999-12-31'",
+        "TIMESTAMP '2024-01-01 12:00'; TIMESTAMP '2024-01-01'; TIMESTAMPTZ '2023-12-31 12:00'; TIMESTAMP '0001-01-01 12:00'",
+    ),
+    ("TIME", "'00:00'; '23:59:59.999999'", "'12:00'"),
+    ("TIMESTAMP", "'1969-12-31'; '2024-01-01'; '9999-12-31'", "DATE '2024-01-01'; now()"),
+    ("INTERVAL", "'1 month'; '30 days'; '-1 hour'", "INTERVAL '720 hours'"),
+];
+
+#[test]
+fn a_condition_means_in_a_scan_what_it_means_in_a_column() {
+    for (sql_type, values, others) in EDGES {
+        let folder = tempdir().unwrap();
+        let location = format!("{}?sync=none&segment_rows=2", folder.path().display());
+        let db = database(location, &format!("CREATE TABLE t (id INTEGER, v {sql_type})"));
+        let values =
+            Vec::from_iter(values.split("; ").map(|value| format!("CAST({value} AS {sql_type})")));
+        let rows = values.iter().enumerate().map(|(id, value)| format!("({id}, {value})"));
+        let insert =
+            format!("INSERT INTO t VALUES {}, (-1, NULL)", Vec::from_iter(rows).join(", "));
+        // The same rows are in segments, in memory, and in the transaction's own draft.
+        run(&db, &format!("{insert}; CHECKPOINT; {insert}"));
+        let mut transaction = db.begin().unwrap();
+        transaction.execute(&insert, ()).unwrap();
+
+        let mut conditions = vec!["v IS NULL".to_owned(), "v IS NOT NULL".into()];
+        for constant in values.iter().map(String::as_str).chain(others.split("; ")) {
+            conditions.extend(["=", "<>", "<", ">="].map(|op| format!("v {op} {constant}")));
+            conditions.push(format!("{constant} < v"));
+            conditions.push(format!("v = {constant} OR v = {}", values[0]));
+            conditions
+                .push(format!("v IN ({constant}, NULL, {0}, {0}, {1})", values[0], values[1]));
+        }
+        for condition in conditions {
+            let computed = format!(
+                "SELECT id FROM (SELECT id, {condition} AS passes FROM t LIMIT 99) s WHERE passes"
+            );
+            let tested = format!("SELECT id FROM t WHERE {condition}");
+            let [computed, tested] = [computed, tested].map(|sql| {
+                lines(transaction.query(&sql, ()).inspect_err(|error| panic!("{sql}: {error}")))
+            });
+            assert_eq!(tested, computed, "{sql_type}: {condition}");
+        }
+    }
 }
 
 #[test]

@@ -7,7 +7,8 @@ use freshetdb::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, S
 use freshetdb::{Database, ErrorKind, Rows};
 use tempfile::{TempDir, tempdir};
 
-use crate::{database, query, run, sqlstate};
+use crate::disk::{Call, Disk, files, full};
+use crate::{database, eventually, query, run, sqlstate};
 
 const ROWS: i64 = 12_000;
 const SMALL: &str = "memory_limit=1MB&sync=none";
@@ -44,11 +45,7 @@ fn in_order(rows: Rows) -> Vec<String> {
 }
 
 fn spill_files(folder: &Path) -> usize {
-    let count = |entry: std::io::Result<std::fs::DirEntry>| match entry.unwrap().path() {
-        path if path.is_dir() => spill_files(&path),
-        path => path.to_string_lossy().contains("spill").into(),
-    };
-    std::fs::read_dir(folder).unwrap().map(count).sum()
+    files(folder, ".spill").len()
 }
 
 /// The same rows under a small limit and under a large one.
@@ -146,6 +143,8 @@ fn joins_spill() {
     for sql in [
         "SELECT a.id, b.id, a.note FROM t a JOIN t b ON a.x = b.x AND a.id % 3 = b.k % 3",
         "SELECT a.id, b.id, a.note FROM t a JOIN t b ON a.k IS NOT DISTINCT FROM b.k",
+        "SELECT a.note, b.note FROM t a JOIN t b ON a.id = b.id / 6000",
+        "SELECT a.note, b.note FROM t a JOIN t b ON b.id = a.id / 6000",
         "SELECT count(*) FROM t a JOIN t b USING (note) JOIN t c ON c.id = b.k",
         "SELECT a.note, b.n FROM t a JOIN (SELECT id, row_number() OVER (ORDER BY note, id) n FROM t) b
             USING (id) ORDER BY b.n",
@@ -185,6 +184,58 @@ fn joins_with_no_equal_key_finish() {
 }
 
 #[test]
+fn every_type_survives_a_spill() {
+    let pair = Pair::new();
+    let values = "CAST(k AS DECIMAL(9, 2)) AS a, CAST(id AS DECIMAL) / 8 AS b, CAST('\\x' || k % 10 || 'f' AS BYTES) AS c,
+        CAST('a0eebc99-9c0b-4ef8-bb6d-' || lpad(CAST(id AS TEXT), 12, '0') AS UUID) AS d,
+        CAST('[' || k || ']' AS JSON) AS e, TIME '00:00' + k * INTERVAL '1 second' AS f,
+        k * INTERVAL '1 hour' AS g, CAST(DATE '2024-01-01' + k AS TIMESTAMPTZ) AS h,
+        CAST(ARRAY[id, 1] AS VECTOR(2)) AS i, ST_Point(id, k) AS j, ARRAY[note, NULL] AS l";
+    let from = format!("WITH v AS (SELECT id, {values} FROM t WHERE id < 1500) SELECT");
+    pair.spills("SortExec", &format!("{from} * FROM v ORDER BY g, l, i"));
+    pair.spills("AggregateExec", &format!("{from} DISTINCT * FROM v"));
+    let on =
+        ["a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "l"].map(|c| format!("v.{c} = w.{c}"));
+    pair.spills(
+        "HashJoinExec",
+        &format!("{from} v.*, w.id FROM v JOIN v w ON {}", on.join(" AND ")),
+    );
+}
+
+const SPILLING: &str = "SELECT a.note FROM t a JOIN t b USING (id) ORDER BY 1";
+
+#[test]
+fn a_spill_that_cannot_be_written_or_is_damaged_fails_the_query_alone() {
+    let (folder, disk) = (tempdir().unwrap(), Disk::default());
+    let db = disk.open(folder.path(), SMALL);
+    fill(&db);
+    db.checkpoint().unwrap();
+    for call in [Call::Create, Call::Write] {
+        disk.on(call, ".spill", full);
+        assert_eq!(db.query(SPILLING, ()).unwrap_err().kind(), ErrorKind::Io);
+    }
+    // When the second run of a sort is begun, a bit of the first is flipped.
+    let (path, flipped) = (folder.path().to_owned(), std::sync::Once::new());
+    eventually(|| spill_files(&path) == 0);
+    disk.on(Call::Create, ".spill", move || {
+        if let [first, ..] = &files(&path, ".spill")[..] {
+            flipped.call_once(|| {
+                let mut bytes = std::fs::read(first).unwrap();
+                let middle = bytes.len() / 2;
+                bytes[middle] ^= 1;
+                std::fs::write(first, bytes).unwrap();
+            });
+        }
+        Ok(())
+    });
+    assert_eq!(db.query(SPILLING, ()).unwrap_err().kind(), ErrorKind::Corrupt);
+    disk.mend();
+    eventually(|| spill_files(folder.path()) == 0);
+    assert_eq!(db.query(SPILLING, ()).unwrap().count(), ROWS as usize);
+    run(&db, "DELETE FROM t WHERE id = 1");
+}
+
+#[test]
 fn what_cannot_spill_is_refused_and_the_database_goes_on() {
     let pair = Pair::new();
     for sql in [
@@ -220,10 +271,10 @@ fn a_large_result_waits_in_a_file_that_goes_with_it() {
     let expected = in_order(large.query(sql, ()).unwrap());
     let files = || spill_files(folder.path());
     small.checkpoint().unwrap();
-    crate::eventually(|| files() == 0);
+    eventually(|| files() == 0);
 
     let mut rows = small.query(sql, ()).unwrap();
-    crate::eventually(|| files() == 1);
+    eventually(|| files() == 1);
     assert_eq!(format!("{:?}", rows.nth(4999).unwrap().unwrap()), expected[4999]);
     let rest: usize = rows.into_batches().map(|batch| batch.unwrap().num_rows()).sum();
     assert_eq!((rest, files()), (expected.len() - 5000, 0));
@@ -232,7 +283,7 @@ fn a_large_result_waits_in_a_file_that_goes_with_it() {
         sqlstate(small.query("SELECT note, 1 / (id - 11999) FROM t ORDER BY 1", ())),
         "22012"
     );
-    crate::eventually(|| files() == 0);
+    eventually(|| files() == 0);
 
     let rows = small.query(sql, ()).unwrap();
     small.close().unwrap();
@@ -297,7 +348,7 @@ fn a_transaction_larger_than_memory_rolls_back_commits_and_is_replayed() {
     written(&db).rollback();
     agrees(&db);
     db.checkpoint().unwrap();
-    crate::eventually(|| spill_files(folder.path()) == 0);
+    eventually(|| spill_files(folder.path()) == 0);
 
     for db in [&db, &model] {
         written(db).commit().unwrap();

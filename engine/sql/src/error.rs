@@ -70,7 +70,7 @@ fn arrow(error: &ArrowError) -> Error {
 
 /// All I/O is ours, and comes back through [`std::io::Write`].
 fn io(error: &std::io::Error) -> Error {
-    error.get_ref().map_or_else(|| error!(Io, "{error}"), |inner| foreign(inner))
+    error.get_ref().map_or_else(|| error!(Io, "{error}"), foreign)
 }
 
 fn schema(error: &SchemaError) -> Error {

@@ -64,6 +64,9 @@ async fn plan_and_run(
                 .await
                 .map(Outcome::Rows);
         }
+        ast::Statement::ExplainTable { .. } => {
+            bail!(Unsupported, "EXPLAIN takes a query, or a write by key")
+        }
         ast::Statement::Insert(insert) => dml::insert(insert, workspace, context).await?,
         ast::Statement::Update(update) => dml::update(update, workspace, context).await?,
         ast::Statement::Delete(delete) => dml::delete(delete, workspace, context).await?,

@@ -7,7 +7,7 @@ use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::utils::split_binary;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use freshet_storage::Definition;
-use freshet_storage::data::{BoundingBox, Cells, SqlType, Value};
+use freshet_storage::data::{BoundingBox, Cells, MICROS_PER_DAY, SqlType, Value};
 use freshet_storage::store::{Comparison, Condition, Test};
 
 const COMPARISONS: [(Operator, Comparison); 6] = [
@@ -39,7 +39,15 @@ pub(crate) fn condition(term: &Expr, relation: &Definition) -> Option<Condition>
                 None => (operand(right)?, op.swap()?, left),
             };
             let (_, comparison) = COMPARISONS.into_iter().find(|&(known, _)| known == op)?;
-            let value = operand.constant(other).filter(|value| *value != Value::Null)?;
+            let value = match operand.constant(other)? {
+                Value::Null => return None,
+                Value::Timestamp(micros) | Value::TimestampTz(micros)
+                    if operand.stored == SqlType::Date =>
+                {
+                    day_bound(comparison, micros)?
+                }
+                value => value,
+            };
             (operand, Test::Compare(comparison, value))
         }
         Expr::InList(InList { expr, list, negated: false }) => {
@@ -47,6 +55,10 @@ pub(crate) fn condition(term: &Expr, relation: &Definition) -> Option<Condition>
             let mut values: Vec<_> =
                 list.iter().map(|item| operand.constant(item)).collect::<Option<_>>()?;
             values.retain(|value| *value != Value::Null);
+            values
+                .iter()
+                .all(|value| operand.stored != SqlType::Date || matches!(value, Value::Date(_)))
+                .then_some(())?;
             (operand, Test::In(values))
         }
         Expr::ScalarFunction(call) if call.name() == "boxes_overlap" => {
@@ -75,6 +87,18 @@ fn any_equal(terms: &Expr, relation: &Definition) -> Option<Condition> {
     Some(Condition { column: only?, test: Test::In(values) })
 }
 
+/// The date that lets the same dates pass a comparison as a time does.
+fn day_bound(comparison: Comparison, micros: i64) -> Option<Value> {
+    let day = micros.div_euclid(MICROS_PER_DAY);
+    let day = match comparison {
+        _ if micros % MICROS_PER_DAY == 0 => day,
+        Comparison::Gt | Comparison::Le => day,
+        Comparison::Ge | Comparison::Lt => day + 1,
+        Comparison::Eq | Comparison::Ne => return None,
+    };
+    day.try_into().ok().map(Value::Date)
+}
+
 /// A column, as a term uses it.
 #[derive(Clone, Copy)]
 struct Operand {
@@ -86,7 +110,7 @@ struct Operand {
 
 impl Operand {
     fn of(expr: &Expr, relation: &Definition) -> Option<Self> {
-        use SqlType::{Timestamp, TimestampTz};
+        use SqlType::{Date, Timestamp, TimestampTz};
         let (inner, to) = match expr {
             Expr::Column(column) => {
                 let column = relation.column(&column.name).ok()?;
@@ -102,10 +126,11 @@ impl Operand {
             _ => return None,
         };
         let operand = Self::of(inner, relation)?;
-        matches!(operand.stored, Timestamp | TimestampTz).then_some(Self { seen: to, ..operand })
+        matches!(operand.stored, Date | Timestamp | TimestampTz)
+            .then_some(Self { seen: to, ..operand })
     }
 
-    /// The value of a literal of its type, as the column would hold it.
+    /// The value of a literal of its type, as the column would hold it. A time stays one for a DATE.
     fn constant(self, expr: &Expr) -> Option<Value> {
         let array = expr.as_literal()?.to_array().ok()?;
         (*array.data_type() == self.seen.arrow_type()).then_some(())?;
