@@ -30,8 +30,8 @@ fn shop(folder: &Path, options: Options) -> Database {
     db
 }
 
-/// Puts the marker in names, rows, keys, view state and a consumer's name, and in a commit that
-/// is too large for memory. Returns the kinds of file that were written, and those that show it.
+/// Puts the marker in names, rows, keys, view state and a consumer's name, and in a commit and
+/// a sort that spill. Returns the kinds of file that were written, and those that show it.
 fn written(location: &Path, options: Options) -> [BTreeSet<String>; 2] {
     let disk = Disk::recording();
     let options = options.compression(Compression::None).memory_limit(1 << 20);
@@ -49,6 +49,10 @@ fn written(location: &Path, options: Options) -> [BTreeSet<String>; 2] {
     run(&db, &format!("INSERT INTO {MARKER} VALUES {}", Vec::from_iter(rows).join(", ")));
     assert_eq!(query(&db, "SELECT * FROM v"), [format!("({MARKER}, 2000)")]);
     db.checkpoint().unwrap();
+    let spills = || disk.written().iter().filter(|(name, _)| name.ends_with(".spill")).count();
+    let (before, sort) = (spills(), format!("SELECT k FROM {MARKER} ORDER BY reverse(k)"));
+    assert_eq!(query(&db, &sort).len(), 2000);
+    assert!(spills() > before);
     run(&db, &format!("DELETE FROM {MARKER} WHERE k < '{MARKER}11'"));
     let elsewhere = tempfile::tempdir().unwrap();
     db.backup(elsewhere.path().join("backup")).unwrap();

@@ -49,7 +49,9 @@ impl Keyring {
         let least = KEY_BYTES + TAG_BYTES + NONCE_BYTES;
         let parts = wrapped.split_first_chunk::<DERIVATION_BYTES>();
         let Some((header, sealed, derivation)) = parts
-            .filter(|(_, sealed)| sealed.len() >= least && (sealed.len() - least) % KEY_BYTES == 0)
+            .filter(|(_, sealed)| {
+                sealed.len() >= least && (sealed.len() - least).is_multiple_of(KEY_BYTES)
+            })
             .and_then(|(header, sealed)| Some((header, sealed, Derivation::from_bytes(header)?)))
         else {
             bail!(Corrupt, "the keyring of {owner} is damaged: its layout is wrong");
