@@ -6,10 +6,10 @@
 
 use std::sync::Arc;
 
-use freshet_flows::Flow;
+use freshet_flows::{Flow, SavedState};
 use freshet_storage::disk::{FileName, StateEntry};
 use freshet_storage::store::{Relation, Snapshot};
-use freshet_storage::{Commit, Error, Result, Version, error};
+use freshet_storage::{Commit, Error, ErrorKind, Result, Version, error};
 use kameo::Actor;
 use kameo::actor::{ActorRef, WeakActorRef};
 use kameo::mailbox::{MailboxReceiver, Signal};
@@ -74,9 +74,10 @@ struct Capture {
 pub(crate) struct Captured {
     pub fingerprint: u32,
     pub failure: Option<Error>,
-    /// Empty if nothing has changed since the last checkpoint.
-    pub blocks: Vec<Vec<u8>>,
-    /// Whether the blocks replace what was saved, or follow it.
+    /// Empty if nothing has changed since the last checkpoint. An error fails this checkpoint, and
+    /// the one after a failure asks for every state whole.
+    pub state: Result<SavedState>,
+    /// Whether it replaces what was saved, or follows it.
     pub whole: bool,
 }
 
@@ -125,6 +126,9 @@ impl FlowHandle {
         shared.runtime.spawn(async move {
             let reason = supervise::run(prepared, start).await.err().map(|cause| {
                 tracing::error!(view = view.definition.name, %cause, "a flow has stopped");
+                if cause.kind() == ErrorKind::Limit {
+                    return cause.within("its flow has stopped");
+                }
                 error!(
                     Stopped,
                     "its flow has stopped: {cause}. Close the database and open it again, or create the view again"
@@ -189,31 +193,35 @@ impl FlowActor {
         };
         let (commits, room): (Vec<_>, Vec<_>) =
             self.waiting.drain(..).map(|w| (w.commit, w.room)).unzip();
-        let bytes: usize = room.iter().map(OwnedSemaphorePermit::num_permits).sum();
-        let unseen = self.feed.unwanted_through(commits[0].version, last);
-        let emitted = if bytes > LONG_STEP_BYTES || matches!(self.state, State::OnDisk(_)) {
-            block_in_place(|| self.take(&commits, unseen))?
-        } else {
-            self.take(&commits, unseen)?
-        };
-        if unseen < last {
-            _ = self
-                .producer
-                .tell(Emitted { feed: self.feed.clone(), commits: emitted, through: last })
-                .send()
-                .await;
-        } else {
-            self.feed.logged.advance(last);
+        let bytes: usize = commits.iter().map(|commit| commit.pieces.bytes()).sum();
+        let (unseen, mut left) =
+            (self.feed.unwanted_through(commits[0].version, last), &commits[..]);
+        while !left.is_empty() {
+            let emitted = if bytes > LONG_STEP_BYTES || matches!(self.state, State::OnDisk(_)) {
+                block_in_place(|| self.take(&mut left, unseen))?
+            } else {
+                self.take(&mut left, unseen)?
+            };
+            let through = left.first().map_or(last, |next| next.version.previous());
+            if unseen < last {
+                let emitted = Emitted { feed: self.feed.clone(), commits: emitted, through };
+                _ = self.producer.tell(emitted).send().await;
+            } else {
+                self.feed.logged.advance(through);
+            }
         }
+        drop(room);
         self.lag.decrement(commits.len() as f64);
         Ok(())
     }
 
-    /// Steps through `commits`, and returns the view's changes in those after `unseen`.
-    fn take(&mut self, mut commits: &[Arc<Commit>], unseen: Version) -> Result<Vec<Arc<Commit>>> {
+    /// Takes commits from the front, and returns the view's changes in those after `unseen`. It
+    /// stops early when those fill a buffer.
+    fn take(&mut self, commits: &mut &[Arc<Commit>], unseen: Version) -> Result<Vec<Arc<Commit>>> {
         self.load()?;
-        let mut emitted = Vec::new();
+        let (mut emitted, mut held_bytes) = (Vec::new(), 0);
         while let Some(&Commit { version, timestamp, .. }) = commits.first().map(|commit| &**commit)
+            && held_bytes <= self.shared.store.space.memory.buffer_share()
         {
             let show = version > unseen;
             let end = if show {
@@ -222,15 +230,12 @@ impl FlowActor {
                 self.shared.store.next_pin(version).map_or(unseen, |pin| pin.min(unseen))
             };
             let step;
-            (step, commits) =
+            (step, *commits) =
                 commits.split_at(commits.partition_point(|commit| commit.version <= end));
             let pieces = self.flow.step(step, show)?;
             if show && !pieces.is_empty() {
-                emitted.push(Arc::new(Commit {
-                    version,
-                    timestamp,
-                    pieces: pieces.into_iter().collect(),
-                }));
+                held_bytes += pieces.held_bytes();
+                emitted.push(Arc::new(Commit { version, timestamp, pieces }));
             }
             let reached = commits
                 .first()
@@ -244,9 +249,18 @@ impl FlowActor {
     fn load(&mut self) -> Result<()> {
         if let State::OnDisk(files) = &self.state {
             let folder = &self.shared.store.space.folder;
-            files.iter().try_for_each(|&(file, _)| {
-                folder.read(FileName::State(file), |block| self.flow.load(block))
-            })?;
+            // The folder takes any error for damage, so one for want of room is kept from it.
+            let mut room = Ok(());
+            let read = files.iter().try_for_each(|&(file, _)| {
+                folder.read(FileName::State(file), |block| {
+                    self.flow.load(block).inspect_err(|error| {
+                        if error.kind() == ErrorKind::Limit {
+                            room = Err(error.clone());
+                        }
+                    })
+                })
+            });
+            room.and(read)?;
         }
         if !matches!(self.state, State::Filled) {
             self.state = State::Changed;
@@ -300,14 +314,14 @@ impl Message<Capture> for FlowActor {
             State::Changed => Some(whole),
             State::Filled => Some(true),
         };
-        let mut blocks = Vec::new();
+        let mut state = Ok(SavedState::default());
         if let Some(whole) = whole {
-            blocks = block_in_place(|| self.flow.save(whole))?;
+            state = block_in_place(|| self.flow.save(whole));
             self.state = State::Saved;
         }
         _ = self.producer.tell(Seal(self.view.definition.id)).send().await;
         let (fingerprint, failure) = (self.flow.fingerprint(), self.flow.failure());
-        _ = reply.send(Captured { fingerprint, failure, blocks, whole: whole == Some(true) });
+        _ = reply.send(Captured { fingerprint, failure, state, whole: whole == Some(true) });
         Ok(())
     }
 }

@@ -1,18 +1,23 @@
-//! A tree of operators, and the error rows that they have emitted.
+//! A tree of operators, the error rows that they have emitted, and the account of their memory.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
 use datafusion::logical_expr::LogicalPlan;
+use freshet_storage::disk::Folder;
 use freshet_storage::{Error, RelationId, Result};
 
 use crate::compile::Compiler;
+use crate::net::Net;
 use crate::operators::Operator;
-use crate::state::{self, Blocks};
+use crate::room::StateRoom;
+use crate::state::{self, Reader, SavedState, StateWriter};
 use crate::weighted::{Weight, Weighted};
 
 /// Rises with any change to how operators are built from a plan or save their state.
-const STATE_FORMAT: u32 = 1;
+const STATE_FORMAT: u32 = 2;
+/// About the memory of an error row. A message quotes only the start of a value.
+const ERROR_BYTES: usize = 256;
 
 /// An operator's input, or with the node after the last, the circuit's output.
 #[derive(Clone, Copy)]
@@ -22,9 +27,19 @@ pub(crate) struct Port {
 }
 
 pub(crate) struct Node {
-    pub operator: Box<dyn Operator>,
+    operator: Box<dyn Operator>,
     /// Always a later node.
     pub to: Port,
+    /// The size of its state when it was last asked.
+    bytes: usize,
+    /// While its state loads, the id of the last key.
+    loading: Option<u32>,
+}
+
+impl Node {
+    pub fn new(operator: Box<dyn Operator>, to: Port) -> Self {
+        Self { operator, to, bytes: 0, loading: None }
+    }
 }
 
 /// A scan in the plan: some columns of a relation, and where they go.
@@ -39,15 +54,36 @@ pub struct Circuit {
     nodes: Vec<Node>,
     pub(crate) sources: Vec<Source>,
     fingerprint: u32,
-    results: Results,
 }
 
-#[derive(Default)]
-struct Results {
-    rows: Vec<Weighted>,
+/// What the runs of a circuit add up to, outside its operators.
+pub(crate) struct Results {
+    /// The change to the query's result in this step.
+    pub rows: Net,
     /// A row on which an expression fails is an error with that row's weight. The same row fails
     /// in the same way when it is taken back, so the errors cancel.
     errors: BTreeMap<Error, i64>,
+    /// The sum of the nodes' sizes.
+    state_bytes: usize,
+    room: StateRoom,
+}
+
+impl Results {
+    pub fn new(rows: Net, room: StateRoom) -> Self {
+        Self { rows, errors: BTreeMap::new(), state_bytes: 0, room }
+    }
+
+    /// The query's error, if it fails on any row.
+    pub fn failure(&self) -> Option<Error> {
+        self.errors.keys().next().cloned()
+    }
+
+    /// Finds room for a node that has just run, or says that there is none.
+    fn account(&mut self, node: &mut Node) -> Result<()> {
+        let bytes = node.operator.state().map_or(0, |state| state.bytes());
+        self.state_bytes = self.state_bytes + bytes - std::mem::replace(&mut node.bytes, bytes);
+        self.room.resize(self.state_bytes + ERROR_BYTES * self.errors.len())
+    }
 }
 
 impl Circuit {
@@ -56,7 +92,7 @@ impl Circuit {
         let (nodes, sources) = Compiler::compile(plan)?;
         let fingerprint =
             crc32c::crc32c_append(STATE_FORMAT, plan.display_indent().to_string().as_bytes());
-        Ok(Self { nodes, sources, fingerprint, results: Results::default() })
+        Ok(Self { nodes, sources, fingerprint })
     }
 
     /// Circuits with the same fingerprint can load each other's state.
@@ -65,51 +101,62 @@ impl Circuit {
     }
 
     /// Takes a part of the current step's change to one source.
-    pub(crate) fn push(&mut self, source: usize, change: Weighted) -> Result<()> {
+    pub(crate) fn push(
+        &mut self,
+        source: usize,
+        change: Weighted,
+        results: &mut Results,
+    ) -> Result<()> {
         let to = self.sources[source].to;
-        Output { nodes: &mut self.nodes, first: 0, to, results: &mut self.results }.emit(change)
+        Output { nodes: &mut self.nodes, first: 0, to, results }.emit(change)
     }
 
-    /// Ends the step, and returns the change to the query's result.
-    pub(crate) fn finish(&mut self) -> Result<Vec<Weighted>> {
+    /// Ends the step.
+    pub(crate) fn finish(&mut self, results: &mut Results) -> Result<()> {
         for place in 0..self.nodes.len() {
             let (node, nodes) = self.nodes[place..].split_first_mut().expect("it is in range");
-            node.operator.finish(&mut Output {
-                nodes,
-                first: place + 1,
-                to: node.to,
-                results: &mut self.results,
-            })?;
+            node.operator.finish(&mut Output { nodes, first: place + 1, to: node.to, results })?;
+            results.account(node)?;
         }
-        Ok(std::mem::take(&mut self.results.rows))
-    }
-
-    /// The query's error, if it fails on any row.
-    pub(crate) fn failure(&self) -> Option<Error> {
-        self.results.errors.keys().next().cloned()
+        Ok(())
     }
 
     /// The state of its operators: all of it, or what has changed since it was last saved.
-    pub(crate) fn save(&mut self, whole: bool) -> Result<Vec<Vec<u8>>> {
-        let mut blocks = Blocks::default();
-        let errors = self.results.errors.iter().collect::<Vec<_>>();
-        state::write(blocks.current(self.nodes.len())?, &errors)?;
+    pub(crate) fn save(
+        &mut self,
+        whole: bool,
+        results: &Results,
+        folder: &Folder,
+    ) -> Result<SavedState> {
+        // The errors are saved whole each time. A nil before them forgets the earlier ones.
+        let mut writer = StateWriter::new(folder);
+        for error in [None].into_iter().chain(results.errors.iter().map(Some)) {
+            state::write(writer.block(self.nodes.len())?, &error)?;
+        }
         for (place, node) in self.nodes.iter_mut().enumerate() {
             if let Some(keyed) = node.operator.state() {
-                state::save(keyed, place, whole, &mut blocks)?;
+                state::save(keyed, place, whole, &mut writer)?;
             }
         }
-        Ok(blocks.finish())
+        writer.finish()
     }
 
     /// Loads the next block of those that were saved.
-    pub(crate) fn load(&mut self, mut block: &[u8]) -> Result<()> {
-        let place: usize = state::read(&mut block)?;
-        match self.nodes.get_mut(place).and_then(|node| node.operator.state()) {
-            Some(keyed) => state::load(keyed, block),
-            None => state::read(&mut block)
-                .map(|errors: Vec<_>| self.results.errors = errors.into_iter().collect()),
+    pub(crate) fn load(&mut self, block: &[u8], results: &mut Results) -> Result<()> {
+        let mut block = Reader::new(block);
+        if let Some(node) = self.nodes.get_mut(block.read::<usize>()?)
+            && let Some(keyed) = node.operator.state()
+        {
+            state::load(keyed, &mut node.loading, &mut block)?;
+            return results.account(node);
         }
+        while !block.is_empty() {
+            match block.read()? {
+                Some((error, weight)) => _ = results.errors.insert(error, weight),
+                None => results.errors.clear(),
+            }
+        }
+        results.account(&mut self.nodes[0])
     }
 }
 
@@ -129,12 +176,12 @@ impl Output<'_> {
             return Ok(());
         }
         let Some((node, nodes)) = self.nodes[self.to.node - self.first..].split_first_mut() else {
-            self.results.rows.push(rows);
-            return Ok(());
+            return self.results.rows.push(rows);
         };
         let mut output =
             Output { nodes, first: self.to.node + 1, to: node.to, results: self.results };
-        node.operator.push(self.to.input, rows, &mut output)
+        node.operator.push(self.to.input, rows, &mut output)?;
+        self.results.account(node)
     }
 
     pub fn fail(&mut self, error: Error, weight: i64) {

@@ -65,7 +65,7 @@ impl Compiler {
         operator: impl Operator + 'static,
     ) -> Stream {
         inputs.into_iter().enumerate().for_each(|(input, stream)| self.connect(stream, input));
-        self.nodes.push(Node { operator: Box::new(operator), to: UNCONNECTED });
+        self.nodes.push(Node::new(Box::new(operator), UNCONNECTED));
         Stream::Node(self.nodes.len() - 1)
     }
 

@@ -3,20 +3,26 @@
 use std::sync::Arc;
 
 use freshet_sql::{on_deep_stack, plan_view};
-use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType};
+use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS};
 use freshet_storage::store::{Relation, Scan, Snapshot, Store};
-use freshet_storage::{Commit, Error, Piece, RelationId, Result, Version};
+use freshet_storage::{Commit, Error, Piece, Pieces, RelationId, Result, Version};
 
+use crate::circuit::Results;
+use crate::net::Net;
+use crate::room::StateRoom;
+use crate::sink::{self, Shown};
 use crate::uniqueness::ends_in_aggregate;
 use crate::weighted::Weighted;
-use crate::{Circuit, sink};
+use crate::{Circuit, SavedState};
 
 /// The one writer of a view's rows. It does not move the view's frontier.
+///
+/// After an error, such as that its state has no more room, it is fit only to be dropped.
 pub struct Flow {
     view: Arc<Relation>,
-    types: Arc<[SqlType]>,
     store: Arc<Store>,
     circuit: Circuit,
+    results: Results,
     /// Whether a step's output needs no consolidating.
     is_net: bool,
 }
@@ -34,8 +40,12 @@ impl Flow {
         on_deep_stack(|| {
             let plan = plan_view(&view.definition, snapshot.catalog())?;
             let is_net = ends_in_aggregate(&plan) && !view.definition.is_counted();
-            let (types, store) = (view.definition.types(), snapshot.store().clone());
-            Ok(Self { circuit: Circuit::compile(&plan)?, view, types, store, is_net })
+            let store = snapshot.store().clone();
+            let results = Results::new(
+                Net::new(&store.space, &view.definition),
+                StateRoom::new(&store.space.memory),
+            );
+            Ok(Self { circuit: Circuit::compile(&plan)?, results, view, store, is_net })
         })
     }
 
@@ -52,23 +62,23 @@ impl Flow {
             let columns = self.circuit.sources[source].columns.clone();
             for scanned in Scan::new(snapshot.clone(), table.clone()).read(columns, false) {
                 let scanned = scanned?;
-                self.circuit.push(source, Weighted::uniform(scanned.columns, scanned.rows, 1))?;
+                let rows = Weighted::uniform(scanned.columns, scanned.rows, 1);
+                self.circuit.push(source, rows, &mut self.results)?;
             }
         }
-        let mut rows = self.circuit.finish()?;
-        let held = Scan::new(snapshot.clone(), self.view.clone())
-            .read((0..self.types.len()).collect(), false);
-        for scanned in held {
-            rows.push(scanned.map(|scanned| Weighted::uniform(scanned.columns, scanned.rows, -1))?);
+        self.circuit.finish(&mut self.results)?;
+        let columns = (0..self.view.definition.columns.len()).collect();
+        for scanned in Scan::new(snapshot.clone(), self.view.clone()).read(columns, false) {
+            let scanned = scanned?;
+            self.results.rows.push(Weighted::uniform(scanned.columns, scanned.rows, -1))?;
         }
-        let rows = sink::consolidate(rows, &self.types);
-        let changed = !rows.is_empty();
-        Ok(!self.write(snapshot.version(), rows, false)?.is_empty() || changed)
+        let changed = self.write(snapshot.version(), false, None)?;
+        Ok(self.report_health(snapshot.version()).is_some() || changed)
     }
 
     /// Takes one or more commits as one step, which ends at the version of the last. With `show`,
     /// it returns the view's changes for its consumers.
-    pub fn step(&mut self, commits: &[Arc<Commit>], show: bool) -> Result<Vec<Piece>> {
+    pub fn step(&mut self, commits: &[Arc<Commit>], show: bool) -> Result<Pieces> {
         let mut gathered: Vec<Gathered> = Vec::new();
         let view = self.view.definition.clone();
         let is_source = |id| view.sources().any(|source| source == id);
@@ -101,9 +111,13 @@ impl Flow {
         }
         gathered.into_iter().try_for_each(|held| self.push_gathered(held))?;
 
-        let rows = self.circuit.finish()?;
-        let rows = if self.is_net { rows } else { sink::consolidate(rows, &self.types) };
-        self.write(commits.last().expect("a step has a commit").version, rows, show)
+        self.circuit.finish(&mut self.results)?;
+        let version = commits.last().expect("a step has a commit").version;
+        let mut shown = show.then(|| Shown::new(&self.store.space));
+        self.write(version, self.is_net, shown.as_mut())?;
+        let mut pieces = shown.map(Shown::finish).transpose()?.unwrap_or_default();
+        self.report_health(version).into_iter().for_each(|health| pieces.push(health));
+        Ok(pieces)
     }
 
     fn push_gathered(&mut self, Gathered { table, rows, weights }: Gathered) -> Result<()> {
@@ -116,28 +130,37 @@ impl Flow {
             if self.circuit.sources[source].relation == table {
                 let columns =
                     self.circuit.sources[source].columns.iter().map(|&c| batch.column(c).clone());
-                self.circuit.push(
-                    source,
-                    Weighted { columns: columns.collect(), weights: weights.to_vec() },
-                )?;
+                let rows = Weighted { columns: columns.collect(), weights: weights.to_vec() };
+                self.circuit.push(source, rows, &mut self.results)?;
             }
         }
         Ok(())
     }
 
-    fn write(&mut self, version: Version, rows: Vec<Weighted>, show: bool) -> Result<Vec<Piece>> {
-        let (view, horizon) = (&self.view, self.store.horizon());
+    /// Writes the step's change to the view's rows, and says whether there was any.
+    fn write(
+        &mut self,
+        version: Version,
+        is_net: bool,
+        mut shown: Option<&mut Shown>,
+    ) -> Result<bool> {
+        let (view, horizon, mut changed) = (&self.view, self.store.horizon(), false);
         let sink = if view.definition.is_counted() { sink::counted } else { sink::keyed };
-        let changes = sink(view.definition.id, view.rows(), rows, show)?;
-        changes.stored.iter().try_for_each(|change| view.apply(version, change, horizon))?;
+        self.results.rows.drain(is_net, |rows| {
+            let changes = sink(view.definition.id, view.rows(), rows, shown.as_deref_mut())?;
+            changes.iter().filter(|change| change.rows() > 0).try_for_each(|change| {
+                changed = true;
+                view.apply(version, change, horizon)
+            })
+        })?;
+        Ok(changed)
+    }
 
-        let mut pieces: Vec<_> = changes.shown.into_iter().map(Piece::Rows).collect();
-        let failure = self.circuit.failure();
-        if failure != self.failure() {
-            view.progress.set_failure(version, failure.clone(), horizon);
-            pieces.push(Piece::Health(view.definition.id, failure));
-        }
-        Ok(pieces)
+    /// Records that the query has begun or ceased to fail, if it has, and gives that for consumers.
+    fn report_health(&self, version: Version) -> Option<Piece> {
+        let failure = Some(self.results.failure()).filter(|failure| *failure != self.failure())?;
+        self.view.progress.set_failure(version, failure.clone(), self.store.horizon());
+        Some(Piece::Health(self.view.definition.id, failure))
     }
 
     /// The error of the view's query after the last step, if it fails.
@@ -145,13 +168,14 @@ impl Flow {
         self.view.progress.failure(Version::MAX)
     }
 
-    /// Its state in blocks: all of it, or what has changed since it was last saved or loaded.
-    pub fn save(&mut self, whole: bool) -> Result<Vec<Vec<u8>>> {
-        self.circuit.save(whole)
+    /// Its state: all of it, or what has changed since it was last saved or loaded. If this fails,
+    /// the flow can go on, and must next be saved whole.
+    pub fn save(&mut self, whole: bool) -> Result<SavedState> {
+        self.circuit.save(whole, &self.results, &self.store.space.folder)
     }
 
     /// Loads the next block of those that were saved.
     pub fn load(&mut self, block: &[u8]) -> Result<()> {
-        self.circuit.load(block)
+        self.circuit.load(block, &mut self.results)
     }
 }

@@ -13,7 +13,10 @@
 mod circuit;
 mod compile;
 mod flow;
+mod net;
 mod operators;
+mod room;
+mod runs;
 mod sink;
 mod state;
 mod uniqueness;
@@ -21,4 +24,5 @@ mod weighted;
 
 pub use circuit::Circuit;
 pub use flow::Flow;
+pub use state::SavedState;
 pub use uniqueness::view_key;

@@ -14,38 +14,42 @@ use arrow::array::{ArrayRef, AsArray, BooleanArray, Int64Array};
 use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::or;
 use arrow::datatypes::Int64Type;
-use freshet_storage::data::{Batch, Key, SqlType, Zeros, rows_per_batch};
+use freshet_storage::data::{Batch, Key, Zeros};
 use freshet_storage::store::Table;
-use freshet_storage::{ChangeBatch, RelationId, Result, Slot, bail};
+use freshet_storage::{ChangeBatch, PieceWriter, Pieces, RelationId, Result, Slot, Space, bail};
 use hashbrown::HashSet;
 
-use crate::state::Keys;
 use crate::weighted::{Weight, Weighted};
 
-/// Deletes, then updates, then inserts.
-#[derive(Default)]
-pub(crate) struct Changes {
-    /// For the view's table.
-    pub stored: Vec<ChangeBatch>,
-    /// For its consumers, if they were asked for.
-    pub shown: Vec<ChangeBatch>,
-}
+/// A step's changes for consumers. All its deletes come first, then its updates, then its inserts.
+pub(crate) struct Shown([PieceWriter; 3]);
 
-/// Sums the weights of equal rows, and drops those that cancel.
-pub(crate) fn consolidate(parts: Vec<Weighted>, types: &[SqlType]) -> Vec<Weighted> {
-    let (mut rows, mut weights) = (Keys::default(), Vec::new());
-    for part in parts {
-        let ids = rows.touch_all(Key::of_arrays(&part.columns, part.len(), Zeros::Distinct));
-        weights.resize(rows.id_bound(), 0);
-        ids.iter().zip(part.weights).for_each(|(&id, weight)| weights[id as usize].gain(weight));
+impl Shown {
+    pub fn new(space: &Arc<Space>) -> Self {
+        Self(std::array::from_fn(|_| PieceWriter::new(space)))
     }
-    let net: Vec<_> = (0..).zip(weights).filter(|&(_, weight)| weight != 0).collect();
-    let widest = net.iter().map(|&(id, _)| rows.key(id).heap_bytes()).max().unwrap_or(0);
-    let decode = |net: &[(u32, i64)]| Weighted {
-        columns: Key::decode(net.iter().map(|&(id, _)| rows.key(id)), types),
-        weights: net.iter().map(|&(_, weight)| weight).collect(),
-    };
-    net.chunks(rows_per_batch(widest)).map(decode).collect()
+
+    fn push(
+        &mut self,
+        view: RelationId,
+        before: Option<Batch>,
+        after: Option<Batch>,
+    ) -> Result<()> {
+        let [deletes, updates, inserts] = &mut self.0;
+        let writer = match (&before, &after) {
+            (_, None) => deletes,
+            (None, _) => inserts,
+            _ => updates,
+        };
+        let change = ChangeBatch::new(view, before, after);
+        if change.rows() > 0 { writer.push(change) } else { Ok(()) }
+    }
+
+    pub fn finish(self) -> Result<Pieces> {
+        let mut all = Pieces::default();
+        self.0.into_iter().try_for_each(|writer| writer.finish().map(|part| all.append(part)))?;
+        Ok(all)
+    }
 }
 
 /// The places of the rows that pass a test.
@@ -58,8 +62,8 @@ pub(crate) fn keyed(
     view: RelationId,
     table: &Table,
     parts: Vec<Weighted>,
-    show: bool,
-) -> Result<Changes> {
+    shown: Option<&mut Shown>,
+) -> Result<Vec<ChangeBatch>> {
     let (mut leaving, mut updates, mut inserts) = (Vec::new(), Vec::new(), Vec::new());
     for Weighted { columns, weights } in parts {
         if weights.iter().any(|weight| weight.abs() != 1) {
@@ -102,20 +106,17 @@ pub(crate) fn keyed(
         }
     }
 
-    let mut shown = Vec::new();
-    if show {
-        shown.extend(
-            stored.iter().map(|delete| ChangeBatch::new(view, delete.before.clone(), None)),
-        );
-        updates.iter().try_for_each(|update| show_updates(table, update, &mut shown))?;
-        shown.extend(inserts.iter().cloned());
+    if let Some(shown) = shown {
+        stored.iter().try_for_each(|delete| shown.push(view, delete.before.clone(), None))?;
+        updates.iter().try_for_each(|update| show_updates(table, update, shown))?;
+        inserts.iter().try_for_each(|insert| shown.push(view, None, insert.after.clone()))?;
     }
     stored.extend(updates.into_iter().chain(inserts));
-    Ok(Changes { stored, shown }.without_empty())
+    Ok(stored)
 }
 
 /// Adds the updates that change something, with their before images.
-fn show_updates(table: &Table, update: &ChangeBatch, shown: &mut Vec<ChangeBatch>) -> Result<()> {
+fn show_updates(table: &Table, update: &ChangeBatch, shown: &mut Shown) -> Result<()> {
     let Some(after) = &update.after else { return Ok(()) };
     for run in table.batches(&update.slots)? {
         let (before, after) =
@@ -125,11 +126,7 @@ fn show_updates(table: &Table, update: &ChangeBatch, shown: &mut Vec<ChangeBatch
             differs = or(&differs, &differences(old, new)?)?;
         }
         let rows: Vec<_> = differs.values().set_indices_u32().collect();
-        shown.push(ChangeBatch::new(
-            update.relation,
-            Some(before.take(&rows)?),
-            Some(after.take(&rows)?),
-        ));
+        shown.push(update.relation, Some(before.take(&rows)?), Some(after.take(&rows)?))?;
     }
     Ok(())
 }
@@ -149,9 +146,9 @@ pub(crate) fn counted(
     view: RelationId,
     table: &Table,
     parts: Vec<Weighted>,
-    show: bool,
-) -> Result<Changes> {
-    let (mut changes, mut shown_inserts) = (Changes::default(), Vec::new());
+    mut shown: Option<&mut Shown>,
+) -> Result<Vec<ChangeBatch>> {
+    let mut changes = Vec::new();
     for Weighted { columns, weights } in parts {
         let rows = Batch::from_iter(columns);
         let held = table.find_all(&table.keys(&rows), Table::LATEST)?;
@@ -175,28 +172,15 @@ pub(crate) fn counted(
         };
         let ((before, gone), (after, kept)) =
             (part(places(&counts, |&n| n == 0))?, part(places(&counts, |&n| n > 0))?);
-        changes.stored.extend([ChangeBatch { before, ..gone }, ChangeBatch { after, ..kept }]);
+        changes.extend([ChangeBatch { before, ..gone }, ChangeBatch { after, ..kept }]);
 
-        if show {
+        if let Some(shown) = &mut shown {
             let copies = |sign: i64| {
                 rows.clone().repeat(weights.iter().map(|weight| (sign * weight).max(0)).collect())
             };
-            for before in copies(-1) {
-                changes.shown.push(ChangeBatch::new(view, Some(before?), None));
-            }
-            for after in copies(1) {
-                shown_inserts.push(ChangeBatch::new(view, None, Some(after?)));
-            }
+            copies(-1).try_for_each(|before| shown.push(view, Some(before?), None))?;
+            copies(1).try_for_each(|after| shown.push(view, None, Some(after?)))?;
         }
     }
-    changes.shown.append(&mut shown_inserts);
-    Ok(changes.without_empty())
-}
-
-impl Changes {
-    fn without_empty(mut self) -> Self {
-        self.stored.retain(|change| change.rows() > 0);
-        self.shown.retain(|change| change.rows() > 0);
-        self
-    }
+    Ok(changes)
 }

@@ -156,13 +156,14 @@ impl Checkpointer {
     }
 
     fn save_state(&self, last: StateEntry, captured: Captured) -> Result<StateEntry> {
-        let Captured { fingerprint, failure, blocks, whole } = captured;
+        let Captured { fingerprint, failure, state, whole } = captured;
+        let state = state?;
         let mut files = if whole { Vec::new() } else { last.files };
-        if !blocks.is_empty() {
+        if state.bytes() > 0 {
             let folder = &self.shared.store.space.folder;
             let file = folder.new_file(FileName::State);
-            files.push((file.number(), blocks.iter().map(Vec::len).sum()));
-            folder.write(file.name(), blocks.into_iter().map(Ok))?;
+            files.push((file.number(), state.bytes()));
+            folder.write(file.name(), state.into_blocks()?)?;
         }
         Ok(StateEntry { fingerprint, files, failure })
     }

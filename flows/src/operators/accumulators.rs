@@ -18,7 +18,7 @@ use freshet_storage::{Error, Result};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::state::{self, Bag};
+use crate::state::{self, Bag, Reader, key_bytes, vector_bytes};
 use crate::weighted::Weight;
 
 /// The accumulator for an aggregate function of an argument's type, if there is one.
@@ -33,7 +33,7 @@ pub(crate) fn accumulator(function: &str, input: SqlType) -> Option<Box<dyn Accu
 }
 
 fn groups(function: impl Function) -> Box<dyn Accumulator> {
-    Box::new(Groups { function, states: Vec::new() })
+    Box::new(Groups { function, states: Vec::new(), heap_bytes: 0 })
 }
 
 struct Folding(SqlType);
@@ -55,16 +55,28 @@ pub(crate) trait Accumulator: Send {
     fn results(&self, ids: &[u32], failures: &mut Vec<(usize, Error)>) -> ArrayRef;
     /// No result takes more bytes than about this.
     fn widest(&self) -> usize;
+    /// The memory that it takes.
+    fn bytes(&self) -> usize;
     fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()>;
-    fn read(&mut self, id: u32, block: &mut &[u8]) -> Result<()>;
+    fn read(&mut self, id: u32, block: &mut Reader) -> Result<()>;
+    /// A group's values, if it keeps them. They are not among what it writes.
+    fn bag(&self, id: u32) -> Option<&Bag>;
+    fn refill(&mut self, id: u32, values: Vec<(Key, i64)>) -> Option<()>;
     fn clear(&mut self, id: u32);
 }
 
-/// What differs between aggregates.
+/// What differs between aggregates. What changes a state keeps the sum of their `heap_bytes` right.
 trait Function: Send + 'static {
     type State: Default + Serialize + DeserializeOwned + Send;
 
-    fn add(&mut self, states: &mut [Self::State], ids: &[u32], values: &ArrayRef, weights: &[i64]);
+    fn add(
+        &mut self,
+        states: &mut [Self::State],
+        ids: &[u32],
+        values: &ArrayRef,
+        weights: &[i64],
+        heap_bytes: &mut usize,
+    );
 
     fn results<'a>(
         &self,
@@ -76,12 +88,35 @@ trait Function: Send + 'static {
         0
     }
 
-    fn loaded(&mut self, _: &Self::State) {}
+    fn heap_bytes(_: &Self::State) -> usize {
+        0
+    }
+
+    fn bag(_: &Self::State) -> Option<&Bag> {
+        None
+    }
+
+    fn refill(
+        &mut self,
+        _: &mut Self::State,
+        _: Vec<(Key, i64)>,
+        _heap_bytes: &mut usize,
+    ) -> Option<()> {
+        None
+    }
 }
 
 struct Groups<F: Function> {
     function: F,
     states: Vec<F::State>,
+    heap_bytes: usize,
+}
+
+impl<F: Function> Groups<F> {
+    fn replace(&mut self, id: u32, state: F::State) {
+        self.heap_bytes += F::heap_bytes(&state);
+        self.heap_bytes -= F::heap_bytes(&std::mem::replace(&mut self.states[id as usize], state));
+    }
 }
 
 impl<F: Function> Accumulator for Groups<F> {
@@ -90,7 +125,7 @@ impl<F: Function> Accumulator for Groups<F> {
     }
 
     fn add(&mut self, ids: &[u32], values: &ArrayRef, weights: &[i64]) {
-        self.function.add(&mut self.states, ids, values, weights);
+        self.function.add(&mut self.states, ids, values, weights, &mut self.heap_bytes);
     }
 
     fn results(&self, ids: &[u32], failures: &mut Vec<(usize, Error)>) -> ArrayRef {
@@ -101,18 +136,28 @@ impl<F: Function> Accumulator for Groups<F> {
         self.function.widest()
     }
 
+    fn bytes(&self) -> usize {
+        vector_bytes(&self.states) + self.heap_bytes
+    }
+
     fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()> {
         state::write(block, &self.states[id as usize])
     }
 
-    fn read(&mut self, id: u32, block: &mut &[u8]) -> Result<()> {
-        self.states[id as usize] = state::read(block)?;
-        self.function.loaded(&self.states[id as usize]);
-        Ok(())
+    fn read(&mut self, id: u32, block: &mut Reader) -> Result<()> {
+        block.read().map(|state| self.replace(id, state))
+    }
+
+    fn bag(&self, id: u32) -> Option<&Bag> {
+        F::bag(&self.states[id as usize])
+    }
+
+    fn refill(&mut self, id: u32, values: Vec<(Key, i64)>) -> Option<()> {
+        self.function.refill(&mut self.states[id as usize], values, &mut self.heap_bytes)
     }
 
     fn clear(&mut self, id: u32) {
-        self.states[id as usize] = F::State::default();
+        self.replace(id, F::State::default());
     }
 }
 
@@ -133,7 +178,14 @@ struct Count;
 impl Function for Count {
     type State = i64;
 
-    fn add(&mut self, counts: &mut [i64], ids: &[u32], values: &ArrayRef, weights: &[i64]) {
+    fn add(
+        &mut self,
+        counts: &mut [i64],
+        ids: &[u32],
+        values: &ArrayRef,
+        weights: &[i64],
+        _: &mut usize,
+    ) {
         present(ids, values, weights).for_each(|(_, id, weight)| counts[id].gain(weight));
     }
 
@@ -152,10 +204,24 @@ struct Folded<F>(SqlType, PhantomData<F>);
 impl<F: Fold> Function for Folded<F> {
     type State = F;
 
-    fn add(&mut self, folds: &mut [F], ids: &[u32], values: &ArrayRef, weights: &[i64]) {
+    fn add(
+        &mut self,
+        folds: &mut [F],
+        ids: &[u32],
+        values: &ArrayRef,
+        weights: &[i64],
+        heap_bytes: &mut usize,
+    ) {
         let numbers = values.as_primitive::<F::Input>().values();
-        present(ids, values, weights)
-            .for_each(|(row, id, weight)| folds[id].add(numbers[row], weight));
+        for (row, id, weight) in present(ids, values, weights) {
+            *heap_bytes -= folds[id].heap_bytes();
+            folds[id].add(numbers[row], weight);
+            *heap_bytes += folds[id].heap_bytes();
+        }
+    }
+
+    fn heap_bytes(fold: &F) -> usize {
+        fold.heap_bytes()
     }
 
     fn results<'a>(
@@ -181,29 +247,39 @@ struct Extreme {
 #[derive(Default, Serialize, Deserialize)]
 struct Values {
     extreme: Option<Key>,
+    #[serde(skip)]
     all: Bag,
 }
 
 impl Function for Extreme {
     type State = Values;
 
-    fn add(&mut self, groups: &mut [Values], ids: &[u32], values: &ArrayRef, weights: &[i64]) {
+    fn add(
+        &mut self,
+        groups: &mut [Values],
+        ids: &[u32],
+        values: &ArrayRef,
+        weights: &[i64],
+        heap_bytes: &mut usize,
+    ) {
         let mut keys = Key::of_arrays(std::slice::from_ref(values), values.len(), Zeros::Distinct);
         self.widest = keys.iter().map(Key::heap_bytes).fold(self.widest, usize::max);
         let beyond = if self.max { Ordering::Greater } else { Ordering::Less };
         for (row, id, weight) in present(ids, values, weights) {
             let (Values { extreme, all }, value) =
                 (&mut groups[id], std::mem::replace(&mut keys[row], Key::EMPTY));
+            *heap_bytes -= extreme.as_ref().map_or(0, key_bytes);
             let order = extreme.as_ref().map_or(beyond, |extreme| value.cmp(extreme));
             if order == beyond {
                 *extreme = Some(value.clone());
             }
             // Within a step a weight may be below zero, and then adding the value removes it.
             let may_go = order.is_eq() && (weight < 0 || all.may_owe());
-            all.add(value, weight);
+            all.add(value, weight, heap_bytes);
             if may_go {
                 *extreme = all.extreme(self.max).cloned();
             }
+            *heap_bytes += extreme.as_ref().map_or(0, key_bytes);
         }
     }
 
@@ -221,8 +297,24 @@ impl Function for Extreme {
         self.widest.max(self.sql_type.fixed_bytes())
     }
 
-    fn loaded(&mut self, group: &Values) {
-        self.widest =
-            group.all.iter().map(|(value, _)| value.heap_bytes()).fold(self.widest, usize::max);
+    fn heap_bytes(group: &Values) -> usize {
+        group.all.heap_bytes() + group.extreme.as_ref().map_or(0, key_bytes)
+    }
+
+    fn bag(group: &Values) -> Option<&Bag> {
+        Some(&group.all)
+    }
+
+    fn refill(
+        &mut self,
+        group: &mut Values,
+        values: Vec<(Key, i64)>,
+        heap_bytes: &mut usize,
+    ) -> Option<()> {
+        for (value, weight) in values {
+            self.widest = self.widest.max(value.heap_bytes());
+            group.all.add(value, weight, heap_bytes);
+        }
+        Some(())
     }
 }

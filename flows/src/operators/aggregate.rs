@@ -14,7 +14,7 @@ use freshet_storage::data::{Key, SqlType, Zeros, rows_per_batch};
 use super::Operator;
 use super::accumulators::Accumulator;
 use crate::circuit::Output;
-use crate::state::{self, KeyedState, Keys};
+use crate::state::{self, Bag, KeyedState, Keys, Reader, vector_bytes};
 use crate::weighted::{Weight, Weighted};
 
 #[derive(Clone, Copy, Default)]
@@ -140,15 +140,29 @@ impl KeyedState for Aggregate {
         &mut self.keys
     }
 
+    fn bytes(&self) -> usize {
+        let accumulators: usize = self.accumulators.iter().map(|a| a.bytes()).sum();
+        self.keys.bytes() + vector_bytes(&self.groups) + vector_bytes(&self.touched) + accumulators
+    }
+
     fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()> {
         state::write(block, &self.groups[id as usize].rows)?;
         self.accumulators.iter().try_for_each(|accumulator| accumulator.write(id, block))
     }
 
-    fn read(&mut self, id: u32, block: &mut &[u8]) -> Result<()> {
+    fn read(&mut self, id: u32, block: &mut Reader) -> Result<()> {
         self.grow();
-        self.groups[id as usize] = Group { rows: state::read(block)?, shown: true, touched: false };
+        self.groups[id as usize] = Group { rows: block.read()?, shown: true, touched: false };
         self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.read(id, block))
+    }
+
+    fn bags(&self, id: u32, take: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()> {
+        let bags = self.accumulators.iter().map(|accumulator| accumulator.bag(id));
+        bags.enumerate().try_for_each(|(place, bag)| bag.map_or(Ok(()), |bag| take(place, bag)))
+    }
+
+    fn refill(&mut self, id: u32, place: usize, values: Vec<(Key, i64)>) -> Option<()> {
+        self.accumulators.get_mut(place)?.refill(id, values)
     }
 
     fn remove(&mut self, id: u32) {

@@ -18,7 +18,7 @@ use freshet_storage::{Result, error};
 
 use super::Operator;
 use crate::circuit::Output;
-use crate::state::{self, Bag, KeyedState, Keys};
+use crate::state::{Bag, KeyedState, Keys, Reader, vector_bytes};
 use crate::weighted::Weighted;
 
 /// Each input has the columns of the key, then its payload. The output has both payloads.
@@ -28,6 +28,8 @@ pub(crate) struct Join {
     nulls_match: bool,
     keys: Keys,
     sides: [Vec<Bag>; 2],
+    /// That of all the bags.
+    heap_bytes: usize,
 }
 
 impl Join {
@@ -39,11 +41,18 @@ impl Join {
             nulls_match,
             keys: Keys::default(),
             sides: Default::default(),
+            heap_bytes: 0,
         }
     }
 
     fn grow(&mut self) {
         self.sides.iter_mut().for_each(|bags| bags.resize_with(self.keys.id_bound(), Bag::default));
+    }
+
+    fn clear(&mut self, id: u32) {
+        for bags in &mut self.sides {
+            self.heap_bytes -= std::mem::take(&mut bags[id as usize]).heap_bytes();
+        }
     }
 
     fn without_null_keys(&self, rows: Weighted) -> Result<Weighted> {
@@ -92,7 +101,7 @@ impl Operator for Join {
         output.emit(pairs.finish(side, payload)?)?;
 
         for ((&id, value), &weight) in ids.iter().zip(values).zip(&rows.weights) {
-            self.sides[side][id as usize].add(value, weight);
+            self.sides[side][id as usize].add(value, weight, &mut self.heap_bytes);
         }
         for id in ids {
             if self.sides.iter().all(|bags| bags[id as usize].len() == 0) {
@@ -135,19 +144,32 @@ impl KeyedState for Join {
         &mut self.keys
     }
 
-    fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()> {
-        self.sides.iter().try_for_each(|bags| state::write(block, &bags[id as usize]))
+    fn bytes(&self) -> usize {
+        self.keys.bytes() + self.sides.iter().map(vector_bytes).sum::<usize>() + self.heap_bytes
     }
 
-    fn read(&mut self, id: u32, block: &mut &[u8]) -> Result<()> {
+    fn write(&self, _: u32, _: &mut Vec<u8>) -> Result<()> {
+        Ok(())
+    }
+
+    fn read(&mut self, id: u32, _: &mut Reader) -> Result<()> {
         self.grow();
-        self.sides
-            .iter_mut()
-            .try_for_each(|bags| state::read(block).map(|bag| bags[id as usize] = bag))
+        self.clear(id);
+        Ok(())
+    }
+
+    fn bags(&self, id: u32, take: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()> {
+        self.sides.iter().enumerate().try_for_each(|(side, bags)| take(side, &bags[id as usize]))
+    }
+
+    fn refill(&mut self, id: u32, side: usize, values: Vec<(Key, i64)>) -> Option<()> {
+        let bag = &mut self.sides.get_mut(side)?[id as usize];
+        values.into_iter().for_each(|(value, weight)| bag.add(value, weight, &mut self.heap_bytes));
+        Some(())
     }
 
     fn remove(&mut self, id: u32) {
         self.keys.remove(id);
-        self.sides.iter_mut().for_each(|bags| bags[id as usize] = Bag::default());
+        self.clear(id);
     }
 }

@@ -8,16 +8,14 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
 use freshet_storage::data::Key;
-use serde::{Deserialize, Serialize, Serializer};
 use smallvec::SmallVec;
 
+use super::key_bytes;
 use crate::weighted::Weight;
 
 /// Past this many values, a tree is quicker to search than a vector.
 const MAX_FLAT: usize = 128;
 
-#[derive(Deserialize)]
-#[serde(from = "Vec<(Key, i64)>")]
 pub(crate) enum Bag {
     /// Every weight is above zero. One value, as on the unique side of a join, needs no allocation.
     Flat(SmallVec<[(Key, i64); 1]>),
@@ -31,25 +29,44 @@ impl Default for Bag {
     }
 }
 
+/// Adds a weight in a tree. `heap_bytes` has counted the value, and drops it if the tree does.
+fn add_to_tree(tree: &mut BTreeMap<Key, i64>, value: Key, weight: i64, heap_bytes: &mut usize) {
+    let bytes = key_bytes(&value);
+    match tree.entry(value) {
+        Entry::Vacant(vacant) => _ = vacant.insert(weight),
+        Entry::Occupied(held) if *held.get() == -weight => {
+            held.remove();
+            *heap_bytes -= 2 * bytes;
+        }
+        Entry::Occupied(mut held) => {
+            held.get_mut().gain(weight);
+            *heap_bytes -= bytes;
+        }
+    }
+}
+
 impl Bag {
+    /// Adds a weight to a value, and keeps a sum of bags' [`heap_bytes`](Bag::heap_bytes) right.
     #[inline]
-    pub fn add(&mut self, value: Key, weight: i64) {
+    pub fn add(&mut self, value: Key, weight: i64, heap_bytes: &mut usize) {
+        *heap_bytes += key_bytes(&value);
         match self {
             Self::Flat(values) if weight > 0 && values.len() < values.capacity() => {
                 values.push((value, weight))
             }
-            _ => self.search_and_add(value, weight),
+            _ => {
+                *heap_bytes -= self.frame_bytes();
+                self.search_and_add(value, weight, heap_bytes);
+                *heap_bytes += self.frame_bytes();
+            }
         }
     }
 
-    fn search_and_add(&mut self, value: Key, mut weight: i64) {
+    fn search_and_add(&mut self, value: Key, mut weight: i64, heap_bytes: &mut usize) {
         let values = match self {
             Self::Flat(values) => values,
             Self::Tree(tree) => {
-                match tree.entry(value) {
-                    Entry::Occupied(held) if *held.get() == -weight => _ = held.remove(),
-                    entry => entry.or_default().gain(weight),
-                }
+                add_to_tree(tree, value, weight, heap_bytes);
                 if tree.len() <= MAX_FLAT / 4 && tree.values().all(|&weight| weight > 0) {
                     *self = Self::Flat(std::mem::take(tree).into_iter().collect());
                 }
@@ -60,12 +77,16 @@ impl Bag {
             && let Some(place) = values.iter().position(|(held, _)| *held == value)
         {
             weight += values.swap_remove(place).1;
+            *heap_bytes -= key_bytes(&value);
         }
         let full = values.len() == values.capacity();
         if full && values.len() >= 8 {
             values.sort_unstable();
             values.dedup_by(|later, kept| {
-                kept.1.gain(if later.0 == kept.0 { later.1 } else { 0 });
+                if later.0 == kept.0 {
+                    kept.1.gain(later.1);
+                    *heap_bytes -= key_bytes(&later.0);
+                }
                 later.0 == kept.0
             });
         }
@@ -73,11 +94,29 @@ impl Bag {
             let mut tree = BTreeMap::from([(value, weight)]);
             values
                 .drain(..)
-                .for_each(|(value, weight)| tree.entry(value).or_default().gain(weight));
+                .for_each(|(value, weight)| add_to_tree(&mut tree, value, weight, heap_bytes));
             *self = Self::Tree(tree);
         } else if weight > 0 {
             values.reserve(if full { values.len().max(3) } else { 0 });
             values.push((value, weight));
+        } else {
+            *heap_bytes -= key_bytes(&value);
+        }
+    }
+
+    /// The memory that it holds outside itself. This reads every value.
+    pub fn heap_bytes(&self) -> usize {
+        self.frame_bytes() + self.iter().map(|(value, _)| key_bytes(value)).sum::<usize>()
+    }
+
+    /// That of the vector or the tree alone. A tree's nodes are a little over half full.
+    fn frame_bytes(&self) -> usize {
+        match self {
+            Self::Flat(values) if values.spilled() => {
+                16 + values.capacity() * size_of::<(Key, i64)>()
+            }
+            Self::Flat(_) => 0,
+            Self::Tree(tree) => 2 * tree.len() * size_of::<(Key, i64)>(),
         }
     }
 
@@ -117,23 +156,6 @@ impl Bag {
     }
 }
 
-impl From<Vec<(Key, i64)>> for Bag {
-    fn from(values: Vec<(Key, i64)>) -> Self {
-        let mut bag = Self::Flat(SmallVec::with_capacity(values.len().min(MAX_FLAT)));
-        values.into_iter().for_each(|(value, weight)| bag.add(value, weight));
-        bag
-    }
-}
-
-impl Serialize for Bag {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self {
-            Self::Flat(values) => serializer.collect_seq(values),
-            Self::Tree(values) => serializer.collect_seq(values),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use freshet_storage::data::Zeros;
@@ -145,8 +167,11 @@ mod tests {
         for (seed, range) in (0..).zip([1, 5, 60, 400]) {
             let mut random = fastrand::Rng::with_seed(seed);
             let (mut bag, mut model) = (Bag::default(), BTreeMap::<Key, i64>::new());
+            let mut heap_bytes = 0;
             for step in 0..6000 {
-                let mut value = Key::of(&[random.i64(0..range).into()], Zeros::Equal);
+                let number = random.usize(0..range);
+                let text = format!("{number:>0$}", number % 30);
+                let mut value = Key::of(&[text.into()], Zeros::Equal);
                 let mut weight = if random.u8(..50) == 0 { -1 } else { random.i64(1..4) };
                 // It fills and empties in turn, and what is below zero is soon made good.
                 let owed = model.iter().find(|(_, weight)| **weight < 0 && random.bool());
@@ -156,12 +181,10 @@ mod tests {
                     (value, weight) =
                         (held.clone(), if random.bool() { -all } else { -all.signum() });
                 }
-                bag.add(value.clone(), weight);
+                bag.add(value.clone(), weight, &mut heap_bytes);
                 *model.entry(value).or_default() += weight;
                 model.retain(|_, weight| *weight != 0);
-                if random.u8(..100) == 0 {
-                    bag = rmp_serde::from_slice(&rmp_serde::to_vec(&bag).unwrap()).unwrap();
-                }
+                assert_eq!(heap_bytes, bag.heap_bytes());
 
                 let mut held = BTreeMap::new();
                 bag.iter()

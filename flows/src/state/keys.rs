@@ -6,6 +6,8 @@ use freshet_storage::data::Key;
 use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashTable};
 
+use super::{key_bytes, vector_bytes};
+
 #[derive(Clone, Copy, PartialEq)]
 enum Status {
     Free,
@@ -33,12 +35,22 @@ pub(crate) struct Keys {
     free: Vec<u32>,
     /// Keys that the last checkpoint has, and that have gone.
     removed: Vec<Key>,
+    /// What the keys point to, with those that have gone.
+    heap_bytes: usize,
 }
 
 impl Keys {
     /// Every id is below this.
     pub fn id_bound(&self) -> usize {
         self.keys.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        let vectors = vector_bytes(&self.keys)
+            + vector_bytes(&self.status)
+            + vector_bytes(&self.free)
+            + vector_bytes(&self.removed);
+        self.ids.allocation_size() + vectors + self.heap_bytes
     }
 
     pub fn key(&self, id: u32) -> &Key {
@@ -48,7 +60,7 @@ impl Keys {
     /// The id of a key whose value is about to change. A new key takes a free id.
     #[inline]
     pub fn touch(&mut self, key: Key) -> u32 {
-        let Self { ids, hasher, keys, status, free, .. } = self;
+        let Self { ids, hasher, keys, status, free, heap_bytes, .. } = self;
         let hash_of = |&id: &u32| hasher.hash_one(&keys[id as usize]);
         match ids.entry(hasher.hash_one(&key), |&id| keys[id as usize] == key, hash_of) {
             Entry::Occupied(held) => {
@@ -61,6 +73,7 @@ impl Keys {
                     status.push(Status::Free);
                     u32::try_from(keys.len() - 1).expect("an operator holds under 2^32 keys")
                 });
+                *heap_bytes += key_bytes(&key);
                 (keys[id as usize], status[id as usize]) = (key, Status::New);
                 *vacant.insert(id).get()
             }
@@ -96,7 +109,10 @@ impl Keys {
         let entry = self.ids.find_entry(self.hasher.hash_one(&key), |&held| held == id);
         entry.expect("an id in use is in the table").remove();
         self.free.push(id);
-        self.removed.extend((status != Status::New).then_some(key));
+        match status {
+            Status::New => self.heap_bytes -= key_bytes(&key),
+            _ => self.removed.push(key),
+        }
     }
 
     /// The keys that have gone since the last call and the ids that have changed, or with `whole`,
@@ -109,6 +125,7 @@ impl Keys {
             id
         });
         let removed = std::mem::take(&mut self.removed);
+        self.heap_bytes -= removed.iter().map(key_bytes).sum::<usize>();
         (if whole { Vec::new() } else { removed }, changed.collect())
     }
 

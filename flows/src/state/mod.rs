@@ -1,90 +1,47 @@
-//! Operator state, behind one interface that reports its changed keys.
+//! Operator state, behind one interface that reports its size and its changed keys.
 //!
 //! An operator turns each key into a small id with [`Keys`], and keeps its values in vectors by
 //! id. A checkpoint asks only for the keys that changed or went since the last one.
 
 mod bag;
 mod keys;
+mod saved;
 
+use freshet_storage::Result;
 use freshet_storage::data::Key;
-use freshet_storage::{Result, error};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
 pub(crate) use self::bag::Bag;
 pub(crate) use self::keys::Keys;
+pub use self::saved::SavedState;
+pub(crate) use self::saved::{Reader, StateWriter, load, save, write};
 
-/// A block of saved state ends with the entry that takes it past this size.
-const BLOCK_BYTES: usize = 1 << 20;
-
-/// An operator's values, by the ids of its keys.
+/// An operator's values, by the ids of its keys. A value may have bags, of any size.
 pub(crate) trait KeyedState {
     fn keys(&mut self) -> &mut Keys;
-    /// Appends the value of `id`.
+    /// Close to the memory that it takes. This is asked after every batch.
+    fn bytes(&self) -> usize;
+    /// Appends the value of `id`, without what is in its bags.
     fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()>;
-    /// Replaces the value of `id`, which may be new, with one from the front of `block`.
-    fn read(&mut self, id: u32, block: &mut &[u8]) -> Result<()>;
+    /// Replaces the value of `id`, which may be new, with one that was written. Its bags are empty.
+    fn read(&mut self, id: u32, block: &mut Reader) -> Result<()>;
+    /// Gives `take` each bag of `id`, with a number for it.
+    fn bags(&self, id: u32, take: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()>;
+    /// Adds to the bag of that number, if there is one.
+    fn refill(&mut self, id: u32, bag: usize, values: Vec<(Key, i64)>) -> Option<()>;
     /// Removes a key and its value.
     fn remove(&mut self, id: u32);
 }
 
-pub(crate) fn write(block: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
-    rmp_serde::encode::write(block, value)
-        .map_err(|cause| error!(Internal, "cannot save a view's state: {cause}"))
+/// The memory of a vector, but for what its items point to.
+pub(crate) fn vector_bytes<T>(items: &Vec<T>) -> usize {
+    items.capacity() * size_of::<T>()
 }
 
-pub(crate) fn read<T: DeserializeOwned>(block: &mut &[u8]) -> Result<T> {
-    rmp_serde::from_read(block).map_err(|cause| error!(Corrupt, "{cause}"))
-}
-
-/// Saved state. Each block starts with the number of the node that it belongs to.
-#[derive(Default)]
-pub(crate) struct Blocks {
-    blocks: Vec<Vec<u8>>,
-    node: Option<usize>,
-}
-
-impl Blocks {
-    /// The block for a node's next entry.
-    pub fn current(&mut self, node: usize) -> Result<&mut Vec<u8>> {
-        if self.node.replace(node) != Some(node)
-            || self.blocks.last().is_some_and(|b| b.len() >= BLOCK_BYTES)
-        {
-            write(self.blocks.push_mut(Vec::new()), &node)?;
-        }
-        Ok(self.blocks.last_mut().expect("there is a block"))
+/// The memory that a key points to, with its header and the allocator's.
+#[inline]
+pub(crate) fn key_bytes(key: &Key) -> usize {
+    match key.heap_bytes() {
+        0 => 0,
+        len => len + 32,
     }
-
-    pub fn finish(self) -> Vec<Vec<u8>> {
-        self.blocks
-    }
-}
-
-/// Writes entries of a key and whether it is present, then its value if it is.
-pub(crate) fn save(
-    state: &mut dyn KeyedState,
-    node: usize,
-    whole: bool,
-    blocks: &mut Blocks,
-) -> Result<()> {
-    let (removed, changed) = state.keys().take_changes(whole);
-    for key in removed {
-        write(blocks.current(node)?, &(key, false))?;
-    }
-    for id in changed {
-        let block = blocks.current(node)?;
-        write(block, &(state.keys().key(id), true))?;
-        state.write(id, block)?;
-    }
-    Ok(())
-}
-
-pub(crate) fn load(state: &mut dyn KeyedState, mut block: &[u8]) -> Result<()> {
-    while !block.is_empty() {
-        let (key, present): (Key, bool) = read(&mut block)?;
-        if let Some(id) = state.keys().restore(key, present) {
-            if present { state.read(id, &mut block)? } else { state.remove(id) }
-        }
-    }
-    Ok(())
 }
