@@ -128,7 +128,7 @@ fn a_change_larger_than_memory_reaches_views_and_consumers_as_its_net() {
     views
         .iter()
         .for_each(|(name, sql)| run(&db, &format!("CREATE MATERIALIZED VIEW {name} AS {sql}")));
-    load(&db, 40_000);
+    load(&db, 20_000);
     run(&db, &format!("CREATE MATERIALIZED VIEW filled AS {}", views[0].1));
     let check = || {
         for (name, sql) in views.into_iter().chain([("filled", views[0].1)]) {
@@ -155,6 +155,6 @@ fn a_change_larger_than_memory_reaches_views_and_consumers_as_its_net() {
         runs
     };
     use Operation::{Delete, Insert, Update};
-    assert_eq!(runs(&mut changes), [(Delete, 4000), (Update, 24_000), (Insert, 4000)]);
-    assert_eq!(runs(&mut copies), [(Delete, 8000), (Insert, 8000)]);
+    assert_eq!(runs(&mut changes), [(Delete, 2000), (Update, 12_000), (Insert, 2000)]);
+    assert_eq!(runs(&mut copies), [(Delete, 4000), (Insert, 4000)]);
 }

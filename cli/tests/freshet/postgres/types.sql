@@ -126,6 +126,7 @@ SELECT min(a), max(a), count(DISTINCT v), array_agg(id ORDER BY a, id) FROM t;
 SELECT id, a::text[] AS a, a::float[] AS b, a::text AS c, coalesce(a, '{0}') AS d, CASE WHEN id < 3 THEN d ELSE '{1}'::decimal(5,2)[] END AS e, ARRAY[DATE '2024-01-31', '2024-02-01'] AS f FROM t ORDER BY id;
 SELECT x.id, y.id FROM t x JOIN t y ON x.a = y.a AND x.id < y.id ORDER BY 1;
 SELECT a FROM t WHERE id < 3 UNION SELECT a FROM t WHERE id = 7 ORDER BY 1;
+SELECT id, b[1] = 't' AS a, b[2] IN ('no', 'off') AS b FROM t ORDER BY id;
 SELECT '{1,,2}'::int[];
 SELECT '{a}'::int[];
 SELECT ARRAY[1, true];

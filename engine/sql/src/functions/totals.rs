@@ -95,8 +95,8 @@ impl Fold for DecimalSum {
 
 /// An aggregate of either DECIMAL, whose result declares no scale.
 #[derive(Debug, Serialize, Deserialize)]
-#[serde(bound = "")]
-pub struct NumericSum<T, const MEAN: bool>(Total, PhantomData<fn(T)>);
+#[serde(bound = "", transparent)]
+pub struct NumericSum<T, const MEAN: bool>(Total, #[serde(skip)] PhantomData<fn(T)>);
 
 impl<T, const MEAN: bool> Default for NumericSum<T, MEAN> {
     fn default() -> Self {

@@ -46,17 +46,16 @@ pub(super) fn binary(
 ) -> Result<Option<Expr>> {
     if let Some(operator) = Arithmetic::of(op) {
         return arithmetic(left, operator, right, schema);
+    } else if compares(op) {
+        let is_ordering =
+            matches!(op, Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq);
+        return comparable("a comparison", &mut [left, right], is_ordering, schema).map(|()| None);
     }
     let Some(rich) = rich_type(left, schema).or_else(|| rich_type(right, schema)) else {
         return Ok(None);
     };
     let is_text = |expr: &Expr| type_of(expr, schema).is_none_or(|t| t == SqlType::Text);
     match (op, rich) {
-        _ if compares(op) => {
-            let is_ordering =
-                matches!(op, Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq);
-            comparable("a comparison", &mut [left, right], is_ordering, schema)?;
-        }
         (Operator::StringConcat, SqlType::Bytes) => {
             let operands = &mut [left, right];
             unify("||", operands, schema)?;

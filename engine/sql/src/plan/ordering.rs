@@ -21,7 +21,7 @@ use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
 use super::correct::{compares, map_named};
-use super::operands::{convert, rich_type, unify};
+use super::operands::{convert, is_plain, quick_type, rich_type, unify};
 use super::operators::no_function;
 use crate::error::external;
 use crate::functions::{Function, extreme_by_key};
@@ -65,14 +65,16 @@ pub fn is_group_key(expr: &Expr) -> bool {
     matches!(expr, Expr::Alias(alias) if alias.name.starts_with(GROUP_KEY))
 }
 
-/// Readies operands that are compared with each other, if any is not of a plain type.
+/// Readies operands that are compared with each other, unless DataFusion's rules will do. Those do
+/// not read a quoted literal as a BOOLEAN.
 pub(super) fn comparable(
     form: &str,
     operands: &mut [&mut Expr],
     is_ordering: bool,
     schema: &DFSchema,
 ) -> Result<()> {
-    if operands.iter().any(|operand| rich_type(operand, schema).is_some()) {
+    let is_ours = |sql_type| !is_plain(sql_type) || sql_type == SqlType::Boolean;
+    if operands.iter().filter_map(|operand| quick_type(operand, schema)).any(is_ours) {
         unify(form, operands, schema)?;
         operands
             .iter_mut()

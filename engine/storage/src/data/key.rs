@@ -260,6 +260,8 @@ mod tests {
         let key = Key::of(&[300.into(), "ab".into()], Zeros::Equal);
         assert_eq!(key.bytes(&mut [0; 16]), [0x82, 0x01, 0x2c, 0x01, 0x62, 0x63, 0x00]);
         assert_eq!(size_of::<Key>(), 16);
+        let others = [(-1).into(), Value::Decimal("12.50".parse().unwrap())];
+        assert_eq!(Key::of(&others, Zeros::Equal).to_vec(), [0x7f, 0x03, 0x82, 0x0d, 0x33, 0x00]);
     }
 
     #[test]

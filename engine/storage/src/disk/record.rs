@@ -219,4 +219,25 @@ mod tests {
             assert!((0..batch.len()).all(|row| before.row(row).eq(batch.row(row))));
         }
     }
+
+    #[test]
+    fn a_record_is_laid_out_as_documented() {
+        use std::mem::offset_of;
+        assert_eq!(size_of::<ArchivedColumnRecord>(), 48);
+        assert_eq!(offset_of!(ArchivedColumnRecord, valid), 4);
+        assert_eq!(offset_of!(ArchivedColumnRecord, numbers), 16);
+        assert_eq!(offset_of!(ArchivedColumnRecord, bytes), 40);
+
+        let mut row = ColumnarBuffer::new([SqlType::Integer, SqlType::Text]);
+        row.push([300.into(), "ab".into()]).unwrap();
+        let mut change = ChangeBatch::new(RelationId(1), None, Some(row.into()));
+        (change.slots, change.row_ids) = (vec![Slot(5)], vec![RowId(6)]);
+        let bytes = encode(&change).unwrap();
+        let (pointed, root) = bytes.split_at(bytes.len() - 96);
+        assert_eq!(pointed[..13], [0, 0, 0, 3, 0, 0, 0x82, 0x01, 0x2c, 0x01, 0x62, 0x63, 0x00]);
+        let word = |at: usize| i32::from_le_bytes(*root[at..].first_chunk().unwrap());
+        let list = |at: usize| (word(at) + (pointed.len() + at) as i32, word(at + 4));
+        assert_eq!([0, 24, 28, 48, 56, 72, 80].map(|at| root[at]), [0, 1, 0, 5, 1, 6, 1]);
+        assert_eq!([32, 40, 60, 84].map(list), [(0, 2), (6, 7), (13, 1), (14, 1)]);
+    }
 }
