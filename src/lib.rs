@@ -18,7 +18,8 @@ mod work;
 pub use arrow;
 /// The version of chrono whose dates and times Freshet takes and gives.
 pub use chrono;
-pub use freshet_actors::{ConsumerStatus, RecorderId, SyncMode};
+pub use freshet_actors::{ConsumerStatus, RecorderId, Recovery, SyncMode};
+pub use freshet_storage::disk::CutTail;
 pub use freshet_sql::Splitter;
 pub use freshet_storage::data::{
     ColumnarBuffer, Decimal, ElementType, Geometry, Interval, Json, SqlArray, SqlType, Uuid, Value,
@@ -29,6 +30,7 @@ pub use freshet_storage::{
 };
 
 pub use self::database::Database;
+pub use self::opening::CheckReport;
 pub use self::options::*;
 pub use self::params::Params;
 pub use self::rows::Rows;
@@ -46,4 +48,12 @@ mod manual {
     struct Changes;
     #[doc = include_str!("../docs/types.md")]
     struct Types;
+    #[doc = include_str!("../docs/storage.md")]
+    struct Storage;
+    #[doc = include_str!("../docs/options.md")]
+    struct Options;
+    #[doc = include_str!("../docs/encryption.md")]
+    struct Encryption;
+    #[doc = include_str!("../docs/backup.md")]
+    struct Backup;
 }
