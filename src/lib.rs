@@ -19,19 +19,19 @@ pub use arrow;
 /// The version of chrono whose dates and times Freshet takes and gives.
 pub use chrono;
 pub use freshet_actors::{ConsumerStatus, RecorderId, Recovery, SyncMode};
-pub use freshet_storage::disk::CutTail;
 pub use freshet_sql::Splitter;
 pub use freshet_storage::data::{
     ColumnarBuffer, Decimal, ElementType, Geometry, Interval, Json, SqlArray, SqlType, Uuid, Value,
 };
+pub use freshet_storage::disk::{CutTail, EncryptionKey};
 pub use freshet_storage::{
-    Change, ClosureRecorder, Column, ColumnIndex, Error, ErrorKind, FromValue, MutationEvent,
-    MutationRecorder, Operation, Position, Result, Row, Version,
+    Change, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, Error, ErrorKind,
+    FromValue, MutationEvent, MutationRecorder, Operation, Position, Result, Row, Version,
 };
 
 pub use self::database::Database;
 pub use self::opening::CheckReport;
-pub use self::options::*;
+pub use self::options::Options;
 pub use self::params::Params;
 pub use self::rows::Rows;
 pub use self::session::{Outcome, Session};

@@ -13,9 +13,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshet_actors::{Access, Origin, Settings, SyncMode};
-pub use freshet_storage::disk::EncryptionKey;
+use freshet_storage::disk::EncryptionKey;
 use freshet_storage::disk::{Folder, OsVfs, Vfs};
-pub use freshet_storage::{Checksum, Compression};
+use freshet_storage::{Checksum, Compression};
 use freshet_storage::{Clock, Result, bail};
 
 use self::scope::Scope;

@@ -1,1 +1,208 @@
-//! Databases that were written in each released format.
+//! Databases that were written in each format, and that every later Freshet must open whole.
+//!
+//! The files in `golden/` never change once their format is released. To write those of a new
+//! format N, run this test with `FRESHET_WRITE_GOLDEN=N`.
+
+use std::path::{Path, PathBuf};
+
+use freshetdb::{Database, EncryptionKey, ErrorKind, Options};
+
+use crate::changes::delivered;
+use crate::disk::files;
+use crate::{query, run};
+
+/// Each type, with a value as it is written and printed.
+const TYPES: [(&str, &str); 19] = [
+    ("INTEGER", "-9223372036854775808"),
+    ("FLOAT", "-1.5e-300"),
+    ("DECIMAL(8,2)", "-123456.70"),
+    ("DECIMAL(38,10)", "1234567890123456789012345678.0123456789"),
+    ("DECIMAL", "0.000000000000000000000000000001"),
+    ("BOOLEAN", "true"),
+    ("TEXT", "naïve 水"),
+    ("BYTES", "\\x00ff10"),
+    ("UUID", "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"),
+    ("JSON", "{\"b\": [1, 2.50], \"a\": null}"),
+    ("DATE", "0001-01-01"),
+    ("TIME", "23:59:59.999999"),
+    ("TIMESTAMP", "1969-12-31 23:59:59.5"),
+    ("TIMESTAMPTZ", "2024-02-29 12:00:00+00"),
+    ("INTERVAL", "1 year 2 mons 3 days 04:05:06"),
+    ("VECTOR(3)", "[1,-2.5,0.125]"),
+    ("GEOMETRY", "LINESTRING(0 0,1.5 2)"),
+    ("INTEGER[]", "{1,NULL,3}"),
+    ("TEXT[]", "{a,\"b c\"}"),
+];
+
+/// A table for each profile, checksum and compression.
+const LAYOUTS: [(&str, &str); 3] = [
+    ("plain", "checksum = 'crc32c', compression = 'none'"),
+    ("timeseries", "checksum = 'xxh3', compression = 'lz4'"),
+    ("spatial", "checksum = 'shake256', compression = 'zstd'"),
+];
+
+const READINGS: i64 = 300;
+
+fn golden() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("golden")
+}
+
+fn options(name: &str) -> Options {
+    match name {
+        "encrypted" => Options::new().key(EncryptionKey::password("golden")),
+        _ => Options::new(),
+    }
+}
+
+/// Its columns are made for each encoding: a delta, runs, a dictionary and bit-packing.
+fn reading(n: i64) -> String {
+    let (id, far, sensor) = (n * 7919 % 10_007, [-1i64 << 60, 5, 1 << 60][n as usize % 3], n % 4);
+    let (minute, second) = (59 - n / 60, n % 60);
+    format!(
+        "({id}, {}, {far}, sensor {sensor}, 2024-01-01 00:{minute}:{second:02}, POINT({} {}))",
+        (n / 100).pow(20),
+        n % 17,
+        n / 17
+    )
+}
+
+fn insert_every_type(db: &Database, id: i64) {
+    let values: Vec<_> = TYPES.iter().map(|(_, text)| format!("'{text}'")).collect();
+    db.execute(&format!("INSERT INTO every VALUES ({id}, {})", values.join(", ")), ()).unwrap();
+}
+
+fn every_type(id: i64) -> String {
+    format!("({id}, {})", TYPES.map(|(_, text)| text).join(", "))
+}
+
+fn write(folder: &Path, name: &str) {
+    let location =
+        format!("{}?history=36500d&checkpoint_on_close=off", folder.join(name).display());
+    let db = Database::open_with(location, options(name)).unwrap();
+    run(
+        &db,
+        "CREATE TABLE dropped (n INTEGER); INSERT INTO dropped VALUES (7); DROP TABLE dropped",
+    );
+    let columns: Vec<_> =
+        TYPES.iter().enumerate().map(|(n, (name, _))| format!("c{n} {name}")).collect();
+    run(&db, &format!("CREATE TABLE every (id INTEGER PRIMARY KEY, {})", columns.join(", ")));
+    run(
+        &db,
+        "CREATE MATERIALIZED VIEW copy AS SELECT * FROM every;
+         CREATE MATERIALIZED VIEW totals AS
+         SELECT a.c8, count(*), sum(a.c2) AS exact, sum(b.c1) AS inexact, max(b.id)
+         FROM every AS a JOIN every AS b ON a.c6 = b.c6 GROUP BY a.c8",
+    );
+    drop(db.subscribe(["every", "totals"]).consumer("audit").start().unwrap());
+    insert_every_type(&db, 1);
+    run(&db, "INSERT INTO every (id) VALUES (2)");
+
+    let quoted = |n| reading(n).replace(", ", "', '").replacen('(', "('", 1).replace("))", ")')");
+    for (profile, layout) in LAYOUTS {
+        let columns = "id INTEGER PRIMARY KEY, run INTEGER, far INTEGER, sensor TEXT, at TIMESTAMP, place GEOMETRY";
+        run(
+            &db,
+            &format!("CREATE TABLE {profile} ({columns}) WITH (profile = '{profile}', {layout})"),
+        );
+        run(
+            &db,
+            &format!(
+                "INSERT INTO {profile} VALUES {}",
+                Vec::from_iter((0..READINGS).map(quoted)).join(", ")
+            ),
+        );
+        db.checkpoint().unwrap();
+        run(&db, &format!("DELETE FROM {profile} WHERE id = 0"));
+    }
+    db.backup(folder.join(format!("{name}.backup"))).unwrap();
+    // This stays in the WAL.
+    insert_every_type(&db, 3);
+    db.close().unwrap();
+    std::fs::remove_file(folder.join(name).join("lock")).unwrap();
+}
+
+/// Checks what the backup has too, given the ids of the rows that have every type.
+fn check_rows(db: &Database, ids: &[i64]) {
+    let mut every: Vec<_> = ids.iter().map(|&id| every_type(id)).collect();
+    every.insert(1, format!("(2{})", ", NULL".repeat(TYPES.len())));
+    assert_eq!(query(db, "SELECT * FROM every"), every);
+    assert_eq!(query(db, "SELECT * FROM copy"), every);
+    assert_eq!(query(db, "SELECT * FROM totals"), [totals(ids.len(), ids[ids.len() - 1])]);
+
+    let mut readings: Vec<_> = (1..READINGS).map(reading).collect();
+    readings.sort();
+    for (profile, _) in LAYOUTS {
+        assert_eq!(query(db, &format!("SELECT * FROM {profile}")), readings);
+        assert_eq!(query(db, &format!("SELECT * FROM {profile} WHERE id = 7919")), [reading(1)]);
+    }
+    assert_eq!(query(db, "SELECT * FROM dropped AS OF VERSION 2"), ["(7)"]);
+    assert_eq!(query(db, "SELECT * FROM plain AS OF VERSION 11 WHERE id < 1"), [reading(0)]);
+}
+
+fn totals(rows: usize, greatest: i64) -> String {
+    let sums = ["1, -123456.70, -1.5e-300", "4, -493826.80, -6e-300", "9, -1111110.30, -1.35e-299"];
+    format!("({}, {}, {greatest})", TYPES[8].1, sums[rows - 1])
+}
+
+fn copy(from: &Path) -> tempfile::TempDir {
+    let to = tempfile::tempdir().unwrap();
+    for file in files(from, "") {
+        std::fs::copy(&file, to.path().join(file.file_name().unwrap())).unwrap();
+    }
+    to
+}
+
+#[test]
+fn the_database_and_the_backup_of_each_format_open_whole() {
+    if let Some(format) = std::env::var_os("FRESHET_WRITE_GOLDEN") {
+        ["plain", "encrypted"].iter().for_each(|name| write(&golden().join(&format), name));
+    }
+    let formats = files(&golden(), "");
+    assert!(!formats.is_empty());
+    for (format, name) in
+        formats.iter().flat_map(|format| ["plain", "encrypted"].map(|name| (format, name)))
+    {
+        let backup = format.join(format!("{name}.backup"));
+        check_rows(&Database::restore(backup, "memory://", options(name)).unwrap(), &[1]);
+
+        let folder = copy(&format.join(name));
+        assert!(Database::check(folder.path(), options(name)).unwrap().is_sound());
+        let db = Database::open_with(folder.path(), options(name)).unwrap();
+        check_rows(&db, &[1, 3]);
+        insert_every_type(&db, 4);
+        check_rows(&db, &[1, 3, 4]);
+
+        let mut audit = db.subscribe(["every", "totals"]).consumer("audit").start().unwrap();
+        let inserted = |id| format!("Insert every {}", every_type(id));
+        let expected = [
+            vec![inserted(1), format!("Insert totals {}", totals(1, 1))],
+            vec![format!("Insert every (2{})", ", NULL".repeat(TYPES.len()))],
+            vec![inserted(3), format!("Update totals {} -> {}", totals(1, 1), totals(2, 3))],
+            vec![inserted(4), format!("Update totals {} -> {}", totals(2, 3), totals(3, 4))],
+        ];
+        assert_eq!(delivered(&mut audit), expected);
+    }
+}
+
+#[test]
+fn a_file_of_a_newer_format_is_refused_and_left_alone() {
+    for kind in ["manifest", ".wal", ".segment", ".deletes", ".timeline"] {
+        let folder = copy(&golden().join("1/plain"));
+        for path in files(folder.path(), kind) {
+            let mut bytes = std::fs::read(&path).unwrap();
+            bytes[8..12].copy_from_slice(&99u32.to_le_bytes());
+            let checksum = crc32c::crc32c(&bytes[..12]);
+            bytes[12..16].copy_from_slice(&checksum.to_le_bytes());
+            std::fs::write(path, bytes).unwrap();
+        }
+        let contents =
+            || files(folder.path(), kind).into_iter().map(|path| std::fs::read(path).unwrap());
+        let before: Vec<_> = contents().collect();
+        let read = Database::open(format!("{}?checkpoint_on_close=off", folder.path().display()))
+            .and_then(|db| db.query("SELECT * FROM plain AS OF VERSION 11", ()));
+        let error = read.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Unsupported, "{kind}: {error}");
+        assert!(error.to_string().contains("format 99") && error.to_string().contains("Upgrade"));
+        assert!(contents().eq(before), "{kind}");
+    }
+}
