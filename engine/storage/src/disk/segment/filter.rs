@@ -25,14 +25,16 @@ pub(super) struct Filter {
     pages: Vec<Extent>,
 }
 
+pub(super) fn hash(key: &Key) -> u128 {
+    XxHash3_128::oneshot(key.bytes(&mut [0; 16]))
+}
+
 /// A key's line, and the byte and the bit of each of its bits in that line.
-fn probe(key: &Key, lines: usize) -> (usize, [(usize, u8); 6]) {
-    let hash = XxHash3_128::oneshot(key.bytes(&mut [0; 16]));
+#[inline]
+fn probe(hash: u128, lines: usize) -> (usize, [(usize, u8); 6]) {
     let bit = |n: usize| (hash as u64 >> (9 * n)) as usize % 512;
-    (
-        (((hash >> 64) * lines as u128) >> 64) as usize,
-        std::array::from_fn(|n| (bit(n) / 8, 1 << (bit(n) % 8))),
-    )
+    let line = (((hash >> 64) * lines as u128) >> 64) as usize;
+    (line, std::array::from_fn(|n| (bit(n) / 8, 1 << (bit(n) % 8))))
 }
 
 impl Filter {
@@ -47,7 +49,7 @@ impl Filter {
             return Ok(Self::default());
         }
         let mut bytes = vec![0; lines * LINE_BYTES];
-        for (line, bits) in keys.map(|key| probe(key, lines)) {
+        for (line, bits) in keys.map(|key| probe(hash(key), lines)) {
             bits.into_iter().for_each(|(byte, bit)| bytes[line * LINE_BYTES + byte] |= bit);
         }
         let pages = bytes.chunks(PAGE_LINES * LINE_BYTES).map(|page| file.append(page.to_vec()));
@@ -62,14 +64,14 @@ impl Filter {
         size_of_val(&*self.pages)
     }
 
-    /// A test of whether a key may be in the segment. It keeps the pages that it has read.
-    pub fn tester<'a>(&'a self, file: &'a BlockFile) -> impl FnMut(&Key) -> Result<bool> + 'a {
+    /// A test of whether a key with some hash may be in the segment. It keeps the pages that it has read.
+    pub fn tester<'a>(&'a self, file: &'a BlockFile) -> impl FnMut(u128) -> Result<bool> + 'a {
         let mut pages: Vec<Option<Arc<Vec<u8>>>> = vec![None; self.pages.len()];
-        move |key| {
+        move |hash| {
             if self.lines == 0 {
                 return Ok(true);
             }
-            let (line, bits) = probe(key, self.lines);
+            let (line, bits) = probe(hash, self.lines);
             let number = line / PAGE_LINES;
             let page = match &mut pages[number] {
                 Some(page) => page,
@@ -79,9 +81,9 @@ impl Filter {
                     unread.insert(file.load(self.pages[number], read, Vec::len)?)
                 }
             };
-            Ok(bits
-                .iter()
-                .all(|&(byte, bit)| page[line % PAGE_LINES * LINE_BYTES + byte] & bit != 0))
+            // With no branch on what is read, the cache misses of many keys overlap.
+            let line = &page[line % PAGE_LINES * LINE_BYTES..][..LINE_BYTES];
+            Ok(bits.iter().fold(true, |all, &(byte, bit)| all & (line[byte] & bit != 0)))
         }
     }
 }

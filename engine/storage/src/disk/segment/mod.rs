@@ -40,7 +40,7 @@ use self::deletes::{Deletes, DeletesEntry};
 use self::file::{BlockFile, FileEntry};
 pub use self::footer::{BLOCK_ROWS, MAX_SEGMENT_ROWS};
 pub(super) use self::numbers::{read_pairs, write_pairs};
-pub use self::reader::{BlockReader, SegmentReader};
+pub use self::reader::{BlockReader, SegmentReader, Sought};
 pub use self::shape::Shape;
 use self::statistics::KeyRange;
 pub use self::statistics::Statistics;
@@ -102,9 +102,10 @@ impl SegmentEntry {
     }
 
     /// Those of some keys, which are in order, that it may have.
-    pub fn in_range<'a, T>(&self, sorted: &'a [T], key: impl Fn(&T) -> &'a Key) -> &'a [T] {
-        let sorted = &sorted[sorted.partition_point(|item| self.keys.is_above(key(item)))..];
-        &sorted[..sorted.partition_point(|item| !self.keys.is_below(key(item)))]
+    pub fn in_range<'a, 'k>(&self, sorted: &'a mut [Sought<'k>]) -> &'a mut [Sought<'k>] {
+        let start = sorted.partition_point(|sought| self.keys.is_above(sought.key));
+        let end = sorted.partition_point(|sought| !self.keys.is_below(sought.key));
+        &mut sorted[start..end.max(start)]
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, UInt32Array};
+use arrow::array::{ArrayRef, BooleanArray, UInt32Array};
 use arrow::buffer::BooleanBuffer;
 
 use super::bytes::{Input, ensure};
@@ -11,7 +11,7 @@ use super::column::{ColumnBlock, Gathered};
 use super::file::Extent;
 use super::footer::{Block, Footer};
 use super::numbers::{self, Numbers};
-use super::{Segment, Statistics, slot_key};
+use super::{Segment, Statistics, filter, slot_key};
 use crate::data::Key;
 use crate::{Error, Profile, Result, RowId, Slot, Version};
 
@@ -28,6 +28,24 @@ pub struct BlockReader {
     number: usize,
 }
 
+/// A key that is being looked for in one segment after another.
+pub struct Sought<'a> {
+    /// The key.
+    pub key: &'a Key,
+    /// Its place among those that were asked for.
+    pub place: usize,
+    /// Its slot, once that is found.
+    pub slot: Option<Slot>,
+    hash: u128,
+}
+
+impl<'a> Sought<'a> {
+    /// A key that has not been found yet.
+    pub fn new(key: &'a Key, place: usize) -> Self {
+        Self { key, place, slot: None, hash: filter::hash(key) }
+    }
+}
+
 impl Segment {
     /// Reads its footer.
     pub fn read(self: &Arc<Self>) -> Result<SegmentReader> {
@@ -37,12 +55,20 @@ impl Segment {
 }
 
 impl SegmentReader {
-    /// A search for the newest slot of a key that lies before `end`. Give it keys in order.
-    pub fn key_finder(&self, end: Slot) -> impl FnMut(&Key) -> Result<Option<Slot>> {
+    /// Gives each key that has no slot yet its newest before `end`, if it has one here. The keys
+    /// must be in order.
+    pub fn find(&self, keys: &mut [Sought], end: Slot) -> Result<()> {
         let (file, end) = (&*self.segment.file, end.min(self.segment.entry.slots.end));
-        let (mut may_have, mut index) =
-            (self.footer.filter.tester(file), self.footer.keys.search(file));
-        move |key| Ok(if may_have(key)? { index.find(key, end.0)?.map(Slot) } else { None })
+        let (mut may_have, mut likely) =
+            (self.footer.filter.tester(file), Vec::with_capacity(keys.len()));
+        for sought in &*keys {
+            likely.push(sought.slot.is_none() && may_have(sought.hash)?);
+        }
+        let mut index = self.footer.keys.search(file);
+        for (sought, _) in keys.iter_mut().zip(likely).filter(|(_, likely)| *likely) {
+            sought.slot = index.find(sought.key, end.0)?.map(Slot);
+        }
+        Ok(())
     }
 
     /// A search for the row that has a slot, if one has. Give it slots in order.
@@ -200,6 +226,15 @@ impl BlockReader {
             (self.reader.column(self.block(), column)?, self.reader.segment.shape.types[column]);
         let array = match selection {
             None => block.decode(sql_type, self.rows()),
+            // Many numbers are quicker to decode all together than one by one.
+            Some(selection)
+                if sql_type.is_numbers() && selection.count_set_bits() > self.rows() / 4 =>
+            {
+                let selection = BooleanArray::new(selection.clone(), None);
+                block
+                    .decode(sql_type, self.rows())
+                    .and_then(|all| Ok(arrow::compute::filter(&all, &selection)?))
+            }
             Some(selection) => {
                 let rows: Vec<_> = selection.set_indices().collect();
                 let mut gathered = Gathered::new(sql_type, rows.len());

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Segment, Statistics};
+use super::{Segment, Statistics, filter};
 use crate::data::Batch;
 use crate::{Result, Slot};
 
@@ -49,7 +49,9 @@ impl Segment {
         for (key, Slot(slot)) in &keys {
             let in_range = !self.entry.keys.is_above(key) && !self.entry.keys.is_below(key);
             check(
-                in_range && may_have(key)? && index.find(key, slot + 1)? == Some(*slot),
+                in_range
+                    && may_have(filter::hash(key))?
+                    && index.find(key, slot + 1)? == Some(*slot),
                 "key index does",
             )?;
         }

@@ -34,7 +34,7 @@ pub use self::seal::RowsEntry;
 use self::sealed::{Fetched, Sealed};
 use self::tail::{Lookup, Tail};
 use crate::data::{Batch, ColumnarBuffer, Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType, Value};
-use crate::disk::segment::{Segment, Shape};
+use crate::disk::segment::{Segment, Shape, Sought};
 use crate::{ChangeBatch, Error, Reservation, Result, RowId, Slot, Version, error};
 
 /// Up to this many rows are fetched as rows, and more as columns.
@@ -152,11 +152,9 @@ impl Table {
             |lookup: &Lookup| if let Lookup::Live(slot) = *lookup { Some(slot) } else { None };
         let mut slots: Vec<_> = lookups.iter().map(live).collect();
         let Some(sealed) = sealed else { return Ok(slots) };
-        let unknown = || (0..keys.len()).filter(|&place| lookups[place] == Lookup::Unknown);
-        let end = end_at(&sealed, last_change, version)?;
-        let found = sealed.find(&Vec::from_iter(unknown().map(|place| &keys[place])), end)?;
-        let (places, found): (Vec<_>, Vec<_>) =
-            unknown().zip(found).filter_map(|(place, slot)| Some((place, slot?))).unzip();
+        let unknown = (0..keys.len()).filter(|&place| lookups[place] == Lookup::Unknown);
+        let sought = unknown.map(|place| Sought::new(&keys[place], place)).collect();
+        let (places, found) = sealed.find(sought, end_at(&sealed, last_change, version)?)?;
         for ((place, slot), is_live) in
             places.into_iter().zip(&found).zip(self.are_live(&found, version)?)
         {

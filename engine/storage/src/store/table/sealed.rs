@@ -5,8 +5,8 @@ use std::sync::Arc;
 use arrow::compute::interleave;
 
 use super::gone;
-use crate::data::{Batch, Key};
-use crate::disk::segment::{Segment, SegmentReader};
+use crate::data::Batch;
+use crate::disk::segment::{Segment, SegmentReader, Sought};
 use crate::{Result, RowId, Slot, Version};
 
 #[derive(Clone, Default)]
@@ -43,26 +43,18 @@ impl Sealed {
         Ok(Some(last.map_or(segment.entry().slots.start, |&(_, end)| end)))
     }
 
-    /// The newest slot before `end` of each key, live or not.
-    pub fn find(&self, keys: &[&Key], end: Slot) -> Result<Vec<Option<Slot>>> {
-        let (mut found, mut order) = (vec![None; keys.len()], Vec::from_iter(0..keys.len()));
-        order.sort_unstable_by_key(|&place| keys[place]);
+    /// The place and the newest slot before `end` of each key that has one, live or not.
+    pub fn find(&self, mut keys: Vec<Sought>, end: Slot) -> Result<(Vec<usize>, Vec<Slot>)> {
+        keys.sort_unstable_by_key(|sought| sought.key);
         for segment in
             self.segments.iter().rev().filter(|segment| segment.entry().slots.start < end)
         {
-            let wanted = segment.entry().in_range(&order, |&place| keys[place]);
-            if wanted.iter().all(|&place| found[place].is_some()) {
-                continue;
-            }
-            let reader = segment.read()?;
-            let mut find = reader.key_finder(end);
-            for &place in wanted {
-                if found[place].is_none() {
-                    found[place] = find(keys[place])?;
-                }
+            let wanted = segment.entry().in_range(&mut keys);
+            if wanted.iter().any(|sought| sought.slot.is_none()) {
+                segment.read()?.find(wanted, end)?;
             }
         }
-        Ok(found)
+        Ok(keys.iter().filter_map(|sought| Some((sought.place, sought.slot?))).unzip())
     }
 
     /// Whether each slot holds a row that the saved deletions leave live at `version`.

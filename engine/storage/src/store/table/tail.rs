@@ -129,7 +129,17 @@ impl Tail {
 
     /// Some columns of the rows in `slots`, and their ids.
     pub fn fetch(&self, slots: &[Slot], columns: &[usize]) -> Result<(Batch, Vec<RowId>)> {
-        let places: Option<Vec<_>> = slots.iter().map(|&slot| self.locate(slot)).collect();
+        // Sealing asks for every slot in turn, so the next row is tried before any search.
+        let mut last = (0, 0);
+        let place = |&slot: &Slot| {
+            let follows = self
+                .chunks
+                .get(last.0)
+                .is_some_and(|chunk| last.1 + 1 < chunk.len() && chunk.slot(last.1 + 1) == slot);
+            last = if follows { (last.0, last.1 + 1) } else { self.locate(slot)? };
+            Some(last)
+        };
+        let places: Option<Vec<_>> = slots.iter().map(place).collect();
         let mut places = places.ok_or_else(gone)?;
         let row_ids = places.iter().map(|&(chunk, row)| self.chunks[chunk].row_id(row)).collect();
         if places.len() <= FEW_ROWS && columns.len() == self.shape.types.len() {
@@ -140,11 +150,12 @@ impl Tail {
             return Ok((rows.into(), row_ids));
         }
         let (mut sources, mut numbers) = (Vec::new(), HashMap::new());
-        for (chunk, _) in &mut places {
-            *chunk = *numbers.entry(*chunk).or_insert_with(|| {
-                sources.push(&self.chunks[*chunk].rows);
+        for run in places.chunk_by_mut(|a, b| a.0 == b.0) {
+            let number = *numbers.entry(run[0].0).or_insert_with_key(|&chunk| {
+                sources.push(&self.chunks[chunk].rows);
                 sources.len() - 1
             });
+            run.iter_mut().for_each(|(chunk, _)| *chunk = number);
         }
         let column = |&column| {
             let arrays: Vec<_> = sources.iter().map(|rows| rows.column(column).as_ref()).collect();
