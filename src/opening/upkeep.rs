@@ -8,8 +8,8 @@ use freshet_storage::disk::Backup;
 use freshet_storage::{Result, Version, bail};
 
 use super::Opening;
+use crate::EncryptionKey;
 use crate::location::Location;
-use crate::options::EncryptionKey;
 use crate::{Database, Options};
 
 impl Database {

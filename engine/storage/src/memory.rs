@@ -47,7 +47,7 @@ impl Memory {
     pub fn default_limit() -> usize {
         static LIMIT: LazyLock<u64> = LazyLock::new(|| {
             let total = System::new().ok().map(|mut system| {
-                _ = system.refresh_memory();
+                system.refresh_memory();
                 let container = system.cgroup_limits().map(|limits| limits.total_memory);
                 system.total_memory().min(container.unwrap_or(u64::MAX))
             });
