@@ -140,16 +140,10 @@ impl Checkpointer {
         let (definition, created) =
             (relation.definition.clone(), relation.created.get().copied().unwrap_or_default());
         let log = LogEntry { floor: version, files: Vec::new() };
-        if definition.view.is_some() && captured.is_none() {
-            return Ok(RelationEntry {
-                definition,
-                created,
-                rows: Default::default(),
-                state: None,
-                log,
-            });
-        }
+        // Saving frees the tail, also of a view that has stopped, whose rows are not to be trusted.
         let rows = relation.rows().save(version, self.shared.store.horizon_of(relation))?;
+        let has_stopped = definition.view.is_some() && captured.is_none();
+        let rows = if has_stopped { Default::default() } else { rows };
         let last = self.entry(definition.id).and_then(|last| last.state.clone());
         let state = captured.map(|captured| self.save_state(last.unwrap_or_default(), captured));
         Ok(RelationEntry { definition, created, rows, state: state.transpose()?, log })
