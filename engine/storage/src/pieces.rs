@@ -1,7 +1,8 @@
 //! A sequence of pieces that can be read again and again, and that may be larger than memory.
 //!
-//! Rows past a writer's share of memory are staged in a spill file. Other pieces are small, and
-//! are always held, so DDL and cursors are found without reading a file.
+//! Rows past a writer's share of memory are staged in a spill file, or left in the log if they come
+//! from there. Other pieces are small, and are always held, so DDL and cursors are found without
+//! reading a file.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -31,6 +32,8 @@ enum Part {
     Held(Piece),
     /// Rows of one relation.
     Staged(RelationId, Spill),
+    /// One piece of rows, and how to read it again.
+    Logged(RelationId, Box<dyn Fn() -> Result<Option<Piece>> + Send + Sync>),
 }
 
 /// A place in some [`Pieces`].
@@ -82,7 +85,7 @@ impl Pieces {
     /// Those that are not rows.
     pub fn others(&self) -> impl Iterator<Item = &Piece> {
         self.parts.iter().filter_map(|part| match part {
-            Part::Held(Piece::Rows(_)) | Part::Staged(..) => None,
+            Part::Held(Piece::Rows(_)) | Part::Staged(..) | Part::Logged(..) => None,
             Part::Held(piece) => Some(piece),
         })
     }
@@ -175,6 +178,10 @@ impl PieceCursor {
                         return Ok(Some(Cow::Owned(Piece::Rows(batch))));
                     }
                 }
+                Part::Logged(relation, read) if wanted(*relation) => {
+                    self.part += 1;
+                    return Ok(read()?.map(Cow::Owned));
+                }
                 _ => {}
             }
             self.part += 1;
@@ -191,13 +198,7 @@ impl PieceWriter {
 
     /// Adds rows, in memory if there is room and in a file if not.
     pub fn push(&mut self, batch: ChangeBatch) -> Result<()> {
-        let (bytes, memory) = (batch.bytes(), &self.space.memory);
-        let held = self.pieces.held_bytes + bytes;
-        let fits = self.pieces.staged_bytes == 0
-            && (held <= ALWAYS_HELD_BYTES
-                || held <= memory.buffer_share()
-                    && self.room.get_or_insert_with(|| memory.work()).try_resize(held));
-        if fits {
+        if self.find_room(&batch) {
             self.pieces.push(Piece::Rows(batch));
             return Ok(());
         }
@@ -209,9 +210,24 @@ impl PieceWriter {
             none => none.insert((batch.relation, SpillWriter::create(&self.space.folder)?)),
         };
         file.append(&record::encode(&batch)?)?;
-        self.pieces.note(batch.relation, batch.rows() as u64);
-        self.pieces.count += 1;
-        self.pieces.staged_bytes += bytes;
+        self.note_staged(&batch);
+        Ok(())
+    }
+
+    /// Adds rows that `read` can get again from a log. It writes no file, so a database on a full
+    /// disk can replay a commit of any size.
+    pub fn push_logged(
+        &mut self,
+        batch: ChangeBatch,
+        read: impl Fn() -> Result<Option<Piece>> + Send + Sync + 'static,
+    ) -> Result<()> {
+        if self.find_room(&batch) {
+            self.pieces.push(Piece::Rows(batch));
+            return Ok(());
+        }
+        self.end_file()?;
+        self.pieces.parts.push(Part::Logged(batch.relation, Box::new(read)));
+        self.note_staged(&batch);
         Ok(())
     }
 
@@ -220,6 +236,21 @@ impl PieceWriter {
         self.end_file()?;
         self.pieces.rooms.extend(self.room);
         Ok(self.pieces)
+    }
+
+    /// Whether it may hold these rows too.
+    fn find_room(&mut self, batch: &ChangeBatch) -> bool {
+        let (held, memory) = (self.pieces.held_bytes + batch.bytes(), &self.space.memory);
+        self.pieces.staged_bytes == 0
+            && (held <= ALWAYS_HELD_BYTES
+                || held <= memory.buffer_share()
+                    && self.room.get_or_insert_with(|| memory.work()).try_resize(held))
+    }
+
+    fn note_staged(&mut self, batch: &ChangeBatch) {
+        self.pieces.note(batch.relation, batch.rows() as u64);
+        self.pieces.count += 1;
+        self.pieces.staged_bytes += batch.bytes();
     }
 
     fn end_file(&mut self) -> Result<()> {

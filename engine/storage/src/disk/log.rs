@@ -132,13 +132,18 @@ pub struct Logged {
 
 /// Reads one file of a log, a piece at a time.
 pub struct LogReader {
+    name: FileName,
     file: FrameReader,
 }
 
 impl LogReader {
     /// Opens the file that begins with the commit `first`.
     pub fn open(folder: &Folder, id: LogId, first: Version) -> Result<Self> {
-        Ok(Self { file: FrameReader::open(folder, FileName::Log(id, first))? })
+        Self::open_named(folder, FileName::Log(id, first))
+    }
+
+    fn open_named(folder: &Folder, name: FileName) -> Result<Self> {
+        Ok(Self { name, file: FrameReader::open(folder, name)? })
     }
 
     /// Checks that a file has all that is recorded of it, and that every piece can be read.
@@ -163,13 +168,20 @@ impl LogReader {
         Ok(Logged { version, timestamp, piece, last })
     }
 
-    /// The next commit of the WAL, whole. Its rows are staged in `space` if they are many.
+    /// The next commit of the WAL, whole. If its rows are many they stay in this file, which must
+    /// then outlive it.
     pub fn next_commit(&mut self, space: &Arc<Space>) -> Result<Commit> {
         let (mut pieces, mut rows) = (Pieces::default(), PieceWriter::new(space));
         loop {
+            let (folder, name, offset) = (space.folder.clone(), self.name, self.file.offset);
+            let read_again = move || {
+                let mut log = Self::open_named(&folder, name)?;
+                log.file.offset = offset;
+                Ok(log.next(|_, _| true)?.piece)
+            };
             let Logged { version, timestamp, piece, last } = self.next(|_, _| true)?;
             match piece {
-                Some(Piece::Rows(batch)) => rows.push(batch)?,
+                Some(Piece::Rows(batch)) => rows.push_logged(batch, read_again)?,
                 other => other.into_iter().for_each(|piece| pieces.push(piece)),
             }
             if last {

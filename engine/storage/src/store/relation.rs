@@ -51,7 +51,10 @@ impl Relation {
             return Ok(());
         }
         let sealed = self.rows.seal(horizon, memory.tail_share() / LARGE_TAILS_IN_SHARE);
-        if memory.tail_bytes() > memory.limit() { sealed } else { Ok(()) }
+        if memory.tail_bytes() <= memory.limit() {
+            return Ok(());
+        }
+        sealed.map_err(|cause| cause.within("rows fill memory_limit, and cannot be moved to disk"))
     }
 
     /// Reads every block of its segments, checks their indexes and deletions, and returns the damage.
