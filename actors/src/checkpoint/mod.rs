@@ -31,6 +31,7 @@ pub(crate) fn hint_if_due(
     bytes: &mut u64,
 ) {
     if *bytes >= settings.log_file_bytes.saturating_mul(FILES_PER_CHECKPOINT)
+        && has_started(checkpointer)
         && checkpointer.tell(Checkpoint(None)).try_send().is_ok()
     {
         *bytes = 0;
@@ -39,9 +40,15 @@ pub(crate) fn hint_if_due(
 
 /// Asks for memory to be freed, if the tails hold much of their share.
 pub(crate) fn hint_if_crowded(checkpointer: &ActorRef<Checkpointer>, shared: &Shared) {
-    if shared.store.is_crowded() {
+    if shared.store.is_crowded() && has_started(checkpointer) {
         _ = checkpointer.tell(MakeRoom).try_send();
     }
+}
+
+/// Replay runs before this actor does, and a hint would fill its mailbox. kameo never reports the
+/// start of an actor whose mailbox is full, so the open would wait for ever.
+fn has_started(checkpointer: &ActorRef<Checkpointer>) -> bool {
+    checkpointer.with_startup_result(|_| ()).is_some()
 }
 
 pub(crate) struct Checkpointer {
