@@ -13,6 +13,9 @@ use super::{FileName, Folder, LogFile, LogId};
 use crate::store::{Relation, RowsEntry};
 use crate::{Cursor, Definition, Epoch, Error, RelationId, Result, Space, Version};
 
+/// No version gets near this, and no file's number. So adding to one cannot overflow.
+const MAX_COUNT: u64 = 1 << 62;
+
 /// A whole database at one version.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
@@ -108,8 +111,16 @@ impl RelationEntry {
     }
 
     fn is_well_formed(&self) -> bool {
-        let Definition { columns, key, .. } = &*self.definition;
-        self.rows.is_well_formed() && key.iter().flatten().all(|&place| place < columns.len())
+        self.rows.is_well_formed() && self.definition.is_well_formed()
+    }
+}
+
+impl Definition {
+    /// Whether one that was read from a file can be stored under.
+    pub(crate) fn is_well_formed(&self) -> bool {
+        self.id < RelationId(u32::MAX)
+            && (!self.columns.is_empty() || self.is_counted())
+            && self.key.iter().flatten().all(|&place| place < self.columns.len())
     }
 }
 
@@ -121,10 +132,23 @@ impl Manifest {
         }
         let mut manifest = None;
         folder.read(FileName::Manifest, |bytes| unpack(bytes).map(|read| manifest = Some(read)))?;
-        let is_well_formed =
-            |manifest: &Self| manifest.entries().all(RelationEntry::is_well_formed);
-        let manifest = manifest.filter(is_well_formed);
+        let manifest = manifest.filter(Self::is_well_formed);
         manifest.map(Some).ok_or_else(|| folder.damaged(FileName::Manifest, "it is malformed"))
+    }
+
+    /// The cache knows a file by its number alone, so each must have its own.
+    fn is_well_formed(&self) -> bool {
+        use FileName::{Deletes, Segment, State, Timeline};
+        let mut numbers = HashSet::new();
+        let has_own_number = |file| match file {
+            Segment(number) | Deletes(number) | State(number) | Timeline(number) => {
+                number < self.next_file && numbers.insert(number)
+            }
+            _ => true,
+        };
+        self.version.0.max(self.next_file) < MAX_COUNT
+            && self.entries().all(RelationEntry::is_well_formed)
+            && self.files().all(has_own_number)
     }
 
     /// The files that it refers to.

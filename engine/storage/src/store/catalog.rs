@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::{Relation, RowsEntry};
-use crate::{CatalogChange, Definition, RelationId, Result, Space, bail, error};
+use crate::{CatalogChange, Definition, ErrorKind, RelationId, Result, Space, bail, error};
 
 /// Relations by id and by name.
 #[derive(Clone)]
@@ -83,6 +83,8 @@ impl Catalog {
         let Definition { id, name, .. } = &*relation.definition;
         if self.names.contains_key(name) {
             bail!(DuplicateTable, "a table or view named \"{name}\" already exists");
+        } else if self.relations.contains_key(id) || !relation.definition.is_well_formed() {
+            bail!(Corrupt, "the stored definition of \"{name}\" is damaged");
         }
         relation.definition.sources().try_for_each(|source| self.require(source).map(drop))?;
         self.names.insert(name.clone(), *id);
@@ -96,8 +98,10 @@ impl Catalog {
         mut ddl: impl Iterator<Item = &'a CatalogChange>,
     ) -> Result<Self> {
         let mut catalog = self.clone();
-        ddl.try_for_each(|change| catalog.apply(change))
-            .map_err(|cause| error!(Conflict, "another transaction changed the schema: {cause}"))?;
+        ddl.try_for_each(|change| catalog.apply(change)).map_err(|cause| match cause.kind() {
+            ErrorKind::Corrupt => cause,
+            _ => error!(Conflict, "another transaction changed the schema: {cause}"),
+        })?;
         Ok(catalog)
     }
 }

@@ -125,7 +125,15 @@ impl Sequencer {
         let horizon = self.store.history_horizon();
         for batch in commit.pieces.batches(|_| true) {
             let batch = batch?;
-            catalog.require(batch.relation)?.apply(commit.version, &batch, horizon)?;
+            let table = catalog.get(batch.relation).filter(|table| table.rows().fits(&batch));
+            let Some(table) = table else {
+                bail!(
+                    Corrupt,
+                    "the log is damaged: version {} has rows that fit no table",
+                    commit.version
+                );
+            };
+            table.apply(commit.version, &batch, horizon)?;
         }
         (self.version, self.timestamp) = (commit.version, commit.timestamp);
         self.catalog = catalog.clone();

@@ -33,6 +33,14 @@ pub(super) struct Extent {
     raw_bytes: u32,
 }
 
+/// Whether no two blocks start at one place. The cache knows a block by its place, and would give
+/// what was decoded as one of them for the other.
+pub(super) fn are_distinct(extents: impl Iterator<Item = Extent>) -> bool {
+    let mut offsets: Vec<_> = extents.map(|extent| extent.offset).collect();
+    offsets.sort_unstable();
+    offsets.is_sorted_by(|a, b| a < b)
+}
+
 /// The manifest's record of a file. It is all that the file's header says.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct FileEntry {

@@ -60,6 +60,10 @@ impl Filter {
         self.lines.div_ceil(PAGE_LINES) == self.pages.len()
     }
 
+    pub fn extents(&self) -> impl Iterator<Item = Extent> {
+        self.pages.iter().copied()
+    }
+
     pub fn memory(&self) -> usize {
         size_of_val(&*self.pages)
     }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::bytes::ensure;
-use super::file::Extent;
+use super::file::{Extent, are_distinct};
 use super::filter::Filter;
 use super::index::Index;
 use super::statistics::Statistics;
@@ -67,6 +67,7 @@ impl Footer {
                 && self.keys.is_well_formed()
                 && self.filter.is_well_formed(),
         )?;
+        ensure(are_distinct(self.extents()))?;
         let statistics = self.blocks.iter().flat_map(|block| &block.columns);
         let statistics: usize =
             statistics.map(|column| size_of_val(column) + column.1.range.heap_bytes()).sum();
@@ -75,6 +76,14 @@ impl Footer {
             + self.slots.memory()
             + self.keys.memory()
             + self.filter.memory())
+    }
+
+    fn extents(&self) -> impl Iterator<Item = Extent> {
+        let blocks = self.blocks.iter().flat_map(|block| {
+            block.columns.iter().map(|column| column.0).chain([block.slots, block.row_ids])
+        });
+        let indexes = self.slots.extents().chain(self.keys.extents()).chain(self.filter.extents());
+        blocks.chain(indexes).chain([self.ends])
     }
 
     pub fn rows(&self) -> usize {

@@ -66,6 +66,10 @@ impl Index {
         self.entries.div_ceil(PAGE_ENTRIES) == self.pages.len()
     }
 
+    pub fn extents(&self) -> impl Iterator<Item = Extent> {
+        self.pages.iter().map(|page| page.2)
+    }
+
     pub fn memory(&self) -> usize {
         self.pages.iter().map(|page| size_of_val(page) + page.0.heap_bytes()).sum()
     }

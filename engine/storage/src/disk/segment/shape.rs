@@ -59,6 +59,17 @@ impl Shape {
             .map_or(Vec::new(), |(columns, zeros)| Key::of_batch(rows, columns, *zeros))
     }
 
+    /// Whether a batch has its columns.
+    pub fn fits(&self, rows: &Batch) -> bool {
+        match rows {
+            Batch::Rows(buffer) => buffer.types() == &*self.types,
+            Batch::Columns(arrays) => {
+                let types = arrays.iter().map(|array| SqlType::holding(array.data_type()));
+                types.eq(self.types.iter().copied().map(Some))
+            }
+        }
+    }
+
     /// The place of the column that its profile orders rows by.
     pub fn ordering_column(&self) -> Option<usize> {
         let (Profile::Timeseries(id) | Profile::Spatial(id)) = self.profile else { return None };

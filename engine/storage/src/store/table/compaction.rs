@@ -74,7 +74,8 @@ impl Table {
             let runs = segments[start..].iter().zip(1..).map_while(|(segment, count)| {
                 let entry = segment.entry();
                 (rows, most) = (rows + entry.rows, entry.rows.max(most));
-                (bytes, index_bytes) = (bytes + entry.bytes(), index_bytes + entry.index_bytes);
+                bytes = entry.bytes().saturating_add(bytes);
+                index_bytes = entry.index_bytes.saturating_add(index_bytes);
                 let fits = rows <= space.segments.rows.min(MAX_SEGMENT_ROWS)
                     && bytes <= MAX_MERGED_BYTES
                     && index_bytes <= space.memory.limit() / MERGES_IN_MEMORY_LIMIT;

@@ -94,6 +94,11 @@ impl Table {
         &self.shape.types
     }
 
+    /// Whether a change has its columns.
+    pub(super) fn fits(&self, change: &ChangeBatch) -> bool {
+        change.weighted().all(|(rows, _)| self.shape.fits(rows))
+    }
+
     /// How many rows it has after everything applied.
     pub fn live_rows(&self) -> usize {
         self.state.read().live_rows
