@@ -104,6 +104,9 @@ fn a_checkpoint_that_fails_harms_nothing_and_the_next_is_whole() {
         run(&db, "INSERT INTO orders VALUES (4, 'a', 10)");
         disk.on(Call::Sync, file, full);
         assert_eq!(db.checkpoint().unwrap_err().kind(), ErrorKind::Io);
+        if file != "manifest" {
+            assert_eq!(files(folder.path(), ".state").len(), 1, "it leaves no state behind");
+        }
         disk.mend();
         run(&db, "INSERT INTO orders VALUES (5, 'b', 10)");
         db.close().unwrap();
@@ -213,8 +216,8 @@ fn while_checkpoints_fail_the_wal_grows_only_to_its_limit() {
     let error = (0..100_000).find_map(|id| db.execute(SALE, (id,)).err()).unwrap();
     assert!(error.kind() == ErrorKind::Limit && error.to_string().contains(".segment"), "{error}");
     disk.mend();
-    db.checkpoint().unwrap();
-    db.execute(SALE, (-1,)).unwrap();
+    // A refusal asks for the checkpoint that lifts it.
+    eventually(|| db.execute(SALE, (-1,)).is_ok());
 }
 
 #[test]

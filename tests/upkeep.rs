@@ -1,15 +1,15 @@
 //! CHECKPOINT and VACUUM.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use freshetdb::{Database, Outcome};
+use freshetdb::{ClosureRecorder, Database, Outcome};
 use tempfile::tempdir;
 
 use crate::batches::orders;
 use crate::disk::files;
 use crate::history::Minutes;
-use crate::{database, lines, query, run, sqlstate};
+use crate::{SALES, database, lines, query, run, sqlstate};
 
 const ORDERS: &str = "CREATE TABLE orders (id INTEGER PRIMARY KEY, region TEXT, amount INTEGER)";
 
@@ -118,4 +118,39 @@ fn upkeep_is_refused_in_a_transaction_as_a_query_and_in_other_forms() {
     ] {
         assert_eq!(db.execute(sql, ()).map_err(|error| error.sqlstate()), Err(code), "{sql}");
     }
+}
+
+#[test]
+fn a_clean_close_keeps_no_log_unless_a_consumer_needs_it() {
+    let folder = tempdir().unwrap();
+    let logs = || [".wal", ".view"].map(|kind| files(folder.path(), kind).len());
+    let db = database(folder.path(), SALES);
+    let passing = db.subscribe(["orders", "sales"]).start().unwrap();
+    run(&db, "INSERT INTO orders VALUES (1, 'north', 1)");
+    db.checkpoint().unwrap();
+    assert_eq!(logs(), [1, 1]);
+    drop(passing);
+    db.close().unwrap();
+    assert_eq!(logs(), [0, 0]);
+}
+
+#[test]
+fn one_commit_to_many_tables_moves_rows_to_disk_as_it_is_applied() {
+    let folder = tempdir().unwrap();
+    let location = format!("{}?memory_limit=1MB&checkpoint_on_close=off", folder.path().display());
+    let db = Database::open(location).unwrap();
+    // A recorder runs when the commit has been applied, and before any checkpoint can know its tables.
+    let (path, sealed) = (folder.path().to_owned(), Arc::new(OnceLock::new()));
+    let seen = sealed.clone();
+    let count = move |_: &_| _ = seen.get_or_init(|| files(&path, ".segment").len());
+    db.add_recorder(ClosureRecorder::new(count)).unwrap();
+    let mut transaction = db.begin().unwrap();
+    for table in (0..40).map(|n| format!("t{n}")) {
+        transaction
+            .execute(&format!("CREATE TABLE {table} (id INTEGER, region TEXT, amount INTEGER)"), ())
+            .unwrap();
+        transaction.append(&table, &orders(0..1000)).unwrap();
+    }
+    transaction.commit().unwrap();
+    assert!(sealed.get().is_some_and(|&segments| segments >= 30), "{sealed:?}");
 }

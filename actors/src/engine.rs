@@ -14,7 +14,7 @@ use tokio::runtime::{Builder, Runtime};
 use crate::access::Lock;
 use crate::backup::Schedule;
 use crate::cdc::{Feeds, Leases, Producer};
-use crate::checkpoint::{Checkpointer, Finish};
+use crate::checkpoint::{Checkpoint, Checkpointer, Finish};
 use crate::figures::Figures;
 use crate::open::{self, Loaded};
 use crate::router::Router;
@@ -253,6 +253,10 @@ impl Engine {
             return Ok(version);
         };
         shared.figures.conflicts.increment((error.kind() == ErrorKind::Conflict).into());
+        if shared.wal_full.lock().is_some() {
+            // Only a checkpoint can lift that, and with nothing committed, nothing else asks for one.
+            _ = self.checkpointer.actor.tell(Checkpoint(None)).try_send();
+        }
         shared.store.published.reach(version).await?;
         Err(error)
     }

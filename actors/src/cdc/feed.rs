@@ -9,7 +9,7 @@
 //! ```
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use freshet_storage::disk::{Folder, LogEntry, LogFile, LogId, LogReader, Manifest};
@@ -20,14 +20,18 @@ use parking_lot::Mutex;
 
 use crate::Settings;
 
-/// A feed with files keeps up to this much in memory, for the consumers that keep up.
-const MAX_RECENT_BYTES: usize = 16 << 20;
+/// Feeds with files keep up to this much in memory, for the consumers that keep up.
+const MAX_RECENT_BYTES: usize = 32 << 20;
+/// A feed may keep this part of the feeds' memory, whatever the others hold.
+const SURE_PARTS: usize = 32;
 
 /// How much a feed keeps.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Limits {
     retention_bytes: u64,
+    /// For all feeds together, and what they hold of that.
     memory_bytes: usize,
+    held_by_all: Arc<AtomicUsize>,
 }
 
 /// The feeds of a database. A view's lives as long as its flow or a consumer has it.
@@ -48,9 +52,13 @@ impl Feeds {
             Some(_) => (memory.buffer_share() / 2).min(MAX_RECENT_BYTES),
             None => memory.work_share() / 2,
         };
-        let limits = Limits { retention_bytes: settings.retention_bytes, memory_bytes };
+        let limits = Limits {
+            retention_bytes: settings.retention_bytes,
+            memory_bytes,
+            held_by_all: Arc::default(),
+        };
         let feed = |id, kept: &LogEntry| {
-            Feed::new(id, settings.folder.clone(), limits, kept, manifest.version)
+            Feed::new(id, settings.folder.clone(), limits.clone(), kept, manifest.version)
         };
         let views = manifest.relations.iter().filter(|entry| entry.definition.view.is_some());
         let views: Vec<_> = views
@@ -69,7 +77,7 @@ impl Feeds {
             let feed = Feed::new(
                 LogId::View(id),
                 folder.clone(),
-                *limits,
+                limits.clone(),
                 &LogEntry::default(),
                 Version(0),
             );
@@ -193,13 +201,18 @@ impl Feed {
             kept.files.pop_if(|last| last.first == file.first);
             kept.files.push(file);
         }
+        let held_before = kept.held_bytes;
         for commit in commits {
             kept.recent_bytes += size_of::<Commit>() + commit.pieces.bytes();
             kept.held_bytes += size_of::<Commit>() + commit.pieces.held_bytes();
             kept.recent.push_back(commit.clone());
         }
-        let (needed, Limits { retention_bytes, memory_bytes }) = (kept.oldest_hold(), self.limits);
-        let most = if self.folder.is_some() { memory_bytes as u64 } else { retention_bytes };
+        let (needed, Limits { retention_bytes, memory_bytes, held_by_all }) =
+            (kept.oldest_hold(), &self.limits);
+        let held_by_others = held_by_all.load(Ordering::Relaxed) - held_before;
+        let memory_bytes =
+            memory_bytes.saturating_sub(held_by_others).max(memory_bytes / SURE_PARTS);
+        let most = if self.folder.is_some() { memory_bytes as u64 } else { *retention_bytes };
         while let over = (kept.recent_bytes as u64 > most || kept.held_bytes > memory_bytes)
             && let Some(commit) =
                 kept.recent.pop_front_if(|commit| over || commit.version <= needed)
@@ -208,6 +221,7 @@ impl Feed {
             kept.held_bytes -= size_of::<Commit>() + commit.pieces.held_bytes();
             kept.recent_floor = commit.version;
         }
+        held_by_all.fetch_add(kept.held_bytes.wrapping_sub(held_before), Ordering::Relaxed);
         if self.folder.is_none() {
             kept.floor = kept.floor.max(kept.recent_floor);
         }
@@ -300,6 +314,12 @@ impl Feed {
         }
         let next = kept.recent.get(kept.recent.partition_point(|commit| commit.version <= after));
         Ok(next.map_or(Next::NotYet, |commit| Next::Recent(commit.clone())))
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.limits.held_by_all.fetch_sub(self.kept.get_mut().held_bytes, Ordering::Relaxed);
     }
 }
 

@@ -1,18 +1,22 @@
 //! The checkpoint actor keeps the files in order while writers go on: it takes checkpoints,
 //! compacts segments between them, and vacuums when asked.
 
+mod freeze;
 mod save;
+mod vacuum;
 
 use std::sync::Arc;
 
-use freshet_storage::disk::{Folder, Manifest};
-use freshet_storage::store::Relation;
-use freshet_storage::{Error, RelationId, Result, Version, error};
+use freshet_storage::disk::{FileName, Manifest};
+use freshet_storage::{Error, Result, Version, error};
 use kameo::Actor;
 use kameo::actor::{ActorRef, WeakActorRef};
 use kameo::mailbox::{MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
 
+use self::freeze::Freezes;
+pub use self::freeze::Frozen;
+pub(crate) use self::freeze::freeze;
 use crate::cdc::Producer;
 use crate::shared::Shared;
 use crate::supervise::{request, starts_as_given};
@@ -63,17 +67,9 @@ pub(crate) struct Checkpointer {
     outdated: bool,
     /// Whether there may be segments to compact.
     compaction_due: bool,
-    /// Each [`Frozen`] has a clone.
-    freezes: Arc<()>,
-}
-
-/// A checkpoint none of whose files is removed until this is dropped.
-pub struct Frozen {
-    /// What it consists of.
-    pub manifest: Manifest,
-    /// Where its files are.
-    pub folder: Folder,
-    _freeze: Arc<()>,
+    /// The files of flows' state that the checkpoint under way has written.
+    unrecorded: Vec<FileName>,
+    freezes: Freezes,
 }
 
 /// Takes a checkpoint, and replies with its version. A database in memory has no need of one.
@@ -86,41 +82,11 @@ struct MakeRoom;
 /// that may be as short as this one.
 pub(crate) struct Finish(pub flume::Sender<Result<()>>);
 
-struct Freeze(flume::Sender<Result<Frozen>>);
-
-struct Vacuum {
-    relation: Option<RelationId>,
-    dry_run: bool,
-    reply: flume::Sender<Result<u64>>,
-}
-
-/// Takes a checkpoint, also of a database in memory, and keeps its files.
-pub(crate) async fn freeze(
-    shared: &Shared,
-    checkpointer: &ActorRef<Checkpointer>,
-) -> Result<Frozen> {
-    shared.check_running()?;
-    request(shared, checkpointer, Freeze).await?
-}
-
 impl Engine {
     /// Takes a checkpoint, and returns its version.
     pub async fn checkpoint(&self) -> Result<Version> {
         self.shared.check_running()?;
         request(&self.shared, &self.checkpointer.actor, |reply| Checkpoint(Some(reply))).await?
-    }
-
-    /// Takes a checkpoint, also of a database in memory, and keeps its files.
-    pub async fn freeze(&self) -> Result<Frozen> {
-        freeze(&self.shared, &self.checkpointer.actor).await
-    }
-
-    /// Removes the versions of rows that no snapshot or history needs, from one relation or from
-    /// all, and says how many they were. A dry run only counts them.
-    pub async fn vacuum(&self, relation: Option<RelationId>, dry_run: bool) -> Result<u64> {
-        self.shared.check_running()?;
-        request(&self.shared, &self.checkpointer.actor, |reply| Vacuum { relation, dry_run, reply })
-            .await?
     }
 }
 
@@ -131,12 +97,24 @@ impl Checkpointer {
         producer: ActorRef<Producer>,
         manifest: Manifest,
     ) -> Self {
-        let (failed, outdated, compaction_due, freezes) = Default::default();
-        Self { shared, wal, producer, manifest, failed, outdated, compaction_due, freezes }
+        let (failed, outdated, compaction_due, unrecorded, freezes) = Default::default();
+        Self {
+            shared,
+            wal,
+            producer,
+            manifest,
+            failed,
+            outdated,
+            compaction_due,
+            unrecorded,
+            freezes,
+        }
     }
 
-    /// Records where a WAL that has been closed ends, so that losing any of it is noticed.
+    /// Records where a WAL that has been closed ends, so that losing any of it is noticed. It first
+    /// waits for any backup, whose files the next open would sweep.
     pub fn close(mut self) -> Result<()> {
+        self.freezes.wait();
         let folder = self.shared.settings.folder.as_ref();
         folder.map_or(Ok(()), |folder| {
             self.manifest.note_durable(folder, self.shared.store.durable.get())
@@ -181,38 +159,6 @@ impl Checkpointer {
             }
         }
         self.outdated |= self.compaction_due;
-    }
-
-    async fn vacuum(&mut self, only: Option<RelationId>, dry_run: bool) -> Result<u64> {
-        let store = self.shared.store.clone();
-        store.expire()?;
-        let (mut relations, published) = (store.relations(), store.published.get());
-        relations.retain(|relation| only.is_none_or(|id| relation.definition.id == id));
-        for view in &relations {
-            // One that has stopped has no more garbage to come.
-            _ = view.reach(published).await;
-        }
-        let garbage =
-            |relation: &Arc<Relation>| relation.rows().garbage(store.horizon_of(relation));
-        let count = relations.iter().map(garbage).sum::<Result<u64>>()?;
-        if dry_run {
-            return Ok(count);
-        }
-        // The first flush saves the deletions that show what is garbage, and the second frees its files.
-        let has_files = self.shared.settings.folder.is_some()
-            || relations.iter().any(|r| r.rows().has_segments());
-        self.outdated = true;
-        if has_files {
-            self.flush().await?;
-        }
-        self.outdated = true;
-        relations
-            .iter()
-            .try_for_each(|relation| relation.rows().purge(store.horizon_of(relation)))?;
-        if has_files {
-            self.flush().await?;
-        }
-        Ok(count)
     }
 }
 
@@ -271,34 +217,5 @@ impl Message<Finish> for Checkpointer {
         }
         self.compaction_due = false;
         _ = reply.send(outcome.map(drop));
-    }
-}
-
-impl Message<Freeze> for Checkpointer {
-    type Reply = ();
-
-    async fn handle(&mut self, Freeze(reply): Freeze, _: &mut Context<Self, ()>) {
-        let outcome = match self.shared.settings.folder {
-            Some(_) => self.flush().await,
-            None => self.save().await,
-        };
-        let folder = self.shared.store.space.folder.clone();
-        _ = reply.send(outcome.map(|_| Frozen {
-            manifest: self.manifest.clone(),
-            folder,
-            _freeze: self.freezes.clone(),
-        }));
-    }
-}
-
-impl Message<Vacuum> for Checkpointer {
-    type Reply = ();
-
-    async fn handle(
-        &mut self,
-        Vacuum { relation, dry_run, reply }: Vacuum,
-        _: &mut Context<Self, ()>,
-    ) {
-        _ = reply.send(self.vacuum(relation, dry_run).await);
     }
 }

@@ -4,7 +4,6 @@
 //! the new files until the manifest is swapped, so a failure at any point leaves the last
 //! checkpoint and the log as they were.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use freshet_storage::disk::{FileName, LogEntry, Manifest, RelationEntry, StateEntry};
@@ -38,6 +37,14 @@ impl Checkpointer {
 
     /// Saves the latest version. For a database in memory, all but the manifest goes to files.
     pub(super) async fn save(&mut self) -> Result<Version> {
+        let saved = self.save_and_install().await;
+        // No manifest names these, and each new attempt writes all state again.
+        let folder = &self.shared.store.space.folder;
+        self.unrecorded.drain(..).for_each(|file| _ = folder.remove(file));
+        saved
+    }
+
+    async fn save_and_install(&mut self) -> Result<Version> {
         let (shared, start) = (self.shared.clone(), Instant::now());
         let sound = !std::mem::replace(&mut self.failed, true);
         let extendable = self
@@ -85,6 +92,7 @@ impl Checkpointer {
             wal,
             history,
         };
+        self.unrecorded.clear();
         if let Some(folder) = &shared.settings.folder {
             // An install that fails may still have happened, so the next must not be skipped.
             self.outdated = true;
@@ -112,8 +120,8 @@ impl Checkpointer {
     }
 
     /// Removes the files that nothing needs, unless a backup is copying an earlier checkpoint's.
-    fn sweep(&mut self) -> Result<()> {
-        if Arc::strong_count(&self.freezes) > 1 {
+    pub(super) fn sweep(&mut self) -> Result<()> {
+        if self.freezes.any() {
             self.outdated = true;
             return Ok(());
         }
@@ -132,7 +140,7 @@ impl Checkpointer {
     }
 
     fn save_relation(
-        &self,
+        &mut self,
         relation: &Relation,
         captured: Option<Captured>,
         version: Version,
@@ -141,21 +149,22 @@ impl Checkpointer {
             (relation.definition.clone(), relation.created.get().copied().unwrap_or_default());
         let log = LogEntry { floor: version, files: Vec::new() };
         // Saving frees the tail, also of a view that has stopped, whose rows are not to be trusted.
-        let rows = relation.rows().save(version, self.shared.store.horizon_of(relation))?;
+        let rows = relation.rows().save(version, self.shared.store.horizon_of(relation));
         let has_stopped = definition.view.is_some() && captured.is_none();
-        let rows = if has_stopped { Default::default() } else { rows };
+        let rows = if has_stopped { Default::default() } else { rows? };
         let last = self.entry(definition.id).and_then(|last| last.state.clone());
         let state = captured.map(|captured| self.save_state(last.unwrap_or_default(), captured));
         Ok(RelationEntry { definition, created, rows, state: state.transpose()?, log })
     }
 
-    fn save_state(&self, last: StateEntry, captured: Captured) -> Result<StateEntry> {
+    fn save_state(&mut self, last: StateEntry, captured: Captured) -> Result<StateEntry> {
         let Captured { fingerprint, failure, state, whole } = captured;
         let state = state?;
         let mut files = if whole { Vec::new() } else { last.files };
         if state.bytes() > 0 {
             let folder = &self.shared.store.space.folder;
             let file = folder.new_file(FileName::State);
+            self.unrecorded.push(file.name());
             files.push((file.number(), state.bytes()));
             folder.write(file.name(), state.into_blocks()?)?;
         }

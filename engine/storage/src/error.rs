@@ -27,7 +27,8 @@ pub enum ErrorKind {
     Locked,
     /// The input is past a stated limit.
     Limit,
-    /// The changes after a position are not kept, or belong to another database. Take a snapshot.
+    /// A version, or the changes after a position, are no longer kept or belong to another
+    /// database. Start again from a snapshot.
     PositionLost,
     /// The commit may or may not have been stored. Reopen the database and look.
     UnknownOutcome,

@@ -16,7 +16,12 @@ impl Folder {
     pub fn unlock(self, key: Option<&EncryptionKey>) -> Result<Self> {
         let keyring = match key {
             _ if self.has(FileName::Keyring)? => {
-                Keyring::unlock(&self.read_keyring()?, key, self.display())?
+                let keyring = Keyring::unlock(&self.read_keyring()?, key, self.display())?;
+                // A rotation that was cut short leaves the data keys under a key that was given up.
+                if self.has(FileName::NewKeyring)? {
+                    self.remove(FileName::NewKeyring)?;
+                }
+                keyring
             }
             None => return Ok(self),
             Some(_) if self.holds_database()? => {

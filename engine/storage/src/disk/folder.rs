@@ -256,11 +256,14 @@ impl Folder {
         blocks: impl IntoIterator<Item = Result<B>>,
     ) -> Result<()> {
         let mut file = FrameWriter::create(self, name)?;
-        for block in blocks {
-            file.append(Header::default(), block?.as_ref())?;
-        }
-        file.append(Header { last: true, ..Header::default() }, &[])?;
-        file.sync()
+        let written = blocks
+            .into_iter()
+            .try_for_each(|block| file.append(Header::default(), block?.as_ref()))
+            .and_then(|()| file.append(Header { last: true, ..Header::default() }, &[]))
+            .and_then(|()| file.sync());
+        drop(file);
+        // On a full disk, half a file would hold the room that the log needs.
+        written.inspect_err(|_| _ = self.remove(name))
     }
 
     /// Reads the blocks of a file made by [`Folder::write`].

@@ -12,6 +12,8 @@ use crate::{ChangeBatch, Definition, Error, Result, Space, Version};
 
 /// While the tails are over their share, one that has this part of it is sealed as it is written.
 const LARGE_TAILS_IN_SHARE: usize = 4;
+/// One commit may write many tables, so from half as much again, this part is enough.
+const SMALL_TAILS_IN_SHARE: usize = 1024;
 
 /// A definition and its rows. A snapshot keeps it alive after it is dropped.
 pub struct Relation {
@@ -50,7 +52,9 @@ impl Relation {
         if memory.tail_bytes() <= memory.tail_share() {
             return Ok(());
         }
-        let sealed = self.rows.seal(horizon, memory.tail_share() / LARGE_TAILS_IN_SHARE);
+        let is_far_over = memory.tail_bytes() > memory.tail_share() / 2 * 3;
+        let parts = if is_far_over { SMALL_TAILS_IN_SHARE } else { LARGE_TAILS_IN_SHARE };
+        let sealed = self.rows.seal(horizon, memory.tail_share() / parts);
         if memory.tail_bytes() <= memory.limit() {
             return Ok(());
         }

@@ -77,6 +77,16 @@ impl Cache {
         self.files.get_or_insert_with(&number, open)
     }
 
+    /// Lets go of a file of `bytes` that will not be read again. Finding its blocks means going
+    /// through all, so those of a small file are left to age out.
+    pub(super) fn close(&self, number: u64, bytes: u64) {
+        if bytes / ENTRY_BYTES as u64 >= self.blocks.len() as u64 {
+            self.forget(number);
+        } else {
+            self.files.remove(&number);
+        }
+    }
+
     /// Lets go of all that it holds of a file.
     pub(super) fn forget(&self, number: u64) {
         self.files.remove(&number);

@@ -262,7 +262,7 @@ impl BlockFile {
 
 impl Drop for BlockFile {
     fn drop(&mut self) {
-        self.forget();
+        self.space.cache.close(self.entry.number, self.entry.bytes);
         if !self.is_whole && !self.claim.is_scratch() {
             // On a full disk no checkpoint would come to sweep it.
             _ = self.space.folder.remove(self.claim.name());

@@ -62,12 +62,7 @@ impl Footer {
         }
         ensure(self.columns == columns && (1..=MAX_SEGMENT_ROWS).contains(&rows))?;
         ensure(self.slots.len() == rows && [0, rows].contains(&self.keys.len()))?;
-        ensure(
-            self.slots.is_well_formed()
-                && self.keys.is_well_formed()
-                && self.filter.is_well_formed(),
-        )?;
-        ensure(are_distinct(self.extents()))?;
+        ensure(self.filter.is_well_formed() && are_distinct(self.extents()))?;
         let statistics = self.blocks.iter().flat_map(|block| &block.columns);
         let statistics: usize =
             statistics.map(|column| size_of_val(column) + column.1.range.heap_bytes()).sum();
@@ -87,7 +82,7 @@ impl Footer {
     }
 
     pub fn rows(&self) -> usize {
-        self.slots.len()
+        self.blocks.last().map_or(0, |last| (last.first_row + last.rows) as usize)
     }
 
     /// The slot of its first row, if each later row has the next.

@@ -15,14 +15,24 @@ use super::strings::{self, Strings};
 use crate::Result;
 use crate::data::Key;
 
+/// A page ends with the entry that brings it to either.
 const PAGE_ENTRIES: usize = 1024;
+const PAGE_BYTES: usize = 256 << 10;
 
 /// Entries in the order of their keys, and then of their numbers.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Index {
-    entries: usize,
-    /// Each page's first entry. All but the last page are full.
-    pages: Vec<(Key, u64, Extent)>,
+    pages: Vec<Fence>,
+}
+
+/// A page, and a bound that is above every entry before it and no higher than its first.
+#[derive(Serialize, Deserialize)]
+struct Fence {
+    /// No more of its first key than sets that apart from the one before.
+    key: Key,
+    value: u64,
+    entries: u16,
+    extent: Extent,
 }
 
 struct Page {
@@ -41,37 +51,54 @@ fn split(rest: &[u8]) -> (i64, &[u8]) {
     (i64::from_be_bytes(head) ^ i64::MIN, tail)
 }
 
+/// How many bytes two keys start with alike.
+fn shared_bytes(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+}
+
 impl Index {
     /// Writes entries that are in order.
     pub fn write(
         file: &mut BlockWriter,
         entries: impl Iterator<Item = (Key, u64)>,
     ) -> Result<Self> {
-        let (mut index, mut entries) = (Self::default(), entries.peekable());
+        let (mut pages, mut entries, mut before) = (Vec::new(), entries.peekable(), Key::EMPTY);
         while entries.peek().is_some() {
-            let mut page: Vec<_> = entries.by_ref().take(PAGE_ENTRIES).collect();
-            let extent = file.append(Page::write(&page))?;
-            index.entries += page.len();
-            let (key, value) = page.swap_remove(0);
-            index.pages.push((key, value, extent));
+            let (mut page, mut bytes) = (Vec::new(), 0);
+            while let Some(entry) =
+                entries.next_if(|_| page.len() < PAGE_ENTRIES && bytes < PAGE_BYTES)
+            {
+                bytes += entry.0.heap_bytes();
+                page.push(entry);
+            }
+            let (mut scratch, (first, value)) = ([0; 16], &page[0]);
+            let first = first.bytes(&mut scratch);
+            let (key, value) =
+                match first.split_at_checked(shared_bytes(first, before.bytes(&mut [0; 16])) + 1) {
+                    Some((start, [_, ..])) => (Key::from_bytes(start), 0),
+                    _ => (Key::from_bytes(first), *value),
+                };
+            pages.push(Fence {
+                key,
+                value,
+                entries: page.len() as u16,
+                extent: file.append(Page::write(&page))?,
+            });
+            before = page.swap_remove(page.len() - 1).0;
         }
-        Ok(index)
+        Ok(Self { pages })
     }
 
     pub fn len(&self) -> usize {
-        self.entries
-    }
-
-    pub fn is_well_formed(&self) -> bool {
-        self.entries.div_ceil(PAGE_ENTRIES) == self.pages.len()
+        self.pages.iter().map(|page| usize::from(page.entries)).sum()
     }
 
     pub fn extents(&self) -> impl Iterator<Item = Extent> {
-        self.pages.iter().map(|page| page.2)
+        self.pages.iter().map(|page| page.extent)
     }
 
     pub fn memory(&self) -> usize {
-        self.pages.iter().map(|page| size_of_val(page) + page.0.heap_bytes()).sum()
+        self.pages.iter().map(|page| size_of_val(page) + page.key.heap_bytes()).sum()
     }
 
     pub fn search<'a>(&'a self, file: &'a BlockFile) -> Search<'a> {
@@ -89,23 +116,21 @@ pub(super) struct Search<'a> {
 impl Search<'_> {
     /// The greatest number of `key` that is less than `bound`.
     pub fn find(&mut self, key: &Key, bound: u64) -> Result<Option<u64>> {
-        let pages =
-            self.index.pages.partition_point(|(first, value, _)| (first, *value) < (key, bound));
+        let pages = self.index.pages.partition_point(|page| (&page.key, page.value) < (key, bound));
         let Some(number) = pages.checked_sub(1) else { return Ok(None) };
         Ok(self.page(number)?.find(key.bytes(&mut [0; 16]), bound))
     }
 
-    /// The number of the entry at `place`.
-    pub fn value(&mut self, place: usize) -> Result<u64> {
-        Ok(self.page(place / PAGE_ENTRIES)?.values.get(place % PAGE_ENTRIES) as u64)
+    /// Reads every page.
+    pub fn read_all(&mut self) -> Result<()> {
+        (0..self.index.pages.len()).try_for_each(|number| self.page(number).map(drop))
     }
 
     fn page(&mut self, number: usize) -> Result<&Page> {
         if self.page.as_ref().is_none_or(|(held, _)| *held != number) {
-            let len = (self.index.entries - number * PAGE_ENTRIES).min(PAGE_ENTRIES);
-            let read = |bytes: &[u8]| Page::read(bytes, len);
-            self.page =
-                Some((number, self.file.load(self.index.pages[number].2, read, Page::memory)?));
+            let Fence { entries, extent, .. } = self.index.pages[number];
+            let read = |bytes: &[u8]| Page::read(bytes, entries.into());
+            self.page = Some((number, self.file.load(extent, read, Page::memory)?));
         }
         Ok(&self.page.as_ref().expect("it was loaded").1)
     }
@@ -116,7 +141,7 @@ impl Page {
         let mut scratch = vec![[0; 16]; entries.len()];
         let keys: Vec<_> =
             entries.iter().zip(&mut scratch).map(|((key, _), room)| key.bytes(room)).collect();
-        let shared = keys[0].iter().zip(keys[keys.len() - 1]).take_while(|(a, b)| a == b).count();
+        let shared = shared_bytes(keys[0], keys[keys.len() - 1]);
         let (heads, tails): (Vec<_>, Vec<_>) = keys.iter().map(|key| split(&key[shared..])).unzip();
 
         let mut out = Vec::new();

@@ -39,8 +39,7 @@ impl Segment {
         }
 
         // Where slots are consecutive, lookups have passed over the slot index.
-        let mut slot_index = reader.footer.slots.search(&self.file);
-        (0..reader.footer.rows()).try_for_each(|place| slot_index.value(place).map(drop))?;
+        reader.footer.slots.search(&self.file).read_all()?;
 
         keys.sort_unstable();
         check(keys.len() == reader.footer.keys.len(), "key index does")?;

@@ -11,7 +11,7 @@ use roaring::RoaringTreemap;
 
 use super::Table;
 use crate::disk::segment::{MAX_SEGMENT_ROWS, Segment};
-use crate::{Result, Version};
+use crate::{ErrorKind, Result, Version};
 
 /// A merge writes no more than this, and holds no more than this part of the memory limit.
 const MAX_MERGED_BYTES: u64 = 256 << 20;
@@ -20,19 +20,31 @@ const MERGES_IN_MEMORY_LIMIT: usize = 6;
 impl Table {
     /// Does one step of compaction, and says whether any was due. No reader is older than `horizon`.
     pub fn compact(&self, horizon: Version) -> Result<bool> {
-        let _turn = self.replacing.lock();
-        let segments = &self.state.read().sealed.clone().segments.clone();
-        let mut run = self.small_run(segments);
-        for (place, segment) in segments.iter().enumerate() {
-            let is_half = |rows: usize| rows * 2 >= segment.entry().rows;
-            if run.is_none()
-                && is_half(segment.entry().deleted_rows())
-                && is_half(segment.garbage(horizon)?)
-            {
-                run = Some(place..place + 1);
+        let (mut damaged, sealed) = (self.replacing.lock(), self.state.read().sealed.clone());
+        // A damaged segment stays as it is, and those on each side of it are compacted apart.
+        for segments in
+            sealed.segments.split(|segment| damaged.contains(&segment.entry().slots.start))
+        {
+            let Some(run) = self.due_run(segments, horizon) else { continue };
+            let rewritten = self.rewrite(&segments[run.clone()], horizon);
+            if rewritten.as_ref().is_err_and(|error| error.kind() == ErrorKind::Corrupt) {
+                let found = segments[run].iter().filter(|segment| segment.verify().is_err());
+                let found: Vec<_> = found.map(|segment| segment.entry().slots.start).collect();
+                damaged.extend(found);
             }
+            return rewritten.map(|()| true);
         }
-        run.map_or(Ok(false), |run| self.rewrite(&segments[run], horizon).map(|()| true))
+        Ok(false)
+    }
+
+    /// Small segments to merge, or else one that is half garbage.
+    fn due_run(&self, segments: &[Arc<Segment>], horizon: Version) -> Option<Range<usize>> {
+        let is_ripe = |segment: &Arc<Segment>| {
+            let is_half = |rows: usize| rows * 2 >= segment.entry().rows;
+            is_half(segment.entry().deleted_rows()) && segment.garbage(horizon).is_ok_and(is_half)
+        };
+        self.small_run(segments)
+            .or_else(|| segments.iter().position(is_ripe).map(|place| place..place + 1))
     }
 
     /// How many versions of rows it holds that no reader from `horizon` on can see.

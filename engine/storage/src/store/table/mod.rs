@@ -47,8 +47,8 @@ pub struct Table {
     state: RwLock<State>,
     /// Held while the tail is being sealed, which adds segments.
     sealing: Mutex<()>,
-    /// Held while segments are being replaced.
-    replacing: Mutex<()>,
+    /// Held while segments are being replaced. It has the first slots of those found damaged.
+    replacing: Mutex<Vec<Slot>>,
 }
 
 struct State {
@@ -135,7 +135,7 @@ impl Table {
     #[inline]
     pub fn find(&self, key: &Key, version: Version) -> Result<Option<Slot>> {
         let state = self.state.read();
-        match state.tail.find(key, state.tail.last_change(version).1, version) {
+        match state.tail.find(key, state.last_change(version).1, version) {
             Lookup::Live(slot) => Ok(Some(slot)),
             Lookup::Unknown if !state.sealed.segments.is_empty() => {
                 drop(state);
@@ -148,7 +148,7 @@ impl Table {
     /// [`Table::find`] for many keys.
     pub fn find_all(&self, keys: &[Key], version: Version) -> Result<Vec<Option<Slot>>> {
         let state = self.state.read();
-        let last_change = state.tail.last_change(version);
+        let last_change = state.last_change(version);
         let lookups = state.tail.find_all(keys, last_change.1, version);
         let sealed = (!state.sealed.segments.is_empty()).then(|| state.sealed.clone());
         drop(state);
@@ -330,6 +330,14 @@ fn end_at(sealed: &Sealed, (changed, end): (Version, Slot), version: Version) ->
 }
 
 impl State {
+    /// [`Tail::last_change`], but with the end of the segments for a version that the tail has
+    /// forgotten. Every row of the tail is then later, also those that its first version still adds.
+    #[inline]
+    fn last_change(&self, version: Version) -> (Version, Slot) {
+        let (changed, end) = self.tail.last_change(version);
+        (changed, if changed <= version { end } else { self.sealed.end })
+    }
+
     fn insert(
         &mut self,
         version: Version,

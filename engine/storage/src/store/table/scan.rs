@@ -106,8 +106,7 @@ impl TableScan {
         self.segment = None;
         let state = self.table.state.read();
         let Some(end) = self.end else {
-            let (sealed, last_change) =
-                (state.sealed.clone(), state.tail.last_change(self.version));
+            let (sealed, last_change) = (state.sealed.clone(), state.last_change(self.version));
             drop(state);
             self.end = Some(end_at(&sealed, last_change, self.version)?);
             return Ok(None);

@@ -84,7 +84,7 @@ impl Tail {
     }
 
     /// The last version up to `version` that changed the table, and the slot after that version's
-    /// rows. If it no longer knows, this is a later version, and none of its rows lie before the slot.
+    /// rows. If it no longer knows, this is a later version.
     #[inline]
     pub fn last_change(&self, version: Version) -> (Version, Slot) {
         let after = self.ends.partition_point(|&(changed, _)| changed <= version);
@@ -310,6 +310,10 @@ impl Tail {
                 let kept = self.chunks[chunk].len() - self.chunks[chunk].dead;
                 self.merge(self.small_run(chunk, kept), horizon)?;
             }
+        }
+        if self.chunks.is_empty() && self.index.capacity() > 0 {
+            // With no row to seal, nothing else would free these.
+            (self.index, self.key_bytes, self.deleted_keys) = Default::default();
         }
         if let Some(last) = self.chunks.iter().rposition(|chunk| !chunk.is_tail()) {
             let run = self.small_run(last, self.chunks[last].len());

@@ -190,22 +190,7 @@ fn readers_keep_their_versions_through_sealing_compaction_and_restarts() {
 #[test]
 fn a_tail_that_is_never_sealed_drops_its_garbage() {
     let dir = tempfile::tempdir().unwrap();
-    let space = Space::new(
-        Folder::new(Arc::new(OsVfs), dir.path().into()).unwrap(),
-        1 << 30,
-        SegmentSettings::default(),
-    );
-    let columns = (0..2).map(|place| Column::new(place, "c", SqlType::Integer)).collect();
-    let definition = Definition {
-        id: ID,
-        name: "t".into(),
-        columns,
-        key: Some(vec![0]),
-        view: None,
-        layout: Layout::default(),
-    };
-    let table =
-        Table::new(Shape::new(&space, &definition), space.memory.tail(), &RowsEntry::default());
+    let (table, space) = keyed(&dir, SqlType::Integer);
     for n in 1..20_000 {
         let (version, rows) = (Version(n as u64), batch(&table, &[(n, n)], false));
         table.apply(version, &ChangeBatch::new(ID, None, Some(rows)), version).unwrap();
@@ -216,4 +201,91 @@ fn a_tail_that_is_never_sealed_drops_its_garbage() {
     }
     assert_eq!(table.live_rows(), 10);
     assert!(space.memory.tail_bytes() < 100_000, "{} bytes", space.memory.tail_bytes());
+}
+
+/// An empty table with a key of `key_type`, in a space of its own.
+fn keyed(dir: &tempfile::TempDir, key_type: SqlType) -> (Arc<Table>, Arc<Space>) {
+    let folder = Folder::new(Arc::new(OsVfs), dir.path().into()).unwrap();
+    let space = Space::new(folder, 1 << 30, SegmentSettings::default());
+    let columns = [Column::new(0, "k", key_type), Column::new(1, "v", SqlType::Integer)].into();
+    let definition = Definition {
+        id: ID,
+        name: "t".into(),
+        columns,
+        key: Some(vec![0]),
+        view: None,
+        layout: Layout::default(),
+    };
+    (
+        Arc::new(Table::new(
+            Shape::new(&space, &definition),
+            space.memory.tail(),
+            &RowsEntry::default(),
+        )),
+        space,
+    )
+}
+
+fn insert(table: &Table, version: u64, rows: &[(i64, i64)]) {
+    let change = ChangeBatch::new(ID, None, Some(batch(table, rows, true)));
+    table.apply(Version(version), &change, Version(version - 1)).unwrap();
+}
+
+fn delete(table: &Table, version: u64, slots: Vec<Slot>) {
+    let change = ChangeBatch::new(ID, Some(table.fetch(&slots).unwrap().0), None);
+    table.apply(Version(version), &ChangeBatch { slots, ..change }, Version(version - 1)).unwrap();
+}
+
+#[test]
+fn a_save_in_the_middle_of_a_version_shows_an_earlier_reader_none_of_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let (table, _) = keyed(&dir, SqlType::Integer);
+    insert(&table, 1, &[(0, 10)]);
+    delete(&table, 2, vec![Slot(0)]);
+    table.save(Version(2), Version(1)).unwrap();
+    insert(&table, 2, &[(0, 20), (1, 21)]);
+    check(&table, Version(1), &[(0, (10, RowId(0)))].into(), 2, || ());
+}
+
+#[test]
+fn an_emptied_tail_gives_back_its_index() {
+    let dir = tempfile::tempdir().unwrap();
+    let (table, space) = keyed(&dir, SqlType::Integer);
+    insert(&table, 1, &Vec::from_iter((0..5000).map(|n| (n, n))));
+    delete(&table, 2, (0..5000).map(Slot).collect());
+    table.tidy(Version(2)).unwrap();
+    assert!(space.memory.tail_bytes() < 100, "{} bytes", space.memory.tail_bytes());
+}
+
+#[test]
+fn long_keys_are_found_in_pages_that_are_cut_by_size() {
+    let dir = tempfile::tempdir().unwrap();
+    let (table, _) = keyed(&dir, SqlType::Text);
+    let mut rows = ColumnarBuffer::new(table.types().clone());
+    (0..40).for_each(|n| {
+        rows.push([format!("{:02}{}", n, "x".repeat(100_000)).into(), n.into()]).unwrap()
+    });
+    let rows = Batch::from(rows);
+    let (keys, even) = (table.keys(&rows), Vec::from_iter((0..40).step_by(2)));
+    table
+        .apply(Version(1), &ChangeBatch::new(ID, None, Some(rows.take(&even).unwrap())), Version(0))
+        .unwrap();
+    table.seal(Version(1), 0).unwrap();
+    let expected = (0..40).map(|n| (n % 2 == 0).then_some(Slot(n / 2)));
+    assert_eq!(table.find_all(&keys, Version(1)).unwrap(), Vec::from_iter(expected));
+    assert_eq!(table.verify(), []);
+}
+
+#[test]
+fn compaction_goes_round_a_damaged_segment() {
+    let dir = tempfile::tempdir().unwrap();
+    let (table, _) = keyed(&dir, SqlType::Integer);
+    for n in 1..=5 {
+        insert(&table, n, &[(n as i64, 0)]);
+        table.seal(Version(n), 0).unwrap();
+    }
+    std::fs::write(dir.path().join("000000000000.segment"), "damage").unwrap();
+    assert_eq!(table.compact(Version(5)).unwrap_err().kind(), crate::ErrorKind::Corrupt);
+    assert_eq!([(); 2].map(|()| table.compact(Version(5))), [Ok(true), Ok(false)]);
+    assert_eq!(table.save(Version(5), Version(5)).unwrap().segments.len(), 2);
 }
