@@ -184,6 +184,19 @@ impl Options {
         self.chosen.temp_folder.take()
     }
 
+    /// Refuses the options that a check would have no use for.
+    pub(crate) fn refuse_for_check(&self, settings: &Settings) -> Result<()> {
+        let applied = self.chosen.apply(&mut settings.clone())?;
+        match applied.iter().find(|option| !["memory_limit", "lock_timeout"].contains(&option.name))
+        {
+            Some(Applied { name, .. }) => bail!(
+                InvalidArgument,
+                "a check changes nothing, so {name} would have no effect. It takes memory_limit, lock_timeout and temp_folder"
+            ),
+            None => Ok(()),
+        }
+    }
+
     pub(crate) fn file_system(&self) -> Arc<dyn Vfs> {
         self.vfs.clone().unwrap_or_else(|| Arc::new(OsVfs))
     }

@@ -289,3 +289,16 @@ fn every_version_reads_as_it_did_through_upkeep_and_restarts() {
         assert_eq!(sqlstate(db.snapshot_at(past[0].0)), "72000", "seed {seed}");
     }
 }
+
+#[test]
+fn current_version_is_the_version_that_a_statement_reads() {
+    let db =
+        database("memory://?history=1h", "CREATE TABLE t (n INTEGER); INSERT INTO t VALUES (7)");
+    let snapshot = db.snapshot();
+    run(&db, "DELETE FROM t");
+    assert_eq!(query(&db, "SELECT current_version()"), ["(3)"]);
+    assert_eq!(lines(snapshot.query("SELECT current_version()", ())), ["(2)"]);
+    assert_eq!(query(&db, "SELECT n FROM t AS OF VERSION current_version() - 1"), ["(7)"]);
+    let view = "CREATE MATERIALIZED VIEW v AS SELECT n, current_version() FROM t";
+    assert_eq!(sqlstate(db.execute(view, ())), "0A000");
+}

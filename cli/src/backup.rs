@@ -27,6 +27,11 @@ pub struct Restore {
 
 impl Backup {
     pub fn run(self) -> Result<ExitCode> {
+        let location = self.location.db.to_string_lossy();
+        let options = location.split_once('?').map_or("", |(_, options)| options);
+        if options.split('&').any(|option| option.starts_with("history=")) {
+            return Err("history would change what the database itself keeps, and not only the backup. Leave it out".into());
+        }
         self.location.with_existing(|database| {
             let version = database.backup(&self.file)?;
             writeln!(io::stdout(), "Backed up version {version} to {}.", self.file.display())?;

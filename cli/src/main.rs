@@ -74,7 +74,15 @@ impl Location {
             let tail = tail.to_string();
             _ = writeln!(io::stderr(), "warning: recovery cut {}", output::printable(&tail));
         }
-        let (outcome, closed) = (work(&database), database.close());
+        let (outcome, closed) = (work(&database), database.clone().close());
+        if let Some(Err(cause)) = database.last_scheduled_snapshot() {
+            let cause = cause.to_string();
+            _ = writeln!(
+                io::stderr(),
+                "warning: a scheduled snapshot failed: {}",
+                output::printable(&cause)
+            );
+        }
         outcome.and_then(|value| Ok(closed.map(|()| value)?))
     }
 }

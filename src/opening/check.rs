@@ -48,6 +48,7 @@ impl Database {
         let location = location.resolve(&options, &Origin::Existing)?;
         let temp_folder = options.take_temp_folder();
         let mut settings = location.settings(&options)?;
+        options.refuse_for_check(&settings)?;
         settings.temp_folder = temp_folder.unwrap_or(settings.temp_folder);
         let Some(folder) = settings.folder.clone() else {
             bail!(InvalidArgument, "only a database in a folder can be checked");

@@ -69,7 +69,7 @@ pub(super) const FILE_SIZE: Form<u64> = Form {
     allows: |&bytes| bytes > 0,
 };
 pub(super) const MEMORY: Form<usize> = Form {
-    takes: "a size of at least 1MB, such as 128MB or 2GB",
+    takes: "a size of at least 1MB, as a whole number of KB, MB or GB, such as 128MB",
     read: |text| size(text)?.try_into().ok(),
     allows: |&bytes| bytes >= 1 << 20,
 };

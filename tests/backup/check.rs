@@ -175,5 +175,6 @@ fn there_is_no_check_without_a_closed_database_and_its_key() {
     let db = Database::open_with(folder.path(), keyed(1)).unwrap();
     assert_eq!(check(folder.path(), keyed(1)), "55P03");
     db.close().unwrap();
+    assert_eq!(check(folder.path(), keyed(1).segment_rows(10)), "22023");
     assert_eq!([Options::new(), keyed(2)].map(|key| check(folder.path(), key)), ["28000", "28P01"]);
 }

@@ -14,7 +14,7 @@ use std::sync::{Arc, Weak};
 
 use freshet_storage::disk::{Folder, LogEntry, LogFile, LogId, LogReader, Manifest};
 use freshet_storage::store::Watermark;
-use freshet_storage::{Commit, Error, Memory, RelationId, Result, Version, bail};
+use freshet_storage::{Commit, Error, ErrorKind, Memory, RelationId, Result, Version, bail};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
@@ -289,7 +289,7 @@ impl Feed {
         let folder = self.folder.as_ref().expect("a feed with files has a folder");
         LogReader::open(folder, self.id, file.first).or_else(|error| {
             self.check(after)?;
-            match self.logged.ended() {
+            match self.logged.ended().filter(|_| error.kind() == ErrorKind::Corrupt) {
                 Some(reason) => bail!(
                     PositionLost,
                     "the changes after version {after} can no longer be read here: {reason}"

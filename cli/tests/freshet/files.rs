@@ -138,3 +138,18 @@ fn a_database_that_another_process_holds_is_neither_backed_up_nor_checked() {
         desk.refuses(line, "locked by another process");
     }
 }
+
+#[test]
+fn a_backup_cannot_end_its_databases_history() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |arguments: &[&str]| run(freshet(arguments).current_dir(folder.path()), "");
+    run(&[
+        "sql",
+        "db?history=1h",
+        "-c",
+        "CREATE TABLE t (n INTEGER); INSERT INTO t VALUES (7); DELETE FROM t",
+    ])
+    .ok();
+    assert!(run(&["backup", "db?history=0", "backup"]).err.contains("Leave it out"));
+    assert!(run(&["sql", "db", "-c", "SELECT n FROM t AS OF VERSION 2"]).ok().contains('7'));
+}

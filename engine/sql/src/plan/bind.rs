@@ -161,6 +161,12 @@ impl Binder<'_> {
                     "comparing rows of several values",
                 )])?;
             }
+            Expr::Function(call) if name.as_deref() == Some("current_version") => {
+                if !call.to_string().ends_with("()") {
+                    bail!(InvalidStatement, "current_version() takes no argument");
+                }
+                *expr = argument(&self.using.relations.version()?);
+            }
             Expr::Collate { .. } => {
                 bail!(Unsupported, "COLLATE is not supported. Text is ordered by its bytes")
             }

@@ -12,6 +12,7 @@ use datafusion::logical_expr::{
     AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, LogicalPlanBuilder, ScalarUDF, TableSource,
     WindowUDF, cast,
 };
+use freshet_storage::data::Value;
 use freshet_storage::store::{Catalog, Draft, Relation, Workspace};
 use freshet_storage::{Definition, Result, Source, Version, bail};
 
@@ -46,6 +47,17 @@ impl<'a> Relations<'a> {
 
     pub fn into_sources(self) -> Vec<Source> {
         self.read.into_inner()
+    }
+
+    /// The version that the statement reads. A view's query has none.
+    pub fn version(&self) -> Result<Value> {
+        let Some(workspace) = self.workspace else {
+            bail!(
+                Unsupported,
+                "current_version() changes with every commit, so a view cannot use it"
+            );
+        };
+        Ok(Value::Integer(workspace.snapshot().version().0 as i64))
     }
 
     fn relation(&self, name: &str) -> Result<&Arc<Relation>> {

@@ -30,6 +30,23 @@ pub(crate) fn too_deep() -> Error {
     )
 }
 
+/// In PostgreSQL a comparison never ends in a sign, so `x>-1` compares. The tokenizer reads `>-`.
+fn split_off_signs(token: TokenWithSpan) -> Vec<TokenWithSpan> {
+    let Token::CustomBinaryOperator(text) = &token.token else { return vec![token] };
+    let (operator, signs) = text.split_at(text.trim_end_matches(['+', '-']).len());
+    let operator = match operator {
+        _ if signs.contains("--") => return vec![token],
+        "<" => Token::Lt,
+        "<=" => Token::LtEq,
+        ">" => Token::Gt,
+        ">=" => Token::GtEq,
+        "<>" => Token::Neq,
+        _ => return vec![token],
+    };
+    let signs = signs.chars().map(|sign| if sign == '-' { Token::Minus } else { Token::Plus });
+    [operator].into_iter().chain(signs).map(|part| TokenWithSpan::new(part, token.span)).collect()
+}
+
 /// The tokens of one statement.
 pub(crate) struct Tokens(Vec<TokenWithSpan>);
 
@@ -39,7 +56,11 @@ impl Tokens {
             bail!(Limit, "the statement is over the limit of {} MiB", MAX_STATEMENT_BYTES >> 20);
         }
         let tokens = Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize_with_location();
-        Ok(Self(tokens.map_err(|error| syntax(&error.into()))?))
+        let mut tokens = tokens.map_err(|error| syntax(&error.into()))?;
+        if tokens.iter().any(|token| matches!(token.token, Token::CustomBinaryOperator(_))) {
+            tokens = tokens.into_iter().flat_map(split_off_signs).collect();
+        }
+        Ok(Self(tokens))
     }
 
     fn code(&self) -> impl Iterator<Item = &Token> {

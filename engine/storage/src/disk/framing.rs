@@ -54,9 +54,19 @@ impl Framing {
     }
 
     pub fn damaged(&self, how: impl Display) -> Error {
-        let advice = match self.medium {
-            Medium::Database => "Restore the database from a backup",
-            Medium::Backup => "Use another backup",
+        // Only some files hold what nothing else can give back.
+        let advice = match (self.medium, self.path.extension().and_then(|ending| ending.to_str())) {
+            (Medium::Backup, _) => "Use another backup",
+            (_, Some("state")) => "No row is lost: a view can be dropped and created again",
+            (_, Some("timeline")) => "No row is lost: opening with history=0 gives up the history",
+            (_, Some("spill")) => "No committed row is in it",
+            (_, Some(ending)) if ending.starts_with("view") => {
+                "No row is lost: a consumer can start again from a snapshot"
+            }
+            (_, Some("segment" | "deletes")) => {
+                "If it is a view's, drop the view and create it again. If not, restore the database from a backup"
+            }
+            _ => "Restore the database from a backup",
         };
         error!(Corrupt, "{} is damaged: {how}. {advice}", self.path.display())
     }

@@ -207,7 +207,9 @@ impl Table {
 
     /// Cuts a list of slots into runs whose rows are sure to fit in a batch.
     pub fn batches(&self, slots: &[Slot]) -> Result<Vec<Range<usize>>> {
-        self.runs(slots, MAX_BATCH_ROWS, MAX_BATCH_BYTES)
+        // A batch is copied several times on its way to a log, so it is well within a buffer's share.
+        let bytes = self.shape.space.memory.buffer_share() / 2;
+        self.runs(slots, MAX_BATCH_ROWS, bytes.min(MAX_BATCH_BYTES))
     }
 
     fn runs(
