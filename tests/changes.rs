@@ -242,3 +242,16 @@ fn a_dropped_view_takes_no_change_from_its_readers_or_from_other_relations() {
     let mut rest = db.subscribe(["orders"]).consumer("both").start().unwrap();
     assert_eq!(delivered(&mut rest), [["Insert orders (1, north, 1)"]]);
 }
+
+#[test]
+fn a_snapshot_that_is_begun_again_keeps_the_log_from_the_last_until_it_is_acknowledged() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = database(folder.path(), SALES);
+    let subscribe = || db.subscribe(["sales"]).consumer("c").with_snapshot();
+    let snapshot = subscribe().start().unwrap().catch_up().last().unwrap().unwrap();
+    db.execute("INSERT INTO orders VALUES (1, 'north', 1)", ()).unwrap();
+    drop(subscribe().start().unwrap());
+    db.checkpoint().unwrap();
+    let mut resumed = subscribe().after(snapshot.position().unwrap()).start().unwrap();
+    assert_eq!(delivered(&mut resumed), [["Insert sales (north, 1)"]]);
+}

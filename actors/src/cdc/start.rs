@@ -61,10 +61,17 @@ impl Engine {
             (None, Some(known)) if !known.needs_snapshot => (known.version, false),
             (None, known) => (snapshot.version(), start.snapshot || known.is_some()),
         };
+        // A consumer that begins its snapshot again may have stored the position of the last one.
+        // Until it acknowledges, its cursor keeps the log from there.
+        let is_kept = |&earlier: &Version| {
+            needs_snapshot && holds.iter().all(|(hold, _)| hold.feed.check(earlier).is_ok())
+        };
+        let held_from =
+            known.as_ref().map(|known| known.version).filter(is_kept).unwrap_or(version);
         let readers =
             holds.into_iter().map(|(hold, relations)| FeedReader::new(hold, relations, version));
         let readers = readers.collect::<Result<_>>()?;
-        let cursor = Cursor { tables, views, version, needs_snapshot };
+        let cursor = Cursor { tables, views, version: held_from, needs_snapshot };
         if let Some(lease) = lease.as_ref().filter(|_| known.as_ref() != Some(&cursor)) {
             self.change_consumer(ConsumerChange {
                 name: lease.name().into(),
