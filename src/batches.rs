@@ -6,7 +6,7 @@ use arrow::array::{ArrayRef, RecordBatch, new_null_array};
 use arrow::datatypes::DataType;
 use freshet_storage::data::{Key, SqlType, Zeros, admit_array, cast_array};
 use freshet_storage::store::{Relation, Workspace};
-use freshet_storage::{Definition, Result, bail, error};
+use freshet_storage::{Clock, Definition, Result, bail, error};
 
 #[derive(Clone, Copy)]
 pub(crate) enum BatchWrite {
@@ -17,8 +17,14 @@ pub(crate) enum BatchWrite {
 
 impl BatchWrite {
     /// Writes a batch to a table, and returns how many rows that changed.
-    pub fn apply(self, table: &str, batch: &RecordBatch, workspace: &mut Workspace) -> Result<u64> {
-        let table: Arc<Relation> = workspace.catalog().named(table)?.clone();
+    pub fn apply(
+        self,
+        table: &str,
+        batch: &RecordBatch,
+        workspace: &mut Workspace,
+        _clock: &dyn Clock,
+    ) -> Result<u64> {
+        let table: Arc<Relation> = workspace.catalog().spelled(table)?.clone();
         let definition = &table.definition;
         definition.expect_table()?;
         let mut given = vec![None; definition.columns.len()];

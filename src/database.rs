@@ -148,7 +148,7 @@ impl Database {
     /// The columns of a table or a view.
     pub fn columns(&self, relation: &str) -> Result<Vec<Column>> {
         let snapshot = self.opening.core()?.engine.store().snapshot();
-        Ok(snapshot.catalog().named(relation)?.definition.columns.to_vec())
+        Ok(snapshot.catalog().spelled(relation)?.definition.columns.to_vec())
     }
 
     /// Prepares a subscription to the changes of some tables and views.

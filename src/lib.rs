@@ -1,11 +1,13 @@
 #![doc = include_str!("../README.md")]
 
 mod batches;
+mod cache;
 mod database;
 mod location;
 mod opening;
 mod options;
 mod params;
+mod pragma;
 mod rows;
 mod session;
 mod snapshot;
@@ -29,6 +31,7 @@ pub use freshet_storage::{
     FromValue, MutationEvent, MutationRecorder, Operation, Position, Result, Row, Version,
 };
 
+pub use self::cache::*;
 pub use self::database::Database;
 pub use self::opening::CheckReport;
 pub use self::options::Options;

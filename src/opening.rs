@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, Weak};
 
 use freshet_actors::{Access, Engine, Origin, in_recorder};
-use freshet_sql::StatementCache;
+use freshet_sql::{ResultCache, StatementCache};
 use freshet_storage::{Result, bail};
 use parking_lot::Mutex;
 
@@ -22,13 +22,14 @@ use crate::turns::Turns;
 pub(crate) struct Core {
     pub engine: Arc<Engine>,
     pub statements: StatementCache,
+    pub results: ResultCache,
     pub turns: Turns,
 }
 
 impl Core {
     fn new(engine: Engine) -> Arc<Self> {
-        let (statements, turns) = Default::default();
-        Arc::new(Self { engine: Arc::new(engine), statements, turns })
+        let (statements, results, turns) = Default::default();
+        Arc::new(Self { engine: Arc::new(engine), statements, results, turns })
     }
 }
 

@@ -69,19 +69,23 @@ impl Core {
         draft: &mut Draft,
     ) -> Result<Outcome> {
         let mut workspace = Workspace::new(snapshot, draft)?;
+        let clock = &*self.engine.settings().clock;
         let (statement, arguments) = match work {
             Work::Statement(statement, arguments) => (statement, arguments),
             Work::Batch(write, table, batch) => {
-                return write.apply(table, batch, &mut workspace).map(Outcome::Changed);
+                return write.apply(table, batch, &mut workspace, clock).map(Outcome::Changed);
             }
         };
-        let clock = &*self.engine.settings().clock;
+        if let Some(pragma) = statement.pragma() {
+            return self.pragma(pragma, &mut workspace);
+        }
         match self
             .engine
-            .enter(freshet_sql::execute(statement, arguments, &mut workspace, clock))
+            .enter(freshet_sql::execute(statement, arguments, &mut workspace, clock, &self.results))
             .await?
         {
             freshet_sql::Outcome::Rows(result) => Ok(Outcome::Rows(Rows::new(result))),
+            freshet_sql::Outcome::Returned(..) => bail!(Unsupported, "RETURNING is not supported"),
             freshet_sql::Outcome::Changed(count) => Ok(Outcome::Changed(count)),
             freshet_sql::Outcome::View(view) => {
                 let NewView { mut definition, plan } = *view;
@@ -102,7 +106,7 @@ impl Core {
         };
         // The snapshot must go first, or it would keep what is deleted meanwhile.
         let id = |name| Ok(self.engine.store().snapshot().catalog().named(name)?.definition.id);
-        let relation: Result<_> = relation.as_deref().map(id).transpose();
+        let relation: Result<_> = relation.as_ref().map(id).transpose();
         self.engine.vacuum(relation?, *dry_run).await
     }
 

@@ -1,31 +1,41 @@
 //! Freshet as its users see it. The tests share one binary, since each link of DataFusion is slow.
 
+mod alter;
 mod api;
 mod backup;
 mod batches;
 mod changes;
 mod checkpoints;
 mod concurrency;
+mod corpus;
+mod ddl;
 mod disk;
 mod encryption;
 mod faults;
 mod figures;
 mod flips;
 mod flow_memory;
+mod functions;
 mod golden;
 mod history;
 mod import;
+mod indexes;
+mod isolation;
 mod kill;
 mod mirror;
 mod options;
 mod pruning;
+mod queries;
 mod query_memory;
 mod random;
 mod recorders;
+mod result_cache;
 mod scripts;
 mod simulation;
+mod system;
 mod types;
 mod upkeep;
+mod writes;
 
 use freshetdb::{Database, Result, Rows};
 

@@ -41,15 +41,22 @@ impl DB for Connection {
     }
 }
 
+/// Runs a script in `scripts/` on a new database.
+pub fn run_script(name: &str) {
+    let connect = || async { Ok(Connection { open: None, folder: tempfile::tempdir().unwrap() }) };
+    let path = format!("{}/scripts/{name}.slt", env!("CARGO_MANIFEST_DIR"));
+    Runner::new(connect).run_file(path).unwrap_or_else(|error| panic!("{}", error.display(false)));
+}
+
+/// A test for each of some scripts in a folder of `scripts/`.
 macro_rules! scripts {
-    ($($name:ident)*) => {$(
+    ($folder:literal: $($name:ident)*) => {$(
         #[test]
         fn $name() {
-            let connect = || async { Ok(Connection { open: None, folder: tempfile::tempdir().unwrap() }) };
-            let path = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/", stringify!($name), ".slt");
-            Runner::new(connect).run_file(path).unwrap_or_else(|error| panic!("{}", error.display(false)));
+            $crate::scripts::run_script(concat!($folder, "/", stringify!($name)));
         }
     )*};
 }
+pub(crate) use scripts;
 
-scripts!(errors point_plans views);
+scripts!(".": errors point_plans views);

@@ -125,7 +125,7 @@ impl FlowHandle {
         };
         shared.runtime.spawn(async move {
             let reason = supervise::run(prepared, start).await.err().map(|cause| {
-                tracing::error!(view = view.definition.name, %cause, "a flow has stopped");
+                tracing::error!(view = &*view.definition.name, %cause, "a flow has stopped");
                 if cause.kind() == ErrorKind::Limit {
                     return cause.within("its flow has stopped");
                 }

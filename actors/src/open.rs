@@ -93,7 +93,7 @@ pub(crate) fn replay(
     router: &mut Router,
 ) -> Result<Sequencer> {
     let (store, checkpoint) = (&shared.store, shared.store.snapshot());
-    for entry in manifest.relations.iter().filter(|entry| entry.definition.view.is_some()) {
+    for entry in manifest.relations.iter().filter(|entry| entry.definition.is_materialized()) {
         router.start(
             checkpoint.catalog().require(entry.definition.id)?,
             checkpoint.clone(),

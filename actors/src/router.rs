@@ -84,7 +84,8 @@ impl Router {
         }
         for change in commit.ddl() {
             if let CatalogChange::Create(definition) = change
-                && let Some(view) = catalog.get(definition.id).filter(|_| definition.view.is_some())
+                && let Some(view) =
+                    catalog.get(definition.id).filter(|_| definition.is_materialized())
             {
                 self.start(view, self.shared.store.pin(applied.edition()), None);
             }

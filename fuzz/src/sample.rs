@@ -93,12 +93,13 @@ pub fn value(sql_type: SqlType, n: usize) -> Result<Value> {
 fn tables() -> Result<Vec<Definition>> {
     use SqlType::*;
     let table = |id: u32, types: &[SqlType], is_keyed: bool, profile, compression| Definition {
-        id: RelationId(id),
-        name: format!("t{id}"),
-        columns: (0..).zip(types).map(|(c, &of)| Column::new(c, format!("c{c}"), of)).collect(),
         key: is_keyed.then(|| vec![0]),
-        view: None,
         layout: Layout { profile, checksum: None, compression: Some(compression) },
+        ..Definition::new(
+            RelationId(id),
+            format!("t{id}").as_str().into(),
+            Vec::from_iter((0..).zip(types).map(|(c, &of)| Column::new(c, format!("c{c}"), of))),
+        )
     };
     let (narrow, wide) = (SqlType::decimal(9, 2)?, SqlType::decimal(38, 2)?);
     let fixed = [Uuid, Float, Date, Time, TimestampTz, Interval, narrow, wide];

@@ -60,7 +60,7 @@ impl Feeds {
         let feed = |id, kept: &LogEntry| {
             Feed::new(id, settings.folder.clone(), limits.clone(), kept, manifest.version)
         };
-        let views = manifest.relations.iter().filter(|entry| entry.definition.view.is_some());
+        let views = manifest.relations.iter().filter(|entry| entry.definition.is_materialized());
         let views: Vec<_> = views
             .map(|entry| (entry.definition.id, feed(LogId::View(entry.definition.id), &entry.log)))
             .collect();

@@ -43,7 +43,7 @@ impl ConsumerStatus {
             relations().map(|relation| relation.rows().unchanged_since(snapshot.version())).max();
         Self {
             name: name.into(),
-            relations: relations().map(|relation| relation.definition.name.clone()).collect(),
+            relations: relations().map(|relation| relation.definition.name.to_string()).collect(),
             position: (!cursor.needs_snapshot)
                 .then(|| Position::new(snapshot.store().epoch, cursor.version)),
             lag: changed.unwrap_or_default().0.saturating_sub(cursor.version.0),

@@ -104,7 +104,7 @@ impl Engine {
         names
             .iter()
             .filter(|name| seen.insert(*name))
-            .map(|name| snapshot.catalog().named(name).cloned())
+            .map(|name| snapshot.catalog().spelled(name).cloned())
             .collect()
     }
 

@@ -59,7 +59,7 @@ impl Checkpointer {
         // Tables come first, so that their memory is freed however far behind a flow is.
         let (version, mut relations) = (snapshot.version(), Vec::new());
         let (views, tables): (Vec<_>, Vec<_>) =
-            snapshot.catalog().relations().partition(|r| r.definition.view.is_some());
+            snapshot.catalog().relations().partition(|r| r.definition.is_materialized());
         for relation in tables.into_iter().chain(views) {
             let captured = match flows.get(&relation.definition.id) {
                 Some(reply) => captured(relation, reply).await,
@@ -150,7 +150,7 @@ impl Checkpointer {
         let log = LogEntry { floor: version, files: Vec::new() };
         // Saving frees the tail, also of a view that has stopped, whose rows are not to be trusted.
         let rows = relation.rows().save(version, self.shared.store.horizon_of(relation));
-        let has_stopped = definition.view.is_some() && captured.is_none();
+        let has_stopped = definition.is_materialized() && captured.is_none();
         let rows = if has_stopped { Default::default() } else { rows? };
         let last = self.entry(definition.id).and_then(|last| last.state.clone());
         let state = captured.map(|captured| self.save_state(last.unwrap_or_default(), captured));

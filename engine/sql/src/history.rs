@@ -54,7 +54,8 @@ pub(crate) async fn resolve(
             && let Some(clause) = version.take()
         {
             let place = clauses.iter().position(|known| *known == clause).expect("it was seen");
-            let (relation, Version(number)) = (quoted(&relation_name(name)?), versions[place]);
+            let (relation, Version(number)) =
+                (quoted(relation_name(name)?.bare()), versions[place]);
             *name = vec![quoted(&format!("{SCHEMA_PREFIX}{number}")), relation.clone()].into();
             let columns = Vec::new();
             alias.get_or_insert(TableAlias { explicit: true, name: relation, columns, at: None });

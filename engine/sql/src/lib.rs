@@ -6,7 +6,9 @@
 //!                                      +-> a flow's circuit
 //! ```
 
+mod answer;
 mod bounded;
+pub mod cache;
 mod ddl;
 mod dml;
 mod error;
@@ -23,9 +25,12 @@ mod result;
 mod scan;
 mod stack;
 mod statement;
+mod system;
 mod text;
 mod types;
+pub mod write;
 
+pub use cache::ResultCache;
 pub use ddl::NewView;
 pub use error::convert_error;
 pub use execute::{Outcome, execute};
@@ -34,4 +39,4 @@ pub use result::ResultSet;
 pub use scan::scanned_relation;
 pub use stack::on_deep_stack;
 pub use statement::{Control, Statement, StatementCache};
-pub use text::{Splitter, Upkeep};
+pub use text::{Pragma, Splitter, Upkeep};

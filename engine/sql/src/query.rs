@@ -7,17 +7,16 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::{ExecutionPlan, displayable, execute_stream};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
-use datafusion::sql::sqlparser::ast;
-use freshet_storage::data::{Batch, conform_array};
+use freshet_storage::Result;
+use freshet_storage::data::Batch;
 use freshet_storage::store::Workspace;
-use freshet_storage::{ChangeBatch, PieceWriter, RelationId, Result};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, future};
 
 use crate::bounded::bound;
+use crate::convert_error;
 use crate::error::convert_failure;
-use crate::plan::{Context, Planner, options, result_columns};
-use crate::{ResultSet, convert_error};
+use crate::plan::options;
 
 /// It holds no table and no function, since the plans that it is given are already bound.
 pub(crate) fn session() -> &'static SessionState {
@@ -65,23 +64,4 @@ impl Query {
     pub fn describe(&self) -> String {
         displayable(self.plan.as_ref()).indent(false).to_string().replace('\0', "#")
     }
-}
-
-/// Runs a query to its end, so that it has failed or not before its first row is seen.
-pub(crate) async fn run(
-    tree: ast::Query,
-    workspace: &Workspace<'_>,
-    context: Context<'_>,
-) -> Result<ResultSet> {
-    let plan = Planner::for_statement(workspace, context).plan(tree)?;
-    let columns = result_columns(&plan)?;
-    let mut rows = Query::new(&plan, workspace).await?.rows()?;
-    let mut kept = PieceWriter::new(&workspace.snapshot().store().space);
-    while let Some(batch) = rows.try_next().await? {
-        let arrays = batch.columns().map(|column| Ok(conform_array(column)?.0));
-        for batch in arrays.collect::<Result<Batch>>()?.bounded() {
-            kept.push(ChangeBatch::new(RelationId::default(), None, Some(batch)))?;
-        }
-    }
-    ResultSet::of_pieces(columns.into(), kept.finish()?)
 }

@@ -22,6 +22,16 @@ impl ResultSet {
         Self { columns, held, rest: None }
     }
 
+    /// An answer whose batches are all in memory. None is empty.
+    pub fn of_batches(columns: Arc<[Column]>, batches: impl IntoIterator<Item = Batch>) -> Self {
+        Self { columns, held: batches.into_iter().collect(), rest: None }
+    }
+
+    /// All its batches, if the query has ended and they are in memory.
+    pub fn whole(&self) -> Option<impl Iterator<Item = &Batch>> {
+        self.rest.is_none().then(|| self.held.iter())
+    }
+
     /// An answer of one column.
     pub fn of_values(column: Column, values: impl IntoIterator<Item = Value>) -> Result<Self> {
         let mut rows = ColumnarBuffer::new([column.sql_type()]);
@@ -37,10 +47,10 @@ impl ResultSet {
             let is_staged = matches!(piece, Cow::Owned(_));
             held.extend(entering(piece));
             if is_staged {
-                break;
+                return Ok(Self { columns, held, rest: Some(Box::new((pieces, cursor))) });
             }
         }
-        Ok(Self { columns, held, rest: Some(Box::new((pieces, cursor))) })
+        Ok(Self { columns, held, rest: None })
     }
 
     /// Its columns.

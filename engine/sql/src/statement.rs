@@ -7,14 +7,16 @@ use datafusion::sql::sqlparser::ast::{
 };
 use freshet_storage::data::Value;
 use freshet_storage::store::Catalog;
-use freshet_storage::{Definition, Result, bail};
+use freshet_storage::{Definition, Name, Result, bail};
 use hashbrown::HashMap;
 use parking_lot::RwLock;
 
+use crate::ddl::Ddl;
 use crate::error::refuse_any;
 use crate::point::{self, PointPlan};
 use crate::stack::SHALLOW;
-use crate::text::{Tokens, Upkeep};
+use crate::system::Show;
+use crate::text::{Pragma, Tokens, Upkeep};
 
 /// The cache holds this many statements, each of at most this many bytes.
 const CACHED_STATEMENTS: usize = 512;
@@ -40,12 +42,15 @@ struct Parsed {
     /// Whether it needs more stack than its caller is sure to have.
     deep: bool,
     /// The name of the one relation that a point plan could work on.
-    target: Option<String>,
+    target: Option<Name>,
     point: RwLock<Option<Compiled>>,
 }
 
-enum Form {
+pub(crate) enum Form {
     Tree(Box<ast::Statement>),
+    Ddl(Box<Ddl>),
+    Show(Show),
+    Pragma(Pragma),
     Upkeep(Upkeep),
 }
 
@@ -91,10 +96,7 @@ impl StatementCache {
     fn add(&self, sql: &str, tokens: Tokens) -> Result<Arc<Parsed>> {
         let (parameters, reads_past) = (tokens.parameters()?, tokens.reads_past());
         let deep = tokens.depth()? > SHALLOW;
-        let form = match tokens.upkeep()? {
-            Some(upkeep) => Form::Upkeep(upkeep),
-            None => Form::Tree(tokens.parse()?.into()),
-        };
+        let form = Form::parse(tokens)?;
         let target = form.tree().filter(|_| !deep && !reads_past).and_then(point::target);
         let point = RwLock::default();
         let parsed = Arc::new(Parsed { form, parameters, reads_past, deep, target, point });
@@ -111,6 +113,20 @@ impl StatementCache {
 }
 
 impl Form {
+    fn parse(tokens: Tokens) -> Result<Self> {
+        Ok(if let Some(upkeep) = tokens.upkeep()? {
+            Self::Upkeep(upkeep)
+        } else if let Some(ddl) = Ddl::parse(&tokens)? {
+            Self::Ddl(ddl.into())
+        } else if let Some(show) = Show::parse(&tokens)? {
+            Self::Show(show)
+        } else if let Some(pragma) = Pragma::parse(&tokens)? {
+            Self::Pragma(pragma)
+        } else {
+            Self::Tree(tokens.parse()?.into())
+        })
+    }
+
     fn tree(&self) -> Option<&ast::Statement> {
         if let Self::Tree(tree) = self { Some(tree) } else { None }
     }
@@ -156,7 +172,26 @@ impl Statement<'_> {
     /// Whether it only reads.
     pub fn is_query(&self) -> bool {
         use ast::Statement::{Explain, Query};
-        matches!(self.parsed.form.tree(), Some(Query(_) | Explain { .. }))
+        match self.form() {
+            Form::Tree(tree) => matches!(**tree, Query(_) | Explain { .. }),
+            Form::Pragma(pragma) => pragma.is_query(),
+            Form::Show(_) => true,
+            Form::Ddl(_) | Form::Upkeep(_) => false,
+        }
+    }
+
+    /// Whether it is a query, or a write with RETURNING.
+    pub fn returns_rows(&self) -> bool {
+        self.is_query() || self.form().tree().is_some_and(crate::dml::returns_rows)
+    }
+
+    /// The setting that it reads or changes, if it is a PRAGMA.
+    pub fn pragma(&self) -> Option<&Pragma> {
+        if let Form::Pragma(pragma) = self.form() { Some(pragma) } else { None }
+    }
+
+    pub(crate) fn form(&self) -> &Form {
+        &self.parsed.form
     }
 
     pub(crate) fn reads_past(&self) -> bool {
@@ -210,6 +245,7 @@ impl Statement<'_> {
             Form::Upkeep(_) => {
                 bail!(TransactionState, "CHECKPOINT and VACUUM cannot run inside a transaction")
             }
+            _ => bail!(Internal, "the statement has no syntax tree"),
         }
     }
 }

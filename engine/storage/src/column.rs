@@ -6,7 +6,7 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
-use crate::data::{SqlType, Value, assign_array, check_array};
+use crate::data::{Key, SqlType, Value, Zeros, assign_array, check_array};
 use crate::{ColumnId, Error, Result, error};
 
 /// A column of a table, a view or a result.
@@ -17,13 +17,75 @@ pub struct Column {
     sql_type: SqlType,
     nullable: bool,
     max_chars: Option<u32>,
+    default: Option<ColumnDefault>,
+    /// What it holds in the rows that are older than it, unless that is NULL.
+    fill: Option<Key>,
+}
+
+/// Where a column's value comes from when a write gives none.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ColumnDefault {
+    /// An expression that reads no column, as SQL.
+    Expression(String),
+    /// A counter: AUTO_INCREMENT, SERIAL or an identity.
+    Counter(Counter),
+}
+
+/// Numbers an INTEGER column. Each number is above all that the column has held or been promised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counter {
+    /// The least number that it gives.
+    pub start: i64,
+    /// How often it has been restarted. A restart forgets the earlier numbers.
+    pub restarts: u32,
+    /// GENERATED ALWAYS: a statement may not give a value of its own.
+    pub is_always: bool,
 }
 
 impl Column {
     #[doc(hidden)]
     pub fn new(place: usize, name: impl Into<String>, sql_type: SqlType) -> Self {
         let id = ColumnId(place as u32);
-        Self { id, name: name.into(), sql_type, nullable: true, max_chars: None }
+        Self {
+            id,
+            name: name.into(),
+            sql_type,
+            nullable: true,
+            max_chars: None,
+            default: None,
+            fill: None,
+        }
+    }
+
+    /// The column as an addition to a table, whose rows get `fill`, a value of its type.
+    #[doc(hidden)]
+    pub fn added(self, id: ColumnId, fill: &Value) -> Self {
+        Self { id, fill: (!fill.is_null()).then(|| Key::of([fill], Zeros::Distinct)), ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn rename(&mut self, name: impl Into<String>) {
+        self.name = name.into();
+    }
+
+    #[doc(hidden)]
+    pub fn allow_null(&mut self) {
+        self.nullable = true;
+    }
+
+    #[doc(hidden)]
+    pub fn set_default(&mut self, default: Option<ColumnDefault>) {
+        self.default = default;
+    }
+
+    #[doc(hidden)]
+    pub fn default(&self) -> Option<&ColumnDefault> {
+        self.default.as_ref()
+    }
+
+    #[doc(hidden)]
+    pub fn max_chars(&self) -> Option<u32> {
+        self.max_chars
     }
 
     #[doc(hidden)]

@@ -6,15 +6,20 @@ use arrow::array::ArrayRef;
 use serde::{Deserialize, Serialize};
 
 use crate::data::{Batch, SqlType, Value};
-use crate::{Column, Error, Layout, RelationId, Result, bail, error};
+use crate::{
+    Column, ColumnId, Constraint, Error, ForeignKey, Index, Layout, Name, RelationId, Result, Rule,
+    bail, error,
+};
 
 /// A table or a view.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Definition {
     /// Its id.
     pub id: RelationId,
+    /// How often it has been altered.
+    pub revision: u32,
     /// Its name.
-    pub name: String,
+    pub name: Name,
     /// Its columns, in order.
     pub columns: Arc<[Column]>,
     /// The places of the columns that tell its rows apart. A view's key is derived from its
@@ -24,11 +29,17 @@ pub struct Definition {
     pub view: Option<ViewDefinition>,
     /// How its segments are written.
     pub layout: Layout,
+    /// The rules of a table.
+    pub constraints: Vec<Constraint>,
+    /// Its indexes, besides the one on its key.
+    pub indexes: Vec<Index>,
 }
 
 /// The query of a view.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ViewDefinition {
+    /// Whether a flow keeps its rows. A plain view has none, and its readers run its query.
+    pub is_materialized: bool,
     /// The CREATE statement, as it was given.
     pub sql: String,
     /// What each name in the query meant when the view was created.
@@ -39,9 +50,13 @@ pub struct ViewDefinition {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Source {
     /// Its name in the view's query.
-    pub name: String,
+    pub name: Name,
     /// Its id.
     pub id: RelationId,
+    /// Its columns as they were when the view was created, which is how the query knows them.
+    pub columns: Arc<[Column]>,
+    /// Those that the query uses. They cannot be dropped or retyped.
+    pub used: Vec<ColumnId>,
 }
 
 /// One step of DDL.
@@ -49,11 +64,70 @@ pub struct Source {
 pub enum CatalogChange {
     /// Adds a table or a view.
     Create(Arc<Definition>),
+    /// Gives one its next revision. No row is rewritten: a column is known by its id, and one that
+    /// a row lacks reads as its fill. A column keeps its type for as long as it keeps its id.
+    Alter(Arc<Definition>),
     /// Removes one.
     Drop(RelationId),
+    /// Adds a schema.
+    CreateSchema(String),
+    /// Removes an empty schema.
+    DropSchema(String),
+    /// Sets the number that is kept for the user's migrations.
+    UserVersion(i64),
 }
 
 impl Definition {
+    /// A table with no key, constraint or index.
+    pub fn new(id: RelationId, name: Name, columns: impl Into<Arc<[Column]>>) -> Self {
+        let (revision, key, view, layout, constraints, indexes) = Default::default();
+        Self {
+            id,
+            revision,
+            name,
+            columns: columns.into(),
+            key,
+            view,
+            layout,
+            constraints,
+            indexes,
+        }
+    }
+
+    /// A copy to change and give to [`CatalogChange::Alter`].
+    pub fn next_revision(&self) -> Self {
+        Self { revision: self.revision.wrapping_add(1), ..self.clone() }
+    }
+
+    /// Whether it is a view that a flow keeps current.
+    pub fn is_materialized(&self) -> bool {
+        self.view.as_ref().is_some_and(|view| view.is_materialized)
+    }
+
+    /// The place of the column with this id, if it has one.
+    pub fn place_of(&self, id: ColumnId) -> Option<usize> {
+        self.columns.iter().position(|column| column.id() == id)
+    }
+
+    /// The places of columns that one of its constraints or indexes names.
+    pub fn places_of(&self, ids: impl IntoIterator<Item = ColumnId>) -> Vec<usize> {
+        let place = |id| self.place_of(id).expect("the catalog has checked the definition");
+        ids.into_iter().map(place).collect()
+    }
+
+    /// The ids of its key's columns.
+    pub fn key_ids(&self) -> Option<Vec<ColumnId>> {
+        Some(self.key.as_ref()?.iter().map(|&place| self.columns[place].id()).collect())
+    }
+
+    /// Its foreign keys, with their names.
+    pub fn foreign_keys(&self) -> impl Iterator<Item = (&str, &ForeignKey)> {
+        self.constraints.iter().filter_map(|constraint| match &constraint.rule {
+            Rule::ForeignKey(key) => Some((&*constraint.name, key)),
+            _ => None,
+        })
+    }
+
     /// Whether each distinct row is stored once, with its number of copies in a last, hidden
     /// column. A view without a key is, so that a row can be removed by its value.
     pub fn is_counted(&self) -> bool {

@@ -11,6 +11,7 @@ mod change;
 mod clock;
 mod column;
 mod commit;
+mod constraint;
 pub mod data;
 mod definition;
 pub mod disk;
@@ -18,6 +19,7 @@ mod error;
 mod ids;
 mod layout;
 mod memory;
+mod name;
 mod pieces;
 mod recorder;
 mod row;
@@ -26,13 +28,17 @@ pub mod store;
 
 pub use change::{Change, Operation};
 pub use clock::{Clock, SystemClock};
-pub use column::Column;
+pub use column::{Column, ColumnDefault, Counter};
 pub use commit::{ChangeBatch, Commit, ConsumerChange, Cursor, Piece};
+pub use constraint::{
+    Action, Check, Constraint, ForeignKey, Index, IndexColumn, IndexKind, Rule, Transitions,
+};
 pub use definition::{CatalogChange, Definition, Source, ViewDefinition};
 pub use error::{Code, Error, ErrorKind, Result};
 pub use ids::{ColumnId, Epoch, Position, RelationId, RowId, Slot, Version};
 pub use layout::{Checksum, Compression, Layout, Profile, SegmentSettings};
 pub use memory::{Memory, Reservation};
+pub use name::{Name, PUBLIC};
 pub use pieces::{PieceCursor, PieceWriter, Pieces};
 pub use recorder::{ClosureRecorder, MutationEvent, MutationRecorder};
 pub use row::{ColumnIndex, FromValue, Row};

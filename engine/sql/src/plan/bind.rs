@@ -4,15 +4,15 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    self, BinaryOperator, CastKind, DateTimeField, Expr, ExtractSyntax, FunctionArg,
-    FunctionArgExpr, FunctionArguments, Ident, SetExpr, SetOperator, SetQuantifier, TableFactor,
+    self, BinaryOperator, CastKind, Expr, SetExpr, SetOperator, SetQuantifier, TableFactor,
     UnaryOperator, VisitMut, VisitorMut,
 };
-use freshet_storage::data::{SqlType, Value};
+use freshet_storage::data::Value;
 use freshet_storage::{Error, Result, bail};
 
+use super::calls::bind_call;
 use super::columns::{name_columns, unhide_sort_inputs};
-use super::literals::{self, argument, cast, take};
+use super::literals::{self, argument, take};
 use super::relations::Relations;
 use super::typing::{AMONG, SETTLE};
 use super::using::Using;
@@ -117,7 +117,7 @@ impl VisitorMut for Binder<'_> {
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         self.doublings -= usize::from(doubles(expr));
-        flow(self.bind_expr(expr))
+        flow(bind_call(expr).and_then(|()| self.bind_expr(expr)))
     }
 }
 
@@ -167,9 +167,6 @@ impl Binder<'_> {
                 }
                 *expr = argument(&self.using.relations.version()?);
             }
-            Expr::Collate { .. } => {
-                bail!(Unsupported, "COLLATE is not supported. Text is ordered by its bytes")
-            }
             Expr::Interval(interval) => *expr = literals::interval(interval)?,
             Expr::Case { .. } | Expr::Ceil { .. } | Expr::Floor { .. } => {
                 *expr = custom(take(expr), SETTLE, argument(&Value::Null))
@@ -186,36 +183,6 @@ impl Binder<'_> {
             Expr::AnyOp { .. } | Expr::AllOp { .. } => {
                 bail!(Unsupported, "with an array, only = ANY and <> ALL are supported")
             }
-            Expr::AtTimeZone { .. } => {
-                bail!(Unsupported, "AT TIME ZONE is not supported. A TIMESTAMPTZ is shown in UTC")
-            }
-            Expr::Extract { field, expr: from, .. } => {
-                *expr = extract(&field.to_string(), take(from))?
-            }
-            Expr::Function(call) => match (name.as_deref(), &mut call.args) {
-                // DataFusion's are unsigned, and make DECIMAL of any arithmetic.
-                (Some("row_number" | "rank" | "dense_rank" | "ntile"), _) => {
-                    *expr = cast(take(expr), SqlType::Integer)
-                }
-                // DataFusion's has the Arrow type of JSON.
-                (Some("string_agg"), _) => *expr = cast(take(expr), SqlType::Text),
-                (Some("date_part"), FunctionArguments::List(list)) => {
-                    use {FunctionArg::Unnamed, FunctionArgExpr::Expr as Given};
-                    let [Unnamed(Given(Expr::Value(field))), Unnamed(Given(from))] =
-                        &mut list.args[..]
-                    else {
-                        bail!(
-                            Unsupported,
-                            "date_part takes the name of a field in quotes, and a date or a timestamp"
-                        );
-                    };
-                    *expr = extract(
-                        &field.value.clone().into_string().unwrap_or_default(),
-                        take(from),
-                    )?;
-                }
-                _ => {}
-            },
             _ => {}
         }
         Ok(())
@@ -228,7 +195,7 @@ fn custom(left: Expr, name: &str, right: Expr) -> Expr {
     Expr::Nested(Box::new(Expr::BinaryOp { left: Box::new(left), op, right: Box::new(right) }))
 }
 
-fn function_name(expr: &Expr) -> Option<String> {
+pub(super) fn function_name(expr: &Expr) -> Option<String> {
     matches!(expr, Expr::Function(_)).then(|| output_name(expr))
 }
 
@@ -242,30 +209,4 @@ fn counts_copies(body: &SetExpr) -> bool {
     (*op != SetOperator::Union && *set_quantifier == SetQuantifier::All)
         || counts_copies(left)
         || counts_copies(right)
-}
-
-/// EXTRACT as a FLOAT, with the fraction of a second. DataFusion's is a whole number.
-fn extract(field: &str, from: Expr) -> Result<Expr> {
-    let field = field.to_lowercase();
-    let (field, divisor) = match field.trim_matches('\'').trim_end_matches('s') {
-        "second" => ("microsecond", 1_000_000),
-        "millisecond" => ("microsecond", 1000),
-        field @ ("year" | "quarter" | "month" | "week" | "day" | "dow" | "doy" | "hour"
-        | "minute" | "microsecond" | "epoch") => (field, 1),
-        _ => bail!(Unsupported, "the field {field} of a date is not supported"),
-    };
-    let whole = Expr::Extract {
-        field: DateTimeField::Custom(Ident::new(field)),
-        syntax: ExtractSyntax::From,
-        expr: Box::new(from),
-    };
-    let float = cast(whole, SqlType::Float);
-    Ok(match divisor {
-        1 => float,
-        _ => Expr::BinaryOp {
-            left: Box::new(float),
-            op: BinaryOperator::Divide,
-            right: Box::new(argument(&divisor.into())),
-        },
-    })
 }

@@ -4,6 +4,7 @@
 //! PostgreSQL, and optimised. Whatever runs it afterwards computes the same values.
 
 mod bind;
+mod calls;
 mod columns;
 mod correct;
 mod guard;
@@ -14,13 +15,16 @@ mod ordering;
 mod relations;
 mod typing;
 mod using;
+mod view;
 
 use std::sync::{Arc, LazyLock};
 
 use chrono::{DateTime, Utc};
+use datafusion::catalog::TableProvider;
 use datafusion::common::DFSchema;
 use datafusion::common::alias::AliasGenerator;
 use datafusion::config::ConfigOptions;
+use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::registry::FunctionRegistry;
@@ -31,15 +35,15 @@ use datafusion::sql::planner::{ParserOptions, SqlToRel};
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::data::{SqlType, Value};
 use freshet_storage::store::{Catalog, Workspace};
-use freshet_storage::{Column, Definition, Result, Source, bail, error};
+use freshet_storage::{Column, Result, Source, bail};
 
 pub use self::ordering::is_group_key;
 use self::relations::Relations;
-pub(crate) use self::relations::TARGET;
+pub(crate) use self::relations::{GIVEN, TARGET};
 pub(crate) use self::typing::Typing;
+pub use self::view::plan_view;
 use crate::convert_error;
 use crate::functions::FUNCTIONS;
-use crate::text::Tokens;
 
 /// What a statement is run with.
 #[derive(Clone, Copy)]
@@ -77,6 +81,12 @@ impl<'a> Planner<'a> {
     /// Plans a view's query. Its names mean what `sources` says, once it has been created.
     pub fn for_view(catalog: &'a Catalog, sources: Option<&'a [Source]>) -> Self {
         Self { relations: Relations::new(catalog, None, sources), context: None }
+    }
+
+    /// Lets its plans read `table`, under `name` in the schema [`GIVEN`].
+    pub fn with_table(mut self, name: &'a str, table: Arc<dyn TableProvider>) -> Self {
+        self.relations.given.push((name, provider_as_source(table)));
+        self
     }
 
     pub fn plan(&self, query: ast::Query) -> Result<LogicalPlan> {
@@ -144,22 +154,6 @@ fn translate(
     bind::bind(&mut query, relations, arguments)?;
     let planner = SqlToRel::new_with_options(relations, ParserOptions::from(&options().sql_parser));
     planner.sql_statement_to_plan(ast::Statement::Query(Box::new(query))).map_err(convert_error)
-}
-
-/// The query of a view, and what its names mean.
-fn stored_query(view: &Definition) -> Result<(ast::Query, &[Source])> {
-    let stored =
-        view.view.as_ref().ok_or_else(|| error!(Internal, "\"{}\" is no view", view.name))?;
-    match Tokens::of(&stored.sql)?.parse()? {
-        ast::Statement::CreateView(create) => Ok((*create.query, &stored.sources)),
-        _ => bail!(Corrupt, "the definition of \"{}\" creates no view", view.name),
-    }
-}
-
-/// The plan of a view that is in `catalog`.
-pub fn plan_view(view: &Definition, catalog: &Catalog) -> Result<LogicalPlan> {
-    let (query, sources) = stored_query(view)?;
-    Planner::for_view(catalog, Some(sources)).plan(query)
 }
 
 /// The evaluator of one of a plan's expressions, over rows with the schema `input`.

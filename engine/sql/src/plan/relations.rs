@@ -3,9 +3,10 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{Column, Result as DataFusionResult, TableReference};
 use datafusion::config::ConfigOptions;
+use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::{ViewTable, provider_as_source};
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, TypePlanner};
 use datafusion::logical_expr::{
@@ -14,18 +15,21 @@ use datafusion::logical_expr::{
 };
 use freshet_storage::data::Value;
 use freshet_storage::store::{Catalog, Draft, Relation, Workspace};
-use freshet_storage::{Definition, Result, Source, Version, bail};
+use freshet_storage::{Definition, Name, PUBLIC, Result, Source, Version, bail};
 
-use super::{options, stored_query, translate};
+use super::view::stored_query;
+use super::{options, translate};
 use crate::convert_error;
 use crate::error::external;
 use crate::functions::FUNCTIONS;
-use crate::history;
 use crate::scan::Provider;
 use crate::types::Types;
+use crate::{history, system};
 
-/// In this schema, which no user can name, a table has its slots as a last column.
+/// In this catalog, which no user can name, a table has its slots as a last column.
 pub(crate) const TARGET: &str = "\0target";
+/// The schema of the tables that [`Planner::with_table`](super::Planner::with_table) adds.
+pub(crate) const GIVEN: &str = "\0given";
 
 pub(super) struct Relations<'a> {
     catalog: &'a Catalog,
@@ -34,6 +38,7 @@ pub(super) struct Relations<'a> {
     /// The names of a stored view's query.
     bound: Option<&'a [Source]>,
     read: RefCell<Vec<Source>>,
+    pub given: Vec<(&'a str, Arc<dyn TableSource>)>,
 }
 
 impl<'a> Relations<'a> {
@@ -42,7 +47,7 @@ impl<'a> Relations<'a> {
         workspace: Option<&'a Workspace<'a>>,
         bound: Option<&'a [Source]>,
     ) -> Self {
-        Self { catalog, workspace, bound, read: RefCell::default() }
+        Self { catalog, workspace, bound, read: RefCell::default(), given: Vec::new() }
     }
 
     pub fn into_sources(self) -> Vec<Source> {
@@ -60,8 +65,8 @@ impl<'a> Relations<'a> {
         Ok(Value::Integer(workspace.snapshot().version().0 as i64))
     }
 
-    fn relation(&self, name: &str) -> Result<&Arc<Relation>> {
-        match self.bound.map(|sources| sources.iter().find(|source| source.name == name)) {
+    fn relation(&self, name: &Name) -> Result<&Arc<Relation>> {
+        match self.bound.map(|sources| sources.iter().find(|source| source.name == *name)) {
             Some(Some(source)) => self.catalog.require(source.id),
             Some(None) => bail!(UndefinedTable, "the view does not read \"{name}\""),
             None => self.catalog.named(name),
@@ -69,19 +74,23 @@ impl<'a> Relations<'a> {
     }
 
     fn source(&self, reference: &TableReference) -> Result<Arc<dyn TableSource>> {
-        let with_slots = match (reference.catalog(), reference.schema()) {
-            (None, None | Some("public")) => false,
-            (None, Some(TARGET)) => true,
-            (None, Some(schema))
-                if let Some((version, now)) = history::version_of(schema).zip(self.workspace) =>
-            {
-                return past_source(reference.table(), version, now);
-            }
-            _ => bail!(Unsupported, "{reference}: schemas other than public are not supported"),
-        };
-        let relation = self.relation(reference.table())?;
+        let name = Name::new(reference.schema().unwrap_or(PUBLIC), reference.table());
+        let with_slots = reference.catalog() == Some(TARGET);
+        if let Some((version, now)) = history::version_of(name.schema()).zip(self.workspace) {
+            return past_source(name.bare(), version, now);
+        } else if reference.catalog().is_some() && !with_slots {
+            bail!(Syntax, "{reference} has too many parts. Write table, or schema.table");
+        } else if name.schema() == GIVEN
+            && let Some((_, table)) = self.given.iter().find(|(given, _)| *given == name.bare())
+        {
+            return Ok(table.clone());
+        } else if system::is_system(name.schema()) {
+            return system::table(&name, self.catalog).map(provider_as_source);
+        }
+        let relation = self.relation(&name)?;
         let definition = &relation.definition;
-        let source = Source { name: reference.table().into(), id: definition.id };
+        let (columns, used) = (definition.columns.clone(), Vec::new());
+        let source = Source { name, id: definition.id, columns, used };
         if !self.read.borrow().contains(&source) {
             self.read.borrow_mut().push(source);
         }
@@ -130,6 +139,14 @@ fn past_source(name: &str, version: Version, now: &Workspace) -> Result<Arc<dyn 
 impl ContextProvider for Relations<'_> {
     fn get_table_source(&self, name: TableReference) -> DataFusionResult<Arc<dyn TableSource>> {
         self.source(&name).map_err(external)
+    }
+
+    fn create_cte_work_table(
+        &self,
+        name: &str,
+        schema: SchemaRef,
+    ) -> DataFusionResult<Arc<dyn TableSource>> {
+        Ok(provider_as_source(Arc::new(CteWorkTable::new(name, schema))))
     }
 
     fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {

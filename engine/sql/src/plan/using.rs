@@ -80,14 +80,17 @@ impl Using<'_> {
         if let TableFactor::NestedJoin { table_with_joins, alias: None } = table {
             return self.joined(table_with_joins);
         }
-        let is_local =
-            |name: &_| relation_name(name).is_ok_and(|name| self.local_names.contains(&name));
+        let is_local = |name: &_| {
+            relation_name(name).is_ok_and(|name| self.local_names.contains(&name.to_string()))
+        };
         let uses_with = visit_relations(table, |name| {
             if is_local(name) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });
         let qualifier = match table {
             _ if uses_with.is_break() => None,
-            TableFactor::Table { name, alias: None, .. } => Some(relation_name(name)?),
+            TableFactor::Table { name, alias: None, .. } => {
+                Some(relation_name(name)?.bare().to_owned())
+            }
             TableFactor::Table { alias, .. } | TableFactor::Derived { alias, .. } => {
                 alias.as_ref().map(|alias| ident(&alias.name))
             }

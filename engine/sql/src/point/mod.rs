@@ -13,7 +13,7 @@ use std::sync::Arc;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Expr, SelectItem};
 use freshet_storage::data::{ColumnarBuffer, Key, SqlType, Value, Zeros};
 use freshet_storage::store::Workspace;
-use freshet_storage::{Column, Definition, Result};
+use freshet_storage::{Column, Definition, Name, Result};
 use smallvec::SmallVec;
 
 pub(crate) use self::scalar::Scalar;
@@ -48,7 +48,7 @@ enum Work {
 }
 
 /// The name of the relation that a statement works on, if its form allows a point plan.
-pub(crate) fn target(tree: &ast::Statement) -> Option<String> {
+pub(crate) fn target(tree: &ast::Statement) -> Option<Name> {
     parts(tree).map(|(target, _)| target.name)
 }
 

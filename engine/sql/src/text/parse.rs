@@ -8,47 +8,20 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 use freshet_storage::data::Value;
-use freshet_storage::{Error, Result, bail, error};
+use freshet_storage::{Result, bail};
 
+use super::depth::MAX_NESTING;
+use super::spelling::respell;
 use super::{Upkeep, as_of};
 use crate::error::syntax;
 use crate::stack::{self, SHALLOW};
 
 const MAX_STATEMENT_BYTES: usize = 128 << 20;
-/// Parentheses, subqueries and prefix operators, one inside another.
-const MAX_NESTING: usize = 64;
-/// Operators in one expression, joins in one FROM, or queries in one UNION. Each deepens the tree.
-const MAX_CHAIN: usize = 1000;
-/// A level of nesting takes about as much stack as this many operators.
-const NESTING_WEIGHT: usize = 8;
 const MAX_PARAMETERS: usize = 65_535;
 
-pub(crate) fn too_deep() -> Error {
-    error!(
-        Limit,
-        "the statement is too deep: the limits are {MAX_NESTING} levels of nesting, and {MAX_CHAIN} operators in a row"
-    )
-}
-
-/// In PostgreSQL a comparison never ends in a sign, so `x>-1` compares. The tokenizer reads `>-`.
-fn split_off_signs(token: TokenWithSpan) -> Vec<TokenWithSpan> {
-    let Token::CustomBinaryOperator(text) = &token.token else { return vec![token] };
-    let (operator, signs) = text.split_at(text.trim_end_matches(['+', '-']).len());
-    let operator = match operator {
-        _ if signs.contains("--") => return vec![token],
-        "<" => Token::Lt,
-        "<=" => Token::LtEq,
-        ">" => Token::Gt,
-        ">=" => Token::GtEq,
-        "<>" => Token::Neq,
-        _ => return vec![token],
-    };
-    let signs = signs.chars().map(|sign| if sign == '-' { Token::Minus } else { Token::Plus });
-    [operator].into_iter().chain(signs).map(|part| TokenWithSpan::new(part, token.span)).collect()
-}
-
 /// The tokens of one statement.
-pub(crate) struct Tokens(Vec<TokenWithSpan>);
+#[derive(Clone)]
+pub(crate) struct Tokens(pub Vec<TokenWithSpan>);
 
 impl Tokens {
     pub fn of(sql: &str) -> Result<Self> {
@@ -56,14 +29,12 @@ impl Tokens {
             bail!(Limit, "the statement is over the limit of {} MiB", MAX_STATEMENT_BYTES >> 20);
         }
         let tokens = Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize_with_location();
-        let mut tokens = tokens.map_err(|error| syntax(&error.into()))?;
-        if tokens.iter().any(|token| matches!(token.token, Token::CustomBinaryOperator(_))) {
-            tokens = tokens.into_iter().flat_map(split_off_signs).collect();
-        }
-        Ok(Self(tokens))
+        let tokens = tokens.map_err(|error| syntax(&error.into()))?;
+        Ok(Self(respell(tokens)))
     }
 
-    fn code(&self) -> impl Iterator<Item = &Token> {
+    /// Its tokens, less spaces and comments.
+    pub fn code(&self) -> impl Iterator<Item = &Token> {
         self.0.iter().map(|token| &token.token).filter(|t| !matches!(t, Token::Whitespace(_)))
     }
 
@@ -126,6 +97,11 @@ impl Tokens {
         is_upkeep.then(|| Upkeep::parse(parser(self.0.clone()))).transpose()
     }
 
+    /// A parser at its first token, for a form that is ours.
+    pub fn parser(self) -> Parser<'static> {
+        parser(self.0)
+    }
+
     pub fn parse(self) -> Result<ast::Statement> {
         stack::run(self.depth()? > SHALLOW, || {
             if !self.reads_past() {
@@ -135,59 +111,6 @@ impl Tokens {
             let mut statement = one_statement(rest)?;
             as_of::put_back(&mut statement, clauses).map(|()| statement)
         })
-    }
-
-    /// About the depth of its tree, which must be within the limits. The parser builds
-    /// `1 + 1 + ...` in a loop, so its own limit does not bound that.
-    pub fn depth(&self) -> Result<usize> {
-        #[derive(Default, Clone, Copy)]
-        struct Level {
-            operators: usize,
-            queries: usize,
-            /// The depth of the deepest part closed within it.
-            inner: usize,
-            in_from: bool,
-        }
-        let (mut outer, mut level, mut deepest) = (Vec::new(), Level::default(), 0);
-        let mut previous = Keyword::NoKeyword;
-        for token in self.code() {
-            use Keyword::{AND, AT, BETWEEN, COLLATE, EXCEPT, ILIKE, IN, INTERSECT, IS};
-            use Keyword::{DISTINCT, FROM, GROUP, NOT, ORDER, SELECT, WHERE};
-            use Keyword::{JOIN, LIKE, NOTNULL, OR, SIMILAR, UNION, XOR};
-            match token {
-                Token::LParen if outer.len() >= MAX_NESTING => return Err(too_deep()),
-                Token::LParen => outer.push(std::mem::take(&mut level)),
-                Token::RParen => {
-                    let depth = level.operators + level.queries + level.inner;
-                    level = outer.pop().unwrap_or_default();
-                    level.inner = level.inner.max(depth);
-                }
-                // In FROM, a comma is a join.
-                Token::Comma if level.in_from => level.queries += 1,
-                Token::Comma => (level.operators, level.inner) = (0, 0),
-                Token::Word(word) => match word.keyword {
-                    UNION | EXCEPT | INTERSECT | JOIN => level.queries += 1,
-                    AND | OR | XOR | IS | IN | LIKE | ILIKE | SIMILAR | BETWEEN | AT | COLLATE
-                    | NOT | NOTNULL => level.operators += 1,
-                    FROM => level.in_from = previous != DISTINCT,
-                    SELECT | WHERE | GROUP | ORDER => level.in_from = false,
-                    _ => {}
-                },
-                Token::Number(..)
-                | Token::SingleQuotedString(_)
-                | Token::Placeholder(_)
-                | Token::Period => {}
-                _ => level.operators += 1,
-            }
-            previous =
-                if let Token::Word(word) = token { word.keyword } else { Keyword::NoKeyword };
-            let chain = level.operators + level.queries + level.inner;
-            if chain > MAX_CHAIN {
-                return Err(too_deep());
-            }
-            deepest = deepest.max(chain + NESTING_WEIGHT * outer.len());
-        }
-        Ok(deepest)
     }
 }
 

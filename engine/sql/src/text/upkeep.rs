@@ -2,7 +2,7 @@
 
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use freshet_storage::{Result, bail};
+use freshet_storage::{Name, Result, bail};
 
 use super::{is_word, relation_name};
 use crate::error::syntax;
@@ -15,7 +15,7 @@ pub enum Upkeep {
     /// VACUUM.
     Vacuum {
         /// The table or view, if it is not for all of them.
-        relation: Option<String>,
+        relation: Option<Name>,
         /// Whether it only counts.
         dry_run: bool,
     },

@@ -1,25 +1,36 @@
 //! The relations that exist at one version. DDL makes a new catalog and leaves the old to readers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 
 use super::{Relation, RowsEntry};
-use crate::{CatalogChange, Definition, ErrorKind, RelationId, Result, Space, bail, error};
+use crate::{
+    CatalogChange, Definition, ErrorKind, ForeignKey, Name, PUBLIC, RelationId, Result, Space,
+    bail, error,
+};
 
 /// Relations by id and by name.
 #[derive(Clone)]
 pub struct Catalog {
     space: Arc<Space>,
     relations: BTreeMap<RelationId, Arc<Relation>>,
-    names: HashMap<String, RelationId>,
+    names: HashMap<Name, RelationId>,
+    schemas: BTreeSet<String>,
+    user_version: i64,
 }
 
 impl Catalog {
     /// A catalog with no relation.
     pub fn new(space: Arc<Space>) -> Self {
-        Self { space, relations: BTreeMap::new(), names: HashMap::new() }
+        Self {
+            space,
+            relations: BTreeMap::new(),
+            names: HashMap::new(),
+            schemas: [PUBLIC.into()].into(),
+            user_version: 0,
+        }
     }
 
     /// Every relation, oldest first.
@@ -38,14 +49,44 @@ impl Catalog {
     }
 
     /// The relation with this name, if it exists.
-    pub fn lookup(&self, name: &str) -> Option<&Arc<Relation>> {
+    pub fn lookup(&self, name: &Name) -> Option<&Arc<Relation>> {
         self.get(*self.names.get(name)?)
     }
 
     /// The relation with this name.
-    pub fn named(&self, name: &str) -> Result<&Arc<Relation>> {
+    pub fn named(&self, name: &Name) -> Result<&Arc<Relation>> {
         self.lookup(name)
             .ok_or_else(|| error!(UndefinedTable, "no table or view is named \"{name}\""))
+    }
+
+    /// The relation whose name reads as `text`, as the API gives names. One in `public` goes first.
+    pub fn spelled(&self, text: &str) -> Result<&Arc<Relation>> {
+        self.named(&text.into()).or_else(|missing| {
+            let mut splits =
+                text.match_indices('.').map(|(dot, _)| (&text[..dot], &text[dot + 1..]));
+            splits.find_map(|(schema, bare)| self.lookup(&Name::new(schema, bare))).ok_or(missing)
+        })
+    }
+
+    /// The schemas, in order.
+    pub fn schemas(&self) -> &BTreeSet<String> {
+        &self.schemas
+    }
+
+    /// The number that is kept for the user's migrations.
+    pub fn user_version(&self) -> i64 {
+        self.user_version
+    }
+
+    /// The foreign keys that refer to a table, each with its child and its name.
+    pub fn references(
+        &self,
+        parent: RelationId,
+    ) -> impl Iterator<Item = (&Arc<Relation>, &str, &ForeignKey)> {
+        self.relations().flat_map(move |child| {
+            let keys = child.definition.foreign_keys().filter(move |(_, key)| key.parent == parent);
+            keys.map(move |(name, key)| (child, name, key))
+        })
     }
 
     /// The views that read a relation.
@@ -62,6 +103,12 @@ impl Catalog {
                 definition.clone(),
                 &RowsEntry::default(),
             ))),
+            CatalogChange::Alter(_)
+            | CatalogChange::CreateSchema(_)
+            | CatalogChange::DropSchema(_)
+            | CatalogChange::UserVersion(_) => {
+                bail!(Unsupported, "this change of the catalog is not supported")
+            }
             CatalogChange::Drop(id) => {
                 let name = self.require(*id)?.definition.name.clone();
                 if let Some(view) = self.dependents(*id).next() {

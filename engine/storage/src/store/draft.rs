@@ -187,6 +187,6 @@ pub(super) fn in_batches(slots: &RoaringTreemap) -> impl Iterator<Item = Vec<Slo
     })
 }
 
-fn pick<T: Copy>(items: &[T], rows: &[u32]) -> Vec<T> {
+pub(super) fn pick<T: Copy>(items: &[T], rows: &[u32]) -> Vec<T> {
     rows.iter().map(|&row| items[row as usize]).collect()
 }

@@ -8,6 +8,7 @@ mod catalog;
 mod condition;
 mod draft;
 mod history;
+mod integrity;
 mod relation;
 mod room;
 mod scan;

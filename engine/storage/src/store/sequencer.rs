@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use roaring::RoaringTreemap;
 
-use super::{Catalog, Edition, Relation, Store, Table};
+use super::{Catalog, Edition, Relation, Store, Table, integrity};
 use crate::data::Batch;
 use crate::{CatalogChange, Commit, Pieces, RelationId, Result, Slot, Version, bail};
 
@@ -90,6 +90,7 @@ impl Sequencer {
                     }
                 }
             }
+            integrity::check(&next, relation, checked)?;
         }
         Ok(next)
     }
@@ -119,6 +120,7 @@ impl Sequencer {
                         .get(*id)
                         .inspect(|dropped| self.store.note_dropped(dropped, commit.version));
                 }
+                _ => {}
             }
         }
         self.store.note_commit(commit.timestamp);

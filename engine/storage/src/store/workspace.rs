@@ -4,11 +4,13 @@
 
 use std::sync::Arc;
 
-use super::draft::{FIRST_PRIVATE, Overlay, in_batches};
+use super::draft::{FIRST_PRIVATE, Overlay, in_batches, pick};
 use super::sequencer::{check_absent, check_live};
 use super::{Catalog, Draft, Relation, Scan, Snapshot, Table};
 use crate::data::{Batch, Key, Value};
-use crate::{CatalogChange, Definition, Error, RelationId, Result, RowId, Slot, Version, error};
+use crate::{
+    CatalogChange, ColumnId, Definition, Error, RelationId, Result, RowId, Slot, Version, error,
+};
 
 /// The id of a private row that replaces no committed one.
 const NEW_ROW: RowId = RowId(FIRST_PRIVATE.0);
@@ -117,6 +119,43 @@ impl<'a> Workspace<'a> {
             }
         }
         Ok(slots)
+    }
+
+    /// The rows whose values in `columns` have each key, as the key's place and the row's slot. The
+    /// columns are those of the table's key, of an index, or of one of its foreign keys.
+    pub fn lookup(
+        &self,
+        table: &Relation,
+        columns: &[ColumnId],
+        keys: &[Key],
+    ) -> Result<Vec<(usize, Slot)>> {
+        let mut found = table.rows().lookup(columns, keys, self.snapshot.version())?;
+        if let Some(Overlay { added, removed, .. }) = self.overlay(table.definition.id) {
+            found.retain(|(_, slot)| !removed.contains(slot.0));
+            found.extend(added.lookup(columns, keys, Table::LATEST)?);
+        }
+        Ok(found)
+    }
+
+    /// The rows in `slots`, in that order, which are at most a batch. They may have been removed
+    /// by this statement.
+    pub fn fetch(&self, table: &Relation, slots: &[Slot]) -> Result<Batch> {
+        let Some(overlay) = self.overlay(table.definition.id) else {
+            return Ok(table.rows().fetch(slots)?.0);
+        };
+        let (own, committed): (Vec<u32>, Vec<u32>) =
+            (0..slots.len() as u32).partition(|&place| slots[place as usize] >= FIRST_PRIVATE);
+        let part = |rows: &Table, places: &[u32]| Ok(rows.fetch(&pick(slots, places))?.0);
+        if own.is_empty() || committed.is_empty() {
+            return Ok(if own.is_empty() { table.rows() } else { &overlay.added }.fetch(slots)?.0);
+        }
+        let parts: Result<Vec<_>> =
+            [part(&overlay.added, &own), part(table.rows(), &committed)].into_iter().collect();
+        let mut back = vec![0; slots.len()];
+        (0..)
+            .zip(own.iter().chain(&committed))
+            .for_each(|(row, &place)| back[place as usize] = row);
+        Batch::concat(&parts?)?.take(&back)
     }
 
     /// Adds new rows.

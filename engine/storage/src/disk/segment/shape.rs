@@ -73,6 +73,11 @@ impl Shape {
     /// The place of the column that its profile orders rows by.
     pub fn ordering_column(&self) -> Option<usize> {
         let (Profile::Timeseries(id) | Profile::Spatial(id)) = self.profile else { return None };
+        self.place_of(id)
+    }
+
+    /// The place of the column with this id, if it has one.
+    pub fn place_of(&self, id: ColumnId) -> Option<usize> {
         self.columns.iter().position(|&(column, _)| column == id)
     }
 }

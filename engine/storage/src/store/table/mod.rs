@@ -16,6 +16,7 @@
 mod chunk;
 mod compaction;
 mod deletions;
+mod index;
 mod order;
 mod scan;
 mod seal;

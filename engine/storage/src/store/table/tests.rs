@@ -132,9 +132,9 @@ fn run(seed: u64) {
         checksum: Some([Checksum::Crc32c, Checksum::Xxh3, Checksum::Shake256][choice % 3]),
         compression: Some([Compression::None, Compression::Lz4, Compression::Zstd][choice / 2 % 3]),
     };
-    let columns = (0..2).map(|place| Column::new(place, "c", types[place])).collect();
+    let columns: Vec<_> = (0..2).map(|place| Column::new(place, "c", types[place])).collect();
     let definition =
-        Definition { id: ID, name: "t".into(), columns, key: Some(vec![0]), view: None, layout };
+        Definition { key: Some(vec![0]), layout, ..Definition::new(ID, "t".into(), columns) };
     let open = |saved: &RowsEntry| {
         Arc::new(Table::new(Shape::new(&space, &definition), space.memory.tail(), saved))
     };
@@ -207,15 +207,8 @@ fn a_tail_that_is_never_sealed_drops_its_garbage() {
 fn keyed(dir: &tempfile::TempDir, key_type: SqlType) -> (Arc<Table>, Arc<Space>) {
     let folder = Folder::new(Arc::new(OsVfs), dir.path().into()).unwrap();
     let space = Space::new(folder, 1 << 30, SegmentSettings::default());
-    let columns = [Column::new(0, "k", key_type), Column::new(1, "v", SqlType::Integer)].into();
-    let definition = Definition {
-        id: ID,
-        name: "t".into(),
-        columns,
-        key: Some(vec![0]),
-        view: None,
-        layout: Layout::default(),
-    };
+    let columns = [Column::new(0, "k", key_type), Column::new(1, "v", SqlType::Integer)];
+    let definition = Definition { key: Some(vec![0]), ..Definition::new(ID, "t".into(), columns) };
     (
         Arc::new(Table::new(
             Shape::new(&space, &definition),

@@ -9,14 +9,15 @@ use datafusion::sql::sqlparser::ast::{
 };
 use freshet_storage::store::Workspace;
 use freshet_storage::{
-    CatalogChange, Column, Definition, Layout, RelationId, Result, ViewDefinition, bail,
+    CatalogChange, Column, Definition, RelationId, Result, ViewDefinition, bail,
 };
 use hashbrown::HashSet;
 
+use crate::Outcome;
 use crate::error::refuse_any;
 use crate::layout::layout;
-use crate::plan::{Planner, result_columns};
-use crate::text::{ident, relation_name};
+use crate::plan::{Context, Planner, result_columns};
+use crate::text::{Tokens, ident, is_word, relation_name};
 use crate::types::{max_chars, sql_type};
 
 const MAX_COLUMNS: usize = 1600;
@@ -29,7 +30,43 @@ pub struct NewView {
     pub plan: LogicalPlan,
 }
 
-pub(crate) fn create_table(create: &ast::CreateTable, workspace: &mut Workspace) -> Result<()> {
+/// A statement that changes the catalog.
+pub(crate) struct Ddl(ast::Statement);
+
+impl Ddl {
+    /// The statement, if it is one.
+    pub fn parse(tokens: &Tokens) -> Result<Option<Self>> {
+        let begins =
+            |first| ["create", "alter", "drop", "truncate"].iter().any(|w| is_word(first, w));
+        let is_ddl = tokens.code().next().is_some_and(begins);
+        is_ddl.then(|| tokens.clone().parse().map(Self)).transpose()
+    }
+
+    /// Runs it. Its text is `sql`.
+    pub async fn run(
+        &self,
+        sql: &str,
+        workspace: &mut Workspace<'_>,
+        context: Context<'_>,
+    ) -> Result<Outcome> {
+        match self.0.clone() {
+            ast::Statement::CreateTable(create) => create_table(&create, workspace)?,
+            ast::Statement::CreateView(create) => {
+                refuse_any(&[(!context.arguments.is_empty(), "a parameter in a view")])?;
+                if let Some(view) = create_view(create, sql, workspace)? {
+                    return Ok(Outcome::View(Box::new(view)));
+                }
+            }
+            ast::Statement::Drop { object_type, if_exists, names, cascade, .. } => {
+                drop(object_type, &names, if_exists, cascade, workspace)?
+            }
+            other => return Err(crate::execute::unsupported(&other)),
+        }
+        Ok(Outcome::Changed(0))
+    }
+}
+
+fn create_table(create: &ast::CreateTable, workspace: &mut Workspace) -> Result<()> {
     let options = match &create.table_options {
         CreateTableOptions::None => &[][..],
         CreateTableOptions::With(options) => options,
@@ -76,14 +113,7 @@ pub(crate) fn create_table(create: &ast::CreateTable, workspace: &mut Workspace)
     check_columns(&columns)?;
 
     let id = workspace.snapshot().store().new_id();
-    let mut table = Definition {
-        id,
-        name,
-        columns: columns.into(),
-        key: None,
-        view: None,
-        layout: Layout::default(),
-    };
+    let mut table = Definition::new(id, name, columns);
     table.key = match &keys[..] {
         [] => None,
         [names] => Some(table.places(names)?),
@@ -158,17 +188,14 @@ pub(crate) fn create_view(
         columns[place] = Column::new(place, ident(&given.name), columns[place].sql_type());
     }
     check_columns(&columns)?;
-    let view = Some(ViewDefinition { sql: sql.into(), sources: planner.into_sources() });
+    let view = Some(ViewDefinition {
+        is_materialized: true,
+        sql: sql.into(),
+        sources: planner.into_sources(),
+    });
     let id = workspace.snapshot().store().new_id();
     Ok(Some(NewView {
-        definition: Definition {
-            id,
-            name,
-            columns: columns.into(),
-            key: None,
-            view,
-            layout: Layout::default(),
-        },
+        definition: Definition { view, ..Definition::new(id, name, columns) },
         plan,
     }))
 }

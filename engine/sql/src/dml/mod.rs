@@ -8,19 +8,44 @@ use arrow::datatypes::{DataType, UInt64Type};
 use datafusion::sql::sqlparser::ast::{self, Expr, SelectItem, SetExpr, TableFactor};
 use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS, Value};
 use freshet_storage::store::{Relation, Workspace};
-use freshet_storage::{ChangeBatch, Definition, PieceWriter, Result, Slot, bail};
+use freshet_storage::{ChangeBatch, Definition, Name, PieceWriter, Result, Slot, bail};
 use futures::{Stream, TryStreamExt};
 
 use crate::error::refuse_any;
 use crate::plan::{Context, Planner, TARGET};
 use crate::point::Scalar;
-use crate::query::{self, Query};
+use crate::query::Query;
 use crate::scan::SLOT_COLUMN;
 use crate::text::{ident, quoted, relation_name, simple_name, template};
+use crate::{Outcome, answer};
+
+/// Runs an INSERT, an UPDATE or a DELETE.
+pub(crate) async fn run(
+    tree: ast::Statement,
+    workspace: &mut Workspace<'_>,
+    context: Context<'_>,
+) -> Result<Outcome> {
+    Ok(Outcome::Changed(match tree {
+        ast::Statement::Insert(statement) => insert(statement, workspace, context).await?,
+        ast::Statement::Update(statement) => update(statement, workspace, context).await?,
+        ast::Statement::Delete(statement) => delete(statement, workspace, context).await?,
+        _ => bail!(Internal, "the statement writes no rows"),
+    }))
+}
+
+/// Whether a statement is a write that has RETURNING.
+pub(crate) fn returns_rows(tree: &ast::Statement) -> bool {
+    match tree {
+        ast::Statement::Insert(insert) => insert.returning.is_some(),
+        ast::Statement::Update(update) => update.returning.is_some(),
+        ast::Statement::Delete(delete) => delete.returning.is_some(),
+        _ => false,
+    }
+}
 
 /// The table that a statement writes or reads, as it names it.
 pub(crate) struct Target {
-    pub name: String,
+    pub name: Name,
     /// What qualifies its columns.
     pub alias: String,
 }
@@ -34,7 +59,7 @@ impl Target {
             {
                 let name = relation_name(name)?;
                 Ok(Self {
-                    alias: alias.as_ref().map_or(name.clone(), |alias| ident(&alias.name)),
+                    alias: alias.as_ref().map_or(name.bare().into(), |alias| ident(&alias.name)),
                     name,
                 })
             }
@@ -56,7 +81,7 @@ impl Target {
             bail!(Unsupported, "INSERT takes the name of a table");
         };
         let name = relation_name(name)?;
-        Ok(Self { alias: name.clone(), name })
+        Ok(Self { alias: name.bare().into(), name })
     }
 
     pub fn of_update(update: &ast::Update) -> Result<Self> {
@@ -110,7 +135,8 @@ impl Target {
             && let TableFactor::Table { name, alias: Some(alias), .. } =
                 &mut select.from[0].relation
         {
-            *name = vec![quoted(TARGET), quoted(&self.name)].into();
+            *name =
+                vec![quoted(TARGET), quoted(self.name.schema()), quoted(self.name.bare())].into();
             (alias.name, select.selection) = (quoted(&self.alias), filter);
         }
         let plan = Planner::for_statement(workspace, context).plan(query)?;
@@ -276,7 +302,7 @@ pub(crate) async fn evaluate(
     }
     for places in planned.chunks(100) {
         let query = select(places.iter().map(|&place| cells[place].clone()), "SELECT 1");
-        let mut result = query::run(query, workspace, context).await?;
+        let mut result = answer::run(query, workspace, context).await?;
         let (first, second) = (result.next().transpose()?, result.next());
         let Some(row) = first.filter(|rows| rows.len() == 1 && second.is_none()) else {
             bail!(InvalidStatement, "each item of VALUES must be one value")

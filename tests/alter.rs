@@ -1,0 +1,1 @@
+//! ALTER TABLE in the store: old rows, old readers, views, consumers and restarts.

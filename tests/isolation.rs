@@ -1,0 +1,1 @@
+//! Isolation levels and savepoints.

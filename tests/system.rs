@@ -1,0 +1,1 @@
+//! `information_schema`, SHOW, DESCRIBE and PRAGMA.
