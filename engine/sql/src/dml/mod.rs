@@ -33,9 +33,28 @@ pub(crate) async fn run(
     }))
 }
 
+/// The INSERT, UPDATE or DELETE that a statement is, after its WITH if it has one.
+fn write_of(tree: &ast::Statement) -> Option<&ast::Statement> {
+    match tree {
+        ast::Statement::Insert(_) | ast::Statement::Update(_) | ast::Statement::Delete(_) => {
+            Some(tree)
+        }
+        ast::Statement::Query(query) => match &*query.body {
+            SetExpr::Insert(write) | SetExpr::Update(write) | SetExpr::Delete(write) => Some(write),
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
+/// Whether a statement is one for [`run`]. The parser takes a write after WITH for a query.
+pub(crate) fn is_write(tree: &ast::Statement) -> bool {
+    write_of(tree).is_some()
+}
+
 /// Whether a statement is a write that has RETURNING.
 pub(crate) fn returns_rows(tree: &ast::Statement) -> bool {
-    match tree {
+    match write_of(tree).unwrap_or(tree) {
         ast::Statement::Insert(insert) => insert.returning.is_some(),
         ast::Statement::Update(update) => update.returning.is_some(),
         ast::Statement::Delete(delete) => delete.returning.is_some(),

@@ -3,13 +3,17 @@
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::data::Value;
-use freshet_storage::store::{Relation, Workspace};
+use freshet_storage::store::{Catalog, Relation, Workspace};
 use freshet_storage::{Check, Column, Definition, Result, bail};
 
 use crate::plan::Context;
 
 /// A CHECK of `table`, if `expr` can be one.
-pub(crate) fn declare_check(_expr: &ast::Expr, _table: &Definition) -> Result<Check> {
+pub(crate) fn declare_check(
+    _expr: &ast::Expr,
+    _table: &Definition,
+    _catalog: &Catalog,
+) -> Result<Check> {
     bail!(Unsupported, "CHECK is not supported")
 }
 
@@ -19,13 +23,21 @@ pub(crate) fn check_text(check: &Check, _table: &Definition) -> Result<String> {
 }
 
 /// The text to store for a DEFAULT of `column`, if `expr` can be one.
-pub(crate) fn declare_default(_expr: &ast::Expr, _column: &Column) -> Result<String> {
+pub(crate) fn declare_default(
+    _expr: &ast::Expr,
+    _column: &Column,
+    _catalog: &Catalog,
+) -> Result<String> {
     bail!(Unsupported, "DEFAULT is not supported")
 }
 
 /// The value that a column's default gives every row at `now`: NULL if it has no default, and
 /// `None` if rows differ, as with a counter or `random()`.
-pub(crate) fn constant_default(_column: &Column, _now: i64) -> Result<Option<Value>> {
+pub(crate) fn constant_default(
+    _column: &Column,
+    _now: i64,
+    _catalog: &Catalog,
+) -> Result<Option<Value>> {
     Ok(Some(Value::Null))
 }
 
