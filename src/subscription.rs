@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshet_actors::{Delivery, Follower, Start, block_on, block_on_for};
-use freshet_storage::{Change, Definition, Piece, Position, Result, Version, error};
+use freshet_storage::{Change, Piece, Position, Result, Version, error};
 use futures::Stream;
 
 use crate::opening::Opening;
@@ -51,8 +51,7 @@ impl Subscribe {
     /// [`Subscribe::start`] as a future.
     pub async fn start_async(self) -> Result<Subscription> {
         let follower = self.opening.core()?.engine.follow(self.start).await?;
-        let relations = follower.definitions().cloned().collect();
-        Ok(Subscription { follower, relations, ended: false })
+        Ok(Subscription { follower, ended: false })
     }
 }
 
@@ -62,7 +61,6 @@ impl Subscribe {
 /// does not keep the database open, and however slow it is, no writer waits for it.
 pub struct Subscription {
     follower: Follower,
-    relations: Arc<[Arc<Definition>]>,
     ended: bool,
 }
 
@@ -105,7 +103,7 @@ impl Subscription {
         }
         let next = self.follower.next(until).await.transpose()?;
         self.ended = next.is_err();
-        Some(next.map(|delivery| ChangeSet { delivery, relations: self.relations.clone() }))
+        Some(next.map(|delivery| ChangeSet { delivery }))
     }
 }
 
@@ -129,7 +127,6 @@ impl fmt::Debug for Subscription {
 #[derive(Debug)]
 pub struct ChangeSet {
     delivery: Delivery,
-    relations: Arc<[Arc<Definition>]>,
 }
 
 impl ChangeSet {
@@ -145,10 +142,7 @@ impl ChangeSet {
 
     /// The changes. Each relation's deletes come first, then its updates, then its inserts.
     pub fn changes(&self) -> impl Iterator<Item = Change> {
-        self.delivery.pieces.iter().flat_map(|piece| {
-            let relation =
-                self.relations.iter().find(|relation| Some(relation.id) == piece.relation());
-            let relation = relation.expect("a subscription gets the pieces of its own relations");
+        self.delivery.pieces.iter().flat_map(|(relation, piece)| {
             let (rows, health) = match piece {
                 Piece::Rows(batch) => {
                     (Some(Change::each(relation, batch, self.delivery.is_snapshot)), None)

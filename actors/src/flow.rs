@@ -137,7 +137,7 @@ impl FlowHandle {
             reason.clone().inspect(|reason| feed.logged.end(reason.clone()));
             view.progress.frontier.end(reason.unwrap_or_else(closed));
             backlog.close();
-            if view.dropped.get().is_some() {
+            if view.life.dropped().is_some() {
                 _ = producer.tell(Seal(view.definition.id)).send().await;
             }
             lag.set(0);

@@ -57,14 +57,15 @@ impl Recorders {
     }
 }
 
-fn show(recorder: &dyn MutationRecorder, Applied { commit, catalog }: &Applied) -> Option<String> {
+fn show(recorder: &dyn MutationRecorder, applied: &Applied) -> Option<String> {
+    let commit = &applied.commit;
     commit.pieces.relations().first()?;
     for batch in commit.pieces.batches(|_| true) {
         let batch = match batch {
             Ok(batch) => batch,
             Err(cause) => return Some(format!("it could not be shown a commit: {cause}")),
         };
-        for change in Change::each(&catalog.get(batch.relation)?.definition, &batch, false) {
+        for change in Change::each(&applied.relation(&batch)?.definition, &batch, false) {
             recorder.record(&MutationEvent::new(commit.version, commit.timestamp, change));
         }
     }

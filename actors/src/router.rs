@@ -47,6 +47,7 @@ impl Router {
     /// Starts a view's flow at `snapshot`, from its saved state if it has one.
     pub fn start(&mut self, view: &Arc<Relation>, snapshot: Snapshot, saved: Option<StateEntry>) {
         let (producer, running) = (self.producer.clone(), self.running.clone());
+        let inputs = snapshot.catalog().inputs(&view.definition);
         let flow = Arc::new(FlowHandle::spawn(
             &self.shared,
             view.clone(),
@@ -55,15 +56,15 @@ impl Router {
             producer,
             running,
         ));
-        view.definition
-            .sources()
+        inputs
+            .into_iter()
             .for_each(|table| self.readers.entry(table).or_default().push(flow.clone()));
         self.flows.insert(view.definition.id, flow);
     }
 
     /// Takes the next commit, before it is published, and adds what is to be delivered after.
     pub fn route(&mut self, applied: &Applied, parcels: &mut Vec<Parcel>) {
-        let Applied { commit, catalog } = applied;
+        let Applied { commit, catalog, .. } = applied;
         for change in commit.ddl() {
             if let CatalogChange::Drop(view) = change
                 && let Some(flow) = self.flows.remove(view)

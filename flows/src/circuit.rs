@@ -5,7 +5,7 @@ use std::collections::btree_map::Entry;
 
 use datafusion::logical_expr::LogicalPlan;
 use freshet_storage::disk::Folder;
-use freshet_storage::{Error, RelationId, Result};
+use freshet_storage::{ColumnId, Error, RelationId, Result};
 
 use crate::compile::Compiler;
 use crate::net::Net;
@@ -45,7 +45,7 @@ impl Node {
 /// A scan in the plan: some columns of a relation, and where they go.
 pub(crate) struct Source {
     pub relation: RelationId,
-    pub columns: Vec<usize>,
+    pub columns: Vec<ColumnId>,
     pub to: Port,
 }
 

@@ -111,7 +111,7 @@ impl Compiler {
             |&place: &usize| scan.projection.as_ref().map_or(place, |columns| columns[place]);
         self.sources.push(Source {
             relation: table.id,
-            columns: wanted.iter().map(column).collect(),
+            columns: wanted.iter().map(|place| table.columns[column(place)].id()).collect(),
             to: UNCONNECTED,
         });
         Ok(Stream::Source(self.sources.len() - 1))

@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use freshet_sql::{on_deep_stack, plan_view};
 use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS};
-use freshet_storage::store::{Relation, Scan, Snapshot, Store};
-use freshet_storage::{Commit, Error, Piece, Pieces, RelationId, Result, Version};
+use freshet_storage::store::{Life, Relation, Scan, Snapshot, Store};
+use freshet_storage::{
+    Commit, Definition, Error, Piece, Pieces, RelationId, Result, Version, error,
+};
+use hashbrown::HashMap;
 
 use crate::circuit::Results;
 use crate::net::Net;
@@ -22,6 +25,8 @@ pub struct Flow {
     view: Arc<Relation>,
     store: Arc<Store>,
     circuit: Circuit,
+    /// The tables that it reads, whose columns may move.
+    tables: Arc<HashMap<RelationId, Arc<Life>>>,
     results: Results,
     /// Whether a step's output needs no consolidating.
     is_net: bool,
@@ -29,7 +34,7 @@ pub struct Flow {
 
 /// The rows of many small commits to one table, which go through the circuit as one batch.
 struct Gathered {
-    table: RelationId,
+    table: Arc<Definition>,
     rows: ColumnarBuffer,
     weights: Vec<i64>,
 }
@@ -45,7 +50,10 @@ impl Flow {
                 Net::new(&store.space, &view.definition),
                 StateRoom::new(&store.space.memory),
             );
-            Ok(Self { circuit: Circuit::compile(&plan)?, results, view, store, is_net })
+            let circuit = Circuit::compile(&plan)?;
+            let life = |id| Ok((id, snapshot.catalog().require(id)?.life.clone()));
+            let tables = circuit.sources.iter().map(|s| life(s.relation)).collect::<Result<_>>()?;
+            Ok(Self { circuit, tables: Arc::new(tables), results, view, store, is_net })
         })
     }
 
@@ -59,7 +67,7 @@ impl Flow {
     pub fn fill(&mut self, snapshot: &Snapshot) -> Result<bool> {
         for source in 0..self.circuit.sources.len() {
             let table = snapshot.catalog().require(self.circuit.sources[source].relation)?;
-            let columns = self.circuit.sources[source].columns.clone();
+            let columns = self.places(source, &table.definition)?;
             for scanned in Scan::new(snapshot.clone(), table.clone()).read(columns, false) {
                 let scanned = scanned?;
                 let rows = Weighted::uniform(scanned.columns, scanned.rows, 1);
@@ -80,32 +88,13 @@ impl Flow {
     /// it returns the view's changes for its consumers.
     pub fn step(&mut self, commits: &[Arc<Commit>], show: bool) -> Result<Pieces> {
         let mut gathered: Vec<Gathered> = Vec::new();
-        let view = self.view.definition.clone();
-        let is_source = |id| view.sources().any(|source| source == id);
-        for change in commits.iter().flat_map(|commit| commit.pieces.batches(is_source)) {
-            let change = change?;
-            for (batch, weight) in change.weighted() {
-                let Batch::Rows(rows) = batch else {
-                    self.push(change.relation, batch, &vec![weight; batch.len()])?;
-                    continue;
-                };
-                let place = gathered
-                    .iter()
-                    .position(|held| held.table == change.relation)
-                    .unwrap_or_else(|| {
-                        let rows = ColumnarBuffer::new(rows.types());
-                        gathered.push(Gathered {
-                            table: change.relation,
-                            rows,
-                            weights: Vec::new(),
-                        });
-                        gathered.len() - 1
-                    });
-                let held = &mut gathered[place];
-                held.rows.extend(rows);
-                held.weights.resize(held.rows.len(), weight);
-                if held.rows.len() >= MAX_BATCH_ROWS || held.rows.bytes() >= MAX_BATCH_BYTES {
-                    self.push_gathered(gathered.swap_remove(place))?;
+        let tables = self.tables.clone();
+        for commit in commits {
+            for change in commit.pieces.batches(|id| tables.contains_key(&id)) {
+                let change = change?;
+                let table = tables[&change.relation].definition_of(&change, commit.version)?;
+                for (batch, weight) in change.weighted() {
+                    self.gather(&table, batch, weight, &mut gathered)?;
                 }
             }
         }
@@ -120,21 +109,54 @@ impl Flow {
         Ok(pieces)
     }
 
+    /// Sends columns through the circuit at once, and rows when a batch of them has gathered.
+    fn gather(
+        &mut self,
+        table: &Arc<Definition>,
+        batch: &Batch,
+        weight: i64,
+        gathered: &mut Vec<Gathered>,
+    ) -> Result<()> {
+        let Batch::Rows(rows) = batch else {
+            return self.push(table, batch, &vec![weight; batch.len()]);
+        };
+        let place = gathered.iter().position(|held| Arc::ptr_eq(&held.table, table));
+        let place = place.unwrap_or_else(|| {
+            let rows = ColumnarBuffer::new(rows.types());
+            gathered.push(Gathered { table: table.clone(), rows, weights: Vec::new() });
+            gathered.len() - 1
+        });
+        let held = &mut gathered[place];
+        held.rows.extend(rows);
+        held.weights.resize(held.rows.len(), weight);
+        if held.rows.len() >= MAX_BATCH_ROWS || held.rows.bytes() >= MAX_BATCH_BYTES {
+            self.push_gathered(gathered.swap_remove(place))?;
+        }
+        Ok(())
+    }
+
     fn push_gathered(&mut self, Gathered { table, rows, weights }: Gathered) -> Result<()> {
-        self.push(table, &rows.into(), &weights)
+        self.push(&table, &rows.into(), &weights)
     }
 
     /// Only the columns that the circuit reads are extracted from rows, and those once.
-    fn push(&mut self, table: RelationId, batch: &Batch, weights: &[i64]) -> Result<()> {
+    fn push(&mut self, table: &Definition, batch: &Batch, weights: &[i64]) -> Result<()> {
         for source in 0..self.circuit.sources.len() {
-            if self.circuit.sources[source].relation == table {
+            if self.circuit.sources[source].relation == table.id {
                 let columns =
-                    self.circuit.sources[source].columns.iter().map(|&c| batch.column(c).clone());
+                    self.places(source, table)?.into_iter().map(|c| batch.column(c).clone());
                 let rows = Weighted { columns: columns.collect(), weights: weights.to_vec() };
                 self.circuit.push(source, rows, &mut self.results)?;
             }
         }
         Ok(())
+    }
+
+    /// Where one revision of a table has the columns that a source reads.
+    fn places(&self, source: usize, table: &Definition) -> Result<Vec<usize>> {
+        let places = self.circuit.sources[source].columns.iter().map(|&id| table.place_of(id));
+        let lost = || error!(Internal, "\"{}\" has lost a column that the view reads", table.name);
+        places.collect::<Option<_>>().ok_or_else(lost)
     }
 
     /// Writes the step's change to the view's rows, and says whether there was any.

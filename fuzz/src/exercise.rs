@@ -67,7 +67,7 @@ fn filter(snapshot: &Snapshot, relation: &Arc<Relation>) -> Result<()> {
 fn delete(store: &Arc<Store>, table: &Arc<Relation>) -> Result<()> {
     let slots = [Slot(2), Slot(4)];
     table.definition.expect_table()?;
-    if table.dropped.get().is_some()
+    if table.life.dropped().is_some()
         || table.rows().are_live(&slots, store.published.get())? != [true; 2]
     {
         return Ok(());

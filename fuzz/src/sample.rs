@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use freshet_storage::data::{Batch, ColumnarBuffer, SqlType, Value};
 use freshet_storage::disk::{
-    FileName, Folder, HistoryEntry, LogId, LogWriter, Manifest, RelationEntry,
+    FileName, Folder, HistoryEntry, LogId, LogWriter, Manifest,
 };
 use freshet_storage::store::{Draft, Sequencer, Store, Workspace, WriteSet};
 use freshet_storage::{
@@ -154,13 +154,7 @@ fn checkpoint(store: &Arc<Store>, last: &Manifest) -> Result<Manifest> {
     let (snapshot, mut relations) = (store.snapshot(), Vec::new());
     let version = snapshot.version();
     for relation in snapshot.catalog().relations() {
-        relations.push(RelationEntry {
-            definition: relation.definition.clone(),
-            created: relation.created.get().copied().unwrap_or_default(),
-            rows: relation.rows().save(version, store.horizon_of(relation))?,
-            state: None,
-            log: Default::default(),
-        });
+        relations.push(relation.entry(relation.rows().save(version, store.horizon_of(relation))?));
     }
     Ok(Manifest {
         version,

@@ -85,7 +85,9 @@ impl Core {
             let definition = &*relation.definition;
             if definition.view.is_none() {
                 report.tables += 1;
-            } else if definition.sources().any(|source| damaged.contains(&source)) {
+            } else if !definition.is_materialized() {
+                continue;
+            } else if snapshot.catalog().inputs(definition).iter().any(|id| damaged.contains(id)) {
                 let cause = error!(Corrupt, "a relation that it reads is damaged");
                 report.unchecked.push(relation.blame(&cause));
             } else if !damaged.contains(&definition.id) {

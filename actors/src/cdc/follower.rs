@@ -13,6 +13,9 @@ use super::reader::FeedReader;
 use crate::Engine;
 use crate::wal::SyncLog;
 
+/// A piece, with what its relation was at the time.
+type Defined = (Arc<Definition>, Piece);
+
 /// The changes of one commit, or of a snapshot. A large one comes as several.
 #[derive(Debug)]
 pub struct Delivery {
@@ -21,7 +24,7 @@ pub struct Delivery {
     /// Its timestamp.
     pub timestamp: i64,
     /// Rows, and views' health.
-    pub pieces: Vec<Piece>,
+    pub pieces: Vec<Defined>,
     /// Whether the rows are those of a snapshot.
     pub is_snapshot: bool,
     /// Whether it begins its commit or snapshot.
@@ -56,7 +59,7 @@ impl SnapshotReader {
     }
 
     /// Adds the next piece, if there is one.
-    async fn read(&mut self, pieces: &mut Vec<Piece>) -> Result<()> {
+    async fn read(&mut self, pieces: &mut Vec<Defined>) -> Result<()> {
         let version = self.snapshot.version();
         for relation in &self.left {
             relation.reach(version).await?;
@@ -68,14 +71,12 @@ impl SnapshotReader {
                     .read((0..columns.len()).collect(), false)
             };
             if let Some(scanned) = self.rows.get_or_insert_with(scan).next().transpose()? {
-                pieces.push(Piece::Rows(ChangeBatch::new(
-                    *id,
-                    None,
-                    Some(scanned.columns.into_iter().collect()),
-                )));
+                let rows = ChangeBatch::new(*id, None, Some(scanned.columns.into_iter().collect()));
+                pieces.push((relation.definition.clone(), Piece::Rows(rows)));
             } else {
+                let failure = relation.progress.failure(version);
                 pieces.extend(
-                    relation.progress.failure(version).map(|error| Piece::Health(*id, Some(error))),
+                    failure.map(|e| (relation.definition.clone(), Piece::Health(*id, Some(e)))),
                 );
                 self.rows = None;
                 self.left.pop_front();
@@ -85,21 +86,26 @@ impl SnapshotReader {
     }
 }
 
-fn is_full(pieces: &[Piece]) -> bool {
+fn define(relations: &[Arc<Relation>], piece: Piece, version: Version) -> Result<Defined> {
+    let relation = relations.iter().find(|r| piece.relation() == Some(r.definition.id));
+    let life = &relation.expect("a reader gives only what is followed").life;
+    let definition = match &piece {
+        Piece::Rows(batch) => life.definition_of(batch, version)?,
+        _ => life.definition_at(version)?,
+    };
+    Ok((definition, piece))
+}
+
+fn is_full(pieces: &[Defined]) -> bool {
     let batches = pieces
         .iter()
-        .filter_map(|piece| if let Piece::Rows(batch) = piece { Some(batch) } else { None });
+        .filter_map(|(_, piece)| if let Piece::Rows(batch) = piece { Some(batch) } else { None });
     let (rows, bytes) =
         batches.fold((0, 0), |(rows, bytes), batch| (rows + batch.rows(), bytes + batch.bytes()));
     rows >= MAX_BATCH_ROWS || bytes >= MAX_BATCH_BYTES
 }
 
 impl Follower {
-    /// The relations, as they were named.
-    pub fn definitions(&self) -> impl Iterator<Item = &Arc<Definition>> {
-        self.relations.iter().map(|relation| &relation.definition)
-    }
-
     /// The database.
     pub fn engine(&self) -> &Arc<Engine> {
         &self.engine
@@ -122,10 +128,8 @@ impl Follower {
             let (timestamp, mut pieces) = (snapshot.snapshot.timestamp(), Vec::new());
             snapshot.read(&mut pieces).await?;
             let is_last = self.snapshot.take_if(|snapshot| snapshot.left.is_empty()).is_some();
-            return Ok(Some(Delivery {
-                is_snapshot: true,
-                ..self.deliver(self.version, timestamp, pieces, is_last)
-            }));
+            let delivery = self.deliver(self.version, timestamp, pieces, is_last);
+            return Ok(Some(Delivery { is_snapshot: true, ..delivery }));
         }
         while self.version < until {
             let Some(through) = self.wait_for_feeds().await? else { break };
@@ -149,11 +153,9 @@ impl Follower {
             return shared.fault.get().map_or(Ok(None), |_| Err(stopped));
         }
         let mut through = shared.store.published.get();
-        for Relation { definition, dropped, .. } in
-            self.relations.iter().map(|relation| &**relation)
-        {
-            match dropped.get() {
-                Some(&version) if version <= next => {
+        for Relation { definition, life, .. } in self.relations.iter().map(|relation| &**relation) {
+            match life.dropped() {
+                Some(version) if version <= next => {
                     durable(&self.engine, version).await?;
                     bail!(UndefinedTable, "\"{}\" was dropped", definition.name);
                 }
@@ -187,7 +189,7 @@ impl Follower {
                 }
                 let entry = reader.pop().expect("it was peeked");
                 timestamp = entry.timestamp;
-                pieces.push(entry.piece);
+                pieces.push(define(&self.relations, entry.piece, version)?);
             }
         }
         Ok(self.deliver(version, timestamp, pieces, true))
@@ -197,7 +199,7 @@ impl Follower {
         &mut self,
         version: Version,
         timestamp: i64,
-        pieces: Vec<Piece>,
+        pieces: Vec<Defined>,
         is_last: bool,
     ) -> Delivery {
         let is_first = !std::mem::replace(&mut self.begun, !is_last);

@@ -52,9 +52,9 @@ impl Engine {
             Vec::from_iter((!tables.is_empty()).then(|| (feeds.wal.hold(), tables.clone())));
         holds.extend(views.iter().map(|&view| (feeds.view(view).hold(), vec![view])));
         let snapshot = self.store().snapshot();
-        relations.iter().try_for_each(|relation| {
-            snapshot.catalog().require(relation.definition.id).map(drop)
-        })?;
+        let relations =
+            relations.iter().map(|r| snapshot.catalog().require(r.definition.id).cloned());
+        let relations = relations.collect::<Result<Vec<_>>>()?;
 
         let (version, needs_snapshot) = match (start.position, &known) {
             (Some(position), _) => (self.check_position(position, snapshot.version())?, false),
@@ -101,11 +101,18 @@ impl Engine {
         if names.is_empty() {
             bail!(InvalidArgument, "a subscription needs at least one table or view");
         }
-        names
-            .iter()
-            .filter(|name| seen.insert(*name))
-            .map(|name| snapshot.catalog().spelled(name).cloned())
-            .collect()
+        let mut relations = Vec::new();
+        for name in names {
+            let relation = snapshot.catalog().spelled(name)?;
+            if relation.definition.view.as_ref().is_some_and(|view| !view.is_materialized) {
+                bail!(
+                    WrongObjectType,
+                    "\"{name}\" is a plain view, which has no changes of its own. Make it a MATERIALIZED VIEW"
+                );
+            }
+            relations.extend(seen.insert(relation.definition.id).then(|| relation.clone()));
+        }
+        Ok(relations)
     }
 
     /// Those of some relations that have not been dropped.

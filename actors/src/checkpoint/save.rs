@@ -76,6 +76,13 @@ impl Checkpointer {
             entry.log = shared.feeds.view(entry.definition.id).retain(version);
         }
         let (wal, published) = (shared.feeds.wal.retain(version), shared.store.published.get());
+        // Former definitions are kept for the rows in the logs and in history.
+        let floor = wal.floor.min(shared.store.history_horizon());
+        for (entry, relation) in relations.iter_mut().zip(snapshot.catalog().relations()) {
+            let floor = floor.min(entry.log.floor).previous();
+            relation.life.forget_before(floor);
+            entry.former.retain(|&(_, replaced)| replaced > floor);
+        }
         _ = self.wal.tell(SyncLog).send().await;
         shared.store.durable.reach(published).await?;
 
@@ -87,6 +94,7 @@ impl Checkpointer {
             timestamp: snapshot.timestamp(),
             next_relation: shared.store.next_id(),
             next_file: shared.store.space.folder.next_number(),
+            globals: snapshot.catalog().globals().clone(),
             relations,
             consumers: cursors,
             wal,
@@ -145,16 +153,15 @@ impl Checkpointer {
         captured: Option<Captured>,
         version: Version,
     ) -> Result<RelationEntry> {
-        let (definition, created) =
-            (relation.definition.clone(), relation.created.get().copied().unwrap_or_default());
-        let log = LogEntry { floor: version, files: Vec::new() };
+        let (definition, log) =
+            (&relation.definition, LogEntry { floor: version, files: Vec::new() });
         // Saving frees the tail, also of a view that has stopped, whose rows are not to be trusted.
         let rows = relation.rows().save(version, self.shared.store.horizon_of(relation));
         let has_stopped = definition.is_materialized() && captured.is_none();
         let rows = if has_stopped { Default::default() } else { rows? };
         let last = self.entry(definition.id).and_then(|last| last.state.clone());
         let state = captured.map(|captured| self.save_state(last.unwrap_or_default(), captured));
-        Ok(RelationEntry { definition, created, rows, state: state.transpose()?, log })
+        Ok(RelationEntry { state: state.transpose()?, log, ..relation.entry(rows) })
     }
 
     fn save_state(&mut self, last: StateEntry, captured: Captured) -> Result<StateEntry> {

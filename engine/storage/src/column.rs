@@ -43,6 +43,10 @@ pub struct Counter {
 }
 
 impl Column {
+    /// A fill is repeated for each row of a batch, so a column with a longer one needs a rewrite.
+    #[doc(hidden)]
+    pub const MAX_FILL_BYTES: usize = 1024;
+
     #[doc(hidden)]
     pub fn new(place: usize, name: impl Into<String>, sql_type: SqlType) -> Self {
         let id = ColumnId(place as u32);
@@ -61,6 +65,15 @@ impl Column {
     #[doc(hidden)]
     pub fn added(self, id: ColumnId, fill: &Value) -> Self {
         Self { id, fill: (!fill.is_null()).then(|| Key::of([fill], Zeros::Distinct)), ..self }
+    }
+
+    /// What it holds in the rows that are older than it. It is `None` only if a file was forged.
+    pub(crate) fn fill(&self) -> Option<Value> {
+        self.fill.as_ref().map_or(Some(Value::Null), |key| key.value(self.sql_type))
+    }
+
+    pub(crate) fn counter(&self) -> Option<Counter> {
+        if let Some(ColumnDefault::Counter(counter)) = self.default { Some(counter) } else { None }
     }
 
     #[doc(hidden)]

@@ -8,7 +8,8 @@ use crate::{CatalogChange, Error, Pieces, RelationId, RowId, Slot, Version};
 /// Everything that one version changed.
 ///
 /// Catalog changes come first. Then, for each relation, come its deletes, its updates and its
-/// inserts, so a key is always removed before it is added again.
+/// inserts, so a key is always removed before it is added again. If it alters a table, the
+/// deletes have the columns from before that, and the updates and inserts those from after.
 #[derive(Debug)]
 pub struct Commit {
     /// Its number.
@@ -97,6 +98,11 @@ impl ChangeBatch {
     /// Changes with images alone.
     pub fn new(relation: RelationId, before: Option<Batch>, after: Option<Batch>) -> Self {
         Self { relation, before, after, ..Self::default() }
+    }
+
+    /// Whether it is a batch of deletes.
+    pub fn is_removal(&self) -> bool {
+        self.after.is_none()
     }
 
     /// How many rows it deletes, updates or inserts.

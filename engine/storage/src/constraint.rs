@@ -115,6 +115,18 @@ pub struct IndexColumn {
     pub is_descending: bool,
 }
 
+impl Rule {
+    /// The columns of its own table that it names.
+    pub fn columns(&self) -> Vec<ColumnId> {
+        match self {
+            Self::Check(check) => check.columns.iter().map(|&(_, id)| id).collect(),
+            Self::ForeignKey(key) => key.columns.clone(),
+            Self::Transitions(transitions) => vec![transitions.column],
+            Self::PrimaryKey | Self::Unique | Self::Immutable => Vec::new(),
+        }
+    }
+}
+
 impl Index {
     /// The id of each of its columns.
     pub fn column_ids(&self) -> impl Iterator<Item = ColumnId> + '_ {

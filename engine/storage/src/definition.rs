@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
+use hashbrown::HashSet;
 use serde::{Deserialize, Serialize};
 
 use crate::data::{Batch, SqlType, Value};
@@ -57,6 +58,8 @@ pub struct Source {
     pub columns: Arc<[Column]>,
     /// Those that the query uses. They cannot be dropped or retyped.
     pub used: Vec<ColumnId>,
+    /// The places in `columns` of its key, if the view relies on that key, which then cannot change.
+    pub key: Option<Vec<usize>>,
 }
 
 /// One step of DDL.
@@ -126,6 +129,28 @@ impl Definition {
             Rule::ForeignKey(key) => Some((&*constraint.name, key)),
             _ => None,
         })
+    }
+
+    /// Whether one that was read from a file can be stored under.
+    pub(crate) fn is_well_formed(&self) -> bool {
+        let ids: HashSet<_> = self.columns.iter().map(Column::id).collect();
+        let ruled = self.constraints.iter().flat_map(|constraint| constraint.rule.columns());
+        self.id < RelationId(u32::MAX)
+            && (!self.columns.is_empty() || self.is_counted())
+            && ids.len() == self.columns.len()
+            && self.columns.iter().all(|column| column.fill().is_some())
+            && self.key.iter().flatten().all(|&place| place < self.columns.len())
+            && self.indexes.iter().all(|index| !index.columns.is_empty())
+            && ruled
+                .chain(self.indexes.iter().flat_map(Index::column_ids))
+                .all(|id| ids.contains(&id))
+    }
+
+    /// Whether no two rows share the values of these columns, by its key or a unique index.
+    pub fn is_unique_by(&self, columns: &[ColumnId]) -> bool {
+        let is_on =
+            |index: &Index| index.is_unique && index.column_ids().eq(columns.iter().copied());
+        self.key_ids().is_some_and(|key| key == columns) || self.indexes.iter().any(is_on)
     }
 
     /// Whether each distinct row is stored once, with its number of copies in a last, hidden

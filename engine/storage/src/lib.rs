@@ -17,6 +17,7 @@ mod definition;
 pub mod disk;
 mod error;
 mod ids;
+mod isolation;
 mod layout;
 mod memory;
 mod name;
@@ -34,12 +35,13 @@ pub use constraint::{
     Action, Check, Constraint, ForeignKey, Index, IndexColumn, IndexKind, Rule, Transitions,
 };
 pub use definition::{CatalogChange, Definition, Source, ViewDefinition};
-pub use error::{Code, Error, ErrorKind, Result};
+pub use error::*;
 pub use ids::{ColumnId, Epoch, Position, RelationId, RowId, Slot, Version};
+pub use isolation::Isolation;
 pub use layout::{Checksum, Compression, Layout, Profile, SegmentSettings};
 pub use memory::{Memory, Reservation};
 pub use name::{Name, PUBLIC};
 pub use pieces::{PieceCursor, PieceWriter, Pieces};
 pub use recorder::{ClosureRecorder, MutationEvent, MutationRecorder};
-pub use row::{ColumnIndex, FromValue, Row};
+pub use row::*;
 pub use space::Space;

@@ -63,7 +63,12 @@ impl Memory {
 
     /// The room of the cache of segments.
     pub fn cache_share(&self) -> usize {
-        self.limit / 4
+        self.limit / 4 - self.result_share()
+    }
+
+    /// The room of the cache of results.
+    pub fn result_share(&self) -> usize {
+        (self.limit / 32).min(64 << 20)
     }
 
     /// The room of all rows that are not in segments.

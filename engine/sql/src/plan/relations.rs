@@ -90,7 +90,7 @@ impl<'a> Relations<'a> {
         let relation = self.relation(&name)?;
         let definition = &relation.definition;
         let (columns, used) = (definition.columns.clone(), Vec::new());
-        let source = Source { name, id: definition.id, columns, used };
+        let source = Source { name, id: definition.id, columns, used, key: None };
         if !self.read.borrow().contains(&source) {
             self.read.borrow_mut().push(source);
         }

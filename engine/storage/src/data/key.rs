@@ -103,6 +103,11 @@ impl Key {
             .expect("it has these types");
     }
 
+    /// The one value that it encodes, if it is one of this type.
+    pub fn value(&self, sql_type: SqlType) -> Option<Value> {
+        KeyReader(self.bytes(&mut [0; 16])).value(sql_type)
+    }
+
     /// Its bytes, which sort as it does.
     pub fn to_vec(&self) -> Vec<u8> {
         self.bytes(&mut [0; 16]).to_vec()

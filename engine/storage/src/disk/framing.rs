@@ -60,6 +60,9 @@ impl Framing {
             (_, Some("state")) => "No row is lost: a view can be dropped and created again",
             (_, Some("timeline")) => "No row is lost: opening with history=0 gives up the history",
             (_, Some("spill")) => "No committed row is in it",
+            (_, Some("index")) => {
+                "No row is lost: drop the index or the foreign key, run CHECKPOINT, and create it again"
+            }
             (_, Some(ending)) if ending.starts_with("view") => {
                 "No row is lost: a consumer can start again from a snapshot"
             }

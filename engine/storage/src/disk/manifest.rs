@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::log::{pack, unpack};
 use super::timeline::PageEntry;
 use super::{FileName, Folder, LogFile, LogId};
-use crate::store::{Relation, RowsEntry};
-use crate::{Cursor, Definition, Epoch, Error, RelationId, Result, Space, Version};
+use crate::store::{Globals, RowsEntry};
+use crate::{Cursor, Definition, Epoch, Error, RelationId, Result, Version};
 
 /// No version gets near this, and no file's number. So adding to one cannot overflow.
 const MAX_COUNT: u64 = 1 << 62;
@@ -33,6 +33,8 @@ pub struct Manifest {
     pub next_relation: RelationId,
     /// Above the number of every file that it refers to.
     pub next_file: u64,
+    /// Its schemas, and the user's version number.
+    pub globals: Globals,
     /// Its tables and views, oldest first.
     pub relations: Vec<RelationEntry>,
     /// The named consumers. They may be ahead of `version`, but are durable in the WAL.
@@ -54,6 +56,8 @@ pub struct HistoryEntry {
     pub timeline: Vec<PageEntry>,
     /// The relations that have been dropped since, each with the version that dropped it.
     pub dropped: Vec<(Version, RelationEntry)>,
+    /// The globals that have been replaced since, each with the version that replaced them.
+    pub globals: Vec<(Version, Globals)>,
 }
 
 /// A table or a view.
@@ -63,6 +67,11 @@ pub struct RelationEntry {
     pub definition: Arc<Definition>,
     /// The version that created it.
     pub created: Version,
+    /// The definitions before it that the log or history may still want, oldest first, each with
+    /// the version that replaced it.
+    pub former: Vec<(Arc<Definition>, Version)>,
+    /// The next number of each column that has a counter.
+    pub counters: Vec<i64>,
     /// Its rows.
     pub rows: RowsEntry,
     /// A view's flow. A view whose flow had stopped has none, and is filled again at open.
@@ -92,13 +101,6 @@ pub struct LogEntry {
 }
 
 impl RelationEntry {
-    /// The relation that it describes. None of its files is read yet.
-    pub fn open(&self, space: &Arc<Space>) -> Arc<Relation> {
-        let relation = Relation::new(space, self.definition.clone(), &self.rows);
-        _ = relation.created.set(self.created);
-        Arc::new(relation)
-    }
-
     fn files(&self) -> impl Iterator<Item = FileName> {
         let log = self
             .log
@@ -111,16 +113,9 @@ impl RelationEntry {
     }
 
     fn is_well_formed(&self) -> bool {
-        self.rows.is_well_formed() && self.definition.is_well_formed()
-    }
-}
-
-impl Definition {
-    /// Whether one that was read from a file can be stored under.
-    pub(crate) fn is_well_formed(&self) -> bool {
-        self.id < RelationId(u32::MAX)
-            && (!self.columns.is_empty() || self.is_counted())
-            && self.key.iter().flatten().all(|&place| place < self.columns.len())
+        let mut definitions =
+            self.former.iter().map(|(former, _)| former).chain([&self.definition]);
+        self.rows.is_well_formed() && definitions.all(|definition| definition.is_well_formed())
     }
 }
 

@@ -1,6 +1,7 @@
 //! Reads every byte that a manifest refers to, and lists all the damage.
 
 use super::{FileName, Folder, LogEntry, LogId, LogReader, Manifest, RelationEntry};
+use crate::store::Relation;
 use crate::{Error, RelationId, SegmentSettings, Space};
 
 /// What is wrong with one file.
@@ -20,7 +21,7 @@ impl Manifest {
         for entry in self.entries() {
             let RelationEntry { definition, state, log, .. } = entry;
             let state = state.iter().flat_map(|state| &state.files);
-            let errors = (entry.open(&space).verify().into_iter())
+            let errors = (Relation::open(&space, entry).verify().into_iter())
                 .chain(state.filter_map(|file| folder.verify(FileName::State(file.0)).err()))
                 .chain(verify_log(folder, LogId::View(definition.id), log));
             let kind = if definition.view.is_some() { "view" } else { "table" };

@@ -1,15 +1,15 @@
 //! The relations that exist at one version. DDL makes a new catalog and leaves the old to readers.
 
+mod ddl;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 
-use super::{Relation, RowsEntry};
-use crate::{
-    CatalogChange, Definition, ErrorKind, ForeignKey, Name, PUBLIC, RelationId, Result, Space,
-    bail, error,
-};
+use super::Relation;
+use crate::{Definition, ForeignKey, Name, PUBLIC, RelationId, Result, Space, error};
 
 /// Relations by id and by name.
 #[derive(Clone)]
@@ -17,20 +17,41 @@ pub struct Catalog {
     space: Arc<Space>,
     relations: BTreeMap<RelationId, Arc<Relation>>,
     names: HashMap<Name, RelationId>,
+    /// Each table that a foreign key refers to, with the table that has the key.
+    children: BTreeSet<(RelationId, RelationId)>,
+    globals: Globals,
+}
+
+/// What a catalog holds besides relations.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Globals {
     schemas: BTreeSet<String>,
     user_version: i64,
 }
 
+impl Default for Globals {
+    fn default() -> Self {
+        Self { schemas: [PUBLIC.into()].into(), user_version: 0 }
+    }
+}
+
 impl Catalog {
-    /// A catalog with no relation.
-    pub fn new(space: Arc<Space>) -> Self {
-        Self {
-            space,
-            relations: BTreeMap::new(),
-            names: HashMap::new(),
-            schemas: [PUBLIC.into()].into(),
-            user_version: 0,
-        }
+    /// The catalog that has these, if they fit together.
+    pub(super) fn of(
+        space: Arc<Space>,
+        globals: Globals,
+        relations: impl IntoIterator<Item = Arc<Relation>>,
+    ) -> Result<Self> {
+        let (by_id, names, children) = Default::default();
+        let mut catalog = Self { space, relations: by_id, names, children, globals };
+        relations.into_iter().try_for_each(|relation| catalog.add(relation))?;
+        catalog.relations().try_for_each(|relation| catalog.check_needs(&relation.definition))?;
+        Ok(catalog)
+    }
+
+    /// What it holds besides relations.
+    pub fn globals(&self) -> &Globals {
+        &self.globals
     }
 
     /// Every relation, oldest first.
@@ -70,12 +91,12 @@ impl Catalog {
 
     /// The schemas, in order.
     pub fn schemas(&self) -> &BTreeSet<String> {
-        &self.schemas
+        &self.globals.schemas
     }
 
     /// The number that is kept for the user's migrations.
     pub fn user_version(&self) -> i64 {
-        self.user_version
+        self.globals.user_version
     }
 
     /// The foreign keys that refer to a table, each with its child and its name.
@@ -83,7 +104,9 @@ impl Catalog {
         &self,
         parent: RelationId,
     ) -> impl Iterator<Item = (&Arc<Relation>, &str, &ForeignKey)> {
-        self.relations().flat_map(move |child| {
+        let children =
+            self.children.range((parent, RelationId(0))..=(parent, RelationId(u32::MAX)));
+        children.filter_map(|&(_, child)| self.get(child)).flat_map(move |child| {
             let keys = child.definition.foreign_keys().filter(move |(_, key)| key.parent == parent);
             keys.map(move |(name, key)| (child, name, key))
         })
@@ -95,60 +118,14 @@ impl Catalog {
         definitions.filter(move |view| view.sources().any(|source| source == id))
     }
 
-    /// Applies a step of DDL, or says why it cannot be applied.
-    pub fn apply(&mut self, change: &CatalogChange) -> Result<()> {
-        match change {
-            CatalogChange::Create(definition) => self.add(Arc::new(Relation::new(
-                &self.space,
-                definition.clone(),
-                &RowsEntry::default(),
-            ))),
-            CatalogChange::Alter(_)
-            | CatalogChange::CreateSchema(_)
-            | CatalogChange::DropSchema(_)
-            | CatalogChange::UserVersion(_) => {
-                bail!(Unsupported, "this change of the catalog is not supported")
-            }
-            CatalogChange::Drop(id) => {
-                let name = self.require(*id)?.definition.name.clone();
-                if let Some(view) = self.dependents(*id).next() {
-                    let view = &view.name;
-                    bail!(
-                        HasDependents,
-                        "the view \"{view}\" reads \"{name}\". Drop the view first, or use CASCADE"
-                    );
-                }
-                self.names.remove(&name);
-                self.relations.remove(id);
-                Ok(())
+    /// The relations that a view reads, itself or through other views.
+    pub fn inputs(&self, view: &Definition) -> BTreeSet<RelationId> {
+        let (mut inputs, mut left) = (BTreeSet::new(), Vec::from_iter(view.sources()));
+        while let Some(id) = left.pop() {
+            if inputs.insert(id) {
+                left.extend(self.get(id).iter().flat_map(|input| input.definition.sources()));
             }
         }
-    }
-
-    /// Adds a relation whose name is free and whose sources exist.
-    pub fn add(&mut self, relation: Arc<Relation>) -> Result<()> {
-        let Definition { id, name, .. } = &*relation.definition;
-        if self.names.contains_key(name) {
-            bail!(DuplicateTable, "a table or view named \"{name}\" already exists");
-        } else if self.relations.contains_key(id) || !relation.definition.is_well_formed() {
-            bail!(Corrupt, "the stored definition of \"{name}\" is damaged");
-        }
-        relation.definition.sources().try_for_each(|source| self.require(source).map(drop))?;
-        self.names.insert(name.clone(), *id);
-        self.relations.insert(*id, relation);
-        Ok(())
-    }
-
-    /// This catalog after DDL that was accepted on an earlier one. What fails now is a conflict.
-    pub(super) fn rebase<'a>(
-        &self,
-        mut ddl: impl Iterator<Item = &'a CatalogChange>,
-    ) -> Result<Self> {
-        let mut catalog = self.clone();
-        ddl.try_for_each(|change| catalog.apply(change)).map_err(|cause| match cause.kind() {
-            ErrorKind::Corrupt => cause,
-            _ => error!(Conflict, "another transaction changed the schema: {cause}"),
-        })?;
-        Ok(catalog)
+        inputs
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Catalog, Edition, Relation, RowsEntry, Store};
+use super::{Catalog, Edition, Globals, Relation, RowsEntry, Store};
 use crate::data::Value;
 use crate::disk::{HistoryEntry, Manifest, RelationEntry, Timeline};
 use crate::{Error, Result, Space, Version, bail, error};
@@ -19,21 +19,24 @@ pub(super) struct History {
     window: Duration,
     timeline: Timeline,
     dropped: Mutex<Vec<Arc<Relation>>>,
+    /// Each with the version that replaced it.
+    globals: Mutex<Vec<(Version, Globals)>>,
 }
 
 impl History {
     /// The history that a manifest has, if it has the setting.
     pub fn open(space: &Arc<Space>, manifest: &Manifest) -> Option<Self> {
-        let HistoryEntry { window, timeline, dropped, .. } = manifest.history.as_ref()?;
+        let HistoryEntry { window, timeline, dropped, globals, .. } = manifest.history.as_ref()?;
         let open = |(version, entry): &(Version, RelationEntry)| {
-            let relation = entry.open(space);
-            _ = relation.dropped.set(*version);
+            let relation = Relation::open(space, entry);
+            relation.life.end(*version);
             relation
         };
         Some(Self {
             window: *window,
             timeline: Timeline::open(&space.folder, timeline, manifest.version, manifest.timestamp),
             dropped: Mutex::new(dropped.iter().map(open).collect()),
+            globals: globals.clone().into(),
         })
     }
 
@@ -50,13 +53,16 @@ impl History {
     ) -> Result<Edition> {
         let mut relations: Vec<_> = later.relations().cloned().chain(self.dropped()).collect();
         relations.retain(|r| {
-            r.created.get() <= Some(&version) && r.dropped.get().is_none_or(|&at| at > version)
+            r.life.created() <= Some(version) && r.life.dropped().is_none_or(|at| at > version)
         });
-        // A view is added after its sources, whose ids are lower.
         relations.sort_by_key(|relation| relation.definition.id);
         relations.dedup_by_key(|relation| relation.definition.id);
-        let mut catalog = Catalog::new(space.clone());
-        relations.into_iter().try_for_each(|relation| catalog.add(relation))?;
+        for relation in &mut relations {
+            *relation = relation.revised(relation.life.definition_at(version)?).into();
+        }
+        let replaced = self.globals.lock().iter().find(|(at, _)| *at > version).cloned();
+        let globals = replaced.map_or_else(|| later.globals().clone(), |(_, globals)| globals);
+        let catalog = Catalog::of(space.clone(), globals, relations)?;
         Ok(Edition {
             version,
             timestamp: self.timeline.timestamp(version)?,
@@ -100,7 +106,8 @@ impl Store {
         }
         let horizon = self.history_horizon();
         history.timeline.forget_before(horizon);
-        let is_gone = |relation: &mut Arc<Relation>| relation.dropped.get() <= Some(&horizon);
+        let is_gone = |relation: &mut Arc<Relation>| relation.life.dropped() <= Some(horizon);
+        history.globals.lock().retain(|&(replaced, _)| replaced > horizon);
         let _freed_outside_the_lock: Vec<_> =
             history.dropped.lock().extract_if(.., is_gone).collect();
         Ok(())
@@ -111,29 +118,16 @@ impl Store {
         let Some(history) = &self.history else { return Ok(None) };
         let (horizon, mut dropped) = (self.history_horizon(), Vec::new());
         for relation in history.dropped() {
-            let (Some(&created), Some(&at)) = (relation.created.get(), relation.dropped.get())
-            else {
-                continue;
-            };
-            if at <= version {
-                let (definition, rows) =
-                    (relation.definition.clone(), relation.rows().save(version, horizon)?);
-                dropped.push((
-                    at,
-                    RelationEntry {
-                        definition,
-                        created,
-                        rows,
-                        state: None,
-                        log: Default::default(),
-                    },
-                ));
+            if let Some(at) = relation.life.dropped().filter(|&at| at <= version) {
+                dropped.push((at, relation.entry(relation.rows().save(version, horizon)?)));
             }
         }
+        let globals =
+            history.globals.lock().iter().filter(|(at, _)| *at <= version).cloned().collect();
         let timeline = history.timeline.save(version)?;
         // Read last, so that it is no older than anything that was left out above.
         let floor = self.oldest().min(version);
-        Ok(Some(HistoryEntry { window: history.window, floor, timeline, dropped }))
+        Ok(Some(HistoryEntry { window: history.window, floor, timeline, dropped, globals }))
     }
 
     /// Notes the timestamp of the next version.
@@ -141,15 +135,22 @@ impl Store {
         self.history.iter().for_each(|history| history.timeline.push(timestamp));
     }
 
+    /// Notes that `version` replaces the catalog's globals.
+    pub(super) fn note_replaced(&self, globals: &Globals, version: Version) {
+        self.history
+            .iter()
+            .for_each(|history| history.globals.lock().push((version, globals.clone())));
+    }
+
     /// Notes that `version` drops a relation. History keeps a table's rows, and a view's query.
     pub(super) fn note_dropped(&self, relation: &Arc<Relation>, version: Version) {
-        _ = relation.dropped.set(version);
+        relation.life.end(version);
         let Some(history) = &self.history else { return };
         let mut kept = relation.clone();
         if relation.definition.view.is_some() {
             let mut empty =
                 Relation::new(&self.space, relation.definition.clone(), &RowsEntry::default());
-            (empty.created, empty.dropped) = (relation.created.clone(), relation.dropped.clone());
+            empty.life = relation.life.clone();
             kept = Arc::new(empty);
         }
         history.dropped.lock().push(kept);

@@ -6,9 +6,14 @@
 
 mod catalog;
 mod condition;
+mod counters;
 mod draft;
 mod history;
 mod integrity;
+mod life;
+mod overlay;
+mod precondition;
+mod reads;
 mod relation;
 mod room;
 mod scan;
@@ -18,12 +23,14 @@ mod table;
 mod watermark;
 mod workspace;
 
-pub use catalog::Catalog;
+pub use catalog::{Catalog, Globals};
 pub use condition::{Comparison, Condition, Test};
-pub use draft::Draft;
+pub use draft::{Draft, Savepoint};
+pub use life::Life;
+pub use precondition::Precondition;
 pub use relation::{Progress, Relation};
 pub use scan::{Scan, Scanned};
-pub use sequencer::{Applied, Precondition, Sequencer, WriteSet};
+pub use sequencer::{Applied, Sequencer, WriteSet};
 pub use snapshot::{Edition, Snapshot, Store};
 pub use table::{RowsEntry, ScanCounts, Table};
 pub use watermark::Watermark;

@@ -1,13 +1,16 @@
 //! A table or a view as the store holds it, and how far a view's flow has got.
 
+use std::any::Any;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::{RowsEntry, Table, Watermark};
+use super::counters::Counters;
+use super::{Life, RowsEntry, Table, Watermark};
 use crate::disk::segment::Shape;
+use crate::disk::{LogEntry, RelationEntry};
 use crate::{ChangeBatch, Definition, Error, Result, Space, Version};
 
 /// While the tails are over their share, one that has this part of it is sealed as it is written.
@@ -15,16 +18,17 @@ const LARGE_TAILS_IN_SHARE: usize = 4;
 /// One commit may write many tables, so from half as much again, this part is enough.
 const SMALL_TAILS_IN_SHARE: usize = 1024;
 
-/// A definition and its rows. A snapshot keeps it alive after it is dropped.
+/// One revision of a definition, and its rows. A snapshot keeps it alive after it is dropped.
 pub struct Relation {
     /// What it is.
     pub definition: Arc<Definition>,
     /// For a view, how current its rows are.
-    pub progress: Progress,
-    /// The version that created it.
-    pub created: OnceLock<Version>,
-    /// The version that dropped it.
-    pub dropped: OnceLock<Version>,
+    pub progress: Arc<Progress>,
+    /// What has become of it, through all its revisions.
+    pub life: Arc<Life>,
+    /// What the SQL layer has compiled from its definition.
+    pub compiled: OnceLock<Box<dyn Any + Send + Sync>>,
+    pub(super) counters: Counters,
     space: Arc<Space>,
     rows: Arc<Table>,
 }
@@ -33,8 +37,55 @@ impl Relation {
     /// A relation with the rows that a checkpoint saved, or with none.
     pub fn new(space: &Arc<Space>, definition: Arc<Definition>, saved: &RowsEntry) -> Self {
         let rows = Arc::new(Table::new(Shape::new(space, &definition), space.memory.tail(), saved));
-        let (progress, created, dropped) = Default::default();
-        Self { definition, progress, created, dropped, space: space.clone(), rows }
+        let (life, counters) = (Arc::default(), Counters::default().under(&definition));
+        Self {
+            definition,
+            progress: Arc::default(),
+            compiled: OnceLock::new(),
+            life,
+            counters,
+            space: space.clone(),
+            rows,
+        }
+    }
+
+    /// The relation that a manifest describes. None of its files is read yet.
+    pub fn open(space: &Arc<Space>, entry: &RelationEntry) -> Arc<Self> {
+        let relation = Self::new(space, entry.definition.clone(), &entry.rows);
+        relation.life.restore(entry);
+        relation.counters.restore(&entry.counters);
+        Arc::new(relation)
+    }
+
+    /// Its record in a checkpoint, less what a flow adds.
+    pub fn entry(&self, rows: RowsEntry) -> RelationEntry {
+        RelationEntry {
+            definition: self.definition.clone(),
+            created: self.life.created().unwrap_or_default(),
+            former: self.life.before(&self.definition),
+            counters: self.counters.save(),
+            rows,
+            state: None,
+            log: LogEntry::default(),
+        }
+    }
+
+    /// The same relation under another revision of its definition.
+    pub(super) fn revised(&self, definition: Arc<Definition>) -> Self {
+        Self {
+            rows: Arc::new(self.rows.reshaped(Shape::new(&self.space, &definition))),
+            counters: self.counters.under(&definition),
+            definition,
+            progress: self.progress.clone(),
+            life: self.life.clone(),
+            compiled: OnceLock::new(),
+            space: self.space.clone(),
+        }
+    }
+
+    /// Whether its rows or its definition have changed after `version`, in everything applied.
+    pub fn has_changed_since(&self, version: Version) -> bool {
+        self.rows.unchanged_since(Table::LATEST) > version || self.life.is_altered_since(version)
     }
 
     /// Its rows.
@@ -48,6 +99,7 @@ impl Relation {
     /// written, it carries on in memory for as long as the whole limit allows.
     pub fn apply(&self, version: Version, change: &ChangeBatch, horizon: Version) -> Result<()> {
         self.rows.apply(version, change, horizon)?;
+        change.after.iter().for_each(|rows| self.counters.pass_all(rows));
         let memory = &self.space.memory;
         if memory.tail_bytes() <= memory.tail_share() {
             return Ok(());

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::datatypes::Int64Type;
+use parking_lot::Mutex;
 use roaring::RoaringTreemap;
 
 use super::condition::Matcher;
+use super::reads::Reads;
 use super::table::TableScan;
 use super::{Condition, Relation, ScanCounts, Snapshot, Table};
 use crate::data::Batch;
@@ -22,6 +24,8 @@ pub struct Scan {
     added: Option<(Arc<Table>, Version)>,
     conditions: Option<Arc<[Matcher]>>,
     counts: Arc<ScanCounts>,
+    /// Where a serializable transaction notes what it reads.
+    pub(super) reads: Option<Arc<Mutex<Reads>>>,
 }
 
 /// Some rows of a scan.
@@ -39,8 +43,8 @@ type Batches = Box<dyn Iterator<Item = Result<Scanned>> + Send + Sync>;
 impl Scan {
     /// The committed rows of a relation. Wait until it is [`ready`](Scan::ready).
     pub fn new(snapshot: Snapshot, relation: Arc<Relation>) -> Self {
-        let (removed, added, conditions, counts) = Default::default();
-        Self { snapshot, relation, removed, added, conditions, counts }
+        let (removed, added, conditions, counts, reads) = Default::default();
+        Self { snapshot, relation, removed, added, conditions, counts, reads }
     }
 
     pub(super) fn overlay(
@@ -79,9 +83,17 @@ impl Scan {
             + self.added.as_ref().map_or(0, |(added, _)| added.live_rows())
     }
 
+    /// Every way to read it calls this first.
+    fn note_read(&self) {
+        if let Some(reads) = &self.reads {
+            reads.lock().note_scan(&self.relation, self.conditions.as_ref());
+        }
+    }
+
     /// Reads the given columns, and for a table, the slots if they are wanted.
     pub fn read(self, mut columns: Vec<usize>, with_slots: bool) -> Batches {
-        let Self { snapshot, relation, removed, added, conditions, counts } = self;
+        self.note_read();
+        let Self { snapshot, relation, removed, added, conditions, counts, .. } = self;
         let definition = &relation.definition;
         columns.extend(definition.is_counted().then_some(definition.columns.len()));
         let scan = |(table, version), hidden| {

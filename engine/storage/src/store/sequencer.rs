@@ -2,11 +2,8 @@
 
 use std::sync::Arc;
 
-use roaring::RoaringTreemap;
-
-use super::{Catalog, Edition, Relation, Store, Table, integrity};
-use crate::data::Batch;
-use crate::{CatalogChange, Commit, Pieces, RelationId, Result, Slot, Version, bail};
+use super::{Catalog, Edition, Precondition, Relation, Store};
+use crate::{CatalogChange, ChangeBatch, Commit, Pieces, Result, Version, bail};
 
 /// What a transaction asks to commit.
 #[derive(Default)]
@@ -17,18 +14,6 @@ pub struct WriteSet {
     pub preconditions: Vec<Precondition>,
 }
 
-/// Something that a transaction saw, and that must still be so when it commits.
-pub enum Precondition {
-    /// The table exists, the rows that the write set removes are unchanged, and the keys that it
-    /// adds are absent.
-    WritesFit {
-        /// The table.
-        relation: RelationId,
-        /// They fitted at this version, so they do if the table has not changed since.
-        checked: Version,
-    },
-}
-
 /// A commit that is in the store, and not yet published.
 #[derive(Clone)]
 pub struct Applied {
@@ -36,9 +21,16 @@ pub struct Applied {
     pub commit: Arc<Commit>,
     /// The relations after it.
     pub catalog: Arc<Catalog>,
+    /// The relations before it.
+    pub former: Arc<Catalog>,
 }
 
 impl Applied {
+    /// The revision of a table whose columns one of the commit's batches has.
+    pub fn relation(&self, batch: &ChangeBatch) -> Option<&Arc<Relation>> {
+        if batch.is_removal() { &self.former } else { &self.catalog }.get(batch.relation)
+    }
+
     /// What readers get when it is published.
     pub fn edition(&self) -> Edition {
         let Commit { version, timestamp, .. } = *self.commit;
@@ -75,23 +67,7 @@ impl Sequencer {
         }
         let (version, timestamp) = (self.version.next(), self.timestamp.max(now));
         let next = self.after(Commit { version, timestamp, pieces: writes.pieces })?;
-        for precondition in writes.preconditions {
-            let Precondition::WritesFit { relation, checked } = precondition;
-            let table = next.catalog.require(relation)?;
-            if table.rows().unchanged_since(Table::LATEST) > checked {
-                // A relation's inserts come last, when every row that it removes is known.
-                let mut removed = RoaringTreemap::new();
-                for batch in next.commit.pieces.batches(|id| id == relation) {
-                    let batch = batch?;
-                    check_live(table, Table::LATEST, &batch.slots)?;
-                    removed.extend(batch.slots.iter().map(|slot| slot.0));
-                    if let (None, Some(inserts)) = (&batch.before, &batch.after) {
-                        check_absent(table, Table::LATEST, inserts, &removed)?;
-                    }
-                }
-            }
-            integrity::check(&next, relation, checked)?;
-        }
+        writes.preconditions.iter().try_for_each(|precondition| precondition.check(&next))?;
         Ok(next)
     }
 
@@ -101,33 +77,36 @@ impl Sequencer {
             Some(_) => Arc::new(self.catalog.rebase(commit.ddl())?),
             None => self.catalog.clone(),
         };
-        Ok(Applied { commit: Arc::new(commit), catalog })
+        Ok(Applied { commit: Arc::new(commit), catalog, former: self.catalog.clone() })
     }
 
     /// Applies the next commit. After an error the store must take no more.
-    pub fn apply(&mut self, Applied { commit, catalog }: &Applied) -> Result<()> {
+    pub fn apply(&mut self, applied: &Applied) -> Result<()> {
+        let Applied { commit, catalog, .. } = applied;
         assert_eq!(commit.version, self.version.next(), "commits are applied in order");
         for change in commit.ddl() {
             match change {
-                CatalogChange::Create(definition) => {
-                    self.store.reserve_id(definition.id);
-                    catalog
-                        .get(definition.id)
-                        .inspect(|created| _ = created.created.set(commit.version));
+                CatalogChange::Create(definition) | CatalogChange::Alter(definition) => {
+                    self.store.reserve_ids(definition);
+                    if let Some(relation) = catalog.get(definition.id) {
+                        relation.life.define(commit.version, &relation.definition);
+                        relation.rows().adopt(commit.version);
+                    }
                 }
-                CatalogChange::Drop(id) => {
-                    self.catalog
-                        .get(*id)
-                        .inspect(|dropped| self.store.note_dropped(dropped, commit.version));
+                CatalogChange::Drop(id) if let Some(dropped) = self.catalog.get(*id) => {
+                    self.store.note_dropped(dropped, commit.version);
                 }
                 _ => {}
             }
+        }
+        if !Arc::ptr_eq(catalog, &self.catalog) && catalog.globals() != self.catalog.globals() {
+            self.store.note_replaced(self.catalog.globals(), commit.version);
         }
         self.store.note_commit(commit.timestamp);
         let horizon = self.store.history_horizon();
         for batch in commit.pieces.batches(|_| true) {
             let batch = batch?;
-            let table = catalog.get(batch.relation).filter(|table| table.rows().fits(&batch));
+            let table = applied.relation(&batch).filter(|table| table.rows().fits(&batch));
             let Some(table) = table else {
                 bail!(
                     Corrupt,
@@ -141,34 +120,4 @@ impl Sequencer {
         self.catalog = catalog.clone();
         Ok(())
     }
-}
-
-/// Checks that the rows in `slots` are live at `version`.
-pub(super) fn check_live(table: &Relation, version: Version, slots: &[Slot]) -> Result<()> {
-    if table.rows().are_live(slots, version)?.contains(&false) {
-        bail!(
-            Conflict,
-            "another transaction changed the same row of \"{}\" first",
-            table.definition.name
-        );
-    }
-    Ok(())
-}
-
-/// Checks that at `version` no row but a `removed` one has the key of an `added` one.
-pub(super) fn check_absent(
-    table: &Relation,
-    version: Version,
-    added: &Batch,
-    removed: &RoaringTreemap,
-) -> Result<()> {
-    let held = table.rows().find_all(&table.rows().keys(added), version)?;
-    if held.into_iter().flatten().any(|slot| !removed.contains(slot.0)) {
-        bail!(
-            Conflict,
-            "another transaction added the same key to \"{}\" first",
-            table.definition.name
-        );
-    }
-    Ok(())
 }

@@ -9,7 +9,10 @@ use parking_lot::Mutex;
 use super::history::History;
 use super::{Catalog, Relation, Watermark};
 use crate::disk::{FileName, Manifest};
-use crate::{Clock, Epoch, RelationId, Result, Space, Version, bail};
+use crate::{Clock, ColumnId, Definition, Epoch, RelationId, Result, Space, Version, bail};
+
+/// A column that a table is created with has its place as its id, which is less than this.
+const FIRST_ADDED_COLUMN: u32 = 1 << 16;
 
 /// The root of a database's shared state.
 pub struct Store {
@@ -60,16 +63,15 @@ impl Store {
         clock: Arc<dyn Clock>,
         manifest: &Manifest,
     ) -> Result<Arc<Self>> {
-        let (&Manifest { epoch, version, timestamp, next_relation, .. }, mut catalog) =
-            (manifest, Catalog::new(space.clone()));
-        for entry in &manifest.relations {
-            let (relation, failure) =
-                (entry.open(&space), entry.state.as_ref().and_then(|state| state.failure.clone()));
+        let &Manifest { epoch, version, timestamp, next_relation, .. } = manifest;
+        let relations = manifest.relations.iter().map(|entry| {
+            let relation = Relation::open(&space, entry);
+            let failure = entry.state.as_ref().and_then(|state| state.failure.clone());
             relation.progress.set_failure(version, failure, version);
-            catalog
-                .add(relation)
-                .map_err(|cause| space.folder.damaged(FileName::Manifest, cause))?;
-        }
+            relation
+        });
+        let catalog = Catalog::of(space.clone(), manifest.globals.clone(), relations)
+            .map_err(|cause| space.folder.damaged(FileName::Manifest, cause))?;
         let published = Edition { version, timestamp, catalog: Arc::new(catalog) };
         let floor = manifest.history.as_ref().map_or(Version::MAX, |history| history.floor);
         Ok(Arc::new(Self {
@@ -167,6 +169,11 @@ impl Store {
         self.pins.lock().readers.range(version..).next().map(|(&pinned, _)| pinned)
     }
 
+    /// The time on its clock, in microseconds since 1970.
+    pub fn now(&self) -> i64 {
+        self.clock.now()
+    }
+
     /// An id for a new relation.
     pub fn new_id(&self) -> RelationId {
         RelationId(self.next_id.fetch_add(1, Ordering::Relaxed))
@@ -177,8 +184,17 @@ impl Store {
         RelationId(self.next_id.load(Ordering::Relaxed))
     }
 
-    pub(super) fn reserve_id(&self, id: RelationId) {
-        self.next_id.fetch_max(id.0 + 1, Ordering::Relaxed);
+    /// An id for a column that is added to a table. No other has had it, not even one whose commit
+    /// was refused or lost, and that a segment may still hold.
+    pub(super) fn new_column_id(&self) -> ColumnId {
+        ColumnId(self.new_id().0.saturating_add(FIRST_ADDED_COLUMN))
+    }
+
+    /// Keeps the ids of a definition from being given again.
+    pub(super) fn reserve_ids(&self, definition: &Definition) {
+        let added =
+            definition.columns.iter().filter_map(|c| c.id().0.checked_sub(FIRST_ADDED_COLUMN));
+        self.next_id.fetch_max(added.fold(definition.id.0, u32::max) + 1, Ordering::Relaxed);
     }
 }
 

@@ -2,21 +2,16 @@
 //!
 //! A method that fails may leave half its work in the draft, so the transaction must not commit.
 
+mod ddl;
+
 use std::sync::Arc;
 
-use super::draft::{FIRST_PRIVATE, Overlay, in_batches, pick};
-use super::sequencer::{check_absent, check_live};
+use super::draft::{in_batches, pick};
+use super::overlay::{FIRST_PRIVATE, NEW_ROW, Overlay};
+use super::precondition::{check_absent, check_live};
 use super::{Catalog, Draft, Relation, Scan, Snapshot, Table};
 use crate::data::{Batch, Key, Value};
-use crate::{
-    CatalogChange, ColumnId, Definition, Error, RelationId, Result, RowId, Slot, Version, error,
-};
-
-/// The id of a private row that replaces no committed one.
-const NEW_ROW: RowId = RowId(FIRST_PRIVATE.0);
-
-/// A draft's rows of one table may take this part of a buffer's share, however full memory is.
-const SURE_PARTS_IN_SHARE: usize = 8;
+use crate::{ColumnId, Definition, Error, RelationId, Result, RowId, Rule, Slot, error};
 
 /// Reads and writes for one statement. Rows that it is given must have passed their columns'
 /// [`accept`](crate::Column::accept).
@@ -29,8 +24,7 @@ pub struct Workspace<'a> {
 impl<'a> Workspace<'a> {
     /// Lays `draft` over `snapshot`.
     pub fn new(snapshot: Snapshot, draft: &'a mut Draft) -> Result<Self> {
-        draft.statement = draft.statement.next();
-        Ok(Self { catalog: draft.catalog(&snapshot)?, snapshot, draft })
+        Ok(Self { catalog: draft.begin(&snapshot)?, snapshot, draft })
     }
 
     /// The committed state that it reads.
@@ -43,33 +37,38 @@ impl<'a> Workspace<'a> {
         &self.catalog
     }
 
-    /// Whether it may have to run a view's query in place of reading the view's rows.
+    /// Whether it sees its snapshot and nothing else, and need not note what it reads.
+    pub fn reads_only_committed(&self) -> bool {
+        !self.has_written() && !self.draft.recomputes_views && self.draft.reads.is_none()
+    }
+
+    /// Whether it may have to run a materialized view's query in place of reading its rows.
     pub fn may_recompute(&self) -> bool {
-        let has_written = !self.draft.ddl.is_empty() || !self.draft.overlays.is_empty();
-        has_written || self.reads_no_view()
+        self.has_written() || self.reads_no_view()
+    }
+
+    fn has_written(&self) -> bool {
+        !self.draft.ddl.is_empty() || !self.draft.overlays.is_empty()
     }
 
     fn reads_no_view(&self) -> bool {
         self.draft.recomputes_views || self.snapshot.is_past()
     }
 
-    /// Whether a view's stored rows answer for this transaction. They do not if it has created the
-    /// view, or written to one of its sources, or if it reads a version from history.
+    /// Whether a view has stored rows that answer for this transaction. They do not if it has created
+    /// the view, or written to one of its tables, or if it reads a version from history.
     pub fn can_read_stored(&self, view: &Definition) -> bool {
-        !self.reads_no_view()
+        let is_written =
+            || self.catalog.inputs(view).into_iter().any(|id| self.overlay(id).is_some());
+        view.is_materialized()
+            && !self.reads_no_view()
             && self.snapshot.catalog().get(view.id).is_some()
-            && view.sources().all(|source| self.overlay(source).is_none())
+            && (self.draft.overlays.is_empty() || !is_written())
     }
 
-    /// Applies a step of DDL.
-    pub fn alter(&mut self, change: CatalogChange) -> Result<()> {
-        Arc::make_mut(&mut self.catalog).apply(&change)?;
-        if let CatalogChange::Drop(id) = change {
-            self.draft.overlays.retain(|overlay| overlay.relation != id);
-        }
-        self.draft.ddl.push(change);
-        self.draft.catalogs = Some((self.snapshot.catalog().clone(), self.catalog.clone()));
-        Ok(())
+    /// Lets later scans see what it has written so far. Those that were begun must have ended.
+    pub fn settle(&mut self) {
+        self.draft.statement = self.draft.statement.next();
     }
 
     /// All the rows of a relation, without what this statement writes.
@@ -78,6 +77,7 @@ impl<'a> Workspace<'a> {
     /// versions. The commit is doomed anyway, so the conflict is reported here.
     pub fn scan(&self, relation: &Arc<Relation>) -> Result<Scan> {
         let mut scan = Scan::new(self.snapshot.clone(), relation.clone());
+        scan.reads = self.draft.reads.clone();
         if let Some(overlay) = self.overlay(relation.definition.id) {
             let version = self.snapshot.version();
             if relation.rows().unchanged_since(version) > overlay.checked {
@@ -98,6 +98,7 @@ impl<'a> Workspace<'a> {
 
     /// The slot and values of the row with `key`.
     pub fn get(&self, relation: &Relation, key: &Key) -> Result<Option<(Slot, Vec<Value>)>> {
+        self.note_keys(relation, None, std::slice::from_ref(key));
         let overlay = self.overlay(relation.definition.id);
         if let Some(added) = overlay.map(|overlay| &overlay.added)
             && let Some(slot) = added.find(key, Table::LATEST)?
@@ -112,6 +113,7 @@ impl<'a> Workspace<'a> {
 
     /// The slot of the row with each key, where there is one.
     pub fn find(&self, table: &Relation, keys: &[Key]) -> Result<Vec<Option<Slot>>> {
+        self.note_keys(table, None, keys);
         let mut slots = table.rows().find_all(keys, self.snapshot.version())?;
         if let Some(Overlay { added, removed, .. }) = self.overlay(table.definition.id) {
             for (slot, own) in slots.iter_mut().zip(added.find_all(keys, Table::LATEST)?) {
@@ -129,7 +131,11 @@ impl<'a> Workspace<'a> {
         columns: &[ColumnId],
         keys: &[Key],
     ) -> Result<Vec<(usize, Slot)>> {
-        let mut found = table.rows().lookup(columns, keys, self.snapshot.version())?;
+        self.note_keys(table, Some(columns), keys);
+        let mut found = match self.overlay(table.definition.id) {
+            Some(overlay) if overlay.is_cleared => Vec::new(),
+            _ => table.rows().lookup(columns, keys, self.snapshot.version())?,
+        };
         if let Some(Overlay { added, removed, .. }) = self.overlay(table.definition.id) {
             found.retain(|(_, slot)| !removed.contains(slot.0));
             found.extend(added.lookup(columns, keys, Table::LATEST)?);
@@ -156,6 +162,11 @@ impl<'a> Workspace<'a> {
             .zip(own.iter().chain(&committed))
             .for_each(|(row, &place)| back[place as usize] = row);
         Batch::concat(&parts?)?.take(&back)
+    }
+
+    /// Rows that the draft adds to a table from now on have this slot or a later one.
+    pub fn next_slot(&self, table: &Relation) -> Slot {
+        self.overlay(table.definition.id).map_or(FIRST_PRIVATE, |overlay| overlay.added.next_slot())
     }
 
     /// Adds new rows.
@@ -252,20 +263,19 @@ impl<'a> Workspace<'a> {
         )
     }
 
-    /// Spills the draft's rows of a table, if they have outgrown their room.
     fn make_room(&self, table: &Relation) -> Result<()> {
-        let (memory, horizon) =
-            (&self.snapshot.store().space.memory, self.draft.statement.previous());
-        let added = &self.overlay(table.definition.id).expect("it has been written").added;
-        added.tidy(horizon)?;
-        let is_full = memory.work_bytes() > memory.work_share();
-        let room = memory.buffer_share() / if is_full { SURE_PARTS_IN_SHARE } else { 1 };
-        if added.unsaved_bytes() > room {
-            added.seal(horizon, room / 2)?;
-            // Each new key is looked for in every segment, so these are kept few.
-            while table.definition.key.is_some() && added.compact(horizon)? {}
+        self.overlay(table.definition.id)
+            .expect("it has been written")
+            .make_room(self.draft.horizon())
+    }
+
+    /// For a serializable transaction, notes a lookup in some columns, or else in the key.
+    #[inline]
+    fn note_keys(&self, relation: &Relation, columns: Option<&[ColumnId]>, keys: &[Key]) {
+        if let Some(reads) = &self.draft.reads {
+            let key = relation.definition.key_ids().unwrap_or_default();
+            reads.lock().note_keys(relation, columns.unwrap_or(&key), keys);
         }
-        Ok(())
     }
 
     fn overlay(&self, relation: RelationId) -> Option<&Overlay> {
@@ -287,34 +297,19 @@ impl<'a> Workspace<'a> {
     }
 }
 
-impl Overlay {
-    /// The id of a private row that replaces the row in each slot.
-    fn heirs(&self, slots: &[Slot]) -> Result<Vec<RowId>> {
-        let mut inherited = self.added.row_ids(&private(slots))?.into_iter();
-        let heir = |slot: &Slot| {
-            if *slot < FIRST_PRIVATE { RowId(slot.0) } else { inherited.next().unwrap_or(NEW_ROW) }
-        };
-        Ok(slots.iter().map(heir).collect())
-    }
-
-    fn remove(&mut self, statement: Version, slots: &[Slot]) -> usize {
-        let removed = Arc::make_mut(&mut self.removed);
-        let committed =
-            slots.iter().filter(|&&slot| slot < FIRST_PRIVATE && removed.insert(slot.0)).count();
-        committed + self.added.delete(statement, &private(slots))
-    }
-}
-
-fn private(slots: &[Slot]) -> Vec<Slot> {
-    slots.iter().copied().filter(|&slot| slot >= FIRST_PRIVATE).collect()
-}
-
 fn duplicate(table: &Definition, rows: &Batch, row: usize) -> Error {
     let list = |text: &dyn Fn(usize) -> String| {
         table.key.iter().flatten().map(|&column| text(column)).collect::<Vec<_>>().join(", ")
     };
     let names = list(&|column| table.columns[column].name().into());
     let values = list(&|column| format!("{:.200}", rows.value(row, column).to_string()));
-    error!(DuplicateKey, "\"{}\" already has a row with the key ({names}) = ({values})", table.name)
-        .at_row(row)
+    let constraint =
+        table.constraints.iter().find(|constraint| constraint.rule == Rule::PrimaryKey);
+    let constraint = constraint
+        .map_or(String::new(), |key| format!(", which its primary key \"{}\" forbids", key.name));
+    error!(
+        DuplicateKey,
+        "\"{}\" already has a row with the key ({names}) = ({values}){constraint}", table.name
+    )
+    .at_row(row)
 }

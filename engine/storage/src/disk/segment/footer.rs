@@ -46,21 +46,21 @@ pub(super) struct Block {
 }
 
 impl Footer {
-    /// Its memory, if it is the footer of a segment with these columns.
-    pub fn weigh(&self, columns: &[(ColumnId, SqlType)]) -> Result<usize> {
+    /// Its memory, if it is well formed.
+    pub fn weigh(&self) -> Result<usize> {
         let mut rows = 0;
         for block in &self.blocks {
             ensure(
                 block.first_row as usize == rows
                     && (1..=BLOCK_ROWS).contains(&(block.rows as usize)),
             )?;
-            ensure(block.columns.len() == columns.len())?;
+            ensure(block.columns.len() == self.columns.len())?;
             ensure(
                 block.least_slot <= block.greatest_slot && block.greatest_slot < Slot(u64::MAX),
             )?;
             rows += block.rows as usize;
         }
-        ensure(self.columns == columns && (1..=MAX_SEGMENT_ROWS).contains(&rows))?;
+        ensure((1..=MAX_SEGMENT_ROWS).contains(&rows))?;
         ensure(self.slots.len() == rows && [0, rows].contains(&self.keys.len()))?;
         ensure(self.filter.is_well_formed() && are_distinct(self.extents()))?;
         let statistics = self.blocks.iter().flat_map(|block| &block.columns);

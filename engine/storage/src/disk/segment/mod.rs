@@ -47,7 +47,7 @@ pub use self::statistics::Statistics;
 pub use self::writer::SegmentWriter;
 use super::FileName;
 use crate::data::{Key, Value, Zeros};
-use crate::{Result, Slot, Version};
+use crate::{ColumnId, Result, Slot, Version};
 
 /// The manifest's record of a segment: enough to open a database without reading it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -59,6 +59,8 @@ pub struct SegmentEntry {
     pub rows: usize,
     /// A reader from this version on sees every row.
     pub newest: Version,
+    /// The columns that its key index is made of: the key that its rows were written under.
+    pub key: Vec<ColumnId>,
     keys: KeyRange,
     /// The memory that writing its indexes takes.
     pub index_bytes: usize,

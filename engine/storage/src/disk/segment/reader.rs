@@ -11,7 +11,7 @@ use super::column::{ColumnBlock, Gathered};
 use super::file::Extent;
 use super::footer::{Block, Footer};
 use super::numbers::{self, Numbers};
-use super::{Segment, Statistics, filter, slot_key};
+use super::{Segment, Shape, Statistics, filter, slot_key};
 use crate::data::Key;
 use crate::{Error, Profile, Result, RowId, Slot, Version};
 
@@ -49,7 +49,7 @@ impl<'a> Sought<'a> {
 impl Segment {
     /// Reads its footer.
     pub fn read(self: &Arc<Self>) -> Result<SegmentReader> {
-        let footer = self.file.footer(|footer: &Footer| footer.weigh(&self.shape.columns))?;
+        let footer = self.file.footer(Footer::weigh)?;
         Ok(SegmentReader { segment: self.clone(), footer })
     }
 }
@@ -118,18 +118,51 @@ impl SegmentReader {
         self.footer.blocks[self.footer.block_of(row)].widest_row as usize
     }
 
-    /// Some columns of some rows, and their ids. Each block is read once, and only these rows of it
-    /// are decoded.
+    /// Where it keeps the column that `shape` has at `place`, if it does.
+    fn stored(&self, shape: &Shape, place: usize) -> Result<Option<usize>> {
+        let (columns, id) = (&self.footer.columns, shape.columns[place].id());
+        let stored = match columns.get(place) {
+            Some(&(same, _)) if same == id => Some(place),
+            _ => columns.iter().position(|&(held, _)| held == id),
+        };
+        if stored.is_some_and(|stored| columns[stored].1 != shape.types[place]) {
+            return Err(self
+                .segment
+                .file
+                .damaged("a column of it has another type than its table's"));
+        }
+        Ok(stored)
+    }
+
+    /// Some columns of `shape` for some rows, and their ids.
     pub fn fetch(
+        &self,
+        rows: &[(Slot, u32)],
+        shape: &Shape,
+        columns: &[usize],
+    ) -> Result<(Vec<ArrayRef>, Vec<RowId>)> {
+        let stored = columns.iter().map(|&place| self.stored(shape, place));
+        let stored = stored.collect::<Result<Vec<_>>>()?;
+        let (arrays, row_ids) =
+            self.gather(rows, &Vec::from_iter(stored.iter().flatten().copied()))?;
+        let mut arrays = arrays.into_iter();
+        let column = |(stored, &place): (Option<usize>, _)| {
+            stored.and_then(|_| arrays.next()).unwrap_or_else(|| shape.filled(place, rows.len()))
+        };
+        Ok((stored.into_iter().zip(columns).map(column).collect(), row_ids))
+    }
+
+    /// Some of its own columns. Each block is read once, and only these rows of it are decoded.
+    fn gather(
         &self,
         rows: &[(Slot, u32)],
         columns: &[usize],
     ) -> Result<(Vec<ArrayRef>, Vec<RowId>)> {
         let mut order: Vec<u32> = (0..rows.len() as u32).collect();
         order.sort_unstable_by_key(|&place| rows[place as usize].1);
-        let types = &self.segment.shape.types;
+        let stored = &self.footer.columns;
         let mut gathered: Vec<_> =
-            columns.iter().map(|&c| Gathered::new(types[c], rows.len())).collect();
+            columns.iter().map(|&c| Gathered::new(stored[c].1, rows.len())).collect();
         let (mut row_ids, mut left) = (vec![RowId::default(); rows.len()], &order[..]);
         while let Some(&first) = left.first() {
             let block = &self.footer.blocks[self.footer.block_of(rows[first as usize].1)];
@@ -160,7 +193,7 @@ impl SegmentReader {
 
     fn column(&self, block: &Block, column: usize) -> Result<Arc<ColumnBlock>> {
         let read = |bytes: &[u8]| {
-            ColumnBlock::read(bytes, self.segment.shape.types[column], block.rows as usize)
+            ColumnBlock::read(bytes, self.footer.columns[column].1, block.rows as usize)
         };
         self.segment.file.load(block.columns[column].0, read, ColumnBlock::memory)
     }
@@ -199,8 +232,12 @@ impl BlockReader {
         self.reader.footer.profile == Profile::Plain
     }
 
-    /// What is known of a column without reading it.
-    pub fn statistics(&self, column: usize) -> &Statistics {
+    /// What is known of a column of `shape` without reading it, unless it lacks that.
+    pub fn statistics(&self, shape: &Shape, place: usize) -> Result<Option<&Statistics>> {
+        Ok(self.reader.stored(shape, place)?.map(|stored| self.stored_statistics(stored)))
+    }
+
+    pub(super) fn stored_statistics(&self, column: usize) -> &Statistics {
         &self.block().columns[column].1
     }
 
@@ -220,10 +257,29 @@ impl BlockReader {
             .collect())
     }
 
-    /// One column of the selected rows. `None` is all.
-    pub fn column(&self, column: usize, selection: Option<&BooleanBuffer>) -> Result<ArrayRef> {
+    /// One column of `shape`, for the selected rows. `None` is all.
+    pub fn column(
+        &self,
+        shape: &Shape,
+        place: usize,
+        selection: Option<&BooleanBuffer>,
+    ) -> Result<ArrayRef> {
+        match self.reader.stored(shape, place)? {
+            Some(stored) => self.stored_column(stored, selection),
+            None => {
+                Ok(shape
+                    .filled(place, selection.map_or(self.rows(), BooleanBuffer::count_set_bits)))
+            }
+        }
+    }
+
+    pub(super) fn stored_column(
+        &self,
+        column: usize,
+        selection: Option<&BooleanBuffer>,
+    ) -> Result<ArrayRef> {
         let (block, sql_type) =
-            (self.reader.column(self.block(), column)?, self.reader.segment.shape.types[column]);
+            (self.reader.column(self.block(), column)?, self.reader.footer.columns[column].1);
         let array = match selection {
             None => block.decode(sql_type, self.rows()),
             // Many numbers are quicker to decode all together than one by one.

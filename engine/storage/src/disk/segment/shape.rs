@@ -1,15 +1,21 @@
 //! All that storing a relation's rows needs to know of it.
+//!
+//! Rows keep the shape that they were written in. A reader with another finds each of its columns
+//! by id, and gets a column's fill where the rows lack it.
 
 use std::sync::Arc;
 
-use crate::data::{Batch, Key, SqlType, Zeros};
+use arrow::array::{ArrayRef, new_null_array};
+
+use crate::data::{Batch, ColumnBuilder, Key, SqlType, Value, Zeros};
 use crate::disk::FileName;
-use crate::{Checksum, ColumnId, Compression, Definition, Profile, Space};
+use crate::{Checksum, Column, ColumnId, Compression, Definition, Profile, Space};
 
 /// The column in which a view with no key counts the copies of each row.
 const COUNT: ColumnId = ColumnId(u32::MAX);
 
 /// The stored columns and the key of a relation, and how its segments are written.
+#[derive(Clone)]
 pub struct Shape {
     /// Where they are kept.
     pub space: Arc<Space>,
@@ -17,7 +23,8 @@ pub struct Shape {
     pub types: Arc<[SqlType]>,
     /// The order of the rows in a segment.
     pub profile: Profile,
-    pub(super) columns: Vec<(ColumnId, SqlType)>,
+    /// The columns.
+    pub columns: Arc<[Column]>,
     pub(super) key: Option<(Vec<usize>, Zeros)>,
     pub(super) kind: fn(u64) -> FileName,
     pub(super) checksum: Checksum,
@@ -27,16 +34,16 @@ pub struct Shape {
 impl Shape {
     /// The shape of a relation's committed rows.
     pub fn new(space: &Arc<Space>, definition: &Definition) -> Self {
-        let mut columns: Vec<_> =
-            definition.columns.iter().map(|c| (c.id(), c.sql_type())).collect();
+        let mut columns = definition.columns.clone();
         let mut key = definition.key.clone().map(|key| (key, Zeros::Equal));
         if definition.is_counted() {
             key = Some(((0..columns.len()).collect(), Zeros::Distinct));
-            columns.push((COUNT, SqlType::Integer));
+            let count = Column::new(0, "", SqlType::Integer).added(COUNT, &Value::Null);
+            columns = columns.iter().cloned().chain([count]).collect();
         }
         Self {
             space: space.clone(),
-            types: columns.iter().map(|&(_, sql_type)| sql_type).collect(),
+            types: columns.iter().map(Column::sql_type).collect(),
             profile: definition.layout.profile,
             columns,
             key,
@@ -44,6 +51,60 @@ impl Shape {
             checksum: definition.layout.checksum.unwrap_or(space.segments.checksum),
             compression: definition.layout.compression.unwrap_or(space.segments.compression),
         }
+    }
+
+    /// The shape for a segment that also keeps `dropped` columns, and whose rows were written under
+    /// `key`. If a column of that is gone, no reader sees those rows, and they need no key.
+    pub fn for_segment(&self, dropped: impl Iterator<Item = Column>, key: &[ColumnId]) -> Self {
+        let columns: Arc<[_]> = self.columns.iter().cloned().chain(dropped).collect();
+        let types = columns.iter().map(Column::sql_type).collect();
+        let mut shape = Self { columns, types, ..self.clone() };
+        if self.key_ids() != key {
+            let places: Option<Vec<_>> = key.iter().map(|&id| shape.place_of(id)).collect();
+            shape.key = places.filter(|key| !key.is_empty()).map(|key| (key, Zeros::Equal));
+        }
+        shape
+    }
+
+    /// The ids of its key's columns.
+    pub fn key_ids(&self) -> Vec<ColumnId> {
+        self.key.iter().flat_map(|(key, _)| key).map(|&place| self.columns[place].id()).collect()
+    }
+
+    /// Whether rows of `other` are rows of this shape as they are.
+    #[inline]
+    pub fn matches(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+            || self.key == other.key
+                && self.columns.iter().map(Column::id).eq(other.columns.iter().map(Column::id))
+    }
+
+    /// Rows of the shape `from`, in this one.
+    pub fn conform(&self, rows: &Batch, from: &Self) -> Batch {
+        if self.matches(from) {
+            return rows.clone();
+        }
+        (0..self.columns.len()).map(|place| self.column_of(rows, from, place)).collect()
+    }
+
+    /// Its column at `place`, for rows of the shape `from`.
+    pub fn column_of(&self, rows: &Batch, from: &Self, place: usize) -> ArrayRef {
+        let held = if std::ptr::eq(self, from) {
+            Some(place)
+        } else {
+            from.place_of(self.columns[place].id())
+        };
+        held.map_or_else(|| self.filled(place, rows.len()), |held| rows.column(held).clone())
+    }
+
+    /// Its column at `place`, for rows that lack it.
+    pub fn filled(&self, place: usize, rows: usize) -> ArrayRef {
+        let Some(fill) = self.columns[place].fill().filter(|fill| !fill.is_null()) else {
+            return new_null_array(&self.types[place].arrow_type(), rows);
+        };
+        let mut column = ColumnBuilder::new(self.types[place], rows);
+        (0..rows).for_each(|_| column.push(&fill));
+        column.finish()
     }
 
     /// The shape of a transaction's rows, which are read once, and in the order in which they came.
@@ -78,6 +139,6 @@ impl Shape {
 
     /// The place of the column with this id, if it has one.
     pub fn place_of(&self, id: ColumnId) -> Option<usize> {
-        self.columns.iter().position(|&(column, _)| column == id)
+        self.columns.iter().position(|column| column.id() == id)
     }
 }

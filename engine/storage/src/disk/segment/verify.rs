@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Segment, Statistics, filter};
-use crate::data::Batch;
+use crate::data::{Batch, Key, Zeros};
 use crate::{Result, Slot};
 
 impl Segment {
@@ -20,13 +20,21 @@ impl Segment {
         let reader = self.read()?;
         reader.ends()?;
         let (mut row_of, mut keys, mut row) = (reader.row_finder(), Vec::new(), 0);
+        let stored = &reader.footer.columns;
+        let place = |id: &_| stored.iter().position(|(held, _)| held == id);
+        let key: Option<Vec<_>> = self.entry.key.iter().map(place).collect();
+        let zeros = self.shape.key.as_ref().map_or(Zeros::Equal, |&(_, zeros)| zeros);
+        check(key.is_some() && !stored.is_empty(), "columns do")?;
+        let key = key.filter(|key| !key.is_empty() || reader.footer.keys.len() > 0);
         for block in reader.blocks() {
-            let columns = (0..self.shape.types.len()).map(|column| block.column(column, None));
+            (0..self.shape.types.len())
+                .try_for_each(|c| block.statistics(&self.shape, c).map(drop))?;
+            let columns = (0..stored.len()).map(|column| block.stored_column(column, None));
             let (rows, slots) = (columns.collect::<Result<Batch>>()?, block.slots()?);
             block.row_ids(&slots)?;
-            for (column, (array, &sql_type)) in rows.columns().zip(&*self.shape.types).enumerate() {
+            for (column, (array, &(_, sql_type))) in rows.columns().zip(stored).enumerate() {
                 let statistics = Statistics::of(sql_type, array, &sql_type.to_physical(array));
-                check(statistics == *block.statistics(column), "statistics do")?;
+                check(statistics == *block.stored_statistics(column), "statistics do")?;
             }
             for &slot in &slots {
                 check(
@@ -35,7 +43,7 @@ impl Segment {
                 )?;
                 row += 1;
             }
-            keys.extend(self.shape.keys(&rows).into_iter().zip(slots));
+            keys.extend(key.iter().flat_map(|key| Key::of_batch(&rows, key, zeros)).zip(slots));
         }
 
         // Where slots are consecutive, lookups have passed over the slot index.

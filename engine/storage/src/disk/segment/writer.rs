@@ -91,7 +91,7 @@ impl SegmentWriter {
         let index_bytes = file.size() - before_keys;
         let footer = Footer {
             profile: self.shape.profile,
-            columns: self.shape.columns.clone(),
+            columns: self.shape.columns.iter().map(|c| (c.id(), c.sql_type())).collect(),
             blocks: self.blocks,
             keys,
             filter: Filter::write(file, self.keys.iter().map(|(key, _)| key), index_bytes)?,
@@ -109,6 +109,7 @@ impl SegmentWriter {
             slots,
             rows,
             newest: ends[ends.len() - 1].0,
+            key: self.shape.key_ids(),
             keys: KeyRange::of(
                 self.keys.first().into_iter().chain(self.keys.last()).map(|(key, _)| key),
             ),

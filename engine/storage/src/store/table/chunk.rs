@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrow::buffer::BooleanBuffer;
 
 use crate::data::Batch;
+use crate::disk::segment::Shape;
 use crate::{Result, RowId, Slot, Version};
 
 /// In `previous`: the row's key had no earlier version.
@@ -21,6 +22,8 @@ const ROW_BYTES: usize = 24;
 /// were inserted and left alone cost nothing but their columns.
 pub(super) struct Chunk {
     pub first: Slot,
+    /// The shape that its rows were written in.
+    pub shape: Arc<Shape>,
     pub rows: Batch,
     /// Usually consecutive from `first`.
     slots: Vec<Slot>,
@@ -40,12 +43,19 @@ pub(super) struct Chunk {
 }
 
 impl Chunk {
-    pub fn new(first: Slot, rows: Batch, row_ids: Vec<RowId>, previous: Vec<Slot>) -> Self {
+    pub fn new(
+        first: Slot,
+        shape: Arc<Shape>,
+        rows: Batch,
+        row_ids: Vec<RowId>,
+        previous: Vec<Slot>,
+    ) -> Self {
         let (slots, deleted) = Default::default();
         let widest_row = rows.widest_row();
         let bytes = size_of::<Self>() + rows.bytes() + rows.len() * ROW_BYTES;
         Self {
             first,
+            shape,
             rows,
             slots,
             row_ids,
@@ -59,8 +69,14 @@ impl Chunk {
     }
 
     /// A chunk of one or more rows whose slots may have gaps.
-    fn sparse(slots: Vec<Slot>, rows: Batch, row_ids: Vec<RowId>, previous: Vec<Slot>) -> Self {
-        let mut chunk = Self::new(slots[0], rows, Vec::new(), Vec::new());
+    fn sparse(
+        slots: Vec<Slot>,
+        shape: Arc<Shape>,
+        rows: Batch,
+        row_ids: Vec<RowId>,
+        previous: Vec<Slot>,
+    ) -> Self {
+        let mut chunk = Self::new(slots[0], shape, rows, Vec::new(), Vec::new());
         if !row_ids.iter().zip(&slots).all(|(id, slot)| id.0 == slot.0) {
             chunk.row_ids = row_ids;
         }
@@ -73,7 +89,7 @@ impl Chunk {
         chunk
     }
 
-    /// The rows of `chunks` that a reader at `horizon` or later can see, if there are any.
+    /// The rows of `chunks`, all of one shape, that a reader at `horizon` or later can see, if any.
     pub fn merge(chunks: &[Chunk], horizon: Version) -> Result<Option<Self>> {
         let (mut parts, mut slots, mut row_ids, mut previous, mut deleted): (
             Vec<_>,
@@ -97,7 +113,8 @@ impl Chunk {
         if parts.is_empty() {
             return Ok(None);
         }
-        let mut merged = Self::sparse(slots, Batch::concat(&parts)?, row_ids, previous);
+        let mut merged =
+            Self::sparse(slots, chunks[0].shape.clone(), Batch::concat(&parts)?, row_ids, previous);
         merged.dead = deleted.iter().filter(|&&version| version != Version::MAX).count();
         if merged.dead > 0 {
             merged.deleted = deleted;
@@ -134,7 +151,11 @@ impl Chunk {
             return false;
         };
         let full = len + added > TAIL_ROWS || tail.bytes() + rows.bytes() > TAIL_BYTES;
-        if full || !self.slots.is_empty() || next.first != self.first.plus(len) {
+        if full
+            || !self.slots.is_empty()
+            || next.first != self.first.plus(len)
+            || !self.shape.matches(&next.shape)
+        {
             return false;
         }
         Arc::make_mut(tail).extend(rows);

@@ -20,10 +20,11 @@ const MERGES_IN_MEMORY_LIMIT: usize = 6;
 impl Table {
     /// Does one step of compaction, and says whether any was due. No reader is older than `horizon`.
     pub fn compact(&self, horizon: Version) -> Result<bool> {
-        let (mut damaged, sealed) = (self.replacing.lock(), self.state.read().sealed.clone());
+        let (mut damaged, sealed) = (self.turns.replacing.lock(), self.state.read().sealed.clone());
         // A damaged segment stays as it is, and those on each side of it are compacted apart.
+        let sound = sealed.segments.split(|segment| damaged.contains(&segment.entry().slots.start));
         for segments in
-            sealed.segments.split(|segment| damaged.contains(&segment.entry().slots.start))
+            sound.flat_map(|sound| sound.chunk_by(|a, b| a.entry().key == b.entry().key))
         {
             let Some(run) = self.due_run(segments, horizon) else { continue };
             let rewritten = self.rewrite(&segments[run.clone()], horizon);
@@ -63,12 +64,12 @@ impl Table {
 
     /// Drops all the garbage in the tail, and all that saved deletions show in segments.
     pub fn purge(&self, horizon: Version) -> Result<()> {
-        let sealing = self.sealing.lock();
+        let sealing = self.turns.sealing.lock();
         self.state.write().tail.purge(horizon)?;
         drop(sealing);
         self.tidy(horizon)?;
 
-        let _turn = self.replacing.lock();
+        let _turn = self.turns.replacing.lock();
         let sealed = self.state.read().sealed.clone();
         for segment in &sealed.segments {
             if segment.garbage(horizon)? > 0 {
@@ -112,8 +113,9 @@ impl Table {
             ends.extend(reader.ends()?.iter().filter(|&&(version, _)| version < entry.newest));
             ends.push((entry.newest, entry.slots.end));
         }
+        let writer = self.for_segment(&run[0].entry().key, horizon);
         let mut merged =
-            (!slots.is_empty()).then(|| self.write_segment(slots, &ends)).transpose()?;
+            (!slots.is_empty()).then(|| writer.write_segment(slots, &ends)).transpose()?;
         if let Some(segment) = merged.as_mut().filter(|_| !stamps.is_empty()) {
             *segment = segment.with_deleted(
                 stamps.iter().map(|(slot, _)| slot.0).collect(),

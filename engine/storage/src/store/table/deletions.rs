@@ -74,7 +74,8 @@ impl Deletions {
             .collect()
     }
 
-    fn after(&self, version: Version) -> impl Iterator<Item = (&Version, &RoaringTreemap)> {
+    /// The slots that each later version deleted.
+    pub fn after(&self, version: Version) -> impl Iterator<Item = (&Version, &RoaringTreemap)> {
         self.by_version.range((Bound::Excluded(version), Bound::Unbounded))
     }
 

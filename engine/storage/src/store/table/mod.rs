@@ -13,11 +13,13 @@
 //! One lock guards what changes, and no file is read or written under it. A reader takes from the
 //! tail and the deletions what it needs, with the list of segments that goes with them, and lets go.
 
+mod changes;
 mod chunk;
 mod compaction;
 mod deletions;
 mod index;
 mod order;
+mod reshape;
 mod scan;
 mod seal;
 mod sealed;
@@ -36,16 +38,22 @@ use self::sealed::{Fetched, Sealed};
 use self::tail::{Lookup, Tail};
 use crate::data::{Batch, ColumnarBuffer, Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType, Value};
 use crate::disk::segment::{Segment, Shape, Sought};
-use crate::{ChangeBatch, Error, Reservation, Result, RowId, Slot, Version, error};
+use crate::{ChangeBatch, Column, Error, Reservation, Result, RowId, Slot, Space, Version, error};
 
 /// Up to this many rows are fetched as rows, and more as columns.
 const FEW_ROWS: usize = 8;
 
-/// The stored rows of a table or a view, or the uncommitted rows of a draft. One thread at a time
-/// changes its rows.
+/// The stored rows of a table or a view, or the uncommitted rows of a draft, as one revision of its
+/// definition reads and writes them. One thread at a time changes its rows.
+#[derive(Clone)]
 pub struct Table {
     shape: Arc<Shape>,
-    state: RwLock<State>,
+    state: Arc<RwLock<State>>,
+    turns: Arc<Turns>,
+}
+
+#[derive(Default)]
+struct Turns {
     /// Held while the tail is being sealed, which adds segments.
     sealing: Mutex<()>,
     /// Held while segments are being replaced. It has the first slots of those found damaged.
@@ -53,6 +61,10 @@ pub struct Table {
 }
 
 struct State {
+    /// The shape of the latest revision.
+    shape: Arc<Shape>,
+    /// The columns that it has lost, each with the version that dropped it.
+    dropped: Vec<(Version, Column)>,
     tail: Tail,
     sealed: Arc<Sealed>,
     deletions: Deletions,
@@ -73,11 +85,13 @@ impl Table {
 
     /// The table that a checkpoint saved, with its memory on `room`'s account. Nothing is read yet.
     pub(super) fn new(shape: Shape, room: Reservation, saved: &RowsEntry) -> Self {
-        let (shape, &RowsEntry { changed, next_slot, widest_row, ref segments }) =
+        let (shape, &RowsEntry { changed, next_slot, widest_row, ref segments, ref dropped }) =
             (Arc::new(shape), saved);
         let open = |entry| Arc::new(Segment::open(&shape, Clone::clone(entry)));
         let state = State {
-            tail: Tail::new(shape.clone(), changed, next_slot),
+            shape: shape.clone(),
+            dropped: dropped.clone(),
+            tail: Tail::new(changed, next_slot),
             sealed: Arc::new(Sealed {
                 segments: segments.iter().map(open).collect(),
                 end: next_slot,
@@ -87,12 +101,24 @@ impl Table {
             widest_row,
             room,
         };
-        Self { shape, state: state.into(), sealing: Mutex::default(), replacing: Mutex::default() }
+        Self { shape, state: Arc::new(state.into()), turns: Arc::default() }
     }
 
     /// The types of its stored columns.
     pub fn types(&self) -> &Arc<[SqlType]> {
         &self.shape.types
+    }
+
+    pub(super) fn space(&self) -> &Arc<Space> {
+        &self.shape.space
+    }
+
+    pub(super) fn next_slot(&self) -> Slot {
+        self.state.read().tail.end()
+    }
+
+    pub(super) fn has_key(&self) -> bool {
+        !self.shape.key_ids().is_empty()
     }
 
     /// Whether a change has its columns.
@@ -191,8 +217,10 @@ impl Table {
 
     /// The values of the row in `slot`.
     pub fn row(&self, slot: Slot) -> Result<Vec<Value>> {
-        let held =
-            self.state.read().tail.row(slot).map(|(chunk, row)| chunk.rows.row(row).collect());
+        let state = self.state.read();
+        let held = state.tail.row(slot).filter(|(chunk, _)| self.shape.matches(&chunk.shape));
+        let held = held.map(|(chunk, row)| chunk.rows.row(row).collect());
+        drop(state);
         held.map_or_else(|| Ok(self.fetch(&[slot])?.0.row(0).collect()), Ok)
     }
 
@@ -259,17 +287,17 @@ impl Table {
     fn fetch_columns(&self, slots: &[Slot], columns: &[usize]) -> Result<(Batch, Vec<RowId>)> {
         let state = self.state.read();
         if slots.iter().all(|&slot| slot >= state.sealed.end) {
-            return state.tail.fetch(slots, columns);
+            return state.tail.fetch(slots, &self.shape, columns);
         }
         let (mut fetched, sealed) = (Fetched::new(slots.len()), state.sealed.clone());
         let (places, held): (Vec<_>, Vec<_>) =
             slots.iter().enumerate().filter(|(_, slot)| **slot >= sealed.end).unzip();
         if !held.is_empty() {
-            let (rows, row_ids) = state.tail.fetch(&held, columns)?;
+            let (rows, row_ids) = state.tail.fetch(&held, &self.shape, columns)?;
             fetched.add(places.into_iter(), rows, row_ids);
         }
         drop(state);
-        sealed.fetch(slots, columns, &mut fetched)?;
+        sealed.fetch(slots, &self.shape, columns, &mut fetched)?;
         fetched.finish()
     }
 
@@ -289,7 +317,7 @@ impl Table {
         let mut state = self.state.write();
         state.delete(version, &change.slots);
         if let Some(rows) = &change.after {
-            state.insert(version, rows.clone(), keys, change.row_ids.clone());
+            state.insert(version, &self.shape, rows.clone(), keys, change.row_ids.clone());
         } else {
             let State { tail, sealed, .. } = &mut *state;
             let held = keys.into_iter().zip(&change.slots).filter(|(_, slot)| **slot >= sealed.end);
@@ -307,7 +335,7 @@ impl Table {
         keys: Vec<Key>,
         row_ids: Vec<RowId>,
     ) -> Vec<(usize, Slot)> {
-        self.state.write().insert(version, rows, keys, row_ids)
+        self.state.write().insert(version, &self.shape, rows, keys, row_ids)
     }
 
     /// Deletes rows that were live before this call, and returns how many different ones they were.
@@ -344,12 +372,13 @@ impl State {
     fn insert(
         &mut self,
         version: Version,
+        shape: &Arc<Shape>,
         rows: Batch,
         keys: Vec<Key>,
         row_ids: Vec<RowId>,
     ) -> Vec<(usize, Slot)> {
         self.live_rows += rows.len();
-        let replaced = self.tail.insert(version, rows, keys, row_ids);
+        let replaced = self.tail.insert(version, shape, rows, keys, row_ids);
         self.widest_row =
             self.tail.chunks().last().map_or(0, |chunk| chunk.widest_row).max(self.widest_row);
         replaced
@@ -368,6 +397,7 @@ impl State {
 
     fn tidy(&mut self, horizon: Version) -> Result<()> {
         self.deletions.tidy(horizon);
+        self.dropped.retain(|&(version, _)| version > horizon);
         let tidied = self.tail.tidy(horizon);
         self.account();
         tidied

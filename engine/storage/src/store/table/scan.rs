@@ -16,7 +16,7 @@ use roaring::RoaringTreemap;
 use super::deletions::within;
 use super::{Table, end_at};
 use crate::data::Batch;
-use crate::disk::segment::BlockReader;
+use crate::disk::segment::{BlockReader, Shape};
 use crate::store::condition::Matcher;
 use crate::{Result, RowId, Slot, Version};
 
@@ -70,7 +70,8 @@ pub(in crate::store) struct Visible {
 
 enum Source {
     Chunk(Batch),
-    Block(BlockReader),
+    /// With the shape that the reader wants.
+    Block(BlockReader, Arc<Shape>),
 }
 
 fn count(counts: &Option<Arc<ScanCounts>>, counter: fn(&ScanCounts) -> &AtomicU64) {
@@ -81,6 +82,11 @@ impl TableScan {
     pub fn new(table: Arc<Table>, version: Version) -> Self {
         let (next, end, segment, with_ids, hidden, conditions, counts) = Default::default();
         Self { table, version, next, end, segment, with_ids, hidden, conditions, counts }
+    }
+
+    /// Leaves out the rows before `slot`.
+    pub fn starting_at(self, slot: Slot) -> Self {
+        Self { next: slot, ..self }
     }
 
     fn read(&mut self) -> Result<Option<Visible>> {
@@ -129,8 +135,8 @@ impl TableScan {
             return Ok(None);
         };
         self.next = chunk.end();
-        let mut visible = self
-            .visible(Source::Chunk(chunk.rows.clone()), chunk.selection(from, end, self.version));
+        let rows = Source::Chunk(self.table.shape.conform(&chunk.rows, &chunk.shape));
+        let mut visible = self.visible(rows, chunk.selection(from, end, self.version));
         if self.with_ids || self.hidden.is_some() {
             (visible.slots, visible.row_ids) =
                 (0..chunk.len()).map(|row| (chunk.slot(row), chunk.row_id(row))).unzip();
@@ -149,11 +155,12 @@ impl TableScan {
         if greatest < wanted.start || least >= wanted.end {
             return Ok(None);
         }
-        let mut conditions = self.conditions.as_deref().unwrap_or_default().iter();
-        if conditions.any(|condition| condition.rules_out(block.statistics(condition.column), rows))
-        {
-            count(&self.counts, |counts| &counts.skipped_by_statistics);
-            return Ok(None);
+        for condition in self.conditions.as_deref().unwrap_or_default() {
+            let statistics = block.statistics(&self.table.shape, condition.column)?;
+            if statistics.is_some_and(|statistics| condition.rules_out(statistics, rows)) {
+                count(&self.counts, |counts| &counts.skipped_by_statistics);
+                return Ok(None);
+            }
         }
         let deleted = dead.range_cardinality(least.0..=greatest.0);
         if block.is_in_slot_order() && deleted == rows as u64 {
@@ -183,7 +190,7 @@ impl TableScan {
         Ok(self.unless_deleted(Visible {
             slots,
             row_ids,
-            ..self.visible(Source::Block(block), selection)
+            ..self.visible(Source::Block(block, self.table.shape.clone()), selection)
         }))
     }
 
@@ -215,7 +222,7 @@ impl Visible {
         match (&self.selection, &self.source) {
             (Some(selection), _) => selection.count_set_bits(),
             (None, Source::Chunk(rows)) => rows.len(),
-            (None, Source::Block(block)) => block.rows(),
+            (None, Source::Block(block, _)) => block.rows(),
         }
     }
 
@@ -244,23 +251,25 @@ impl Visible {
             (Source::Chunk(rows), Some(selection)) => {
                 rows.take(&Vec::from_iter(selection.set_indices_u32()))
             }
-            (Source::Block(_), _) => Ok(self.columns(0..width)?.into_iter().collect()),
+            (Source::Block(..), _) => Ok(self.columns(0..width)?.into_iter().collect()),
         }
     }
 
     fn held(&self, column: usize) -> Option<&ArrayRef> {
         match &self.source {
             Source::Chunk(rows) => Some(rows.column(column)),
-            Source::Block(_) => {
+            Source::Block(..) => {
                 self.decoded.iter().find(|(held, _)| *held == column).map(|(_, array)| array)
             }
         }
     }
 
     fn decode(&self, column: usize, selection: Option<&BooleanBuffer>) -> Result<ArrayRef> {
-        let Source::Block(block) = &self.source else { unreachable!("a chunk's columns are held") };
+        let Source::Block(block, shape) = &self.source else {
+            unreachable!("a chunk's columns are held")
+        };
         count(&self.counts, |counts| &counts.columns_decoded);
-        block.column(column, selection)
+        block.column(shape, column, selection)
     }
 
     fn select(&mut self, rows: BooleanBuffer) {

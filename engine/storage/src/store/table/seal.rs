@@ -4,20 +4,23 @@
 //! can free memory at any moment. A checkpoint then records only the slots of its own version, and
 //! after a crash the rest of such a segment is never read.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
 use super::{State, Table};
-use crate::data::{Batch, MAX_BATCH_BYTES};
+use crate::data::Batch;
 use crate::disk::FileName;
 use crate::disk::segment::{BLOCK_ROWS, MAX_SEGMENT_ROWS, Segment, SegmentEntry, SegmentWriter};
-use crate::{Result, Slot, Version};
+use crate::{Column, ColumnId, Result, Slot, Version};
 
 /// A block of wide rows ends at about this size, or at this part of the memory limit.
 const BLOCK_BYTES: usize = 4 << 20;
 const BLOCKS_IN_MEMORY_LIMIT: usize = 32;
+
+type KeyedRun = (Vec<ColumnId>, Range<usize>);
 
 /// The manifest's record of a relation's rows.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -27,6 +30,8 @@ pub struct RowsEntry {
     pub(super) next_slot: Slot,
     pub(super) widest_row: usize,
     pub(super) segments: Vec<SegmentEntry>,
+    /// The columns that history may still want, each with the version that dropped it.
+    pub(super) dropped: Vec<(Version, Column)>,
 }
 
 impl RowsEntry {
@@ -52,18 +57,20 @@ impl Table {
     /// Moves the tail to segments, less the rows that no reader from `horizon` on can see. If it
     /// has shrunk to under `worthwhile` bytes by the time that its turn comes, it stays.
     pub fn seal(&self, horizon: Version, worthwhile: usize) -> Result<()> {
-        let _turn = self.sealing.lock();
+        let _turn = self.turns.sealing.lock();
         if self.tail_bytes() < worthwhile.max(1) {
             return Ok(());
         }
         let ends = self.state.write().tail.freeze();
         let end = ends[ends.len() - 1].1;
-        let (slots, rows) = (
-            self.frozen_slots(end, horizon),
-            self.shape.space.segments.rows.clamp(1, MAX_SEGMENT_ROWS),
-        );
-        let segments =
-            slots.chunks(rows).map(|slots| self.write_segment(slots.to_vec(), &ends).map(Arc::new));
+        let (slots, keys) = self.frozen_slots(end, horizon);
+        let most = self.shape.space.segments.rows.clamp(1, MAX_SEGMENT_ROWS);
+        let parts = keys
+            .iter()
+            .flat_map(|(key, run)| slots[run.clone()].chunks(most).map(move |part| (key, part)));
+        let segments = parts.map(|(key, slots)| {
+            self.for_segment(key, horizon).write_segment(slots.to_vec(), &ends).map(Arc::new)
+        });
         let segments: Vec<_> =
             segments.collect::<Result<_>>().inspect_err(|_| self.state.write().tail.thaw())?;
 
@@ -83,20 +90,26 @@ impl Table {
         Ok(())
     }
 
-    /// The slots before `end` that the tail has rows in, and that are live at `horizon` or later.
-    fn frozen_slots(&self, end: Slot, horizon: Version) -> Vec<Slot> {
-        let (mut slots, mut next) = (Vec::new(), Slot(0));
+    /// The slots before `end` that the tail has rows in, and that are live at `horizon` or later,
+    /// and the runs of them that were written under each key.
+    fn frozen_slots(&self, end: Slot, horizon: Version) -> (Vec<Slot>, Vec<KeyedRun>) {
+        let (mut slots, mut keys, mut next) = (Vec::new(), Vec::<KeyedRun>::new(), Slot(0));
         while let Some(chunk) =
             self.state.read().tail.chunk_from(next).filter(|chunk| chunk.first < end)
         {
+            let (key, start) = (chunk.shape.key_ids(), slots.len());
             slots.extend(
                 (0..chunk.len())
                     .filter(|&row| chunk.deleted(row) > horizon)
                     .map(|row| chunk.slot(row)),
             );
+            match keys.last_mut() {
+                Some((last, run)) if *last == key => run.end = slots.len(),
+                _ => keys.push((key, start..slots.len())),
+            }
             next = chunk.end();
         }
-        slots
+        (slots, keys)
     }
 
     /// Writes the rows in one or more slots, wherever they are now, as a segment.
@@ -111,7 +124,7 @@ impl Table {
         for slots in slots.chunks(BLOCK_ROWS) {
             // A run is cut by a bound on its rows' widths, and a block by what they turn out to be.
             let (mut parts, mut row_ids, mut bytes) = (Vec::new(), Vec::new(), 0);
-            for run in self.runs(slots, BLOCK_ROWS, block_bytes.min(MAX_BATCH_BYTES))? {
+            for run in self.runs(slots, BLOCK_ROWS, block_bytes)? {
                 let (rows, ids) = self.fetch(&slots[run.clone()])?;
                 bytes += rows.bytes();
                 parts.push(rows);
@@ -133,7 +146,7 @@ impl Table {
     /// record of that. It writes the tail, and the deletions of each segment that has lost rows.
     pub fn save(&self, version: Version, horizon: Version) -> Result<RowsEntry> {
         self.seal(horizon, 0)?;
-        let _turn = self.replacing.lock();
+        let _turn = self.turns.replacing.lock();
         let sealed = self.state.read().sealed.clone();
         for segment in &sealed.segments {
             let (state, range) = (self.state.read(), &segment.entry().slots);
@@ -153,12 +166,14 @@ impl Table {
         }
         state.account();
         let (sealed, widest_row) = (state.sealed.clone(), state.widest_row);
+        let is_kept = |(dropped, _): &&(Version, _)| horizon < *dropped && *dropped <= version;
+        let dropped = state.dropped.iter().filter(is_kept).cloned().collect();
         drop(state);
         let segments =
             sealed.segments.iter().take_while(|segment| segment.entry().slots.start < next_slot);
         let segments =
             segments.map(|segment| segment.entry_at(version, next_slot)).collect::<Result<_>>()?;
-        Ok(RowsEntry { changed, next_slot, widest_row, segments })
+        Ok(RowsEntry { changed, next_slot, widest_row, segments, dropped })
     }
 
     /// Puts a segment, or none, in place of a run of others. It has the deletions `saved`.

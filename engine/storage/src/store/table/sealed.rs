@@ -6,7 +6,7 @@ use arrow::compute::interleave;
 
 use super::gone;
 use crate::data::Batch;
-use crate::disk::segment::{Segment, SegmentReader, Sought};
+use crate::disk::segment::{Segment, SegmentReader, Shape, Sought};
 use crate::{Result, RowId, Slot, Version};
 
 #[derive(Clone, Default)]
@@ -83,11 +83,17 @@ impl Sealed {
     }
 
     /// Adds to `fetched` some columns of those rows in `slots` that lie before the tail.
-    pub fn fetch(&self, slots: &[Slot], columns: &[usize], fetched: &mut Fetched) -> Result<()> {
+    pub fn fetch(
+        &self,
+        slots: &[Slot],
+        shape: &Shape,
+        columns: &[usize],
+        fetched: &mut Fetched,
+    ) -> Result<()> {
         self.locate(slots, |Located { reader, rows, .. }| {
             let wanted: Option<Vec<_>> =
                 rows.iter().map(|&(place, row)| Some((slots[place], row?))).collect();
-            let (arrays, row_ids) = reader.fetch(&wanted.ok_or_else(gone)?, columns)?;
+            let (arrays, row_ids) = reader.fetch(&wanted.ok_or_else(gone)?, shape, columns)?;
             fetched.add(
                 rows.iter().map(|&(place, _)| place),
                 arrays.into_iter().collect(),

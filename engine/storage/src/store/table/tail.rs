@@ -33,7 +33,6 @@ const MERGE_RUN: usize = 8;
 const MIN_GARBAGE_BYTES: usize = 1024;
 
 pub(super) struct Tail {
-    shape: Arc<Shape>,
     chunks: Vec<Chunk>,
     index: HashMap<Key, Slot>,
     /// For each version that changed the table, the slot after that version's rows. Never empty.
@@ -61,10 +60,10 @@ pub(super) enum Lookup {
 
 impl Tail {
     /// An empty tail of a table that was last changed at `version`, and whose next slot is `end`.
-    pub fn new(shape: Arc<Shape>, version: Version, end: Slot) -> Self {
+    pub fn new(version: Version, end: Slot) -> Self {
         let (chunks, index, deleted_keys, ripe, chunk_bytes, key_bytes) = Default::default();
         let ends = [(version, end)].into();
-        Self { shape, chunks, index, ends, deleted_keys, ripe, frozen: end, chunk_bytes, key_bytes }
+        Self { chunks, index, ends, deleted_keys, ripe, frozen: end, chunk_bytes, key_bytes }
     }
 
     /// Roughly its memory.
@@ -127,8 +126,13 @@ impl Tail {
         self.locate(slot).map(|(chunk, row)| (&self.chunks[chunk], row))
     }
 
-    /// Some columns of the rows in `slots`, and their ids.
-    pub fn fetch(&self, slots: &[Slot], columns: &[usize]) -> Result<(Batch, Vec<RowId>)> {
+    /// Some columns of `shape` for the rows in `slots`, and their ids.
+    pub fn fetch(
+        &self,
+        slots: &[Slot],
+        shape: &Shape,
+        columns: &[usize],
+    ) -> Result<(Batch, Vec<RowId>)> {
         // Sealing asks for every slot in turn, so the next row is tried before any search.
         let mut last = (0, 0);
         let place = |&slot: &Slot| {
@@ -142,8 +146,12 @@ impl Tail {
         let places: Option<Vec<_>> = slots.iter().map(place).collect();
         let mut places = places.ok_or_else(gone)?;
         let row_ids = places.iter().map(|&(chunk, row)| self.chunks[chunk].row_id(row)).collect();
-        if places.len() <= FEW_ROWS && columns.len() == self.shape.types.len() {
-            let mut rows = ColumnarBuffer::new(self.shape.types.clone());
+        let is_as_held = || {
+            columns.iter().copied().eq(0..shape.types.len())
+                && places.iter().all(|&(chunk, _)| shape.matches(&self.chunks[chunk].shape))
+        };
+        if places.is_empty() || places.len() <= FEW_ROWS && is_as_held() {
+            let mut rows = ColumnarBuffer::new(shape.types.clone());
             places
                 .iter()
                 .try_for_each(|&(chunk, row)| rows.push(self.chunks[chunk].rows.row(row)))?;
@@ -152,14 +160,17 @@ impl Tail {
         let (mut sources, mut numbers) = (Vec::new(), HashMap::new());
         for run in places.chunk_by_mut(|a, b| a.0 == b.0) {
             let number = *numbers.entry(run[0].0).or_insert_with_key(|&chunk| {
-                sources.push(&self.chunks[chunk].rows);
+                sources.push(&self.chunks[chunk]);
                 sources.len() - 1
             });
             run.iter_mut().for_each(|(chunk, _)| *chunk = number);
         }
         let column = |&column| {
-            let arrays: Vec<_> = sources.iter().map(|rows| rows.column(column).as_ref()).collect();
-            interleave(&arrays, &places)
+            let arrays: Vec<_> = sources
+                .iter()
+                .map(|chunk| shape.column_of(&chunk.rows, &chunk.shape, column))
+                .collect();
+            interleave(&Vec::from_iter(arrays.iter().map(AsRef::as_ref)), &places)
         };
         Ok((columns.iter().map(column).collect::<Result<_, _>>()?, row_ids))
     }
@@ -180,6 +191,7 @@ impl Tail {
     pub fn insert(
         &mut self,
         version: Version,
+        shape: &Arc<Shape>,
         rows: Batch,
         keys: Vec<Key>,
         row_ids: Vec<RowId>,
@@ -202,7 +214,7 @@ impl Tail {
         let replaced =
             previous.iter().copied().enumerate().filter(|&(_, slot)| slot != NO_SLOT).collect();
         if !rows.is_empty() {
-            self.push(Chunk::new(first, rows, row_ids, previous));
+            self.push(Chunk::new(first, shape.clone(), rows, row_ids, previous));
         }
         replaced
     }
@@ -270,7 +282,7 @@ impl Tail {
             self.chunks.split_off(self.chunks.partition_point(|chunk| chunk.first < self.frozen));
         let (sealed, mut index) =
             (std::mem::replace(&mut self.chunks, rest), std::mem::take(&mut self.index));
-        let keys = self.chunks.iter().flat_map(|chunk| self.shape.keys(&chunk.rows));
+        let keys = self.chunks.iter().flat_map(|chunk| chunk.shape.keys(&chunk.rows));
         self.index.extend(keys.filter_map(|key| index.remove_entry(&key)));
         self.key_bytes = self.index.keys().map(Key::heap_bytes).sum();
         self.chunk_bytes = self.chunks.iter().map(|chunk| chunk.bytes).sum();
@@ -339,7 +351,7 @@ impl Tail {
     fn small_run(&self, last: usize, mut rows: usize) -> Range<usize> {
         let mut widest = self.chunks[last].widest_row;
         let joins = |chunk: &&Chunk| {
-            let cheap = chunk.len() <= rows * 2;
+            let cheap = chunk.len() <= rows * 2 && chunk.shape.matches(&self.chunks[last].shape);
             rows += chunk.len();
             widest = widest.max(chunk.widest_row);
             cheap && chunk.first >= self.frozen && rows <= rows_per_batch(widest)

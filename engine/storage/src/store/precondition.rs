@@ -1,0 +1,102 @@
+//! What a transaction saw, and what the Writer makes sure is still so. A failure is a conflict.
+
+use roaring::RoaringTreemap;
+
+use super::reads::Reads;
+use super::{Applied, Relation, Table, integrity};
+use crate::data::Batch;
+use crate::{RelationId, Result, Slot, Version, bail};
+
+/// Something that must hold for a write set to be applied. Each was so at the version that it names.
+pub enum Precondition {
+    /// The table has its definition, the rows that the write set removes are unchanged, and those
+    /// that it adds and removes break no key.
+    WritesFit(RelationId, Version),
+    /// The relation has its definition.
+    Unaltered(RelationId, Version),
+    /// The table has its definition and its rows.
+    Unchanged(RelationId, Version),
+    /// Each read would give the same rows.
+    ReadsHold(Box<Reads>),
+}
+
+impl Precondition {
+    /// Checks it against everything applied, for the commit that is to come next.
+    pub(super) fn check(&self, next: &Applied) -> Result<()> {
+        match *self {
+            Self::WritesFit(id, checked) => {
+                let table = next.catalog.require(id)?;
+                check_unaltered(table, checked)?;
+                if table.rows().unchanged_since(Table::LATEST) > checked {
+                    check_rows(table, next)?;
+                }
+                integrity::check(next, id, checked)
+            }
+            // What this commit creates has no past, and the DDL of one that is gone fails anyway.
+            Self::Unaltered(id, checked) => {
+                next.former.get(id).map_or(Ok(()), |relation| check_unaltered(relation, checked))
+            }
+            Self::Unchanged(id, checked) => match next.former.get(id) {
+                Some(table) if table.has_changed_since(checked) => bail!(
+                    Conflict,
+                    "another transaction changed \"{}\" while this one worked on all its rows",
+                    table.definition.name
+                ),
+                _ => Ok(()),
+            },
+            Self::ReadsHold(ref reads) => reads.check(&next.former),
+        }
+    }
+}
+
+fn check_rows(table: &Relation, next: &Applied) -> Result<()> {
+    // A relation's inserts come last, when every row that it removes is known.
+    let mut removed = RoaringTreemap::new();
+    for batch in next.commit.pieces.batches(|id| id == table.definition.id) {
+        let batch = batch?;
+        check_live(table, Table::LATEST, &batch.slots)?;
+        removed.extend(batch.slots.iter().map(|slot| slot.0));
+        if let (None, Some(inserts)) = (&batch.before, &batch.after) {
+            check_absent(table, Table::LATEST, inserts, &removed)?;
+        }
+    }
+    Ok(())
+}
+
+/// Checks that no commit after `version` has altered a relation.
+pub(super) fn check_unaltered(relation: &Relation, version: Version) -> Result<()> {
+    if relation.life.is_altered_since(version) {
+        bail!(Conflict, "another transaction altered \"{}\" first", relation.definition.name);
+    }
+    Ok(())
+}
+
+/// Checks that the rows in `slots` are live at `version`.
+pub(super) fn check_live(table: &Relation, version: Version, slots: &[Slot]) -> Result<()> {
+    if table.rows().are_live(slots, version)?.contains(&false) {
+        bail!(
+            Conflict,
+            "another transaction changed the same row of \"{}\" first",
+            table.definition.name
+        );
+    }
+    Ok(())
+}
+
+/// Checks that at `version` no row but a `removed` one has the key of an `added` one.
+pub(super) fn check_absent(
+    table: &Relation,
+    version: Version,
+    added: &Batch,
+    removed: &RoaringTreemap,
+) -> Result<()> {
+    let held = table.rows().find_all(&table.rows().keys(added), version)?;
+    if held.into_iter().flatten().any(|slot| !removed.contains(slot.0)) {
+        bail!(
+            Conflict,
+            "another transaction added the same key to \"{}\" first",
+            table.definition.name
+        );
+    }
+    Ok(())
+}
