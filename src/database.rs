@@ -67,7 +67,9 @@ impl Database {
 
     /// [`Database::query`] as a future. The query is computed on the task that polls it.
     pub async fn query_async(&self, sql: &str, params: impl Params) -> Result<Rows> {
-        self.snapshot().query_async(sql, params).await
+        let core = self.opening.core()?;
+        let (statement, arguments) = (core.prepare_query(sql)?, params.into_values());
+        core.perform_alone(Work::Statement(&statement, &arguments)).await?.rows()
     }
 
     /// Inserts a batch's rows, and returns their number.

@@ -15,11 +15,21 @@ pub struct Rows {
     result: ResultSet,
     /// The batch that is being read, and how many of its rows have been taken. Some are left.
     open: Option<(Batch, usize)>,
+    changed: u64,
 }
 
 impl Rows {
     pub(crate) fn new(result: ResultSet) -> Self {
-        Self { result, open: None }
+        Self { result, open: None, changed: 0 }
+    }
+
+    pub(crate) fn of_write(self, changed: u64) -> Self {
+        Self { changed, ..self }
+    }
+
+    /// How many rows the statement inserted, updated or deleted, if it is a write with RETURNING.
+    pub fn changed(&self) -> u64 {
+        self.changed
     }
 
     /// The columns, which it has even with no rows.

@@ -41,7 +41,10 @@ impl Outcome {
     }
 
     pub(crate) fn changed(self) -> u64 {
-        if let Self::Changed(count) = self { count } else { 0 }
+        match self {
+            Self::Rows(rows) => rows.changed(),
+            Self::Changed(count) => count,
+        }
     }
 
     pub(crate) fn rows(self) -> Result<Rows> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use freshet_actors::block_on;
 use freshet_storage::store::{self, Draft};
-use freshet_storage::{Result, Version};
+use freshet_storage::{Result, Version, bail};
 
 use crate::opening::Opening;
 use crate::work::Work;
@@ -39,6 +39,9 @@ impl Snapshot {
     pub async fn query_async(&self, sql: &str, params: impl Params) -> Result<Rows> {
         let core = self.opening.core()?;
         let (statement, arguments) = (core.prepare_query(sql)?, params.into_values());
+        if !statement.is_query() {
+            bail!(ReadOnly, "a snapshot cannot be written to");
+        }
         core.perform(
             Work::Statement(&statement, &arguments),
             self.pinned.clone(),

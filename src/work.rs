@@ -52,10 +52,10 @@ impl Core {
         Ok(statement)
     }
 
-    /// Parses a statement that must only read.
+    /// Parses a statement that must give rows.
     pub fn prepare_query<'a>(&self, sql: &'a str) -> Result<Statement<'a>> {
         let statement = self.prepare(sql)?;
-        if !statement.is_query() {
+        if !statement.returns_rows() {
             bail!(ReadOnly, "the statement is not a query. Run it with execute");
         }
         Ok(statement)
@@ -85,7 +85,9 @@ impl Core {
             .await?
         {
             freshet_sql::Outcome::Rows(result) => Ok(Outcome::Rows(Rows::new(result))),
-            freshet_sql::Outcome::Returned(..) => bail!(Unsupported, "RETURNING is not supported"),
+            freshet_sql::Outcome::Returned(count, result) => {
+                Ok(Outcome::Rows(Rows::new(result).of_write(count)))
+            }
             freshet_sql::Outcome::Changed(count) => Ok(Outcome::Changed(count)),
             freshet_sql::Outcome::View(view) => {
                 let NewView { mut definition, plan } = *view;
@@ -157,8 +159,8 @@ impl Core {
     async fn attempt(&self, work: Work<'_>, has_turn: bool) -> Option<Result<Outcome>> {
         let mut draft = Draft::default();
         let outcome = match self.perform(work, self.engine.store().snapshot(), &mut draft).await {
-            Ok(Outcome::Changed(count)) => {
-                self.commit(draft, has_turn).await.map(|_| Outcome::Changed(count))
+            Ok(outcome) if !matches!(work, Work::Statement(statement, _) if statement.is_query()) => {
+                self.commit(draft, has_turn).await.map(|_| outcome)
             }
             other => other,
         };
