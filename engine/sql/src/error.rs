@@ -40,8 +40,8 @@ fn convert(error: &DataFusionError) -> Error {
         NotImplemented(what) => error!(Unsupported, "not supported: {what}"),
         Plan(message) if let Some(name) = message.strip_prefix("Invalid function '") => {
             error!(
-                Unsupported,
-                "the function {}() is not supported",
+                UndefinedFunction,
+                "the function {}() does not exist",
                 name.split('\'').next().unwrap_or(name)
             )
         }
@@ -79,11 +79,7 @@ fn schema(error: &SchemaError) -> Error {
             error!(UndefinedColumn, "column \"{}\" does not exist", field.flat_name())
         }
         SchemaError::AmbiguousReference { field } => {
-            error!(
-                InvalidStatement,
-                "column \"{}\" is ambiguous. Name its table",
-                field.flat_name()
-            )
+            error!(AmbiguousColumn, "column \"{}\" is ambiguous. Name its table", field.flat_name())
         }
         other => error!(InvalidStatement, "{other}"),
     }

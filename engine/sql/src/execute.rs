@@ -38,14 +38,23 @@ pub async fn execute(
     {
         return Ok(outcome);
     }
-    // After a write, or in the past, a view's query may be run in place of the view, however deep.
-    let deep = statement.is_deep() || workspace.may_recompute() || statement.reads_past();
+    let deep = is_deep(statement, workspace);
     let planned = stack::poll(
         deep,
         plan_and_run(statement, Context { arguments, now: clock.now() }, workspace, cache),
     );
     let outcome = Box::pin(AssertUnwindSafe(planned).catch_unwind()).await;
     outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
+}
+
+/// A view's query may be planned within the statement, however deep it is: a plain view's always,
+/// and a materialized one's after a write or in the past.
+fn is_deep(statement: &Statement<'_>, workspace: &Workspace<'_>) -> bool {
+    let mut views = workspace.catalog().relations().flat_map(|relation| &relation.definition.view);
+    statement.is_deep()
+        || statement.reads_past()
+        || workspace.may_recompute()
+        || views.any(|view| !view.is_materialized)
 }
 
 async fn plan_and_run(
@@ -64,6 +73,7 @@ async fn plan_and_run(
         history::resolve(&mut tree, workspace, context).await?;
     }
     match tree {
+        tree if dml::is_write(&tree) => dml::run(tree, workspace, context).await,
         ast::Statement::Query(tree) => {
             cache.answer(statement, *tree, workspace, context).await.map(Outcome::Rows)
         }
@@ -73,9 +83,6 @@ async fn plan_and_run(
         }
         ast::Statement::ExplainTable { .. } => {
             bail!(Unsupported, "EXPLAIN takes a query, or a write by key")
-        }
-        ast::Statement::Insert(_) | ast::Statement::Update(_) | ast::Statement::Delete(_) => {
-            dml::run(tree, workspace, context).await
         }
         other => Err(unsupported(&other)),
     }

@@ -173,7 +173,9 @@ impl Statement<'_> {
     pub fn is_query(&self) -> bool {
         use ast::Statement::{Explain, Query};
         match self.form() {
-            Form::Tree(tree) => matches!(**tree, Query(_) | Explain { .. }),
+            Form::Tree(tree) => {
+                matches!(**tree, Query(_) | Explain { .. }) && !crate::dml::is_write(tree)
+            }
             Form::Pragma(pragma) => pragma.is_query(),
             Form::Show(_) => true,
             Form::Ddl(_) | Form::Upkeep(_) => false,

@@ -12,7 +12,7 @@ use freshet_storage::{Result, bail};
 
 use super::depth::MAX_NESTING;
 use super::spelling::respell;
-use super::{Upkeep, as_of};
+use super::{Upkeep, as_of, is_word};
 use crate::error::syntax;
 use crate::stack::{self, SHALLOW};
 
@@ -119,7 +119,25 @@ fn parser(tokens: Vec<TokenWithSpan>) -> Parser<'static> {
     parser.with_tokens_with_locations(tokens)
 }
 
-fn one_statement(tokens: Vec<TokenWithSpan>) -> Result<ast::Statement> {
+/// Writes `REPLACE INTO` and `INSERT IGNORE INTO` in the forms that the parser knows.
+fn spell_out_insert(tokens: &mut Vec<TokenWithSpan>) {
+    let mut code =
+        (0..tokens.len()).filter(|&at| !matches!(tokens[at].token, Token::Whitespace(_)));
+    let (Some(first), Some(second)) = (code.next(), code.next()) else { return };
+    let is = |at: usize, word| is_word(&tokens[at].token, word);
+    let (at, missing): (_, &[_]) = if is(first, "replace") && is(second, "into") {
+        (first, &["INSERT", "OR"])
+    } else if is(first, "insert") && is(second, "ignore") {
+        (second, &["OR"])
+    } else {
+        return;
+    };
+    let span = tokens[at].span;
+    tokens.splice(at..at, missing.iter().map(|w| TokenWithSpan::new(Token::make_keyword(w), span)));
+}
+
+fn one_statement(mut tokens: Vec<TokenWithSpan>) -> Result<ast::Statement> {
+    spell_out_insert(&mut tokens);
     match <[_; 1]>::try_from(parser(tokens).parse_statements().map_err(|error| syntax(&error))?) {
         Ok([statement]) => Ok(statement),
         Err(all) if all.is_empty() => bail!(Syntax, "the statement is empty"),
