@@ -3,7 +3,7 @@
 //! DataFusion asks for a relation by its name alone, so the version goes into the name:
 //!
 //! ```text
-//! FROM orders AS OF TIMESTAMP now() - INTERVAL '1 hour'    FROM "\0version 17".orders AS orders
+//! FROM orders AS OF TIMESTAMP now() - INTERVAL '1 hour'    FROM "\0version 17".public.orders AS orders
 //! ```
 
 use std::ops::ControlFlow;
@@ -19,11 +19,11 @@ use crate::dml::{self, Target};
 use crate::plan::Context;
 use crate::text::{quoted, relation_name};
 
-const SCHEMA_PREFIX: &str = "\0version ";
+const CATALOG_PREFIX: &str = "\0version ";
 
-/// The version whose relations a schema holds, if it is one that [`resolve`] named.
-pub(crate) fn version_of(schema: &str) -> Option<Version> {
-    schema.strip_prefix(SCHEMA_PREFIX)?.parse().ok().map(Version)
+/// The version whose relations a catalog holds, if it is one that [`resolve`] named.
+pub(crate) fn version_of(catalog: &str) -> Option<Version> {
+    catalog.strip_prefix(CATALOG_PREFIX)?.parse().ok().map(Version)
 }
 
 /// Renames each relation that is read AS OF a version or a time.
@@ -54,9 +54,9 @@ pub(crate) async fn resolve(
             && let Some(clause) = version.take()
         {
             let place = clauses.iter().position(|known| *known == clause).expect("it was seen");
-            let (relation, Version(number)) =
-                (quoted(relation_name(name)?.bare()), versions[place]);
-            *name = vec![quoted(&format!("{SCHEMA_PREFIX}{number}")), relation.clone()].into();
+            let (given, Version(number)) = (relation_name(name)?, versions[place]);
+            let (catalog, relation) = (format!("{CATALOG_PREFIX}{number}"), quoted(given.bare()));
+            *name = vec![quoted(&catalog), quoted(given.schema()), relation.clone()].into();
             let columns = Vec::new();
             alias.get_or_insert(TableAlias { explicit: true, name: relation, columns, at: None });
         }

@@ -2,7 +2,7 @@
 
 use datafusion::sql::sqlparser::ast::{Expr, SqlOption};
 use freshet_storage::data::SqlType;
-use freshet_storage::{ColumnId, Definition, Layout, Profile, Result, bail};
+use freshet_storage::{Column, ColumnId, Definition, Layout, Profile, Result, bail};
 
 use crate::text::ident;
 
@@ -47,6 +47,16 @@ pub(crate) fn layout(options: &[SqlOption], table: &Definition) -> Result<Layout
     })
 }
 
+/// Moves a profile from the column `old` to the one that replaces it, if that can order rows so.
+pub(crate) fn follow_column(profile: &mut Profile, old: ColumnId, new: &Column) {
+    *profile = match *profile {
+        Profile::Timeseries(id) if id == old && TIME.takes(new) => Profile::Timeseries(new.id()),
+        Profile::Spatial(id) if id == old && GEOMETRY.takes(new) => Profile::Spatial(new.id()),
+        Profile::Timeseries(id) | Profile::Spatial(id) if id == old => Profile::Plain,
+        other => other,
+    };
+}
+
 /// An option's value, which is quoted text or a name.
 fn text(option: &str, value: &Expr) -> Result<String> {
     match value {
@@ -77,6 +87,10 @@ const GEOMETRY: Ordering =
     Ordering { option: "geometry_column", usual: &[SqlType::Geometry], other: &[] };
 
 impl Ordering {
+    fn takes(&self, column: &Column) -> bool {
+        self.usual.contains(&column.sql_type()) || self.other.contains(&column.sql_type())
+    }
+
     fn find(&self, name: Option<String>, table: &Definition) -> Result<ColumnId> {
         let Self { option, usual, other } = self;
         let types: Vec<_> = usual.iter().chain(*other).map(SqlType::to_string).collect();
@@ -93,7 +107,7 @@ impl Ordering {
         };
         let column = &table.columns[table.column(&name)?];
         let found = column.sql_type();
-        if !usual.contains(&found) && !other.contains(&found) {
+        if !self.takes(column) {
             bail!(TypeMismatch, "{option} must be of the type {types}, and \"{name}\" is {found}");
         }
         Ok(column.id())

@@ -1,25 +1,22 @@
 //! What the names in a query mean.
 
 use std::cell::RefCell;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, SchemaRef};
-use datafusion::common::{Column, Result as DataFusionResult, TableReference};
+use datafusion::common::{Result as DataFusionResult, TableReference};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::cte_worktable::CteWorkTable;
-use datafusion::datasource::{ViewTable, provider_as_source};
+use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, TypePlanner};
-use datafusion::logical_expr::{
-    AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, LogicalPlanBuilder, ScalarUDF, TableSource,
-    WindowUDF, cast,
-};
+use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
 use freshet_storage::data::Value;
 use freshet_storage::store::{Catalog, Draft, Relation, Workspace};
-use freshet_storage::{Definition, Name, PUBLIC, Result, Source, Version, bail};
+use freshet_storage::{Definition, Name, PUBLIC, RelationId, Result, Source, Version, bail};
+use hashbrown::HashMap;
 
-use super::view::stored_query;
-use super::{options, translate};
-use crate::convert_error;
+use super::{options, view};
 use crate::error::external;
 use crate::functions::FUNCTIONS;
 use crate::scan::Provider;
@@ -31,14 +28,29 @@ pub(crate) const TARGET: &str = "\0target";
 /// The schema of the tables that [`Planner::with_table`](super::Planner::with_table) adds.
 pub(crate) const GIVEN: &str = "\0given";
 
+/// Views that read views, one over another.
+const MAX_VIEW_DEPTH: usize = 64;
+
 pub(super) struct Relations<'a> {
     catalog: &'a Catalog,
     /// Where rows come from, if the plan is to be run.
     workspace: Option<&'a Workspace<'a>>,
     /// The names of a stored view's query.
     bound: Option<&'a [Source]>,
-    read: RefCell<Vec<Source>>,
+    /// How many views enclose the query.
+    depth: usize,
+    /// Whether the plan is only to show what the query names, so that a view is a table to it.
+    is_shallow: bool,
+    seen: Rc<RefCell<Seen>>,
     pub given: Vec<(&'a str, Arc<dyn TableSource>)>,
+}
+
+/// What a query has looked up, with the queries of the views that it reads.
+#[derive(Default)]
+struct Seen {
+    read: Vec<Source>,
+    /// A view is planned once for each depth, however many paths lead to it.
+    views: HashMap<(RelationId, usize), Arc<dyn TableSource>>,
 }
 
 impl<'a> Relations<'a> {
@@ -47,11 +59,26 @@ impl<'a> Relations<'a> {
         workspace: Option<&'a Workspace<'a>>,
         bound: Option<&'a [Source]>,
     ) -> Self {
-        Self { catalog, workspace, bound, read: RefCell::default(), given: Vec::new() }
+        let (depth, is_shallow, seen, given) = Default::default();
+        Self { catalog, workspace, bound, depth, is_shallow, seen, given }
     }
 
+    pub fn shallow(workspace: &'a Workspace<'a>, bound: Option<&'a [Source]>) -> Self {
+        Self { is_shallow: true, ..Self::new(workspace.catalog(), Some(workspace), bound) }
+    }
+
+    /// The names of a view that this query reads.
+    pub fn within<'v>(&'v self, sources: &'v [Source]) -> Result<Relations<'v>> {
+        if self.depth == MAX_VIEW_DEPTH {
+            bail!(Limit, "views read views past the limit of {MAX_VIEW_DEPTH} levels");
+        }
+        let inner = Relations::new(self.catalog, self.workspace, Some(sources));
+        Ok(Relations { depth: self.depth + 1, seen: self.seen.clone(), ..inner })
+    }
+
+    /// Each relation that was looked up, also by a view's query, as it is now.
     pub fn into_sources(self) -> Vec<Source> {
-        self.read.into_inner()
+        self.seen.take().read
     }
 
     /// The version that the statement reads. A view's query has none.
@@ -65,19 +92,21 @@ impl<'a> Relations<'a> {
         Ok(Value::Integer(workspace.snapshot().version().0 as i64))
     }
 
-    fn relation(&self, name: &Name) -> Result<&Arc<Relation>> {
+    /// The relation that a name means, and what it was if the query is a view's.
+    fn relation(&self, name: &Name) -> Result<(&Arc<Relation>, Option<&Source>)> {
         match self.bound.map(|sources| sources.iter().find(|source| source.name == *name)) {
-            Some(Some(source)) => self.catalog.require(source.id),
+            Some(Some(source)) => Ok((self.catalog.require(source.id)?, Some(source))),
             Some(None) => bail!(UndefinedTable, "the view does not read \"{name}\""),
-            None => self.catalog.named(name),
+            None => Ok((self.catalog.named(name)?, None)),
         }
     }
 
     fn source(&self, reference: &TableReference) -> Result<Arc<dyn TableSource>> {
         let name = Name::new(reference.schema().unwrap_or(PUBLIC), reference.table());
         let with_slots = reference.catalog() == Some(TARGET);
-        if let Some((version, now)) = history::version_of(name.schema()).zip(self.workspace) {
-            return past_source(name.bare(), version, now);
+        let past = reference.catalog().and_then(history::version_of);
+        if let Some((version, now)) = past.zip(self.workspace) {
+            return past_source(&name, version, now);
         } else if reference.catalog().is_some() && !with_slots {
             bail!(Syntax, "{reference} has too many parts. Write table, or schema.table");
         } else if name.schema() == GIVEN
@@ -87,52 +116,60 @@ impl<'a> Relations<'a> {
         } else if system::is_system(name.schema()) {
             return system::table(&name, self.catalog).map(provider_as_source);
         }
-        let relation = self.relation(&name)?;
-        let definition = &relation.definition;
-        let (columns, used) = (definition.columns.clone(), Vec::new());
-        let source = Source { name, id: definition.id, columns, used, key: None };
-        if !self.read.borrow().contains(&source) {
-            self.read.borrow_mut().push(source);
-        }
-        if definition.view.is_some()
-            && self.workspace.is_some_and(|w| !w.can_read_stored(definition))
-        {
-            return Ok(provider_as_source(Arc::new(ViewTable::new(
-                self.recompute(definition)?,
-                None,
-            ))));
-        }
-        let rows = self.workspace.map(|workspace| workspace.scan(relation)).transpose()?;
-        Ok(provider_as_source(Arc::new(Provider::new(definition.clone(), rows, with_slots))))
+        let (relation, was) = self.relation(&name)?;
+        let today = &relation.definition;
+        self.note(name, today);
+        let table = |definition, rows| -> Arc<dyn TableSource> {
+            provider_as_source(Arc::new(Provider::new(definition, rows, with_slots)))
+        };
+        let is_stored = match self.workspace {
+            _ if today.view.is_none() || self.is_shallow => true,
+            Some(workspace) => today.is_materialized() && workspace.can_read_stored(today),
+            None => today.is_materialized(),
+        };
+        let rows = match (self.workspace.filter(|_| !self.is_shallow), was) {
+            _ if !is_stored => self.expanded(today)?,
+            (Some(workspace), _) => table(today.clone(), Some(workspace.scan(relation)?)),
+            (None, None) => table(today.clone(), None),
+            // A flow finds these columns by id in each commit, so its plan never changes.
+            (None, Some(Source { name, id, columns, key, .. })) => {
+                let was = Definition::new(*id, name.clone(), columns.clone());
+                let was = Definition { key: key.clone(), view: today.view.clone(), ..was };
+                return Ok(table(Arc::new(was), None));
+            }
+        };
+        was.map_or(Ok(rows.clone()), |was| view::as_it_was(rows, today, was))
     }
 
-    /// A view's query with the view's columns, for a reader that its stored rows do not fit.
-    fn recompute(&self, view: &Definition) -> Result<LogicalPlan> {
-        let (query, sources) = stored_query(view)?;
-        let plan =
-            translate(&Relations::new(self.catalog, self.workspace, Some(sources)), query, &[])?;
-        let column = |(given, stored): (Column, &freshet_storage::Column)| {
-            cast(Expr::Column(given), stored.sql_type().arrow_type()).alias(stored.name())
-        };
-        let columns: Vec<_> =
-            plan.schema().columns().into_iter().zip(&*view.columns).map(column).collect();
-        LogicalPlanBuilder::from(plan)
-            .project(columns)
-            .and_then(LogicalPlanBuilder::build)
-            .map_err(convert_error)
+    fn note(&self, name: Name, relation: &Definition) {
+        let (id, read) = (relation.id, &mut self.seen.borrow_mut().read);
+        if !read.iter().any(|known| known.id == id && known.name == name) {
+            let columns = relation.columns.clone();
+            read.push(Source { name, id, columns, used: Vec::new(), key: None });
+        }
+    }
+
+    fn expanded(&self, view: &Definition) -> Result<Arc<dyn TableSource>> {
+        let key = (view.id, self.depth);
+        if let Some(known) = self.seen.borrow().views.get(&key) {
+            return Ok(known.clone());
+        }
+        let expanded = view::expand(view, self)?;
+        self.seen.borrow_mut().views.insert(key, expanded.clone());
+        Ok(expanded)
     }
 }
 
 /// What a name meant at `version`, with its rows of then. No transaction's own writes are in it.
-fn past_source(name: &str, version: Version, now: &Workspace) -> Result<Arc<dyn TableSource>> {
+fn past_source(name: &Name, version: Version, now: &Workspace) -> Result<Arc<dyn TableSource>> {
     let snapshot = match now.snapshot() {
         pinned if pinned.version() == version => pinned.clone(),
         other => other.store().snapshot_at(version)?,
     };
     let mut draft = Draft::default();
     let then = Workspace::new(snapshot, &mut draft)?;
-    let source =
-        Relations::new(then.catalog(), Some(&then), None).source(&TableReference::bare(name));
+    let name = TableReference::partial(name.schema(), name.bare());
+    let source = Relations::new(then.catalog(), Some(&then), None).source(&name);
     source.map_err(|error| error.within(format_args!("at version {version}")))
 }
 

@@ -1,25 +1,123 @@
 //! The plans of stored views.
+//!
+//! A view's query is kept as it was written, with what each name in it meant then. It is planned
+//! against those columns for ever, so no later ALTER TABLE can change what it means:
+//!
+//! ```text
+//! CREATE VIEW v AS SELECT a FROM t          t was (a, b), and is now (x, c)
+//! is planned as    SELECT a FROM (SELECT x AS a, NULL AS b FROM t) t
+//! ```
 
-use datafusion::logical_expr::LogicalPlan;
+mod size;
+mod uses;
+
+use std::sync::Arc;
+
+use datafusion::common::{Column as PlanColumn, ScalarValue, TableReference};
+use datafusion::datasource::{ViewTable, provider_as_source};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableSource, cast, lit};
 use datafusion::sql::sqlparser::ast;
-use freshet_storage::store::Catalog;
-use freshet_storage::{Definition, Result, Source, bail, error};
+use freshet_storage::store::{Catalog, Workspace};
+use freshet_storage::{Column, Definition, Result, Source, bail, error};
 
-use super::Planner;
+use super::relations::Relations;
+use super::{Planner, translate};
+use crate::convert_error;
+use crate::ddl::Ddl;
 use crate::text::Tokens;
 
-/// The query of a view, and what its names mean.
-pub(super) fn stored_query(view: &Definition) -> Result<(ast::Query, &[Source])> {
-    let stored =
-        view.view.as_ref().ok_or_else(|| error!(Internal, "\"{}\" is no view", view.name))?;
-    match Tokens::of(&stored.sql)?.parse()? {
-        ast::Statement::CreateView(create) => Ok((*create.query, &stored.sources)),
-        _ => bail!(Corrupt, "the definition of \"{}\" creates no view", view.name),
+/// The plan of a materialized view that is in `catalog`.
+pub fn plan_view(view: &Definition, catalog: &Catalog) -> Result<LogicalPlan> {
+    let (query, sources) = Planner::stored_query(view)?;
+    Planner::for_view(catalog, Some(sources)).plan(query)
+}
+
+impl Planner<'_> {
+    /// The query of a view, and what its names mean.
+    pub fn stored_query(view: &Definition) -> Result<(ast::Query, &[Source])> {
+        let stored =
+            view.view.as_ref().ok_or_else(|| error!(Internal, "\"{}\" is no view", view.name))?;
+        match Ddl::parse(&Tokens::of(&stored.sql)?)? {
+            Some(Ddl::CreateView(create)) => Ok((*create.query, &stored.sources)),
+            _ => bail!(Corrupt, "the definition of \"{}\" creates no view", view.name),
+        }
+    }
+
+    /// What the names in a new view's query mean, and which columns and keys it needs.
+    pub fn bind_view(
+        query: &ast::Query,
+        is_materialized: bool,
+        workspace: &Workspace,
+    ) -> Result<Vec<Source>> {
+        let plan = |sources| translate(&Relations::shallow(workspace, sources), query.clone(), &[]);
+        let relations = Relations::shallow(workspace, None);
+        let uses = uses::find(&translate(&relations, query.clone(), &[])?, query);
+        let mut sources = relations.into_sources();
+        // A name that WITH hides may have been looked up too.
+        sources.retain(|source| uses.contains_key(&source.id));
+        for source in &mut sources {
+            let table = &workspace.catalog().require(source.id)?.definition;
+            source.used = uses[&source.id].iter().copied().collect();
+            let is_used = |key: &Vec<_>| key.iter().all(|id| source.used.contains(id));
+            if table.view.is_none() && table.key_ids().is_some_and(|key| is_used(&key)) {
+                source.key = table.key.clone();
+            }
+        }
+        // A flow tells rows apart by their keys. A plain view needs one only to group by it.
+        let keyless = Vec::from_iter(sources.iter().map(|s| Source { key: None, ..s.clone() }));
+        if !is_materialized && (keyless == sources || plan(Some(&keyless)).is_ok()) {
+            sources = keyless.clone();
+        }
+        // NOT NULL may be dropped under a view, so its plan must not count on it.
+        for Source { columns, key, .. } in &mut sources {
+            let columns = Arc::make_mut(columns).iter_mut().enumerate();
+            let loose = columns.filter(|(place, _)| key.iter().flatten().all(|key| key != place));
+            loose.for_each(|(_, column)| column.allow_null());
+        }
+        Ok(sources)
     }
 }
 
-/// The plan of a view that is in `catalog`.
-pub fn plan_view(view: &Definition, catalog: &Catalog) -> Result<LogicalPlan> {
-    let (query, sources) = stored_query(view)?;
-    Planner::for_view(catalog, Some(sources)).plan(query)
+/// A view's query with the view's columns, for a reader that has no stored rows to read.
+pub(super) fn expand(view: &Definition, outer: &Relations) -> Result<Arc<dyn TableSource>> {
+    let (query, sources) = Planner::stored_query(view)?;
+    let plan = translate(&outer.within(sources)?, query, &[])?;
+    if !view.is_materialized() {
+        size::check(&plan)?;
+    }
+    let column = |(given, stored): (PlanColumn, &Column)| {
+        cast(Expr::Column(given), stored.sql_type().arrow_type()).alias(stored.name())
+    };
+    let columns = plan.schema().columns().into_iter().zip(&*view.columns).map(column).collect();
+    project(LogicalPlanBuilder::from(plan), columns)
+}
+
+/// The rows of a relation that is now `today`, with the columns that it had for `source`.
+pub(super) fn as_it_was(
+    rows: Arc<dyn TableSource>,
+    today: &Definition,
+    source: &Source,
+) -> Result<Arc<dyn TableSource>> {
+    let label = |column: &Column| (column.id(), column.name().to_owned());
+    if today.columns.iter().map(label).eq(source.columns.iter().map(label)) {
+        return Ok(rows);
+    }
+    let scan = LogicalPlanBuilder::scan(TableReference::bare(today.name.bare()), rows, None);
+    let scan = scan.map_err(convert_error)?;
+    let given = scan.schema().columns();
+    let column = |old: &Column| {
+        let value =
+            match today.place_of(old.id()) {
+                Some(place) => Expr::Column(given[place].clone()),
+                None => lit(ScalarValue::try_new_null(&old.sql_type().arrow_type())
+                    .map_err(convert_error)?),
+            };
+        Ok(value.alias(old.name()))
+    };
+    project(scan, source.columns.iter().map(column).collect::<Result<_>>()?)
+}
+
+fn project(plan: LogicalPlanBuilder, columns: Vec<Expr>) -> Result<Arc<dyn TableSource>> {
+    let plan = plan.project(columns).and_then(LogicalPlanBuilder::build).map_err(convert_error)?;
+    Ok(provider_as_source(Arc::new(ViewTable::new(plan, None))))
 }

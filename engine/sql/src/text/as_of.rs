@@ -82,9 +82,6 @@ pub(super) fn put_back(statement: &mut ast::Statement, clauses: Vec<Clause>) -> 
     let is_query = match inner {
         ast::Statement::Query(_) | ast::Statement::Insert(_) => true,
         ast::Statement::Update(_) | ast::Statement::Delete(_) => false,
-        ast::Statement::CreateView(_) => {
-            bail!(Unsupported, "a view cannot use AS OF. Read the view itself AS OF a version")
-        }
         _ => bail!(Syntax, "AS OF belongs in a query"),
     };
     let mut placer = Placer { clauses, ..Placer::default() };
