@@ -17,6 +17,7 @@ mod typing;
 mod using;
 mod view;
 
+use std::cell::Cell;
 use std::sync::{Arc, LazyLock};
 
 use chrono::{DateTime, Utc};
@@ -68,6 +69,8 @@ pub(crate) struct Planner<'a> {
     relations: Relations<'a>,
     /// A view has none, since it is run at no one time.
     context: Option<Context<'a>>,
+    is_view: bool,
+    varies: Cell<bool>,
 }
 
 impl<'a> Planner<'a> {
@@ -75,12 +78,20 @@ impl<'a> Planner<'a> {
         Self {
             relations: Relations::new(workspace.catalog(), Some(workspace), None),
             context: Some(context),
+            is_view: false,
+            varies: Cell::default(),
         }
     }
 
     /// Plans a view's query. Its names mean what `sources` says, once it has been created.
     pub fn for_view(catalog: &'a Catalog, sources: Option<&'a [Source]>) -> Self {
-        Self { relations: Relations::new(catalog, None, sources), context: None }
+        let relations = Relations::new(catalog, None, sources);
+        Self { relations, context: None, is_view: true, varies: Cell::default() }
+    }
+
+    /// Plans expressions that are kept and run at many times, so `now()` stays a call.
+    pub fn for_expressions(catalog: &'a Catalog) -> Self {
+        Self { is_view: false, ..Self::for_view(catalog, None) }
     }
 
     /// Lets its plans read `table`, under `name` in the schema [`GIVEN`].
@@ -101,14 +112,15 @@ impl<'a> Planner<'a> {
             query,
             self.context.map_or(&[], |context| context.arguments),
         )?;
+        match correct::check_deterministic(&plan) {
+            Err(refusal) if self.is_view => return Err(refusal),
+            checked => self.varies.set(self.varies.get() || checked.is_err()),
+        }
         let config = OptimizerContext::new_with_config_options(options().clone());
         let config =
             match self.context.and_then(|context| DateTime::from_timestamp_micros(context.now)) {
                 Some(now) => config.with_query_execution_start_time(now),
-                None => {
-                    correct::check_deterministic(&plan)?;
-                    config.without_query_execution_start_time()
-                }
+                None => config.without_query_execution_start_time(),
             };
         let config = Optimising(config);
         let typed = typing::plan(plan)
@@ -117,6 +129,11 @@ impl<'a> Planner<'a> {
             .and_then(correct::expressions)
             .and_then(|p| PASSES.1.optimize(p, &config, |_, _| ()));
         optimised.and_then(ordering::plan).and_then(guard::plan).map_err(convert_error)
+    }
+
+    /// Whether one of its plans calls a function whose value changes with no write.
+    pub fn varies(&self) -> bool {
+        self.varies.get()
     }
 
     /// The relations that its plans have read.
