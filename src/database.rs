@@ -7,13 +7,19 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use chrono::{DateTime, Utc};
 use freshet_actors::{ConsumerStatus, RecorderId, block_on};
-use freshet_sql::Upkeep;
-use freshet_storage::{Column, MutationRecorder, Result, Version};
+use freshet_sql::{Control, Upkeep};
+use freshet_storage::data::SqlType;
+use freshet_storage::store::Draft;
+use freshet_storage::{Column, MutationRecorder, Result, Version, bail};
 
 use crate::batches::BatchWrite;
+use crate::methods::{reading_methods, writing_methods};
 use crate::opening::Opening;
+use crate::statement::{Call, Source, Wanted};
 use crate::work::Work;
-use crate::{Options, Outcome, Params, Rows, Session, Snapshot, Subscribe, Transaction};
+use crate::{
+    Arguments, Options, Outcome, Rows, Session, Snapshot, Subscribe, Transaction, TransactionMode,
+};
 
 /// An open database. Clone it to share it between threads.
 ///
@@ -25,6 +31,9 @@ use crate::{Options, Outcome, Params, Rows, Session, Snapshot, Subscribe, Transa
 pub struct Database {
     pub(crate) opening: Arc<Opening>,
 }
+
+reading_methods!(Database: &);
+writing_methods!(Database: &);
 
 impl Database {
     /// Opens a database, and creates it if it is missing.
@@ -43,33 +52,9 @@ impl Database {
         Ok(Self { opening: Arc::new(Opening::new(location.as_ref(), options)?) })
     }
 
-    /// Runs one statement, and returns how many rows it inserted, updated or deleted. For VACUUM,
-    /// that is how many old versions of rows it removed, or would remove in a DRY RUN.
-    pub fn execute(&self, sql: &str, params: impl Params) -> Result<u64> {
-        block_on(self.execute_async(sql, params))
-    }
-
-    /// [`Database::execute`] as a future.
-    pub async fn execute_async(&self, sql: &str, params: impl Params) -> Result<u64> {
-        let core = self.opening.core()?;
-        let (statement, arguments) = (core.prepare(sql)?, params.into_values());
-        if let Some(upkeep) = statement.upkeep() {
-            statement.check_arguments(arguments.len())?;
-            return core.keep_up(upkeep).await;
-        }
-        core.perform_alone(Work::Statement(&statement, &arguments)).await.map(Outcome::changed)
-    }
-
-    /// Runs a query on the latest version. Views are read as of that same version.
-    pub fn query(&self, sql: &str, params: impl Params) -> Result<Rows> {
-        block_on(self.query_async(sql, params))
-    }
-
-    /// [`Database::query`] as a future. The query is computed on the task that polls it.
-    pub async fn query_async(&self, sql: &str, params: impl Params) -> Result<Rows> {
-        let core = self.opening.core()?;
-        let (statement, arguments) = (core.prepare_query(sql)?, params.into_values());
-        core.perform_alone(Work::Statement(&statement, &arguments)).await?.rows()
+    /// Its folder, or `memory://` and its name.
+    pub fn location(&self) -> &str {
+        &self.opening.engine().settings().name
     }
 
     /// Inserts a batch's rows, and returns their number.
@@ -106,16 +91,17 @@ impl Database {
     }
 
     async fn write(&self, write: BatchWrite, table: &str, batch: &RecordBatch) -> Result<u64> {
-        self.opening
-            .core()?
-            .perform_alone(Work::Batch(write, table, batch))
-            .await
-            .map(Outcome::changed)
+        self.opening.core()?.perform_alone(Work::batch(write, table, batch)).await?.finish().await
     }
 
-    /// Begins a transaction.
+    /// Begins a transaction at the default level, which is the option `isolation`.
     pub fn begin(&self) -> Result<Transaction> {
-        self.opening.core().map(|_| Transaction::new(self.opening.clone()))
+        self.begin_with(TransactionMode::new())
+    }
+
+    /// Begins a transaction at an [`Isolation`](crate::Isolation) level, or in a [`TransactionMode`].
+    pub fn begin_with(&self, mode: impl Into<TransactionMode>) -> Result<Transaction> {
+        Transaction::begin(&self.opening, mode.into())
     }
 
     /// Begins a session, in which SQL's own BEGIN, COMMIT and ROLLBACK work.
@@ -145,6 +131,12 @@ impl Database {
     /// The latest version.
     pub fn version(&self) -> Version {
         self.opening.engine().store().published.get()
+    }
+
+    /// Whether there is a table of this name, as it is stored. A view is no table.
+    pub fn table_exists(&self, name: &str) -> Result<bool> {
+        let snapshot = self.opening.core()?.engine.store().snapshot();
+        Ok(snapshot.catalog().spelled(name).is_ok_and(|found| found.definition.view.is_none()))
     }
 
     /// The columns of a table or a view.
@@ -199,8 +191,69 @@ impl Database {
     }
 }
 
+/// How it runs SQL.
+impl Database {
+    async fn dispatch(
+        &self,
+        source: Source<'_>,
+        arguments: Arguments,
+        wanted: Wanted,
+    ) -> Result<Outcome> {
+        let call = source.call(self.opening.core()?, arguments, wanted)?;
+        // Threads share this handle, so a transaction of its own would take in their statements too.
+        if call.statement.control().is_some() && !call.statement.is_query() {
+            bail!(
+                TransactionState,
+                "BEGIN, COMMIT, ROLLBACK and savepoints belong to a session. Use Database::session, or Database::begin"
+            );
+        }
+        self.perform(call).await
+    }
+
+    /// Runs a statement outside any transaction.
+    pub(crate) async fn perform(&self, call: Call<'_>) -> Result<Outcome> {
+        let core = self.opening.core()?;
+        match (call.statement.control(), call.statement.upkeep()) {
+            (Some(Control::ShowIsolation), _) => Outcome::of_isolation(core.defaults.isolation()),
+            (Some(_), _) => {
+                bail!(NoTransaction, "the statement needs a transaction. Run BEGIN first")
+            }
+            (_, Some(upkeep)) => {
+                call.interrupt.check()?;
+                let versions = Box::pin(core.keep_up(upkeep)).await?;
+                let name = match upkeep {
+                    Upkeep::Checkpoint => return Ok(Outcome::Changed(0)),
+                    Upkeep::Vacuum { dry_run: true, .. } => "removable_versions",
+                    Upkeep::Vacuum { dry_run: false, .. } => "removed_versions",
+                };
+                let rows = Rows::of_value(name, SqlType::Integer, (versions as i64).into())?;
+                Ok(Outcome::Rows(rows.of_write(versions)))
+            }
+            _ => Ok(core.perform_alone(Work::Statement(call)).await?.tied_to(&self.opening)),
+        }
+    }
+
+    pub(crate) fn validate<'a>(&self, source: Source<'a>) -> Result<freshet_sql::Statement<'a>> {
+        let core = self.opening.core()?;
+        core.validate(source, core.engine.store().snapshot(), &mut Draft::default())
+    }
+
+    /// A script has a session of its own, so it can hold transactions.
+    async fn run_script(&self, script: Source<'_>) -> Result<u64> {
+        let mut session = self.session();
+        let changed = session.run_script(script).await?;
+        if session.in_transaction() {
+            bail!(
+                TransactionState,
+                "the script ended inside a transaction, which has been rolled back. End it with COMMIT"
+            );
+        }
+        Ok(changed)
+    }
+}
+
 impl fmt::Debug for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Database").field(&self.opening.engine().settings().name).finish()
+        f.debug_tuple("Database").field(&self.location()).finish()
     }
 }

@@ -3,7 +3,9 @@
 mod batches;
 mod cache;
 mod database;
+mod defaults;
 mod location;
+mod methods;
 mod opening;
 mod options;
 mod params;
@@ -11,6 +13,8 @@ mod pragma;
 mod rows;
 mod session;
 mod snapshot;
+mod splitter;
+mod statement;
 mod subscription;
 mod transaction;
 mod turns;
@@ -21,32 +25,37 @@ pub use arrow;
 /// The version of chrono whose dates and times Freshet takes and gives.
 pub use chrono;
 pub use freshet_actors::{ConsumerStatus, RecorderId, Recovery, SyncMode};
-pub use freshet_sql::Splitter;
+pub use freshet_sql::CancelToken;
 pub use freshet_storage::data::{
     ColumnarBuffer, Decimal, ElementType, Geometry, Interval, Json, SqlArray, SqlType, Uuid, Value,
 };
 pub use freshet_storage::disk::{CutTail, EncryptionKey};
 pub use freshet_storage::{
-    Change, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, Error, ErrorKind,
-    FromValue, MutationEvent, MutationRecorder, Operation, Position, Result, Row, Version,
+    Change, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, Error, ErrorKind, FromRow,
+    FromValue, Isolation, MutationEvent, MutationRecorder, Operation, Position, Result, Row,
+    SqlPosition, ToValue, Version,
 };
 
 pub use self::cache::*;
 pub use self::database::Database;
 pub use self::opening::CheckReport;
 pub use self::options::Options;
-pub use self::params::Params;
+pub use self::params::{Arguments, Params};
 pub use self::rows::Rows;
 pub use self::session::{Outcome, Session};
 pub use self::snapshot::Snapshot;
+pub use self::splitter::Splitter;
+pub use self::statement::{Sql, Statement};
 pub use self::subscription::{ChangeSet, Subscribe, Subscription};
-pub use self::transaction::Transaction;
+pub use self::transaction::{Transaction, TransactionMode};
 
 /// The code in the manual, compiled and run as tests.
 #[cfg(doctest)]
 mod manual {
     #[doc = include_str!("../docs/api.md")]
     struct Api;
+    #[doc = include_str!("../docs/transactions.md")]
+    struct Transactions;
     #[doc = include_str!("../docs/changes.md")]
     struct Changes;
     #[doc = include_str!("../docs/types.md")]

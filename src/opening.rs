@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 pub use self::check::CheckReport;
 use crate::Options;
+use crate::defaults::Defaults;
 use crate::location::Location;
 use crate::turns::Turns;
 
@@ -24,12 +25,13 @@ pub(crate) struct Core {
     pub statements: StatementCache,
     pub results: ResultCache,
     pub turns: Turns,
+    pub defaults: Defaults,
 }
 
 impl Core {
     fn new(engine: Engine) -> Arc<Self> {
-        let (statements, results, turns) = Default::default();
-        Arc::new(Self { engine: Arc::new(engine), statements, results, turns })
+        let (statements, results, turns, defaults) = Default::default();
+        Arc::new(Self { engine: Arc::new(engine), statements, results, turns, defaults })
     }
 }
 

@@ -1,46 +1,161 @@
-//! The values for a statement's `$1`, `$2` and so on.
+//! The values for a statement's parameters.
+
+use std::collections::HashMap;
 
 use freshet_storage::data::Value;
+use freshet_storage::{Error, Result, ToValue, bail, error};
 
-/// Values for a statement's parameters: `()`, a tuple of up to 16, or an array, slice or vector.
+/// Values for a statement's parameters. A value is never parsed as SQL.
 ///
-/// Each converts by `Into<Value>`. A value is never parsed as SQL.
+/// For `$1` or `?`, give `()`, a tuple of up to 16, an array, a slice, a vector or
+/// [`params!`](crate::params). For `:name`, give [`named_params!`](crate::named_params).
+/// [`Arguments`] builds either at run time.
 pub trait Params: Send {
-    /// The values, in order.
-    fn into_values(self) -> Vec<Value>;
+    /// The values, converted.
+    fn into_arguments(self) -> Arguments;
 }
 
-impl<T: Into<Value> + Send> Params for Vec<T> {
-    fn into_values(self) -> Vec<Value> {
-        self.into_iter().map(Into::into).collect()
+/// Values for a statement's parameters, all by place or all by name.
+///
+/// One that cannot be converted is reported when the statement is run.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Arguments {
+    values: Vec<Value>,
+    /// The name of each value that has one.
+    names: Vec<String>,
+    refusal: Option<Error>,
+}
+
+impl Arguments {
+    /// No values.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds the value of the next `$1` or `?`.
+    pub fn with(self, value: impl ToValue) -> Self {
+        let number = self.values.len() + 1;
+        self.push(
+            value.to_value().map_err(|error| error.within(format_args!("parameter {number}"))),
+        )
+    }
+
+    /// Adds the value of `:name`. The name is given without its colon.
+    pub fn named(mut self, name: &str, value: impl ToValue) -> Self {
+        self.names.push(name.into());
+        self.push(value.to_value().map_err(|error| error.within(format_args!("parameter :{name}"))))
+    }
+
+    fn push(mut self, value: Result<Value>) -> Self {
+        match value {
+            Ok(value) => self.values.push(value),
+            Err(refusal) => _ = self.refusal.get_or_insert(refusal),
+        }
+        self
+    }
+
+    /// The values for a statement whose parameters have the names `wanted`, or have none.
+    pub(crate) fn in_order(self, wanted: &[String]) -> Result<Vec<Value>> {
+        let Self { values, names, refusal } = self;
+        refusal.map_or(Ok(()), Err)?;
+        if wanted.is_empty() && names.is_empty() {
+            return Ok(values);
+        } else if names.len() < values.len() {
+            match wanted.first() {
+                Some(name) => bail!(
+                    InvalidArgument,
+                    "the statement has names such as :{name}, so give every value by name"
+                ),
+                None => bail!(InvalidArgument, "give the values all by place or all by name"),
+            }
+        }
+        let mut given = HashMap::new();
+        for (name, value) in names.iter().zip(values) {
+            if given.insert(name, value).is_some() {
+                bail!(InvalidArgument, "the parameter :{name} is given twice");
+            }
+        }
+        let values: Vec<_> = wanted.iter().map(|name| given.remove(name).ok_or(name)).collect();
+        if let Some(name) = names.iter().find(|name| given.contains_key(name)) {
+            bail!(UndefinedParameter, "the statement has no parameter named \"{name}\"");
+        }
+        let missing = |name| error!(UndefinedParameter, "the parameter :{name} was given no value");
+        values.into_iter().map(|value| value.map_err(missing)).collect()
     }
 }
 
-impl<T: Into<Value> + Send, const N: usize> Params for [T; N] {
-    fn into_values(self) -> Vec<Value> {
-        self.map(Into::into).into()
+/// Values of any types for `$1`, `$2` and so on, or for `?`. It borrows them.
+///
+/// ```
+/// # let db = freshetdb::Database::open("memory://")?;
+/// let greeting: String = db.query_one("SELECT repeat(?, ?)", freshetdb::params!["ho", 3])?;
+/// # assert_eq!(greeting, "hohoho");
+/// # Ok::<(), freshetdb::Error>(())
+/// ```
+#[macro_export]
+macro_rules! params {
+    ($($value:expr),* $(,)?) => {{
+        let arguments = $crate::Arguments::new();
+        $(let arguments = arguments.with(&$value);)*
+        arguments
+    }};
+}
+
+/// Values of any types for `:name` parameters. It borrows them.
+///
+/// ```
+/// # let db = freshetdb::Database::open("memory://")?;
+/// let square: i64 = db.query_one("SELECT :side * :side", freshetdb::named_params! { side: 3 })?;
+/// # assert_eq!(square, 9);
+/// # Ok::<(), freshetdb::Error>(())
+/// ```
+#[macro_export]
+macro_rules! named_params {
+    ($($name:ident: $value:expr),* $(,)?) => {{
+        let arguments = $crate::Arguments::new();
+        $(let arguments = arguments.named(stringify!($name).trim_start_matches("r#"), &$value);)*
+        arguments
+    }};
+}
+
+impl Params for Arguments {
+    fn into_arguments(self) -> Arguments {
+        self
     }
 }
 
-impl<T: Into<Value> + Clone + Sync> Params for &[T] {
-    fn into_values(self) -> Vec<Value> {
-        self.iter().cloned().map(Into::into).collect()
+impl<T: ToValue + Send> Params for Vec<T> {
+    fn into_arguments(self) -> Arguments {
+        self.iter().fold(Arguments::new(), Arguments::with)
+    }
+}
+
+impl<T: ToValue + Send, const N: usize> Params for [T; N] {
+    fn into_arguments(self) -> Arguments {
+        self.iter().fold(Arguments::new(), Arguments::with)
+    }
+}
+
+impl<T: ToValue + Sync> Params for &[T] {
+    fn into_arguments(self) -> Arguments {
+        self.iter().fold(Arguments::new(), Arguments::with)
     }
 }
 
 impl Params for () {
-    fn into_values(self) -> Vec<Value> {
-        Vec::new()
+    fn into_arguments(self) -> Arguments {
+        Arguments::new()
     }
 }
 
 macro_rules! tuples {
     () => {};
     ($($type:ident $value:ident),+) => {
-        impl<$($type: Into<Value> + Send),+> Params for ($($type,)+) {
-            fn into_values(self) -> Vec<Value> {
+        impl<$($type: ToValue + Send),+> Params for ($($type,)+) {
+            fn into_arguments(self) -> Arguments {
                 let ($($value,)+) = self;
-                vec![$($value.into()),+]
+                Arguments::new()$(.with($value))+
             }
         }
         tuples!(@shorter $($type $value),+);

@@ -1,35 +1,81 @@
 //! The answer to a query.
 
 use std::fmt;
+use std::pin::pin;
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use freshet_sql::ResultSet;
-use freshet_storage::data::Batch;
-use freshet_storage::{Column, Result, Row};
+use freshet_actors::{Engine, block_on};
+use freshet_sql::{Interrupt, ResultSet};
+use freshet_storage::data::{Batch, SqlType, Value};
+use freshet_storage::{Column, FromRow, Result, Row, bail};
+use futures::{Stream, stream};
 
-/// The rows of a query, one at a time or as Arrow batches.
+use crate::opening::Opening;
+
+/// The rows of a query, one at a time or as Arrow batches. No row follows an error.
 ///
-/// The query has run to its end. A large result waits in a temporary file, and reading that can
-/// fail. No row follows an error.
+/// A result of up to about 1 MiB is whole from the start. The rest of a larger one is computed as it
+/// is read, from the version at which the query began, whatever is written meanwhile. Until that
+/// ends or this is dropped, it keeps that version and holds the database open. After `close` it
+/// gives an error.
 pub struct Rows {
     result: ResultSet,
     /// The batch that is being read, and how many of its rows have been taken. Some are left.
     open: Option<(Batch, usize)>,
     changed: u64,
+    /// It comes after `result`, so that the query ends before the database can close.
+    running: Option<Box<Running>>,
+}
+
+/// What a query needs in order to go on.
+struct Running {
+    engine: Arc<Engine>,
+    interrupt: Interrupt,
+    opening: Option<Arc<Opening>>,
+}
+
+impl Running {
+    async fn next(&self, result: &mut ResultSet) -> Result<Option<Batch>> {
+        let check_open = || self.opening.iter().try_for_each(|opening| opening.core().map(drop));
+        check_open()?;
+        let next = pin!(async { result.next_async().await.transpose() });
+        let next = self.engine.enter(self.interrupt.guard(next)).await;
+        // A close takes away files and tasks, so it is the cause of whatever came meanwhile.
+        check_open().and(next)
+    }
 }
 
 impl Rows {
+    /// The rows of a query that has ended.
     pub(crate) fn new(result: ResultSet) -> Self {
-        Self { result, open: None, changed: 0 }
+        Self { result, open: None, changed: 0, running: None }
+    }
+
+    /// The rows of a query that may still be running.
+    pub(crate) fn of_query(result: ResultSet, engine: &Arc<Engine>, interrupt: &Interrupt) -> Self {
+        let running = result.is_running().then(|| {
+            Box::new(Running {
+                engine: engine.clone(),
+                interrupt: interrupt.clone(),
+                opening: None,
+            })
+        });
+        Self { running, ..Self::new(result) }
+    }
+
+    /// One row of one column.
+    pub(crate) fn of_value(name: &str, sql_type: SqlType, value: Value) -> Result<Self> {
+        ResultSet::of_values(Column::new(0, name, sql_type), [value]).map(Self::new)
     }
 
     pub(crate) fn of_write(self, changed: u64) -> Self {
         Self { changed, ..self }
     }
 
-    /// How many rows the statement inserted, updated or deleted, if it is a write with RETURNING.
-    pub fn changed(&self) -> u64 {
-        self.changed
+    /// Makes a query that is still running depend on `opening`.
+    pub(crate) fn tie(&mut self, opening: &Arc<Opening>) {
+        self.running.iter_mut().for_each(|running| running.opening = Some(opening.clone()));
     }
 
     /// The columns, which it has even with no rows.
@@ -37,13 +83,90 @@ impl Rows {
         self.result.columns()
     }
 
+    /// How many rows the statement inserted, updated or deleted, if it is a write with RETURNING.
+    pub fn changed(&self) -> u64 {
+        self.changed
+    }
+
+    /// [`Iterator::next`] as a future. No row is lost if it is dropped.
+    pub async fn next_async(&mut self) -> Option<Result<Row>> {
+        if let Err(error) = self.fill().await? {
+            return Some(Err(error));
+        }
+        self.take_row().map(Ok)
+    }
+
+    /// The rows that are left, as a stream.
+    pub fn into_stream(self) -> impl Stream<Item = Result<Row>> + Send + Unpin {
+        Box::pin(stream::unfold(self, |mut rows| async { Some((rows.next_async().await?, rows)) }))
+    }
+
     /// The rows that are left, as Arrow batches.
-    pub fn into_batches(self) -> impl Iterator<Item = Result<RecordBatch>> {
+    pub fn into_batches(mut self) -> impl Iterator<Item = Result<RecordBatch>> + Send {
+        std::iter::from_fn(move || block_on(self.next_batch()))
+    }
+
+    /// The rows that are left, as a stream of Arrow batches.
+    pub fn into_batch_stream(self) -> impl Stream<Item = Result<RecordBatch>> + Send + Unpin {
+        Box::pin(stream::unfold(self, |mut rows| async { Some((rows.next_batch().await?, rows)) }))
+    }
+
+    /// Opens the next batch, unless one is open. It is `None` at the end.
+    async fn fill(&mut self) -> Option<Result<()>> {
+        if self.open.is_some() {
+            return Some(Ok(()));
+        }
+        let next = match &self.running {
+            Some(running) => Box::pin(running.next(&mut self.result)).await.transpose(),
+            None => self.result.next(),
+        };
+        if !matches!(next, Some(Ok(_))) {
+            self.result.clear();
+            self.running = None;
+        }
+        Some(next?.map(|batch| self.open = Some((batch, 0))))
+    }
+
+    fn take_row(&mut self) -> Option<Row> {
+        let (batch, place) = self.open.take()?;
+        self.open = (place + 1 < batch.len()).then(|| (batch.clone(), place + 1));
+        Some(Row::new(self.result.columns().clone(), batch, place))
+    }
+
+    async fn next_batch(&mut self) -> Option<Result<RecordBatch>> {
+        if let Err(error) = self.fill().await? {
+            return Some(Err(error));
+        }
+        let (batch, taken) = self.open.take()?;
+        let rest = if taken == 0 { batch } else { batch.slice(taken, batch.len() - taken) };
         let schema = Column::schema(self.columns());
-        let rest = self.open.map(|(batch, taken)| Ok(batch.slice(taken, batch.len() - taken)));
-        rest.into_iter().chain(self.result).map(move |batch| {
-            Ok(RecordBatch::try_new(schema.clone(), batch?.columns().cloned().collect())?)
-        })
+        Some(RecordBatch::try_new(schema, rest.columns().cloned().collect()).map_err(Into::into))
+    }
+
+    /// Its row, if it has one and no more.
+    pub(crate) async fn only(mut self) -> Result<Option<Row>> {
+        let first = self.next_async().await.transpose()?;
+        if self.next_async().await.transpose()?.is_some() {
+            bail!(TooManyRows, "the query gave more than one row. Add LIMIT 1, or use query");
+        }
+        Ok(first)
+    }
+
+    pub(crate) async fn all<T: FromRow>(mut self) -> Result<Vec<T>> {
+        let mut all = Vec::new();
+        while let Some(row) = self.next_async().await {
+            all.push(T::from_row(&row?)?);
+        }
+        Ok(all)
+    }
+
+    /// Runs the query to its end, and gives the number of rows that were changed.
+    pub(crate) async fn finish(mut self) -> Result<u64> {
+        while self.running.is_some() {
+            self.open = None;
+            self.fill().await.transpose()?;
+        }
+        Ok(self.changed)
     }
 }
 
@@ -51,12 +174,7 @@ impl Iterator for Rows {
     type Item = Result<Row>;
 
     fn next(&mut self) -> Option<Result<Row>> {
-        let open =
-            self.open.take().map(Ok).or_else(|| Some(self.result.next()?.map(|b| (b, 0))))?;
-        Some(open.map(|(batch, place)| {
-            self.open = (place + 1 < batch.len()).then(|| (batch.clone(), place + 1));
-            Row::new(self.result.columns().clone(), batch, place)
-        }))
+        self.take_row().map(Ok).or_else(|| block_on(self.next_async()))
     }
 }
 

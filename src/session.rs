@@ -1,17 +1,23 @@
 //! A sequence of statements of any kind, as a shell or a script gives them.
 
-use freshet_actors::block_on;
-use freshet_sql::{Control, ResultSet, Upkeep};
-use freshet_storage::data::{SqlType, Value};
-use freshet_storage::{Column, Result, bail};
+use std::sync::Arc;
 
-use crate::work::Work;
-use crate::{Database, Params, Rows, Transaction};
+use freshet_actors::block_on;
+use freshet_sql::Control;
+use freshet_storage::{Result, bail};
+
+use crate::methods::{reading_methods, script_method, writing_methods};
+use crate::opening::Opening;
+use crate::statement::{Call, Source, Wanted};
+use crate::{Arguments, Database, Params, Rows, Sql, Transaction, TransactionMode};
 
 /// Runs statements one after another, with SQL's BEGIN, COMMIT and ROLLBACK.
 ///
 /// Outside a transaction each statement commits by itself. Dropping the session rolls back a
 /// transaction that is open.
+///
+/// As in PostgreSQL, BEGIN within a transaction and COMMIT or ROLLBACK outside one do nothing.
+/// COMMIT of a transaction that has failed rolls it back, and is an error.
 #[derive(Debug)]
 pub struct Session {
     database: Database,
@@ -22,28 +28,18 @@ pub struct Session {
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// It was a query, or VACUUM, whose one row has its count.
+    /// It was a query, a write with RETURNING, or VACUUM, whose one row has its count.
     Rows(Rows),
-    /// It was not, and inserted, updated or deleted this many rows.
+    /// It gave no rows, and inserted, updated or deleted this many.
     Changed(u64),
 }
 
 impl Outcome {
-    fn of_upkeep(upkeep: &Upkeep, versions: u64) -> Result<Self> {
-        let name = match upkeep {
-            Upkeep::Checkpoint => return Ok(Self::Changed(0)),
-            Upkeep::Vacuum { dry_run: true, .. } => "removable_versions",
-            Upkeep::Vacuum { dry_run: false, .. } => "removed_versions",
-        };
-        let (column, count) =
-            (Column::new(0, name, SqlType::Integer), Value::Integer(versions as i64));
-        Ok(Self::Rows(Rows::new(ResultSet::of_values(column, [count])?)))
-    }
-
-    pub(crate) fn changed(self) -> u64 {
+    /// Runs a query to its end, and gives the number of rows that were changed.
+    pub(crate) async fn finish(self) -> Result<u64> {
         match self {
-            Self::Rows(rows) => rows.changed(),
-            Self::Changed(count) => count,
+            Self::Rows(rows) => Box::pin(rows.finish()).await,
+            Self::Changed(count) => Ok(count),
         }
     }
 
@@ -51,52 +47,82 @@ impl Outcome {
         let Self::Rows(rows) = self else { bail!(Internal, "a query gave no result") };
         Ok(rows)
     }
+
+    /// Makes a query that is still running depend on `opening`.
+    pub(crate) fn tied_to(mut self, opening: &Arc<Opening>) -> Self {
+        if let Self::Rows(rows) = &mut self {
+            rows.tie(opening);
+        }
+        self
+    }
 }
+
+reading_methods!(Session: &mut);
+writing_methods!(Session: &mut);
+script_method!(Session);
 
 impl Session {
     pub(crate) fn new(database: Database) -> Self {
         Self { database, transaction: None }
     }
 
-    /// Runs one statement.
-    ///
-    /// As in PostgreSQL, BEGIN within a transaction and COMMIT or ROLLBACK outside one do nothing.
-    /// COMMIT of a transaction that has failed rolls it back, and is an error.
-    pub fn run(&mut self, sql: &str, params: impl Params) -> Result<Outcome> {
+    /// Runs one statement, whether or not it gives rows.
+    pub fn run(&mut self, sql: &(impl Sql + ?Sized), params: impl Params) -> Result<Outcome> {
         block_on(self.run_async(sql, params))
     }
 
     /// [`Session::run`] as a future.
-    pub async fn run_async(&mut self, sql: &str, params: impl Params) -> Result<Outcome> {
-        let core = self.database.opening.core()?;
-        let parsed = core
-            .statements
-            .prepare(sql)
-            .and_then(|statement| Ok((statement.control()?, statement)));
-        let (control, statement) =
-            parsed.inspect_err(|_| self.transaction.iter_mut().for_each(Transaction::abort))?;
-        let arguments = params.into_values();
-        let work = Work::Statement(&statement, &arguments);
-        match (control, &mut self.transaction) {
-            (None, None) if let Some(upkeep) = statement.upkeep() => {
-                statement.check_arguments(arguments.len())?;
-                return Outcome::of_upkeep(upkeep, core.keep_up(upkeep).await?);
-            }
-            (None, None) => return core.perform_alone(work).await,
-            (None, Some(transaction)) => return transaction.perform(work).await,
-            (Some(Control::Begin), none @ None) => *none = Some(self.database.begin()?),
-            (Some(Control::Begin), Some(_)) => {}
-            (Some(end), transaction) => {
-                if let Some(transaction) = transaction.take().filter(|_| end == Control::Commit) {
-                    transaction.commit_async().await?;
-                }
-            }
-        }
-        Ok(Outcome::Changed(0))
+    pub async fn run_async(
+        &mut self,
+        sql: &(impl Sql + ?Sized),
+        params: impl Params,
+    ) -> Result<Outcome> {
+        let outcome = self.dispatch(sql.source(), params.into_arguments(), Wanted::Anything).await;
+        outcome.map_err(|error| sql.source().place(error))
     }
 
     /// Whether BEGIN has opened a transaction that has not ended.
     pub fn in_transaction(&self) -> bool {
         self.transaction.is_some()
+    }
+
+    async fn dispatch(
+        &mut self,
+        source: Source<'_>,
+        arguments: Arguments,
+        wanted: Wanted,
+    ) -> Result<Outcome> {
+        let call = source.call(self.database.opening.core()?, arguments, wanted);
+        let call = call.inspect_err(|e| self.transaction.iter_mut().for_each(|tx| tx.fail(e)))?;
+        self.perform(call).await
+    }
+
+    async fn perform(&mut self, call: Call<'_>) -> Result<Outcome> {
+        match (call.statement.control(), &mut self.transaction) {
+            (Some(Control::Begin(modes)), none @ None) => {
+                *none = Some(self.database.begin_with(TransactionMode(*modes))?);
+            }
+            (Some(Control::Begin(modes)), Some(transaction)) => transaction.set(*modes)?,
+            (Some(Control::End { chain: true, .. }), None) => {
+                bail!(NoTransaction, "AND CHAIN needs a transaction. Run BEGIN first")
+            }
+            (Some(&Control::End { commit, chain }), open) => {
+                let next = open.as_ref().filter(|_| chain).map(Transaction::mode);
+                if let Some(transaction) = open.take().filter(|_| commit) {
+                    transaction.commit_async().await?;
+                }
+                *open = next.map(|mode| self.database.begin_with(mode)).transpose()?;
+            }
+            (_, Some(transaction)) => return transaction.perform_call(call).await,
+            (_, None) => return self.database.perform(call).await,
+        }
+        Ok(Outcome::Changed(0))
+    }
+
+    fn validate<'a>(&mut self, source: Source<'a>) -> Result<freshet_sql::Statement<'a>> {
+        match &mut self.transaction {
+            Some(transaction) => transaction.validate(source),
+            None => self.database.validate(source),
+        }
     }
 }

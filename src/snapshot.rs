@@ -3,13 +3,14 @@
 use std::fmt;
 use std::sync::Arc;
 
-use freshet_actors::block_on;
 use freshet_storage::store::{self, Draft};
-use freshet_storage::{Result, Version, bail};
+use freshet_storage::{Isolation, Result, Version, bail};
 
+use crate::methods::reading_methods;
 use crate::opening::Opening;
+use crate::statement::{Source, Wanted};
 use crate::work::Work;
-use crate::{Params, Rows};
+use crate::{Arguments, Outcome};
 
 /// Every table and view as of one version. Clone it to share it between threads.
 ///
@@ -19,6 +20,8 @@ pub struct Snapshot {
     pinned: store::Snapshot,
     opening: Arc<Opening>,
 }
+
+reading_methods!(Snapshot: &);
 
 impl Snapshot {
     pub(crate) fn new(pinned: store::Snapshot, opening: Arc<Opening>) -> Self {
@@ -30,25 +33,25 @@ impl Snapshot {
         self.pinned.version()
     }
 
-    /// Runs a query on it.
-    pub fn query(&self, sql: &str, params: impl Params) -> Result<Rows> {
-        block_on(self.query_async(sql, params))
-    }
-
-    /// [`Snapshot::query`] as a future.
-    pub async fn query_async(&self, sql: &str, params: impl Params) -> Result<Rows> {
+    async fn dispatch(
+        &self,
+        source: Source<'_>,
+        arguments: Arguments,
+        wanted: Wanted,
+    ) -> Result<Outcome> {
         let core = self.opening.core()?;
-        let (statement, arguments) = (core.prepare_query(sql)?, params.into_values());
-        if !statement.is_query() {
+        let call = source.call(core, arguments, wanted)?;
+        if call.statement.control().is_some() {
+            return Outcome::of_isolation(Isolation::Snapshot);
+        } else if !call.statement.is_query() {
             bail!(ReadOnly, "a snapshot cannot be written to");
         }
-        core.perform(
-            Work::Statement(&statement, &arguments),
-            self.pinned.clone(),
-            &mut Draft::default(),
-        )
-        .await?
-        .rows()
+        let (work, draft) = (Work::Statement(call), &mut Draft::default());
+        Ok(core.perform(&work, self.pinned.clone(), draft, None).await?.tied_to(&self.opening))
+    }
+
+    fn validate<'a>(&self, source: Source<'a>) -> Result<freshet_sql::Statement<'a>> {
+        self.opening.core()?.validate(source, self.pinned.clone(), &mut Draft::default())
     }
 }
 

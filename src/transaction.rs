@@ -1,69 +1,94 @@
 //! Several statements that commit together or not at all.
 
+mod control;
+mod retry;
+
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use arrow::array::RecordBatch;
 use freshet_actors::block_on;
-use freshet_storage::store::Draft;
-use freshet_storage::{Error, Result, Version, error};
+use freshet_storage::store::{self, Draft};
+use freshet_storage::{Error, ErrorKind, Isolation, Result, Version, bail};
 
+use self::control::Savepoint;
+pub use self::control::TransactionMode;
 use crate::batches::BatchWrite;
+use crate::methods::{reading_methods, script_method, writing_methods};
 use crate::opening::Opening;
-use crate::work::Work;
-use crate::{Outcome, Params, Rows};
+use crate::statement::{Call, Source, Wanted};
+use crate::work::{Work, new_draft};
+use crate::{Arguments, Outcome};
 
-/// A transaction, at the level READ COMMITTED. Dropping it rolls it back.
+/// A transaction. Dropping it rolls it back.
 ///
-/// Each statement sees the latest commit and this transaction's own writes. Nobody waits for a row:
-/// if another transaction changes the same one first, this one fails with
-/// [`ErrorKind::Conflict`](crate::ErrorKind::Conflict), and can be run again.
+/// Each statement sees its writes so far, over the commits that its [`Isolation`] allows. Nobody
+/// waits for a row: if another transaction changes the same one first, this one fails with
+/// [`ErrorKind::Conflict`], and can be run again. [`Database::transact`](crate::Database::transact)
+/// does that.
 ///
 /// After a statement has failed, or its future has been dropped half way, the transaction can only
-/// be rolled back.
+/// be rolled back, whole or to a savepoint.
 pub struct Transaction {
-    /// It is taken out while a statement runs, and put back only if that succeeds.
-    draft: Option<Draft>,
+    id: u64,
+    isolation: Isolation,
+    read_only: bool,
+    /// `now()`, in microseconds.
+    began: i64,
+    state: State,
+    draft: Draft,
+    /// What every statement reads, from the first on, at a level above READ COMMITTED.
+    pinned: Option<store::Snapshot>,
+    savepoints: Vec<Savepoint>,
+    /// It comes last, so that the draft's files go before the database can close.
     opening: Arc<Opening>,
 }
 
-fn failed() -> Error {
-    error!(
-        TransactionFailed,
-        "a statement in this transaction has failed, so it can only be rolled back"
-    )
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    /// It has neither read nor written.
+    New,
+    Active,
+    /// A statement has failed. It is also so while one runs, whose future may be dropped.
+    Failed,
+    /// A statement has failed, and running the transaction again may succeed.
+    Conflicted,
 }
 
+reading_methods!(Transaction: &mut);
+writing_methods!(Transaction: &mut);
+script_method!(Transaction);
+
 impl Transaction {
-    pub(crate) fn new(opening: Arc<Opening>) -> Self {
-        Self { draft: Some(Draft::default()), opening }
+    pub(crate) fn begin(
+        opening: &Arc<Opening>,
+        TransactionMode(modes): TransactionMode,
+    ) -> Result<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        let core = opening.core()?;
+        let isolation = modes.isolation.unwrap_or_else(|| core.defaults.isolation());
+        Ok(Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            isolation,
+            read_only: modes.read_only.unwrap_or(false),
+            began: core.engine.settings().clock.now(),
+            state: State::New,
+            draft: new_draft(isolation),
+            pinned: None,
+            savepoints: Vec::new(),
+            opening: opening.clone(),
+        })
     }
 
-    /// Runs one statement, and returns how many rows it inserted, updated or deleted.
-    pub fn execute(&mut self, sql: &str, params: impl Params) -> Result<u64> {
-        block_on(self.execute_async(sql, params))
+    /// A number that no other transaction of this process has. It is not stored.
+    pub fn id(&self) -> u64 {
+        self.id
     }
 
-    /// [`Transaction::execute`] as a future.
-    pub async fn execute_async(&mut self, sql: &str, params: impl Params) -> Result<u64> {
-        let statement =
-            self.opening.core().and_then(|core| core.prepare(sql)).inspect_err(|_| self.abort())?;
-        self.perform(Work::Statement(&statement, &params.into_values())).await.map(Outcome::changed)
-    }
-
-    /// Runs a query.
-    pub fn query(&mut self, sql: &str, params: impl Params) -> Result<Rows> {
-        block_on(self.query_async(sql, params))
-    }
-
-    /// [`Transaction::query`] as a future.
-    pub async fn query_async(&mut self, sql: &str, params: impl Params) -> Result<Rows> {
-        let statement = self
-            .opening
-            .core()
-            .and_then(|core| core.prepare_query(sql))
-            .inspect_err(|_| self.abort())?;
-        self.perform(Work::Statement(&statement, &params.into_values())).await?.rows()
+    /// Its isolation level.
+    pub fn isolation(&self) -> Isolation {
+        self.isolation
     }
 
     /// As [`Database::append`](crate::Database::append). It never waits, so it has no async form.
@@ -82,37 +107,118 @@ impl Transaction {
     }
 
     /// Commits, and returns the commit's version. With no net change, it returns the latest version.
+    /// If it fails, the transaction is over all the same.
     pub fn commit(self) -> Result<Version> {
         block_on(self.commit_async())
     }
 
     /// [`Transaction::commit`] as a future. If it is dropped, the commit happens whole or not at all.
     pub async fn commit_async(self) -> Result<Version> {
-        self.opening.core()?.commit(self.draft.ok_or_else(failed)?, false).await
+        self.commit_with_turn(false).await
+    }
+
+    async fn commit_with_turn(mut self, has_turn: bool) -> Result<Version> {
+        let core = self.opening.core()?;
+        if matches!(self.state, State::Failed | State::Conflicted) {
+            bail!(
+                TransactionFailed,
+                "a statement in the transaction had failed, so it has been rolled back"
+            );
+        }
+        self.savepoints.clear();
+        let (draft, pinned) = (std::mem::take(&mut self.draft), self.pinned.take());
+        core.commit(draft, pinned, has_turn, &Default::default()).await
     }
 
     /// Discards its writes.
     pub fn rollback(self) {}
 
-    pub(crate) fn abort(&mut self) {
-        self.draft = None;
+    /// Marks it as failed. What no savepoint can bring back is freed at once.
+    pub(crate) fn fail(&mut self, cause: &Error) {
+        if self.state != State::Conflicted {
+            let is_conflict = cause.kind() == ErrorKind::Conflict;
+            self.state = if is_conflict { State::Conflicted } else { State::Failed };
+        }
+        if self.savepoints.is_empty() {
+            (self.draft, self.pinned) = Default::default();
+        }
+    }
+
+    fn check_sound(&self) -> Result<()> {
+        if matches!(self.state, State::Failed | State::Conflicted) {
+            bail!(
+                TransactionFailed,
+                "a statement in this transaction has failed, so it can only be rolled back"
+            );
+        }
+        Ok(())
     }
 
     fn write(&mut self, write: BatchWrite, table: &str, batch: &RecordBatch) -> Result<u64> {
-        block_on(self.perform(Work::Batch(write, table, batch))).map(Outcome::changed)
+        block_on(async { self.perform(Work::batch(write, table, batch)).await?.finish().await })
     }
 
-    pub(crate) async fn perform(&mut self, work: Work<'_>) -> Result<Outcome> {
-        let core = self.opening.core()?;
-        let mut draft = self.draft.take().ok_or_else(failed)?;
-        let outcome = core.perform(work, core.engine.store().snapshot(), &mut draft).await?;
-        self.draft = Some(draft);
-        Ok(outcome)
+    async fn dispatch(
+        &mut self,
+        source: Source<'_>,
+        arguments: Arguments,
+        wanted: Wanted,
+    ) -> Result<Outcome> {
+        let call = source.call(self.opening.core()?, arguments, wanted);
+        let call = call.inspect_err(|cause| self.fail(cause))?;
+        self.perform_call(call).await
+    }
+
+    pub(crate) async fn perform_call(&mut self, call: Call<'_>) -> Result<Outcome> {
+        match call.statement.control() {
+            Some(control) => self.control(control),
+            None => self.perform(Work::Statement(call)).await,
+        }
+    }
+
+    async fn perform(&mut self, work: Work<'_>) -> Result<Outcome> {
+        self.check_sound()?;
+        let (snapshot, core) = (self.snapshot(), self.opening.core()?);
+        self.state = State::Failed;
+        let outcome = match self.read_only && !work.only_reads() {
+            true => Err(freshet_storage::error!(ReadOnly, "the transaction is read-only")),
+            false => core.perform(&work, snapshot, &mut self.draft, Some(self.began)).await,
+        };
+        let outcome = outcome.inspect_err(|cause| self.fail(cause))?;
+        self.state = State::Active;
+        Ok(outcome.tied_to(&self.opening))
+    }
+
+    pub(crate) fn validate<'a>(
+        &mut self,
+        source: Source<'a>,
+    ) -> Result<freshet_sql::Statement<'a>> {
+        self.check_sound()?;
+        // Preparing is no first statement, so it must not choose the transaction's snapshot.
+        let (snapshot, draft) = match self.state {
+            State::New => (self.opening.engine().store().snapshot(), &mut Draft::default()),
+            _ => (self.snapshot(), &mut self.draft),
+        };
+        self.opening.core()?.validate(source, snapshot, draft)
+    }
+
+    /// What its next statement reads.
+    fn snapshot(&mut self) -> store::Snapshot {
+        let store = self.opening.engine().store();
+        match self.isolation {
+            Isolation::ReadCommitted => store.snapshot(),
+            _ => self.pinned.get_or_insert_with(|| store.snapshot()).clone(),
+        }
     }
 }
 
 impl fmt::Debug for Transaction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Transaction").field("failed", &self.draft.is_none()).finish()
+        let mut fields = f.debug_struct("Transaction");
+        fields
+            .field("id", &self.id)
+            .field("isolation", &self.isolation)
+            .field("state", &self.state);
+        fields.finish_non_exhaustive()
     }
 }

@@ -1,77 +1,96 @@
 //! One statement's work: inside a draft, or alone with its own commit and retries.
 
+use std::borrow::Cow;
+use std::pin::pin;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use freshet_actors::block_on;
 use freshet_flows::{Circuit, view_key};
-use freshet_sql::{NewView, Statement, Upkeep, on_deep_stack};
-use freshet_storage::data::Value;
+use freshet_sql::{Interrupt, NewView, Statement, Upkeep, on_deep_stack};
 use freshet_storage::store::{Draft, Snapshot, Workspace};
-use freshet_storage::{CatalogChange, ErrorKind, Result, Version, bail};
+use freshet_storage::{CatalogChange, Clock, ErrorKind, Isolation, Result, Version};
+use futures::FutureExt;
 
 use crate::batches::BatchWrite;
 use crate::opening::Core;
+use crate::statement::{Call, Source};
 use crate::{Outcome, Rows};
 
 /// After this many conflicts, a statement keeps all other commits out until it has finished.
-const FREE_ATTEMPTS: usize = 3;
+pub(crate) const FREE_ATTEMPTS: usize = 3;
 
-#[derive(Clone, Copy)]
 pub(crate) enum Work<'a> {
-    Statement(&'a Statement<'a>, &'a [Value]),
-    Batch(BatchWrite, &'a str, &'a RecordBatch),
+    Statement(Call<'a>),
+    Batch(BatchWrite, Cow<'a, str>, Cow<'a, RecordBatch>),
 }
 
-/// [`Work`] that can go to another task.
-enum OwnedWork {
-    Statement(String, Vec<Value>),
-    Batch(BatchWrite, String, RecordBatch),
-}
+impl<'a> Work<'a> {
+    pub fn batch(write: BatchWrite, table: &'a str, batch: &'a RecordBatch) -> Self {
+        Self::Batch(write, table.into(), Cow::Borrowed(batch))
+    }
 
-impl From<Work<'_>> for OwnedWork {
-    fn from(work: Work) -> Self {
-        match work {
-            Work::Statement(statement, arguments) => {
-                Self::Statement(statement.sql().into(), arguments.into())
+    pub fn only_reads(&self) -> bool {
+        matches!(self, Self::Statement(call) if call.statement.is_query())
+    }
+
+    fn interrupt(&self) -> Interrupt {
+        if let Self::Statement(call) = self { call.interrupt.clone() } else { Interrupt::default() }
+    }
+
+    /// The same work, for another task.
+    fn into_owned(self) -> Work<'static> {
+        match self {
+            Self::Statement(Call { statement, arguments, interrupt }) => {
+                Work::Statement(Call { statement: statement.into_owned(), arguments, interrupt })
             }
-            Work::Batch(write, table, batch) => Self::Batch(write, table.into(), batch.clone()),
+            Self::Batch(write, table, batch) => {
+                Work::Batch(write, table.into_owned().into(), Cow::Owned(batch.into_owned()))
+            }
         }
     }
+}
+
+/// A clock that stands still, so that `now()` is the same throughout a transaction.
+struct Stopped(i64);
+
+impl Clock for Stopped {
+    fn now(&self) -> i64 {
+        self.0
+    }
+}
+
+pub(crate) fn new_draft(isolation: Isolation) -> Draft {
+    if isolation == Isolation::Serializable { Draft::serializable() } else { Draft::default() }
 }
 
 impl Core {
-    /// Parses a statement for anything but a session.
-    pub fn prepare<'a>(&self, sql: &'a str) -> Result<Statement<'a>> {
-        let statement = self.statements.prepare(sql)?;
-        if statement.control()?.is_some() {
-            bail!(
-                TransactionState,
-                "BEGIN, COMMIT and ROLLBACK belong to a session. Use Database::session, or Database::begin"
-            );
-        }
-        Ok(statement)
-    }
-
-    /// Parses a statement that must give rows.
-    pub fn prepare_query<'a>(&self, sql: &'a str) -> Result<Statement<'a>> {
-        let statement = self.prepare(sql)?;
-        if !statement.returns_rows() {
-            bail!(ReadOnly, "the statement is not a query. Run it with execute");
-        }
-        Ok(statement)
-    }
-
-    /// Does the work on `snapshot` with `draft` laid over it.
-    pub async fn perform(
+    /// Parses a statement, and plans it on `snapshot` with `draft` laid over it.
+    pub fn validate<'a>(
         &self,
-        work: Work<'_>,
+        source: Source<'a>,
         snapshot: Snapshot,
         draft: &mut Draft,
+    ) -> Result<Statement<'a>> {
+        let (statement, clock) = (source.parse(self)?, &*self.engine.settings().clock);
+        let mut workspace = Workspace::new(snapshot, draft)?;
+        block_on(self.engine.enter(freshet_sql::validate(&statement, &mut workspace, clock)))?;
+        Ok(statement)
+    }
+
+    /// Does the work on `snapshot` with `draft` laid over it, in a transaction that `began` then.
+    pub async fn perform(
+        &self,
+        work: &Work<'_>,
+        snapshot: Snapshot,
+        draft: &mut Draft,
+        began: Option<i64>,
     ) -> Result<Outcome> {
         let mut workspace = Workspace::new(snapshot, draft)?;
-        let clock = &*self.engine.settings().clock;
-        let (statement, arguments) = match work {
-            Work::Statement(statement, arguments) => (statement, arguments),
+        let stopped = began.map(Stopped);
+        let clock = stopped.as_ref().map_or(&*self.engine.settings().clock, |clock| clock);
+        let Call { statement, arguments, interrupt } = match work {
+            Work::Statement(call) => call,
             Work::Batch(write, table, batch) => {
                 return write.apply(table, batch, &mut workspace, clock).map(Outcome::Changed);
             }
@@ -79,12 +98,15 @@ impl Core {
         if let Some(pragma) = statement.pragma() {
             return self.pragma(pragma, &mut workspace);
         }
-        match self
-            .engine
-            .enter(freshet_sql::execute(statement, arguments, &mut workspace, clock, &self.results))
-            .await?
-        {
-            freshet_sql::Outcome::Rows(result) => Ok(Outcome::Rows(Rows::new(result))),
+        let outcome = {
+            let run =
+                freshet_sql::execute(statement, arguments, &mut workspace, clock, &self.results);
+            self.engine.enter(interrupt.guard(pin!(run))).await?
+        };
+        match outcome {
+            freshet_sql::Outcome::Rows(result) => {
+                Ok(Outcome::Rows(Rows::of_query(result, &self.engine, interrupt)))
+            }
             freshet_sql::Outcome::Returned(count, result) => {
                 Ok(Outcome::Rows(Rows::new(result).of_write(count)))
             }
@@ -112,42 +134,46 @@ impl Core {
         self.engine.vacuum(relation?, *dry_run).await
     }
 
-    /// Commits a draft. One with no net change takes no version, and gives the current one.
-    pub async fn commit(&self, draft: Draft, has_turn: bool) -> Result<Version> {
-        let snapshot = self.engine.store().snapshot();
-        let writes = draft.finish(&snapshot)?;
+    /// Commits a draft whose statements all read `pinned`, or else each the latest version. One with
+    /// no net change takes no version, and gives the current one.
+    ///
+    /// It can be interrupted until it goes to the Writer, and not afterwards.
+    pub async fn commit(
+        &self,
+        draft: Draft,
+        pinned: Option<Snapshot>,
+        has_turn: bool,
+        interrupt: &Interrupt,
+    ) -> Result<Version> {
+        let store = self.engine.store();
+        let writes = match &pinned {
+            Some(snapshot) => draft.finish(snapshot)?,
+            None => draft.finish(&store.snapshot())?,
+        };
         if writes.pieces.is_empty() {
-            return Ok(snapshot.version());
+            return Ok(store.published.get());
         }
-        drop(snapshot);
         freshet_actors::check_outside_recorder()?;
         if !has_turn {
-            self.turns.wait().await;
+            self.engine.enter(interrupt.guard(pin!(self.turns.wait().map(Ok)))).await?;
         }
+        interrupt.check()?;
         self.engine.commit(writes).await
     }
 
     /// Does the work as a transaction of its own, again and again until it meets no conflict.
     pub async fn perform_alone(self: &Arc<Self>, work: Work<'_>) -> Result<Outcome> {
         for _ in 0..FREE_ATTEMPTS {
-            if let Some(outcome) = self.attempt(work, false).await {
+            if let Some(outcome) = self.attempt(&work, false).await {
                 return outcome;
             }
         }
-        let (core, work) = (self.clone(), OwnedWork::from(work));
-        self.engine.spawn(async move { core.perform_in_turn(work).await }).await?
+        let (core, work) = (self.clone(), work.into_owned());
+        self.engine.spawn(async move { core.perform_in_turn(&work).await }).await?
     }
 
-    async fn perform_in_turn(&self, owned: OwnedWork) -> Result<Outcome> {
-        let statement;
-        let work = match &owned {
-            OwnedWork::Statement(sql, arguments) => {
-                statement = self.prepare(sql)?;
-                Work::Statement(&statement, arguments)
-            }
-            OwnedWork::Batch(write, table, batch) => Work::Batch(*write, table, batch),
-        };
-        let _turn = self.turns.take().await;
+    async fn perform_in_turn(&self, work: &Work<'_>) -> Result<Outcome> {
+        let _turn = work.interrupt().guard(pin!(self.turns.take().map(Ok))).await?;
         loop {
             if let Some(outcome) = self.attempt(work, true).await {
                 return outcome;
@@ -156,11 +182,15 @@ impl Core {
     }
 
     /// Does the work and commits it. It is `None` after a conflict.
-    async fn attempt(&self, work: Work<'_>, has_turn: bool) -> Option<Result<Outcome>> {
-        let mut draft = Draft::default();
-        let outcome = match self.perform(work, self.engine.store().snapshot(), &mut draft).await {
-            Ok(outcome) if !matches!(work, Work::Statement(statement, _) if statement.is_query()) => {
-                self.commit(draft, has_turn).await.map(|_| outcome)
+    async fn attempt(&self, work: &Work<'_>, has_turn: bool) -> Option<Result<Outcome>> {
+        // One snapshot is all that any level asks of a lone query.
+        let isolation =
+            if work.only_reads() { Isolation::ReadCommitted } else { self.defaults.isolation() };
+        let (snapshot, mut draft) = (self.engine.store().snapshot(), new_draft(isolation));
+        let pinned = (isolation != Isolation::ReadCommitted).then(|| snapshot.clone());
+        let outcome = match self.perform(work, snapshot, &mut draft, None).await {
+            Ok(outcome) if !work.only_reads() => {
+                self.commit(draft, pinned, has_turn, &work.interrupt()).await.map(|_| outcome)
             }
             other => other,
         };

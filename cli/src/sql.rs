@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Args;
-use freshetdb::{Database, Splitter};
+use freshetdb::{Database, Error, Splitter};
 
 use crate::output::{Format, report};
 use crate::{Location, Result, input};
@@ -65,13 +65,18 @@ impl Sql {
             };
             room = if statements.is_empty() { room - read } else { MAX_STATEMENT_BYTES };
             for statement in statements {
-                match session.run(&statement, ()) {
-                    Ok(outcome) => self.format.print(outcome, terminal, &mut out)?,
-                    Err(error) if self.keep_going => {
-                        report(format_args!("{}{error}", self.place(line)));
+                let outcome = session.run(&statement, ()).map_err(Into::into);
+                let printed =
+                    outcome.and_then(|outcome| self.format.print(outcome, terminal, &mut out));
+                match printed.map_err(|error| error.downcast::<Error>()) {
+                    Ok(()) => {}
+                    Err(Ok(error)) if self.keep_going => {
+                        out.flush()?;
+                        report(self.placed(&error, line));
                         code = ExitCode::FAILURE;
                     }
-                    Err(error) => return Err(format!("{}{error}", self.place(line)).into()),
+                    Err(Ok(error)) => return Err(self.placed(&error, line).into()),
+                    Err(Err(unwritten)) => return Err(unwritten),
                 }
                 out.flush()?;
             }
@@ -86,6 +91,15 @@ impl Sql {
             );
         }
         Ok(code)
+    }
+
+    /// The message for an error of the statement that ends on `line`.
+    fn placed(&self, error: &Error, line: u64) -> String {
+        match (error.position(), &self.file) {
+            (Some(position), Some(file)) => format!("{}, {position}: {error}", file.display()),
+            (Some(position), None) => format!("{position}: {error}"),
+            (None, _) => format!("{}{error}", self.place(line)),
+        }
     }
 
     /// The start of a message about the statement that ends on `line`.

@@ -12,7 +12,9 @@ use freshet_storage::{Definition, Error, ErrorKind, RelationId, Result, bail, er
 
 use super::{Core, seat};
 use crate::location::Location;
+use crate::statement::Wanted;
 use crate::work::Work;
+use crate::{Arguments, Sql};
 use crate::{Database, Options};
 
 /// What [`Database::check`] found.
@@ -130,8 +132,8 @@ impl Core {
         hasher: &RandomState,
     ) -> Result<(usize, u64)> {
         let sql = format!("SELECT * FROM \"{}\"", view.name.replace('"', "\"\""));
-        let statement = self.prepare_query(&sql)?;
-        let outcome = self.perform(Work::Statement(&statement, &[]), snapshot.clone(), &mut draft);
+        let work = Work::Statement(sql.source().call(self, Arguments::new(), Wanted::Rows)?);
+        let outcome = self.perform(&work, snapshot.clone(), &mut draft, None);
         let (mut count, mut sum) = (0, 0_u64);
         for batch in block_on(outcome)?.rows()?.into_batches() {
             let batch = batch?;

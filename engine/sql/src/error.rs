@@ -3,7 +3,10 @@
 use arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, SchemaError, human_readable_size};
 use datafusion::sql::sqlparser::parser::ParserError;
+use datafusion::sql::sqlparser::tokenizer::Location;
 use freshet_storage::{Error, error};
+
+use crate::text::blame;
 
 /// Wraps an error so that [`convert_error`] finds it again.
 pub(crate) fn external(error: Error) -> DataFusionError {
@@ -30,6 +33,9 @@ pub(crate) fn convert_failure(failure: DataFusionError, limit: usize) -> Error {
 fn convert(error: &DataFusionError) -> Error {
     use DataFusionError::*;
     match error {
+        Diagnostic(diagnostic, inner) if let Some(span) = diagnostic.span => {
+            blame(convert(inner), Location::new(span.start.line, span.start.column))
+        }
         Context(_, inner) | Diagnostic(_, inner) => convert(inner),
         Shared(inner) => convert(inner),
         Collection(all) if !all.is_empty() => convert(&all[0]),
@@ -44,6 +50,19 @@ fn convert(error: &DataFusionError) -> Error {
                 "the function {}() does not exist",
                 name.split('\'').next().unwrap_or(name)
             )
+        }
+        Plan(message) if message.starts_with("LIMIT must be") => {
+            error!(InvalidLimit, "LIMIT must not be negative")
+        }
+        Plan(message) if message.starts_with("OFFSET must be") => {
+            error!(InvalidOffset, "OFFSET must not be negative")
+        }
+        Plan(message)
+            if ["Cannot coerce", "Cannot infer common", "Cannot get result type"]
+                .iter()
+                .any(|start| message.starts_with(start)) =>
+        {
+            error!(UndefinedFunction, "there is no such operator: {message}")
         }
         Plan(message) => error!(InvalidStatement, "{message}"),
         SchemaError(inner, _) => schema(inner),
@@ -89,7 +108,12 @@ pub(crate) fn syntax(error: &ParserError) -> Error {
     match error {
         ParserError::RecursionLimitExceeded => crate::text::too_deep(),
         ParserError::TokenizerError(message) | ParserError::ParserError(message) => {
-            error!(Syntax, "syntax error: {message}")
+            let located = message.rsplit_once(" at Line: ").and_then(|(message, place)| {
+                let (line, column) = place.split_once(", Column: ")?;
+                Some((message, Location::new(line.parse().ok()?, column.parse().ok()?)))
+            });
+            let (message, location) = located.unwrap_or((message, Location::empty()));
+            blame(error!(Syntax, "syntax error: {message}"), location)
         }
     }
 }

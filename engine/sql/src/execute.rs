@@ -5,11 +5,12 @@ use std::panic::AssertUnwindSafe;
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::data::Value;
 use freshet_storage::store::Workspace;
-use freshet_storage::{Clock, Error, Result, bail, error};
+use freshet_storage::{Clock, Code, Error, Result, bail, error};
 use futures::FutureExt;
 
-use crate::plan::Context;
+use crate::plan::{Context, Planner};
 use crate::statement::Form;
+use crate::text::locate;
 use crate::{NewView, ResultCache, ResultSet, Statement, dml, explain, history, stack};
 
 /// What a statement came to.
@@ -44,7 +45,53 @@ pub async fn execute(
         plan_and_run(statement, Context { arguments, now: clock.now() }, workspace, cache),
     );
     let outcome = Box::pin(AssertUnwindSafe(planned).catch_unwind()).await;
-    outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
+    let outcome = outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
+    outcome.map_err(|error| locate(error, statement.sql()))
+}
+
+/// Plans a query or a write and does not run it, to report what is wrong with it whatever its
+/// arguments are. Poll it within a tokio runtime.
+pub async fn validate(
+    statement: &Statement<'_>,
+    workspace: &mut Workspace<'_>,
+    clock: &dyn Clock,
+) -> Result<()> {
+    let arguments = vec![Value::Null; statement.parameters()];
+    let (deep, context) =
+        (is_deep(statement, workspace), Context { arguments: &arguments, now: clock.now() });
+    let planned = stack::poll(deep, plan_only(statement, context, workspace));
+    let outcome = Box::pin(AssertUnwindSafe(planned).catch_unwind()).await;
+    let Err(error) = outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic))) else {
+        return Ok(());
+    };
+    let is_certain = match error.code() {
+        Code::Syntax | Code::UndefinedTable | Code::UndefinedSchema => true,
+        Code::UndefinedColumn | Code::AmbiguousColumn => true,
+        Code::UndefinedFunction if error.to_string().contains("() does not exist") => true,
+        // The NULLs that stand for the arguments may be to blame.
+        _ => arguments.is_empty(),
+    };
+    if is_certain { Err(locate(error, statement.sql())) } else { Ok(()) }
+}
+
+async fn plan_only(
+    statement: &Statement<'_>,
+    context: Context<'_>,
+    workspace: &mut Workspace<'_>,
+) -> Result<()> {
+    let Form::Tree(_) = statement.form() else { return Ok(()) };
+    let mut tree = statement.tree()?;
+    if statement.reads_past() {
+        history::resolve(&mut tree, workspace, context).await?;
+    }
+    match tree {
+        tree if dml::is_write(&tree) => Ok(()),
+        ast::Statement::Query(tree) => {
+            Planner::for_statement(workspace, context).plan(*tree).map(drop)
+        }
+        ast::Statement::Explain { .. } => Ok(()),
+        other => Err(unsupported(&other)),
+    }
 }
 
 /// A view's query may be planned within the statement, however deep it is: a plain view's always,

@@ -2,18 +2,40 @@
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use freshet_storage::data::{Batch, ColumnarBuffer, Value};
-use freshet_storage::{Column, Piece, PieceCursor, Pieces, Result};
+use freshet_storage::{Column, Error, Piece, PieceCursor, Pieces, Result, error};
+use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt};
+use parking_lot::Mutex;
+
+use crate::stack;
 
 /// The answer to a query, a batch at a time. No batch is empty, and none follows an error.
+///
+/// It is an iterator only if its query has ended. [`ResultSet::next_async`] reads any.
 pub struct ResultSet {
     columns: Arc<[Column]>,
     /// The next batches.
     held: VecDeque<Batch>,
     /// Where those after them are.
-    rest: Option<Box<(Pieces, PieceCursor)>>,
+    rest: Option<Box<Rest>>,
+}
+
+enum Rest {
+    Staged(Pieces, PieceCursor),
+    Running(Running),
+}
+
+/// A query that computes its batches as they are asked for. The lock only makes it `Sync`.
+struct Running(Mutex<BoxStream<'static, Result<Batch>>>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        stack::on_deep_stack(|| *self.0.get_mut() = futures::stream::empty().boxed());
+    }
 }
 
 impl ResultSet {
@@ -25,6 +47,43 @@ impl ResultSet {
     /// An answer whose batches are all in memory. None is empty.
     pub fn of_batches(columns: Arc<[Column]>, batches: impl IntoIterator<Item = Batch>) -> Self {
         Self { columns, held: batches.into_iter().collect(), rest: None }
+    }
+
+    pub(crate) fn of_running(
+        columns: Arc<[Column]>,
+        first: Vec<Batch>,
+        rest: BoxStream<'static, Result<Batch>>,
+    ) -> Self {
+        Self { columns, held: first.into(), rest: Some(Rest::Running(Running(rest.into())).into()) }
+    }
+
+    /// Whether its query has yet to end.
+    pub fn is_running(&self) -> bool {
+        matches!(self.rest.as_deref(), Some(Rest::Running(_)))
+    }
+
+    /// The next batch. Poll it within a tokio runtime. No batch is lost if the future is dropped.
+    pub async fn next_async(&mut self) -> Option<Result<Batch>> {
+        let (Some(Rest::Running(running)), true) = (self.rest.as_deref_mut(), self.held.is_empty())
+        else {
+            return self.next();
+        };
+        let next = stack::poll(true, running.0.get_mut().next());
+        let next = AssertUnwindSafe(next).catch_unwind().await;
+        let next = next.unwrap_or_else(|panic| Some(Err(Error::from_panic(&*panic))));
+        self.end_unless_more(next)
+    }
+
+    /// Gives up the batches that are left.
+    pub fn clear(&mut self) {
+        (self.held, self.rest) = Default::default();
+    }
+
+    fn end_unless_more(&mut self, next: Option<Result<Batch>>) -> Option<Result<Batch>> {
+        if !matches!(next, Some(Ok(_))) {
+            self.clear();
+        }
+        next
     }
 
     /// All its batches, if the query has ended and they are in memory.
@@ -47,7 +106,7 @@ impl ResultSet {
             let is_staged = matches!(piece, Cow::Owned(_));
             held.extend(entering(piece));
             if is_staged {
-                return Ok(Self { columns, held, rest: Some(Box::new((pieces, cursor))) });
+                return Ok(Self { columns, held, rest: Some(Rest::Staged(pieces, cursor).into()) });
             }
         }
         Ok(Self { columns, held, rest: None })
@@ -70,11 +129,12 @@ impl Iterator for ResultSet {
         if let Some(batch) = self.held.pop_front() {
             return Some(Ok(batch));
         }
-        let (pieces, cursor) = self.rest.as_deref_mut()?;
-        let next = cursor.next(pieces, |_| true).map(|piece| piece.and_then(entering)).transpose();
-        if !matches!(next, Some(Ok(_))) {
-            self.rest = None;
-        }
-        next
+        let next = match self.rest.as_deref_mut()? {
+            Rest::Staged(pieces, cursor) => {
+                cursor.next(pieces, |_| true).map(|piece| piece.and_then(entering)).transpose()
+            }
+            Rest::Running(_) => Some(Err(error!(Internal, "the query has not ended"))),
+        };
+        self.end_unless_more(next)
     }
 }

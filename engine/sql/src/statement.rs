@@ -1,10 +1,9 @@
 //! Parsed statements, and the cache that spares parsing them again.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use datafusion::sql::sqlparser::ast::{
-    self, TransactionAccessMode, TransactionIsolationLevel, TransactionMode,
-};
+use datafusion::sql::sqlparser::ast;
 use freshet_storage::data::Value;
 use freshet_storage::store::Catalog;
 use freshet_storage::{Definition, Name, Result, bail};
@@ -12,11 +11,10 @@ use hashbrown::HashMap;
 use parking_lot::RwLock;
 
 use crate::ddl::Ddl;
-use crate::error::refuse_any;
 use crate::point::{self, PointPlan};
 use crate::stack::SHALLOW;
 use crate::system::Show;
-use crate::text::{Pragma, Tokens, Upkeep};
+use crate::text::{Control, Pragma, Tokens, Upkeep, locate};
 
 /// The cache holds this many statements, each of at most this many bytes.
 const CACHED_STATEMENTS: usize = 512;
@@ -27,8 +25,9 @@ const CACHED_BYTES: usize = 4096;
 pub struct StatementCache(RwLock<HashMap<Box<str>, Arc<Parsed>>>);
 
 /// A statement that is ready to run.
+#[derive(Clone)]
 pub struct Statement<'a> {
-    sql: &'a str,
+    sql: Cow<'a, str>,
     parsed: Arc<Parsed>,
     /// If `parsed` is the statement's shape, the literals that were taken out of it.
     literals: Option<Vec<Value>>,
@@ -37,6 +36,8 @@ pub struct Statement<'a> {
 struct Parsed {
     form: Form,
     parameters: usize,
+    /// The name of each parameter, if they have names.
+    names: Vec<String>,
     /// Whether it has an AS OF.
     reads_past: bool,
     /// Whether it needs more stack than its caller is sure to have.
@@ -52,6 +53,7 @@ pub(crate) enum Form {
     Show(Show),
     Pragma(Pragma),
     Upkeep(Upkeep),
+    Control(Control),
 }
 
 /// The point plan, or the lack of one, for as long as the target has this definition.
@@ -60,46 +62,40 @@ struct Compiled {
     plan: Option<Arc<PointPlan>>,
 }
 
-/// A statement that begins or ends a transaction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Control {
-    /// BEGIN or START TRANSACTION.
-    Begin,
-    /// COMMIT or END.
-    Commit,
-    /// ROLLBACK or ABORT.
-    Rollback,
-}
-
 impl StatementCache {
     /// Parses one statement, unless it or another of its shape has been parsed.
     pub fn prepare<'a>(&self, sql: &'a str) -> Result<Statement<'a>> {
-        if let Some(parsed) = self.get(sql) {
-            return Ok(Statement { sql, parsed, literals: None });
-        }
-        let tokens = Tokens::of(sql)?;
+        let (parsed, literals) = match self.get(sql) {
+            Some(parsed) => (parsed, None),
+            None => self.parse(sql).map_err(|error| locate(error, sql))?,
+        };
+        Ok(Statement { sql: sql.into(), parsed, literals })
+    }
+
+    fn parse(&self, sql: &str) -> Result<(Arc<Parsed>, Option<Vec<Value>>)> {
+        let (tokens, names) = Tokens::with_names(sql)?;
+        let add_shape = |shape: &str| self.add(shape, Tokens::of(shape).ok()?, Vec::new()).ok();
         if sql.len() <= CACHED_BYTES
             && let Some((shape, literals)) = tokens.shape()
-            && let Some(parsed) =
-                self.get(&shape).or_else(|| self.add(&shape, Tokens::of(&shape).ok()?).ok())
+            && let Some(parsed) = self.get(&shape).or_else(|| add_shape(&shape))
             && parsed.target.is_some()
         {
-            return Ok(Statement { sql, parsed, literals: Some(literals) });
+            return Ok((parsed, Some(literals)));
         }
-        Ok(Statement { sql, parsed: self.add(sql, tokens)?, literals: None })
+        Ok((self.add(sql, tokens, names)?, None))
     }
 
     fn get(&self, sql: &str) -> Option<Arc<Parsed>> {
         self.0.read().get(sql).cloned()
     }
 
-    fn add(&self, sql: &str, tokens: Tokens) -> Result<Arc<Parsed>> {
+    fn add(&self, sql: &str, tokens: Tokens, names: Vec<String>) -> Result<Arc<Parsed>> {
         let (parameters, reads_past) = (tokens.parameters()?, tokens.reads_past());
         let deep = tokens.depth()? > SHALLOW;
         let form = Form::parse(tokens)?;
         let target = form.tree().filter(|_| !deep && !reads_past).and_then(point::target);
         let point = RwLock::default();
-        let parsed = Arc::new(Parsed { form, parameters, reads_past, deep, target, point });
+        let parsed = Arc::new(Parsed { form, parameters, names, reads_past, deep, target, point });
         if sql.len() <= CACHED_BYTES {
             let mut statements = self.0.write();
             // What is in use comes back at the cost of one parse, so a hit need keep no accounts.
@@ -116,6 +112,8 @@ impl Form {
     fn parse(tokens: Tokens) -> Result<Self> {
         Ok(if let Some(upkeep) = tokens.upkeep()? {
             Self::Upkeep(upkeep)
+        } else if let Some(control) = Control::parse(&tokens)? {
+            Self::Control(control)
         } else if let Some(ddl) = Ddl::parse(&tokens)? {
             Self::Ddl(ddl.into())
         } else if let Some(show) = Show::parse(&tokens)? {
@@ -133,35 +131,21 @@ impl Form {
 }
 
 impl Statement<'_> {
+    /// The same statement, with its own copy of its text.
+    pub fn into_owned(self) -> Statement<'static> {
+        let Self { sql, parsed, literals } = self;
+        Statement { sql: sql.into_owned().into(), parsed, literals }
+    }
+
+    /// The same statement, without a copy of its text.
+    pub fn borrowed(&self) -> Statement<'_> {
+        let (parsed, literals) = (self.parsed.clone(), self.literals.clone());
+        Statement { sql: self.sql().into(), parsed, literals }
+    }
+
     /// What it does to the transaction, if it is such a statement.
-    pub fn control(&self) -> Result<Option<Control>> {
-        let Some(tree) = self.parsed.form.tree() else { return Ok(None) };
-        Ok(Some(match tree {
-            ast::Statement::StartTransaction { modes, statements, .. } if statements.is_empty() => {
-                use TransactionIsolationLevel::{ReadCommitted, ReadUncommitted};
-                let offered = |mode: &&TransactionMode| match mode {
-                    TransactionMode::IsolationLevel(level) => {
-                        matches!(level, ReadCommitted | ReadUncommitted)
-                    }
-                    TransactionMode::AccessMode(access) => {
-                        *access == TransactionAccessMode::ReadWrite
-                    }
-                };
-                if let Some(mode) = modes.iter().find(|mode| !offered(mode)) {
-                    bail!(Unsupported, "{mode} is not supported. Transactions are READ COMMITTED");
-                }
-                Control::Begin
-            }
-            ast::Statement::Commit { chain, .. } => {
-                refuse_any(&[(*chain, "AND CHAIN")])?;
-                Control::Commit
-            }
-            ast::Statement::Rollback { chain, savepoint } => {
-                refuse_any(&[(*chain, "AND CHAIN"), (savepoint.is_some(), "ROLLBACK TO")])?;
-                Control::Rollback
-            }
-            _ => return Ok(None),
-        }))
+    pub fn control(&self) -> Option<&Control> {
+        if let Form::Control(control) = self.form() { Some(control) } else { None }
     }
 
     /// What it asks of the engine, if it is CHECKPOINT or VACUUM.
@@ -178,6 +162,7 @@ impl Statement<'_> {
             }
             Form::Pragma(pragma) => pragma.is_query(),
             Form::Show(_) => true,
+            Form::Control(control) => *control == Control::ShowIsolation,
             Form::Ddl(_) | Form::Upkeep(_) => false,
         }
     }
@@ -206,12 +191,22 @@ impl Statement<'_> {
 
     /// Its text.
     pub fn sql(&self) -> &str {
-        self.sql
+        &self.sql
+    }
+
+    /// How many arguments it takes.
+    pub(crate) fn parameters(&self) -> usize {
+        if self.literals.is_some() { 0 } else { self.parsed.parameters }
+    }
+
+    /// The names of its parameters in the order of its arguments, if they are written as `:name`.
+    pub fn parameter_names(&self) -> &[String] {
+        &self.parsed.names
     }
 
     /// Refuses a wrong number of arguments.
     pub fn check_arguments(&self, given: usize) -> Result<()> {
-        let wanted = if self.literals.is_some() { 0 } else { self.parsed.parameters };
+        let wanted = self.parameters();
         if given != wanted {
             bail!(
                 InvalidArgument,
@@ -242,7 +237,7 @@ impl Statement<'_> {
     /// Its syntax tree, with its literals in place.
     pub(crate) fn tree(&self) -> Result<ast::Statement> {
         match &self.parsed.form {
-            _ if self.literals.is_some() => Tokens::of(self.sql)?.parse(),
+            _ if self.literals.is_some() => Tokens::of(&self.sql)?.parse(),
             Form::Tree(tree) => Ok((**tree).clone()),
             Form::Upkeep(_) => {
                 bail!(TransactionState, "CHECKPOINT and VACUUM cannot run inside a transaction")

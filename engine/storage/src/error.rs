@@ -84,6 +84,8 @@ codes! {
     InvalidPattern "2201B" Data,
     InvalidLogarithm "2201E" Data,
     InvalidPower "2201F" Data,
+    InvalidLimit "2201W" Data,
+    InvalidOffset "2201X" Data,
     InvalidArgument "22023" Invalid,
     InvalidText "22P02" Data,
     Forbidden "23000" Constraint,
@@ -112,6 +114,7 @@ codes! {
     UndefinedColumn "42703" Invalid,
     UndefinedObject "42704" Invalid,
     DuplicateObject "42710" Invalid,
+    DuplicateAlias "42712" Invalid,
     Grouping "42803" Invalid,
     TypeMismatch "42804" Invalid,
     WrongObjectType "42809" Invalid,
@@ -125,6 +128,8 @@ codes! {
     DuplicateTable "42P07" Invalid,
     InvalidColumnReference "42P10" Invalid,
     InvalidTable "42P16" Invalid,
+    InvalidRecursion "42P19" Invalid,
+    InvalidWindow "42P20" Invalid,
     Limit "54000" Limit,
     Locked "55P03" Locked,
     Canceled "57014" Canceled,
@@ -137,32 +142,107 @@ codes! {
     Corrupt "XX001" Corrupt,
 }
 
+/// A place in a statement or a script.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub struct SqlPosition {
+    /// The number of bytes before it.
+    pub offset: usize,
+    /// Its line, from 1.
+    pub line: usize,
+    /// Its character in that line, from 1.
+    pub column: usize,
+}
+
+impl SqlPosition {
+    #[doc(hidden)]
+    pub const START: Self = Self { offset: 0, line: 1, column: 1 };
+
+    /// The position at the end of `text`, which begins at this one.
+    #[doc(hidden)]
+    pub fn after(self, text: &str) -> Self {
+        let last_line = text.rsplit('\n').next().unwrap_or(text);
+        let (line, column) = (text.matches('\n').count() + 1, last_line.chars().count() + 1);
+        Self { offset: text.len(), line, column }.within(self)
+    }
+
+    /// This position in a statement, as one in the script where that begins at `start`.
+    #[doc(hidden)]
+    pub fn within(self, start: Self) -> Self {
+        Self {
+            offset: start.offset + self.offset,
+            line: start.line + self.line - 1,
+            column: if self.line == 1 { start.column + self.column - 1 } else { self.column },
+        }
+    }
+}
+
+impl fmt::Display for SqlPosition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "line {}, column {}", self.line, self.column)
+    }
+}
+
 /// An error from Freshet. Its message says what happened and, where it can, what to do.
+///
+/// It implements serde's traits for Freshet's own files. That form is no part of the API.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Error(Arc<(Code, String, Option<usize>)>);
+pub struct Error(Arc<Details>);
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct Details {
+    code: Code,
+    message: String,
+    row: Option<usize>,
+    #[serde(skip)]
+    position: Option<SqlPosition>,
+}
 
 impl Error {
     #[doc(hidden)]
     #[cold]
     pub fn new(code: Code, message: impl Into<String>) -> Self {
-        Self(Arc::new((code, message.into(), None)))
+        Self(Arc::new(Details { code, message: message.into(), row: None, position: None }))
+    }
+
+    /// An error of the kind [`ErrorKind::Data`], for a conversion of your own that refuses a value.
+    pub fn conversion(message: impl fmt::Display) -> Self {
+        Self::new(Code::DataException, message.to_string())
     }
 
     /// The same error with `context` before its message.
     #[doc(hidden)]
     pub fn within(&self, context: impl fmt::Display) -> Self {
-        Self(Arc::new((self.0.0, format!("{context}: {self}"), self.row())))
+        Self(Arc::new(Details { message: format!("{context}: {self}"), ..*self.0 }))
     }
 
     /// The same error, blamed on a row of the caller's batch.
     #[doc(hidden)]
     pub fn at_row(&self, row: usize) -> Self {
-        Self(Arc::new((self.0.0, self.0.1.clone(), Some(row))))
+        Self(Arc::new(Details { row: Some(row), ..(*self.0).clone() }))
+    }
+
+    /// The same error, blamed on a place in the SQL, or on none.
+    #[doc(hidden)]
+    pub fn at(mut self, position: Option<SqlPosition>) -> Self {
+        Arc::make_mut(&mut self.0).position = position;
+        self
     }
 
     /// For a duplicate key in an appended batch, the place of the row that has it, from 0.
     pub fn row(&self) -> Option<usize> {
-        self.0.2
+        self.0.row
+    }
+
+    /// Where in the SQL a syntax error is, or a name that is unknown or ambiguous. Any other error
+    /// of a script is at the start of its statement.
+    pub fn position(&self) -> Option<SqlPosition> {
+        self.0.position
+    }
+
+    #[doc(hidden)]
+    pub fn code(&self) -> Code {
+        self.0.code
     }
 
     /// The error that stands for a caught panic.
@@ -175,12 +255,12 @@ impl Error {
 
     /// What the caller can do about it.
     pub fn kind(&self) -> ErrorKind {
-        self.0.0.describe().1
+        self.0.code.describe().1
     }
 
     /// The five-character SQLSTATE, such as `40001`.
     pub fn sqlstate(&self) -> &'static str {
-        self.0.0.describe().0
+        self.0.code.describe().0
     }
 }
 
@@ -202,13 +282,15 @@ macro_rules! bail {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.1)
+        f.write_str(&self.0.message)
     }
 }
 
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{self} ({:?}, SQLSTATE {})", self.kind(), self.sqlstate())
+        write!(f, "{self} ({:?}, SQLSTATE {}", self.kind(), self.sqlstate())?;
+        self.position().iter().try_for_each(|position| write!(f, ", at {position}"))?;
+        f.write_str(")")
     }
 }
 

@@ -1,14 +1,18 @@
-//! One row of a result or of a change, and reading Rust values from it.
+//! One row of a result or of a change, and the ways between its values and Rust's.
+
+mod deserialize;
+mod from_value;
+mod to_value;
 
 use std::fmt;
 use std::sync::Arc;
 
-use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, Utc};
+use serde::de::DeserializeOwned;
 
-use crate::data::{
-    Batch, Decimal, Geometry, Interval, Json, MICROS_PER_DAY, SqlArray, Uuid, Value,
-};
-use crate::{Column, Error, Result, error};
+pub use self::from_value::FromValue;
+pub use self::to_value::ToValue;
+use crate::data::{Batch, Value};
+use crate::{Column, Error, Result, bail, error};
 
 /// A row with named columns.
 ///
@@ -33,16 +37,38 @@ impl Row {
     }
 
     /// The value of a column, given by its name or its place from 0. Ask for an `Option` where it
-    /// may be NULL. A conversion that would lose something is an error.
+    /// may be NULL, or for a [`Value`]. A conversion that would lose something is an error.
     pub fn get<T: FromValue>(&self, column: impl ColumnIndex) -> Result<T> {
         let column = column.find(&self.columns)?;
-        T::from_value(self.batch.value(self.place, column))
-            .map_err(|e| e.within(format_args!("column \"{}\"", self.columns[column].name())))
+        T::from_value(self.batch.value(self.place, column)).map_err(|e| self.blame(column, &e))
+    }
+
+    /// Whether a column is NULL.
+    pub fn is_null(&self, column: impl ColumnIndex) -> Result<bool> {
+        self.get(column).map(|value: Value| value.is_null())
     }
 
     /// All its values, in order.
     pub fn values(&self) -> Vec<Value> {
         (0..self.columns.len()).map(|column| self.batch.value(self.place, column)).collect()
+    }
+
+    /// Reads it with serde: into a struct or a map by its columns' names, or into a tuple or a
+    /// sequence by their order. A JSON column can fill a field of any shape.
+    pub fn deserialize<T: DeserializeOwned>(&self) -> Result<T> {
+        T::deserialize(deserialize::Columns(self)).map_err(|refusal| refusal.0)
+    }
+
+    fn blame(&self, column: usize, error: &Error) -> Error {
+        error.within(format_args!("column \"{}\"", self.columns[column].name()))
+    }
+
+    fn check_width(&self, wanted: usize) -> Result<()> {
+        let width = self.columns.len();
+        if width != wanted {
+            bail!(TypeMismatch, "the row has {width} columns, and the Rust type takes {wanted}");
+        }
+        Ok(())
     }
 }
 
@@ -76,84 +102,38 @@ impl ColumnIndex for &str {
     }
 }
 
-/// A Rust type that can be read from a [`Value`].
-pub trait FromValue: Sized {
-    /// Converts the value, or says why it cannot.
-    fn from_value(value: Value) -> Result<Self>;
+/// A Rust type that can be read from a whole [`Row`].
+///
+/// A [`FromValue`] takes a row of one column, and a tuple takes one with a column for each of its
+/// parts. For a struct, write it with [`Row::get`] or [`Row::deserialize`].
+pub trait FromRow: Sized {
+    /// Converts the row, or says why it cannot.
+    fn from_row(row: &Row) -> Result<Self>;
 }
 
-impl FromValue for Value {
-    fn from_value(value: Value) -> Result<Self> {
-        Ok(value)
+impl FromRow for Row {
+    fn from_row(row: &Row) -> Result<Self> {
+        Ok(row.clone())
     }
 }
 
-impl<T: FromValue> FromValue for Option<T> {
-    fn from_value(value: Value) -> Result<Self> {
-        if value.is_null() { Ok(None) } else { T::from_value(value).map(Some) }
+impl<T: FromValue> FromRow for T {
+    fn from_row(row: &Row) -> Result<Self> {
+        row.check_width(1).and_then(|()| row.get(0))
     }
 }
 
-fn unreadable(value: &Value, target: &str) -> Error {
-    match value.sql_type() {
-        Some(from) => error!(TypeMismatch, "the {from} {value} cannot be read as {target}"),
-        None => error!(TypeMismatch, "NULL cannot be read as {target}. Ask for an Option"),
-    }
-}
-
-macro_rules! from_value {
-    ($($($target:ty),* { $($pattern:pat => $converted:expr),* })*) => {
-        $(from_value!(@each $($target),*; { $($pattern => $converted,)* _ => None });)*
-    };
-    (@each $($target:ty),*; $arms:tt) => {$(
-        impl FromValue for $target {
-            fn from_value(value: Value) -> Result<Self> {
-                let converted: Option<Self> = match &value $arms;
-                converted.ok_or_else(|| unreadable(&value, stringify!($target)))
+macro_rules! tuples {
+    ([$($done:tt)*]) => {};
+    ([$(($type:ident $place:tt))*] $next:ident $last:tt $($rest:tt)*) => {
+        impl<$($type: FromValue,)* $next: FromValue> FromRow for ($($type,)* $next,) {
+            fn from_row(row: &Row) -> Result<Self> {
+                row.check_width($last + 1)?;
+                Ok(($(row.get($place)?,)* row.get($last)?,))
             }
         }
-    )*};
+        tuples!([$(($type $place))* ($next $last)] $($rest)*);
+    };
 }
 
-from_value! {
-    i16, i32, i64, u16, u32, u64, usize {
-        Value::Integer(n) => i128::from(*n).try_into().ok(),
-        Value::Decimal(n) => n.whole().and_then(|n| n.try_into().ok())
-    }
-    f64 {
-        Value::Float(x) => Some(*x),
-        Value::Integer(n) => Some(*n as f64).filter(|x| *x as i128 == i128::from(*n)),
-        Value::Decimal(n) => Some(n.to_f64()).filter(|x| x.to_string().parse() == Ok(*n))
-    }
-    f32 { Value::Float(x) => Some(*x as f32).filter(|narrow| Value::from(*narrow) == (*x).into()) }
-    Decimal { Value::Decimal(n) => Some(*n), Value::Integer(n) => Some((*n).into()) }
-    bool { Value::Boolean(b) => Some(*b) }
-    String { Value::Text(text) => Some(text.to_string()), Value::Json(json) => Some(json.to_string()) }
-    NaiveDate { Value::Date(days) => NaiveDate::from_epoch_days(*days) }
-    NaiveDateTime {
-        Value::Timestamp(micros) => DateTime::from_timestamp_micros(*micros).map(|t| t.naive_utc())
-    }
-    DateTime<Utc> {
-        Value::Timestamp(micros) | Value::TimestampTz(micros) => DateTime::from_timestamp_micros(*micros)
-    }
-    NaiveTime {
-        Value::Time(micros @ 0..MICROS_PER_DAY) => DateTime::from_timestamp_micros(*micros).map(|t| t.time())
-    }
-    Interval { Value::Interval(interval) => Some(*interval) }
-    Uuid { Value::Uuid(id) => Some(*id) }
-    Vec<u8> { Value::Bytes(bytes) => Some(bytes.to_vec()) }
-    Json { Value::Json(json) => Some(json.clone()) }
-    Geometry { Value::Geometry(geometry) => Some(geometry.clone()) }
-    SqlArray { Value::Array(array) => Some(array.clone()) }
-}
-
-/// The elements of an array, or the floats of a vector.
-impl<T: FromValue> FromValue for Vec<T> {
-    fn from_value(value: Value) -> Result<Self> {
-        match &value {
-            Value::Array(array) => array.values().iter().cloned().map(T::from_value).collect(),
-            Value::Vector(floats) => floats.iter().map(|&x| T::from_value(x.into())).collect(),
-            _ => Err(unreadable(&value, "a Vec")),
-        }
-    }
-}
+tuples!([] A 0 B 1 C 2 D 3 E 4 F 5 G 6 H 7 I 8 J 9 K 10 L 11 M 12 N 13 O 14 P 15);

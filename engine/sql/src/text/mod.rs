@@ -1,19 +1,23 @@
-//! SQL as text: cutting scripts into statements, parsing within limits, and reading names.
+//! SQL as text: parsing within limits, reading names and parameters, and placing errors.
 
 mod as_of;
+mod control;
 mod depth;
+mod locate;
 mod names;
 mod output_name;
+mod parameters;
 mod parse;
 mod pragma;
 mod spelling;
-mod split;
 mod upkeep;
 
+pub use control::{Control, Modes};
 pub(crate) use depth::too_deep;
+pub(crate) use locate::{blame, locate};
 pub(crate) use names::{ident, is_word, quoted, relation_name, simple_name};
 pub(crate) use output_name::output_name;
-pub(crate) use parse::{Tokens, literal, parameter, template};
+pub(crate) use parameters::parameter;
+pub(crate) use parse::{Tokens, literal, template};
 pub use pragma::Pragma;
-pub use split::Splitter;
 pub use upkeep::Upkeep;

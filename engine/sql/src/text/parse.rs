@@ -6,18 +6,17 @@ use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
-use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use freshet_storage::data::Value;
 use freshet_storage::{Result, bail};
 
 use super::depth::MAX_NESTING;
 use super::spelling::respell;
-use super::{Upkeep, as_of, is_word};
+use super::{Upkeep, as_of, blame, is_word, parameter, parameters};
 use crate::error::syntax;
 use crate::stack::{self, SHALLOW};
 
 const MAX_STATEMENT_BYTES: usize = 128 << 20;
-const MAX_PARAMETERS: usize = 65_535;
 
 /// The tokens of one statement.
 #[derive(Clone)]
@@ -25,12 +24,15 @@ pub(crate) struct Tokens(pub Vec<TokenWithSpan>);
 
 impl Tokens {
     pub fn of(sql: &str) -> Result<Self> {
+        Self::with_names(sql).map(|(tokens, _)| tokens)
+    }
+
+    /// The tokens, and the names of `$1`, `$2` and so on, if those were written as `:name`.
+    pub fn with_names(sql: &str) -> Result<(Self, Vec<String>)> {
         if sql.len() > MAX_STATEMENT_BYTES {
             bail!(Limit, "the statement is over the limit of {} MiB", MAX_STATEMENT_BYTES >> 20);
         }
-        let tokens = Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize_with_location();
-        let tokens = tokens.map_err(|error| syntax(&error.into()))?;
-        Ok(Self(respell(tokens)))
+        parameters::tokenize(sql).map(|(tokens, names)| (Self(respell(tokens)), names))
     }
 
     /// Its tokens, less spaces and comments.
@@ -40,8 +42,11 @@ impl Tokens {
 
     /// The number of its highest parameter.
     pub fn parameters(&self) -> Result<usize> {
-        self.code().try_fold(0, |most, token| match token {
-            Token::Placeholder(name) => Ok(most.max(parameter(name)? + 1)),
+        self.0.iter().try_fold(0, |most, token| match &token.token {
+            Token::Placeholder(name) => match parameter(name) {
+                Ok(place) => Ok(most.max(place + 1)),
+                Err(error) => Err(blame(error, token.span.start)),
+            },
             _ => Ok(most),
         })
     }
@@ -141,7 +146,11 @@ fn one_statement(mut tokens: Vec<TokenWithSpan>) -> Result<ast::Statement> {
     match <[_; 1]>::try_from(parser(tokens).parse_statements().map_err(|error| syntax(&error))?) {
         Ok([statement]) => Ok(statement),
         Err(all) if all.is_empty() => bail!(Syntax, "the statement is empty"),
-        Err(all) => bail!(Syntax, "these are {} statements. Run them one at a time", all.len()),
+        Err(all) => bail!(
+            Syntax,
+            "these are {} statements. Run them one at a time, or as a script",
+            all.len()
+        ),
     }
 }
 
@@ -150,14 +159,6 @@ pub(crate) fn template(sql: &'static str) -> ast::Query {
     match Tokens::of(sql).and_then(Tokens::parse) {
         Ok(ast::Statement::Query(query)) => *query,
         _ => unreachable!("a template is a query"),
-    }
-}
-
-/// The place, from 0, of the parameter written as `name`.
-pub(crate) fn parameter(name: &str) -> Result<usize> {
-    match name.strip_prefix('$').and_then(|number| number.parse().ok()) {
-        Some(number @ 1..=MAX_PARAMETERS) => Ok(number - 1),
-        _ => bail!(Syntax, "{name} is not a parameter. They are written $1 to ${MAX_PARAMETERS}"),
     }
 }
 

@@ -2,9 +2,9 @@
 
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use freshet_storage::{Name, Result, bail};
+use freshet_storage::{Name, Result, bail, error};
 
-use super::{is_word, relation_name};
+use super::{blame, is_word, relation_name};
 use crate::error::syntax;
 
 /// A statement that looks after the database's files. It runs in no transaction.
@@ -54,7 +54,7 @@ impl Upkeep {
 }
 
 /// Passes over these words, if they all come next.
-fn take<const N: usize>(parser: &mut Parser, words: [&str; N]) -> bool {
+pub(super) fn take<const N: usize>(parser: &mut Parser, words: [&str; N]) -> bool {
     let found = parser.peek_tokens::<N>().iter().zip(words).all(|(next, word)| is_word(next, word));
     (0..N).filter(|_| found).for_each(|_| parser.advance_token());
     found
@@ -62,8 +62,10 @@ fn take<const N: usize>(parser: &mut Parser, words: [&str; N]) -> bool {
 
 fn end(mut parser: Parser, form: &str) -> Result<()> {
     while parser.consume_token(&Token::SemiColon) {}
-    match &parser.peek_token_ref().token {
-        Token::EOF => Ok(()),
-        other => bail!(Syntax, "syntax error at {other}. Write {form}, as a statement of its own"),
+    let next = parser.peek_token_ref();
+    if next.token == Token::EOF {
+        return Ok(());
     }
+    let error = error!(Syntax, "syntax error at {next}. Write {form}, as a statement of its own");
+    Err(blame(error, next.span.start))
 }

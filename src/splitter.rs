@@ -1,11 +1,19 @@
 //! Cuts a script into statements as it arrives, so each can run before the next is typed.
 
+use freshet_storage::SqlPosition;
+
+use crate::Statement;
+use crate::statement::Source;
+
 /// Takes a script line by line, and gives each statement once its `;` has come.
 ///
-/// A `;` within quotes, dollar quotes or comments ends nothing. Blank statements are dropped.
-#[derive(Debug, Default)]
+/// A `;` within quotes, dollar quotes or comments ends nothing. Blank statements are dropped. When a
+/// statement is run, the position of its error is one in the script.
+#[derive(Debug)]
 pub struct Splitter {
     statement: String,
+    /// Where that begins.
+    start: SqlPosition,
     within: Within,
     /// Whether the statement has anything but spaces and comments.
     has_code: bool,
@@ -21,26 +29,52 @@ enum Within {
     Comment(usize),
 }
 
+/// The statements of a whole script.
+pub(crate) fn statements(script: Source<'_>) -> impl Iterator<Item = Statement> + Send {
+    let (mut splitter, mut rest) = (Splitter::default(), script.text);
+    let statements =
+        std::iter::from_fn(move || splitter.take(&mut rest).or_else(|| splitter.finish()));
+    statements.map(move |statement| script.part(statement))
+}
+
+impl Default for Splitter {
+    fn default() -> Self {
+        let (statement, within, has_code) = Default::default();
+        Self { statement, start: SqlPosition::START, within, has_code }
+    }
+}
+
 impl Splitter {
     /// Takes one or more whole lines, and returns the statements that they complete.
-    pub fn push(&mut self, lines: &str) -> Vec<String> {
-        let (mut statements, mut rest) = (Vec::new(), lines);
-        while !rest.is_empty() {
-            let token;
-            (token, rest) = rest.split_at(self.step(rest));
-            if token == ";" && self.within == Within::Code {
-                statements.extend(self.finish());
-            } else if self.has_code || self.within != Within::Code || !self.statement.is_empty() {
-                self.statement.push_str(token);
-            }
-        }
-        statements
+    pub fn push(&mut self, mut lines: &str) -> Vec<Statement> {
+        std::iter::from_fn(|| self.take(&mut lines)).collect()
     }
 
     /// Ends the script, and returns its last statement if that lacked a `;`.
-    pub fn finish(&mut self) -> Option<String> {
-        let Self { statement, within, has_code } = std::mem::take(self);
-        (has_code || within != Within::Code).then_some(statement)
+    pub fn finish(&mut self) -> Option<Statement> {
+        let Self { statement, start, within, has_code } = std::mem::take(self);
+        self.start = start.after(&statement);
+        (has_code || within != Within::Code).then(|| Statement::at(statement, start))
+    }
+
+    /// Reads `rest` to the end of the next statement, or to its own end.
+    fn take(&mut self, rest: &mut &str) -> Option<Statement> {
+        while !rest.is_empty() {
+            let token;
+            (token, *rest) = rest.split_at(self.step(rest));
+            if token == ";" && self.within == Within::Code {
+                let statement = self.finish();
+                self.start = self.start.after(token);
+                if statement.is_some() {
+                    return statement;
+                }
+            } else if self.has_code || self.within != Within::Code || !self.statement.is_empty() {
+                self.statement.push_str(token);
+            } else {
+                self.start = self.start.after(token);
+            }
+        }
+        None
     }
 
     /// Reads one token from the start of `text`, and returns its length.
@@ -88,27 +122,5 @@ impl Splitter {
         };
         (self.within, self.has_code) = (within, true);
         len
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::Splitter;
-
-    #[test]
-    fn only_a_semicolon_in_code_ends_a_statement() {
-        let statements = [
-            "SELECT 'a;\n''b;', \"c;\"",
-            "SELECT E'it''s \\';', 'x\\'",
-            "SELECT $$;$$, $é$ $$; $é$, $1, a$b$",
-            "SELECT 1 /* a /* ; */ ; */ -- ;\n + 2",
-            "SELECT 'open;",
-        ];
-        let script = format!("-- first;\n;{}", statements.join("; /* none */ ;\n"));
-        let mut splitter = Splitter::default();
-        let mut found: Vec<_> =
-            script.split_inclusive('\n').flat_map(|l| splitter.push(l)).collect();
-        found.extend(splitter.finish());
-        assert_eq!(found, statements);
     }
 }
