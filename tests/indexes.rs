@@ -1,1 +1,3 @@
-//! Indexes.
+//! Indexes: what they find, when they are chosen, and their files.
+
+mod lookups;

@@ -47,7 +47,7 @@ fn counts(db: &Database, sql: &str) -> [i64; 5] {
 #[test]
 fn a_plain_table_skips_by_the_order_of_writing_and_decodes_only_what_is_needed() {
     let (db, _folder) = blocks(
-        "(id INTEGER PRIMARY KEY, mixed INTEGER, late TEXT)",
+        "(id INTEGER, mixed INTEGER, late TEXT)",
         "n, mixed, CASE WHEN n >= 60000 THEN 'x' || n END",
     );
     for (sql, expected) in [

@@ -5,7 +5,7 @@
 
 use datafusion::logical_expr::expr::InList;
 use datafusion::logical_expr::utils::split_binary;
-use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
+use datafusion::logical_expr::{BinaryExpr, Expr, Like, Operator};
 use freshet_storage::Definition;
 use freshet_storage::data::{BoundingBox, Cells, MICROS_PER_DAY, SqlType, Value};
 use freshet_storage::store::{Comparison, Condition, Test};
@@ -70,6 +70,30 @@ pub(crate) fn condition(term: &Expr, relation: &Definition) -> Option<Condition>
         _ => return None,
     };
     operand.allows(&test).then_some(Condition { column: operand.column, test })
+}
+
+/// Conditions that are true of every row that `term` is true of, and perhaps of more: the range of
+/// the text that a pattern begins with.
+pub(crate) fn implied(term: &Expr, relation: &Definition) -> Vec<Condition> {
+    let Expr::Like(Like { negated: false, case_insensitive: false, expr, pattern, escape_char }) =
+        term
+    else {
+        return Vec::new();
+    };
+    let operand = Operand::of(expr, relation).filter(|operand| operand.stored == SqlType::Text);
+    let Some((Operand { column, .. }, Value::Text(pattern))) =
+        operand.and_then(|operand| Some((operand, operand.constant(pattern)?)))
+    else {
+        return Vec::new();
+    };
+    let is_special = |c| matches!(c, '%' | '_' | '\\') || Some(c) == *escape_char;
+    let start = pattern.split(is_special).next().unwrap_or_default();
+    let after = start.char_indices().rev().find_map(|(place, last)| {
+        Some(format!("{}{}", &start[..place], (last..=char::MAX).nth(1)?))
+    });
+    let low = (!start.is_empty()).then(|| Test::Compare(Comparison::Ge, start.into()));
+    let high = after.map(|after| Test::Compare(Comparison::Lt, after.into()));
+    low.into_iter().chain(high).map(|test| Condition { column, test }).collect()
 }
 
 /// `a = 1 OR a = 2`, which is also what the optimiser makes of a short IN.

@@ -3,6 +3,7 @@
 //! The [`encoding`] is ours because it goes to disk. `(300, 'ab')` is `82 01 2c 01 62 63 00`, and
 //! like most keys it fits in the 15 bytes that need no allocation.
 
+mod bounds;
 mod encoding;
 
 use std::cmp::Ordering;

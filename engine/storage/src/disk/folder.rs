@@ -44,6 +44,8 @@ pub enum FileName {
     Segment(u64),
     /// Which rows of a segment have been deleted.
     Deletes(u64),
+    /// The entries of a segment's rows in an index.
+    Run(u64),
     /// The timestamps of a run of versions.
     Timeline(u64),
     /// What did not fit in memory. It does not outlive the process.
@@ -65,6 +67,7 @@ impl fmt::Display for FileName {
             Self::Log(LogId::View(id), first) => write!(f, "{first:012}.view{id}"),
             Self::Segment(number) => write!(f, "{number:012}.segment"),
             Self::Deletes(number) => write!(f, "{number:012}.deletes"),
+            Self::Run(number) => write!(f, "{number:012}.index"),
             Self::Timeline(number) => write!(f, "{number:012}.timeline"),
             Self::Spill(number) => write!(f, "{number:012}.spill"),
             Self::State(number) => write!(f, "{number:012}.state"),
@@ -86,6 +89,7 @@ impl FileName {
             (Ok(first), "wal") => Self::Log(LogId::Wal, Version(first)),
             (Ok(number), "segment") => Self::Segment(number),
             (Ok(number), "deletes") => Self::Deletes(number),
+            (Ok(number), "index") => Self::Run(number),
             (Ok(number), "timeline") => Self::Timeline(number),
             (Ok(number), "spill") => Self::Spill(number),
             (Ok(number), "state") => Self::State(number),

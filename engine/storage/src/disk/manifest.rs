@@ -133,10 +133,10 @@ impl Manifest {
 
     /// The cache knows a file by its number alone, so each must have its own.
     fn is_well_formed(&self) -> bool {
-        use FileName::{Deletes, Segment, State, Timeline};
+        use FileName::{Deletes, Run, Segment, State, Timeline};
         let mut numbers = HashSet::new();
         let has_own_number = |file| match file {
-            Segment(number) | Deletes(number) | State(number) | Timeline(number) => {
+            Segment(number) | Deletes(number) | Run(number) | State(number) | Timeline(number) => {
                 number < self.next_file && numbers.insert(number)
             }
             _ => true,

@@ -2,6 +2,7 @@
 //! on rows that the reader does not see.
 
 use std::cmp::Ordering;
+use std::ops::Bound;
 
 use arrow::array::{Array, ArrayRef, Datum, Scalar};
 use arrow::buffer::BooleanBuffer;
@@ -56,6 +57,11 @@ pub(super) struct Matcher {
     keys: Vec<Key>,
 }
 
+/// It is above the key of every value.
+pub(super) fn null_key() -> Key {
+    Key::of(&[Value::Null], Zeros::Equal)
+}
+
 impl Comparison {
     fn holds(self, order: Ordering) -> bool {
         match self {
@@ -89,8 +95,30 @@ impl Matcher {
             _ => &[],
         };
         let mut keys: Vec<_> = values.iter().map(|value| Key::of([value], Zeros::Equal)).collect();
+        keys.extend(matches!(test, Test::IsNull).then(null_key));
         keys.sort_unstable();
+        keys.dedup();
         Self { column, sql_type, test, keys }
+    }
+
+    /// The keys of all the values that pass, if it lists them.
+    pub fn points(&self) -> Option<&[Key]> {
+        matches!(self.test, Test::Compare(Comparison::Eq, _) | Test::In(_) | Test::IsNull)
+            .then_some(&self.keys)
+    }
+
+    /// The low and the high end of the keys that pass, if those are all in between.
+    pub fn range(&self) -> Option<[Bound<Key>; 2]> {
+        use Bound::{Excluded, Included, Unbounded};
+        let key = || self.keys[0].clone();
+        Some(match self.test {
+            Test::Compare(Comparison::Lt, _) => [Unbounded, Excluded(key())],
+            Test::Compare(Comparison::Le, _) => [Unbounded, Included(key())],
+            Test::Compare(Comparison::Gt, _) => [Excluded(key()), Excluded(null_key())],
+            Test::Compare(Comparison::Ge, _) => [Included(key()), Excluded(null_key())],
+            Test::IsNotNull => [Unbounded, Excluded(null_key())],
+            _ => return None,
+        })
     }
 
     /// Whether no row of a block of `rows` rows can pass.

@@ -1,4 +1,8 @@
-//! Reading a whole relation at a snapshot, a batch at a time.
+//! Reading a relation at a snapshot, a batch at a time: all its blocks, or through an index.
+
+mod bounds;
+mod indexed;
+mod route;
 
 use std::sync::Arc;
 
@@ -7,6 +11,7 @@ use arrow::datatypes::Int64Type;
 use parking_lot::Mutex;
 use roaring::RoaringTreemap;
 
+pub use self::route::{Route, RouteSource, SortColumn, Walk};
 use super::condition::Matcher;
 use super::reads::Reads;
 use super::table::TableScan;
@@ -23,6 +28,9 @@ pub struct Scan {
     /// The draft's rows, and the statement after which they are read.
     added: Option<(Arc<Table>, Version)>,
     conditions: Option<Arc<[Matcher]>>,
+    /// The index that narrows it, with the number of entries in its range.
+    route: Option<(Arc<Route>, usize)>,
+    walk: Option<Arc<Walk>>,
     counts: Arc<ScanCounts>,
     /// Where a serializable transaction notes what it reads.
     pub(super) reads: Option<Arc<Mutex<Reads>>>,
@@ -43,8 +51,8 @@ type Batches = Box<dyn Iterator<Item = Result<Scanned>> + Send + Sync>;
 impl Scan {
     /// The committed rows of a relation. Wait until it is [`ready`](Scan::ready).
     pub fn new(snapshot: Snapshot, relation: Arc<Relation>) -> Self {
-        let (removed, added, conditions, counts, reads) = Default::default();
-        Self { snapshot, relation, removed, added, conditions, counts, reads }
+        let (removed, added, conditions, route, walk, counts, reads) = Default::default();
+        Self { snapshot, relation, removed, added, conditions, route, walk, counts, reads }
     }
 
     pub(super) fn overlay(
@@ -64,7 +72,8 @@ impl Scan {
             let sql_type = types[condition.column];
             Matcher::new(condition, sql_type)
         });
-        Self { conditions: Some(matchers.collect()), counts: Arc::default(), ..self }
+        let (route, walk, counts) = Default::default();
+        Self { conditions: Some(matchers.collect()), route, walk, counts, ..self }
     }
 
     /// What it and its clones have read and skipped.
@@ -93,24 +102,42 @@ impl Scan {
     /// Reads the given columns, and for a table, the slots if they are wanted.
     pub fn read(self, mut columns: Vec<usize>, with_slots: bool) -> Batches {
         self.note_read();
-        let Self { snapshot, relation, removed, added, conditions, counts, .. } = self;
-        let definition = &relation.definition;
+        let definition = self.relation.definition.clone();
         columns.extend(definition.is_counted().then_some(definition.columns.len()));
-        let scan = |(table, version), hidden| {
-            let mut scan = TableScan::new(table, version);
-            (scan.with_ids, scan.hidden) = (with_slots, hidden);
-            (scan.conditions, scan.counts) = (conditions.clone(), Some(counts.clone()));
+        let batches = match self.walk.clone() {
+            Some(walk) => flatten(self.read_walk(walk, columns)),
+            None => self.read_unordered(columns, with_slots),
+        };
+        if definition.is_counted() { Box::new(batches.flat_map(expand)) } else { batches }
+    }
+
+    fn read_unordered(self, columns: Vec<usize>, with_slots: bool) -> Batches {
+        if let Some((route, _)) = self.route.clone() {
+            return flatten(self.read_route(route, columns));
+        }
+        let scan = |(table, version): (&Arc<Table>, _)| {
+            let mut scan = TableScan::new(table.clone(), version);
+            (scan.with_ids, scan.hidden) = (with_slots, self.removed.clone());
+            (scan.conditions, scan.counts) = (self.conditions.clone(), Some(self.counts.clone()));
             scan
         };
-        let committed = scan((relation.rows().clone(), snapshot.version()), removed);
-        let all = committed.chain(added.map(|added| scan(added, None)).into_iter().flatten());
-        let batches = all.map(move |visible| {
+        let (scans, snapshot) = (Vec::from_iter(self.tables().map(scan)), self.snapshot.clone());
+        Box::new(scans.into_iter().flatten().map(move |visible| {
             let (_pinned, visible) = (&snapshot, visible?);
             let columns = visible.columns(columns.iter().copied())?;
             Ok(Scanned { rows: visible.count(), columns, slots: visible.slots })
-        });
-        if definition.is_counted() { Box::new(batches.flat_map(expand)) } else { Box::new(batches) }
+        }))
     }
+
+    /// The committed rows and then the draft's, each with the version at which it is read.
+    fn tables(&self) -> impl Iterator<Item = (&Arc<Table>, Version)> {
+        let added = self.added.iter().map(|(added, statement)| (added, *statement));
+        [(self.relation.rows(), self.snapshot.version())].into_iter().chain(added)
+    }
+}
+
+fn flatten(batches: Result<Batches>) -> Batches {
+    batches.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
 }
 
 /// Gives each row as often as the last column says, and drops that column.

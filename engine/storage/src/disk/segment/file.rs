@@ -1,5 +1,5 @@
-//! The container of a segment, and of its deletes: a header, blocks, and a footer that says where
-//! they are.
+//! The container of a segment, its deletes and its runs: a header, blocks, and a footer that says
+//! where they are.
 //!
 //! ```text
 //! | header, 64 bytes | block, checksum | block, checksum | ... | footer | its length | its CRC32C |
@@ -54,7 +54,11 @@ pub(super) struct FileEntry {
 impl FileEntry {
     fn header(&self, name: FileName, encrypted: bool) -> Vec<u8> {
         let mut bytes = preamble();
-        let kind = if matches!(name, FileName::Deletes(_)) { 2 } else { 1 };
+        let kind = match name {
+            FileName::Deletes(_) => 2,
+            FileName::Run(_) => 3,
+            _ => 1,
+        };
         bytes.extend([kind, encrypted.into(), self.checksum.number(), self.compression.number()]);
         bytes.resize(24, 0);
         bytes.extend([self.number, self.salt, self.bytes].into_iter().flat_map(u64::to_le_bytes));

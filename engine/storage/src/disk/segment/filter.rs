@@ -37,6 +37,41 @@ fn probe(hash: u128, lines: usize) -> (usize, [(usize, u8); 6]) {
     (line, std::array::from_fn(|n| (bit(n) / 8, 1 << (bit(n) % 8))))
 }
 
+/// With no branch on what is read, the cache misses of many keys overlap.
+#[inline]
+fn has_bits(page: &[u8], line: usize, bits: [(usize, u8); 6]) -> bool {
+    let line = &page[line % PAGE_LINES * LINE_BYTES..][..LINE_BYTES];
+    bits.iter().fold(true, |all, &(byte, bit)| all & (line[byte] & bit != 0))
+}
+
+/// The lines of a filter that is being filled.
+pub(super) struct FilterWriter(Vec<u8>);
+
+impl FilterWriter {
+    pub fn new(keys: usize) -> Self {
+        Self(vec![0; (keys * BITS_PER_KEY).div_ceil(LINE_BYTES * 8) * LINE_BYTES])
+    }
+
+    pub fn add(&mut self, key: &Key) {
+        let (line, bits) = probe(hash(key), self.0.len() / LINE_BYTES);
+        bits.into_iter().for_each(|(byte, bit)| self.0[line * LINE_BYTES + byte] |= bit);
+    }
+
+    /// Whether it is smaller than the index that it is to spare.
+    fn is_worthwhile(&self, index_bytes: u64) -> bool {
+        (self.0.len() as u64) < index_bytes
+    }
+
+    /// Writes the filter, if it is worthwhile.
+    pub fn finish(self, file: &mut BlockWriter, index_bytes: u64) -> Result<Filter> {
+        if !self.is_worthwhile(index_bytes) {
+            return Ok(Filter::default());
+        }
+        let pages = self.0.chunks(PAGE_LINES * LINE_BYTES).map(|page| file.append(page.to_vec()));
+        Ok(Filter { lines: self.0.len() / LINE_BYTES, pages: pages.collect::<Result<_>>()? })
+    }
+}
+
 impl Filter {
     /// Writes a filter, unless it would be larger than the index that it is to spare.
     pub fn write<'a>(
@@ -44,16 +79,11 @@ impl Filter {
         keys: impl ExactSizeIterator<Item = &'a Key>,
         index_bytes: u64,
     ) -> Result<Self> {
-        let lines = (keys.len() * BITS_PER_KEY).div_ceil(LINE_BYTES * 8);
-        if (lines * LINE_BYTES) as u64 >= index_bytes {
-            return Ok(Self::default());
+        let mut writer = FilterWriter::new(keys.len());
+        if writer.is_worthwhile(index_bytes) {
+            keys.for_each(|key| writer.add(key));
         }
-        let mut bytes = vec![0; lines * LINE_BYTES];
-        for (line, bits) in keys.map(|key| probe(hash(key), lines)) {
-            bits.into_iter().for_each(|(byte, bit)| bytes[line * LINE_BYTES + byte] |= bit);
-        }
-        let pages = bytes.chunks(PAGE_LINES * LINE_BYTES).map(|page| file.append(page.to_vec()));
-        Ok(Self { lines, pages: pages.collect::<Result<_>>()? })
+        writer.finish(file, index_bytes)
     }
 
     pub fn is_well_formed(&self) -> bool {
@@ -76,18 +106,23 @@ impl Filter {
                 return Ok(true);
             }
             let (line, bits) = probe(hash, self.lines);
-            let number = line / PAGE_LINES;
-            let page = match &mut pages[number] {
+            let page = match &mut pages[line / PAGE_LINES] {
                 Some(page) => page,
-                unread => {
-                    let len = (self.lines - number * PAGE_LINES).min(PAGE_LINES) * LINE_BYTES;
-                    let read = |bytes: &[u8]| ensure(bytes.len() == len).map(|()| bytes.to_vec());
-                    unread.insert(file.load(self.pages[number], read, Vec::len)?)
-                }
+                unread => unread.insert(self.page(file, line / PAGE_LINES)?),
             };
-            // With no branch on what is read, the cache misses of many keys overlap.
-            let line = &page[line % PAGE_LINES * LINE_BYTES..][..LINE_BYTES];
-            Ok(bits.iter().fold(true, |all, &(byte, bit)| all & (line[byte] & bit != 0)))
+            Ok(has_bits(page, line, bits))
         }
+    }
+
+    /// [`Filter::tester`] for one key.
+    pub fn may_have(&self, file: &BlockFile, hash: u128) -> Result<bool> {
+        let (line, bits) = probe(hash, self.lines);
+        Ok(self.lines == 0 || has_bits(&self.page(file, line / PAGE_LINES)?, line, bits))
+    }
+
+    fn page(&self, file: &BlockFile, number: usize) -> Result<Arc<Vec<u8>>> {
+        let len = (self.lines - number * PAGE_LINES).min(PAGE_LINES) * LINE_BYTES;
+        let read = |bytes: &[u8]| ensure(bytes.len() == len).map(|()| bytes.to_vec());
+        file.load(self.pages[number], read, Vec::len)
     }
 }

@@ -1,5 +1,7 @@
 //! Where everything in a segment is, and what is known of each block without reading it.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::bytes::ensure;
@@ -23,7 +25,7 @@ pub(super) struct Footer {
     /// From each slot to its row.
     pub slots: Index,
     /// From each key to the slots of its versions. It is empty if the relation has no key.
-    pub keys: Index,
+    pub keys: Arc<Index>,
     pub filter: Filter,
     /// The slot after each version's rows.
     pub ends: Extent,

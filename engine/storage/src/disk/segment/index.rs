@@ -4,10 +4,13 @@
 //! bytes as a number, and any that remain as a string. So the encodings of numbers apply, and a
 //! page of consecutive keys takes under a hundred bytes.
 
-use std::sync::Arc;
+mod pages;
+
+use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
+pub(super) use self::pages::Pages;
 use super::bytes::{Input, ensure, write_count};
 use super::file::{BlockFile, BlockWriter, Extent};
 use super::numbers::{self, Numbers};
@@ -23,6 +26,8 @@ const PAGE_BYTES: usize = 256 << 10;
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Index {
     pages: Vec<Fence>,
+    #[serde(skip)]
+    starts: OnceLock<Vec<usize>>,
 }
 
 /// A page, and a bound that is above every entry before it and no higher than its first.
@@ -86,7 +91,7 @@ impl Index {
             });
             before = page.swap_remove(page.len() - 1).0;
         }
-        Ok(Self { pages })
+        Ok(Self { pages, starts: OnceLock::new() })
     }
 
     pub fn len(&self) -> usize {
@@ -98,11 +103,19 @@ impl Index {
     }
 
     pub fn memory(&self) -> usize {
-        self.pages.iter().map(|page| size_of_val(page) + page.key.heap_bytes()).sum()
+        self.pages
+            .iter()
+            .map(|page| size_of_val(page) + size_of::<usize>() + page.key.heap_bytes())
+            .sum()
     }
 
     pub fn search<'a>(&'a self, file: &'a BlockFile) -> Search<'a> {
         Search { index: self, file, page: None }
+    }
+
+    fn load(&self, file: &BlockFile, number: usize) -> Result<Arc<Page>> {
+        let Fence { entries, extent, .. } = self.pages[number];
+        file.load(extent, |bytes| Page::read(bytes, entries.into()), Page::memory)
     }
 }
 
@@ -128,9 +141,7 @@ impl Search<'_> {
 
     fn page(&mut self, number: usize) -> Result<&Page> {
         if self.page.as_ref().is_none_or(|(held, _)| *held != number) {
-            let Fence { entries, extent, .. } = self.index.pages[number];
-            let read = |bytes: &[u8]| Page::read(bytes, entries.into());
-            self.page = Some((number, self.file.load(extent, read, Page::memory)?));
+            self.page = Some((number, self.index.load(self.file, number)?));
         }
         Ok(&self.page.as_ref().expect("it was loaded").1)
     }
@@ -171,15 +182,27 @@ impl Page {
 
     fn find(&self, key: &[u8], bound: u64) -> Option<u64> {
         let wanted = split(key.strip_prefix(&*self.prefix)?);
-        let key_at =
-            |place| (self.heads.get(place), self.tails.as_ref().map_or(&[][..], |t| t.get(place)));
         let value_at = |place| self.values.get(place) as u64;
+        let is_below =
+            |place| self.rest(place).cmp(&wanted).then_with(|| value_at(place).cmp(&bound)).is_lt();
+        let last = self.partition_point(is_below).checked_sub(1);
+        last.filter(|&place| self.rest(place) == wanted).map(value_at)
+    }
+
+    /// The head and the tail of a key.
+    #[inline]
+    fn rest(&self, place: usize) -> (i64, &[u8]) {
+        (self.heads.get(place), self.tails.as_ref().map_or(&[][..], |tails| tails.get(place)))
+    }
+
+    /// The first place that is not below something.
+    #[inline]
+    fn partition_point(&self, is_below: impl Fn(usize) -> bool) -> usize {
         let (mut low, mut high) = (0, self.heads.len());
         while low < high {
             let middle = low.midpoint(high);
-            let order = key_at(middle).cmp(&wanted).then_with(|| value_at(middle).cmp(&bound));
-            if order.is_lt() { low = middle + 1 } else { high = middle }
+            if is_below(middle) { low = middle + 1 } else { high = middle }
         }
-        low.checked_sub(1).filter(|&place| key_at(place) == wanted).map(value_at)
+        low
     }
 }

@@ -8,7 +8,7 @@
 //!
 //! Everything outside names a row by its slot, so a segment can be merged, reordered or rid of its
 //! garbage and nothing else changes. Its deletions are in a file of their own, which a checkpoint
-//! replaces.
+//! replaces. So are its entries in each of the relation's other indexes, as a run.
 
 mod bytes;
 mod cache;
@@ -20,9 +20,13 @@ mod filter;
 mod footer;
 mod index;
 mod numbers;
+mod order;
 mod packed;
 mod reader;
+mod run;
+mod runs;
 mod shape;
+mod sorted;
 mod statistics;
 mod strings;
 mod verify;
@@ -40,8 +44,12 @@ use self::deletes::{Deletes, DeletesEntry};
 use self::file::{BlockFile, FileEntry};
 pub use self::footer::{BLOCK_ROWS, MAX_SEGMENT_ROWS};
 pub(super) use self::numbers::{read_pairs, write_pairs};
+pub use self::order::{Order, Span};
 pub use self::reader::{BlockReader, SegmentReader, Sought};
+use self::run::RunEntry;
+use self::runs::Runs;
 pub use self::shape::Shape;
+pub use self::sorted::{Entry, Merge, Sorted};
 use self::statistics::KeyRange;
 pub use self::statistics::Statistics;
 pub use self::writer::SegmentWriter;
@@ -65,6 +73,8 @@ pub struct SegmentEntry {
     /// The memory that writing its indexes takes.
     pub index_bytes: usize,
     deletes: Option<DeletesEntry>,
+    /// An open segment has its runs themselves, and none here.
+    runs: Vec<RunEntry>,
 }
 
 /// A segment with its deletions as of a checkpoint. Its files stay as long as it does.
@@ -74,6 +84,7 @@ pub struct Segment {
     entry: SegmentEntry,
     file: Arc<BlockFile>,
     deletes: Option<Arc<Deletes>>,
+    runs: Arc<Runs>,
 }
 
 /// A slot as a key of the slot index. A draft's slots and a table's never meet in one.
@@ -83,9 +94,10 @@ fn slot_key(slot: Slot) -> Key {
 
 impl SegmentEntry {
     /// The files that it refers to.
-    pub fn files(&self) -> impl Iterator<Item = FileName> + use<> {
+    pub fn files(&self) -> impl Iterator<Item = FileName> {
         let deletes = self.deletes.map(|deletes| FileName::Deletes(deletes.file.number));
-        [FileName::Segment(self.file.number)].into_iter().chain(deletes)
+        let runs = self.runs.iter().map(|run| FileName::Run(run.file.number));
+        [FileName::Segment(self.file.number)].into_iter().chain(deletes).chain(runs)
     }
 
     /// The size of its file of rows.
@@ -113,7 +125,7 @@ impl SegmentEntry {
 
 impl Segment {
     /// The segment that a manifest describes. Nothing is read yet.
-    pub fn open(shape: &Arc<Shape>, entry: SegmentEntry) -> Self {
+    pub fn open(shape: &Arc<Shape>, mut entry: SegmentEntry) -> Self {
         let file = Arc::new(BlockFile::open(&shape.space, FileName::Segment, entry.file));
         let deletes = entry.deletes.map(|entry| {
             Arc::new(Deletes {
@@ -121,7 +133,8 @@ impl Segment {
                 file: BlockFile::open(&shape.space, FileName::Deletes, entry.file),
             })
         });
-        Self { shape: shape.clone(), entry, file, deletes }
+        let runs = Runs::open(&shape.space, std::mem::take(&mut entry.runs)).into();
+        Self { shape: shape.clone(), entry, file, deletes, runs }
     }
 
     /// What is known of it without reading it.
@@ -129,9 +142,15 @@ impl Segment {
         &self.entry
     }
 
-    /// Its record in a checkpoint at `version`, whose rows end before the slot `end`.
-    pub fn entry_at(self: &Arc<Self>, version: Version, end: Slot) -> Result<SegmentEntry> {
-        let mut entry = self.entry.clone();
+    /// Its record in a checkpoint at `version`, whose rows end before the slot `end`, and whose
+    /// definition wants runs in `orders`.
+    pub fn entry_at(
+        self: &Arc<Self>,
+        version: Version,
+        end: Slot,
+        orders: &[Order],
+    ) -> Result<SegmentEntry> {
+        let mut entry = SegmentEntry { runs: self.runs.entries(orders), ..self.entry.clone() };
         if end < entry.slots.end {
             entry.rows = self.read()?.slots()?.partition_point(|&slot| slot < end);
             (entry.slots.end, entry.newest) = (end, entry.newest.min(version));

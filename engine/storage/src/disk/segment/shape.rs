@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, new_null_array};
 
+use super::Order;
 use crate::data::{Batch, ColumnBuilder, Key, SqlType, Value, Zeros};
 use crate::disk::FileName;
 use crate::{Checksum, Column, ColumnId, Compression, Definition, Profile, Space};
@@ -25,6 +26,10 @@ pub struct Shape {
     pub profile: Profile,
     /// The columns.
     pub columns: Arc<[Column]>,
+    /// The order of its key index, if readers can go by that.
+    pub key_order: Option<Order>,
+    /// The orders that it keeps runs in.
+    pub orders: Vec<Order>,
     pub(super) key: Option<(Vec<usize>, Zeros)>,
     pub(super) kind: fn(u64) -> FileName,
     pub(super) checksum: Checksum,
@@ -41,11 +46,14 @@ impl Shape {
             let count = Column::new(0, "", SqlType::Integer).added(COUNT, &Value::Null);
             columns = columns.iter().cloned().chain([count]).collect();
         }
+        let key_order = Order::of_key(definition);
         Self {
             space: space.clone(),
             types: columns.iter().map(Column::sql_type).collect(),
             profile: definition.layout.profile,
             columns,
+            orders: Order::kept_by(definition, key_order.as_ref()),
+            key_order,
             key,
             kind: FileName::Segment,
             checksum: definition.layout.checksum.unwrap_or(space.segments.checksum),
@@ -135,6 +143,17 @@ impl Shape {
     pub fn ordering_column(&self) -> Option<usize> {
         let (Profile::Timeseries(id) | Profile::Spatial(id)) = self.profile else { return None };
         self.place_of(id)
+    }
+
+    /// Whether its files end with the process.
+    pub fn is_scratch(&self) -> bool {
+        matches!((self.kind)(0), FileName::Spill(_))
+    }
+
+    /// The places of the columns of one of its orders.
+    pub fn places_of(&self, order: &Order) -> Vec<usize> {
+        let place = |id| self.place_of(id).expect("the catalog has checked the definition");
+        order.columns().iter().map(|column| place(column.id)).collect()
     }
 
     /// The place of the column with this id, if it has one.

@@ -93,7 +93,7 @@ impl SegmentWriter {
             profile: self.shape.profile,
             columns: self.shape.columns.iter().map(|c| (c.id(), c.sql_type())).collect(),
             blocks: self.blocks,
-            keys,
+            keys: keys.into(),
             filter: Filter::write(file, self.keys.iter().map(|(key, _)| key), index_bytes)?,
             slots: Index::write(
                 file,
@@ -116,7 +116,14 @@ impl SegmentWriter {
             index_bytes: rows * INDEX_BYTES_PER_ROW
                 + self.keys.iter().map(|(key, _)| key.heap_bytes()).sum::<usize>(),
             deletes: None,
+            runs: Vec::new(),
         };
-        Ok(Segment { shape: self.shape, entry, file: Arc::new(file), deletes: None })
+        Ok(Segment {
+            shape: self.shape,
+            entry,
+            file: Arc::new(file),
+            deletes: None,
+            runs: Arc::default(),
+        })
     }
 }

@@ -58,6 +58,8 @@ struct Turns {
     sealing: Mutex<()>,
     /// Held while segments are being replaced. It has the first slots of those found damaged.
     replacing: Mutex<Vec<Slot>>,
+    /// Held while the tail's new rows are being sorted for an index.
+    sorting: Mutex<()>,
 }
 
 struct State {
@@ -107,6 +109,10 @@ impl Table {
     /// The types of its stored columns.
     pub fn types(&self) -> &Arc<[SqlType]> {
         &self.shape.types
+    }
+
+    pub(super) fn shape(&self) -> &Shape {
+        &self.shape
     }
 
     pub(super) fn space(&self) -> &Arc<Space> {
@@ -284,7 +290,11 @@ impl Table {
         Ok((buffer.into(), row_ids))
     }
 
-    fn fetch_columns(&self, slots: &[Slot], columns: &[usize]) -> Result<(Batch, Vec<RowId>)> {
+    pub(super) fn fetch_columns(
+        &self,
+        slots: &[Slot],
+        columns: &[usize],
+    ) -> Result<(Batch, Vec<RowId>)> {
         let state = self.state.read();
         if slots.iter().all(|&slot| slot >= state.sealed.end) {
             return state.tail.fetch(slots, &self.shape, columns);
@@ -348,10 +358,13 @@ impl Table {
         self.state.write().tidy(horizon)
     }
 
-    /// Reads every block of its segments, and returns the first damage in each.
+    /// Reads every block of its segments, and returns the first damage in each, and in each run.
     pub fn verify(&self) -> Vec<Error> {
         let sealed = self.state.read().sealed.clone();
-        sealed.segments.iter().filter_map(|segment| segment.verify().err()).collect()
+        let verify = |segment: &Arc<Segment>| {
+            segment.verify().err().into_iter().chain(segment.verify_runs(&self.shape))
+        };
+        sealed.segments.iter().flat_map(verify).collect()
     }
 }
 

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder};
 use arrow::buffer::BooleanBuffer;
@@ -31,6 +31,12 @@ pub struct ScanCounts {
     pub skipped_as_deleted: AtomicU64,
     /// Columns of blocks that it has decoded.
     pub columns_decoded: AtomicU64,
+    /// Entries of an index that it has read.
+    pub entries: AtomicU64,
+    /// Rows that it has fetched for those.
+    pub fetched: AtomicU64,
+    /// Whether it has given up following an index in order. It is set before any row comes out of order.
+    pub has_left_order: AtomicBool,
 }
 
 /// The rows of a table at a version, in no promised order.
@@ -76,6 +82,21 @@ enum Source {
 
 fn count(counts: &Option<Arc<ScanCounts>>, counter: fn(&ScanCounts) -> &AtomicU64) {
     counts.iter().for_each(|counts| _ = counter(counts).fetch_add(1, Ordering::Relaxed));
+}
+
+/// Whether a block's statistics show that none of its rows passes all the conditions.
+pub(super) fn rules_out(
+    conditions: &[Matcher],
+    block: &BlockReader,
+    shape: &Shape,
+) -> Result<bool> {
+    for condition in conditions {
+        let statistics = block.statistics(shape, condition.column)?;
+        if statistics.is_some_and(|statistics| condition.rules_out(statistics, block.rows())) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 impl TableScan {
@@ -155,12 +176,9 @@ impl TableScan {
         if greatest < wanted.start || least >= wanted.end {
             return Ok(None);
         }
-        for condition in self.conditions.as_deref().unwrap_or_default() {
-            let statistics = block.statistics(&self.table.shape, condition.column)?;
-            if statistics.is_some_and(|statistics| condition.rules_out(statistics, rows)) {
-                count(&self.counts, |counts| &counts.skipped_by_statistics);
-                return Ok(None);
-            }
+        if rules_out(self.conditions.as_deref().unwrap_or_default(), &block, &self.table.shape)? {
+            count(&self.counts, |counts| &counts.skipped_by_statistics);
+            return Ok(None);
         }
         let deleted = dead.range_cardinality(least.0..=greatest.0);
         if block.is_in_slot_order() && deleted == rows as u64 {

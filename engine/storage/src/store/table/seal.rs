@@ -139,11 +139,17 @@ impl Table {
                 }
             }
         }
-        writer.finish(ends)
+        let segment = Arc::new(writer.finish(ends)?);
+        // Otherwise the next reader would wait for them. A transaction's own rows may have none.
+        if !self.shape.is_scratch() {
+            segment.make_runs(&self.shape)?;
+        }
+        Ok(Arc::unwrap_or_clone(segment))
     }
 
     /// Puts into files all that it is at `version`, which the caller has pinned, and returns the
-    /// record of that. It writes the tail, and the deletions of each segment that has lost rows.
+    /// record of that. It writes the tail, the deletions of each segment that has lost rows, and the
+    /// runs that are missing.
     pub fn save(&self, version: Version, horizon: Version) -> Result<RowsEntry> {
         self.seal(horizon, 0)?;
         let _turn = self.turns.replacing.lock();
@@ -158,6 +164,7 @@ impl Table {
                 self.replace(std::slice::from_ref(segment), Some(saved), &slots);
             }
         }
+        self.save_runs()?;
 
         let mut state = self.state.write();
         let (changed, next_slot) = state.tail.last_change(version);
@@ -171,8 +178,9 @@ impl Table {
         drop(state);
         let segments =
             sealed.segments.iter().take_while(|segment| segment.entry().slots.start < next_slot);
-        let segments =
-            segments.map(|segment| segment.entry_at(version, next_slot)).collect::<Result<_>>()?;
+        let segments = segments
+            .map(|segment| segment.entry_at(version, next_slot, &self.shape.orders))
+            .collect::<Result<_>>()?;
         Ok(RowsEntry { changed, next_slot, widest_row, segments, dropped })
     }
 

@@ -21,6 +21,7 @@ use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
 
 use super::chunk::{Chunk, NO_SLOT};
+use super::index::Recent;
 use super::{FEW_ROWS, gone};
 use crate::data::{Batch, ColumnarBuffer, Key, rows_per_batch};
 use crate::disk::segment::Shape;
@@ -47,6 +48,7 @@ pub(super) struct Tail {
     chunk_bytes: usize,
     /// What the index's long keys hold.
     key_bytes: usize,
+    pub recent: Recent,
 }
 
 /// What the tail knows of a key at a version.
@@ -62,15 +64,29 @@ impl Tail {
     /// An empty tail of a table that was last changed at `version`, and whose next slot is `end`.
     pub fn new(version: Version, end: Slot) -> Self {
         let (chunks, index, deleted_keys, ripe, chunk_bytes, key_bytes) = Default::default();
-        let ends = [(version, end)].into();
-        Self { chunks, index, ends, deleted_keys, ripe, frozen: end, chunk_bytes, key_bytes }
+        let (ends, recent) = ([(version, end)].into(), Recent::default());
+        Self {
+            chunks,
+            index,
+            ends,
+            deleted_keys,
+            ripe,
+            frozen: end,
+            chunk_bytes,
+            key_bytes,
+            recent,
+        }
     }
 
     /// Roughly its memory.
     pub fn bytes(&self) -> usize {
         let queues = self.ends.len() * size_of::<(Version, Slot)>()
             + self.deleted_keys.len() * size_of::<(Version, Key, Slot)>();
-        self.chunk_bytes + self.key_bytes + self.index.allocation_size() + queues
+        self.chunk_bytes
+            + self.key_bytes
+            + self.index.allocation_size()
+            + queues
+            + self.recent.bytes()
     }
 
     pub fn chunks(&self) -> &[Chunk] {
@@ -242,6 +258,7 @@ impl Tail {
     #[inline]
     pub fn delete(&mut self, version: Version, slot: Slot) -> bool {
         let Some((chunk, row)) = self.locate(slot) else { return false };
+        self.recent.has_deletions = true;
         let was_live = self.chunks[chunk].delete(row, version);
         self.queue_if_ripe(chunk, version);
         was_live
@@ -288,7 +305,7 @@ impl Tail {
         self.chunk_bytes = self.chunks.iter().map(|chunk| chunk.bytes).sum();
         self.deleted_keys.retain(|&(.., slot)| slot >= self.frozen);
         self.deleted_keys.shrink_to_fit();
-        (sealed, index)
+        (sealed, (index, self.recent.take()))
     }
 
     /// A chunk is ripe when half of it is dead, so each row that is copied pays for one dropped.
@@ -307,6 +324,7 @@ impl Tail {
     /// Forgets what only a reader older than `horizon` could see, and merges small chunks.
     pub fn tidy(&mut self, horizon: Version) -> Result<()> {
         self.forget_ends(horizon);
+        self.recent.horizon = horizon;
         while let Some((_, key, slot)) = self.deleted_keys.pop_front_if(|(v, ..)| *v <= horizon) {
             if let Entry::Occupied(entry) = self.index.entry(key)
                 && *entry.get() == slot
@@ -323,9 +341,10 @@ impl Tail {
                 self.merge(self.small_run(chunk, kept), horizon)?;
             }
         }
-        if self.chunks.is_empty() && self.index.capacity() > 0 {
+        if self.chunks.is_empty() {
             // With no row to seal, nothing else would free these.
             (self.index, self.key_bytes, self.deleted_keys) = Default::default();
+            self.recent.take();
         }
         if let Some(last) = self.chunks.iter().rposition(|chunk| !chunk.is_tail()) {
             let run = self.small_run(last, self.chunks[last].len());

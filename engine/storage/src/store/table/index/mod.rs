@@ -1,36 +1,148 @@
-//! Finding rows by columns other than the key.
+//! Finding rows by their values in some columns.
+//!
+//! An index leads from a key to slots, and whether a reader sees a row is the slot's concern. So a
+//! delete changes no index, nothing of one is logged, and each follows every snapshot:
+//!
+//! ```text
+//! slots       0 ........ 900    900 .. 1400    1400 ........ 1520
+//! entries     a run beside      a run beside   a few runs in memory
+//!             the segment       the segment
+//! ```
+//!
+//! A run that is missing is made by the first reader who needs it. A checkpoint makes and keeps
+//! those that the committed definition wants, and lets go of the rest.
 
-use std::sync::Arc;
+mod recent;
 
-use hashbrown::HashMap;
-
-use super::{Table, TableScan};
-use crate::data::{Key, Zeros};
-use crate::{ColumnId, Result, Slot, Version};
+pub(super) use self::recent::Recent;
+use super::scan::rules_out;
+use super::{Table, end_at};
+use crate::data::Key;
+use crate::disk::segment::{Order, Sorted, Span};
+use crate::store::condition::Matcher;
+use crate::{ColumnId, ErrorKind, Result, Slot, Version};
 
 impl Table {
     /// The rows at `version` whose values in `columns` have each key, as the key's place and the
     /// row's slot. The columns are those of its key, of an index, or of one of its foreign keys.
     pub fn lookup(
-        self: &Arc<Self>,
+        &self,
         columns: &[ColumnId],
         keys: &[Key],
         version: Version,
     ) -> Result<Vec<(usize, Slot)>> {
-        let places: Vec<_> = columns.iter().flat_map(|&id| self.shape.place_of(id)).collect();
-        let mut wanted = HashMap::<_, Vec<_>>::new();
-        keys.iter().enumerate().for_each(|(place, key)| wanted.entry(key).or_default().push(place));
-        let (mut scan, mut found) = (TableScan::new(self.clone(), version), Vec::new());
-        scan.with_ids = true;
-        for visible in scan {
-            let visible = visible?;
-            let arrays = visible.columns(places.iter().copied())?;
-            for (key, &slot) in
-                Key::of_arrays(&arrays, visible.count(), Zeros::Equal).iter().zip(&visible.slots)
-            {
-                found.extend(wanted.get(key).into_iter().flatten().map(|&place| (place, slot)));
+        let orders = self.shape.key_order.iter().chain(&self.shape.orders);
+        let order = orders.filter(|order| order.begins_with(columns));
+        let order = order.min_by_key(|order| order.columns().len());
+        let order = order.cloned().unwrap_or_else(|| Order::ascending(columns));
+        let is_whole = order.columns().len() == columns.len();
+        if is_whole && self.is_key_order(&order) {
+            let found = self.find_all(keys, version)?.into_iter().enumerate();
+            return Ok(found.filter_map(|(place, slot)| Some((place, slot?))).collect());
+        } else if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+
+        let types = (!order.is_ascending()).then(|| {
+            let places = self.shape.places_of(&order);
+            Vec::from_iter(places[..columns.len()].iter().map(|&place| self.shape.types[place]))
+        });
+        let span = |(place, key): (usize, &Key)| {
+            let prefix = match &types {
+                Some(types) => order.prefix(&key.split(types)?),
+                None => key.clone(),
+            };
+            Some((place, Span::of_prefix(prefix, is_whole)))
+        };
+        let mut spans: Vec<_> = keys.iter().enumerate().filter_map(span).collect();
+        spans.sort_unstable_by(|(_, a), (_, b)| a.low().cmp(b.low()));
+
+        let ((sources, end), mut found) = (self.sorted(&order, version)?, Vec::new());
+        for mut source in sources {
+            for (place, span) in &spans {
+                for entry in source.find(span)? {
+                    let slot = source.slot(entry)?.filter(|&slot| slot < end);
+                    found.extend(slot.map(|slot| (*place, slot)));
+                }
             }
         }
+        let slots: Vec<_> = found.iter().map(|&(_, slot)| slot).collect();
+        let mut live = self.are_live(&slots, version)?.into_iter();
+        found.retain(|_| live.next() == Some(true));
+        found.sort_unstable();
         Ok(found)
+    }
+
+    /// The entries of its rows in an order, oldest source first, and the slot before which the rows
+    /// of `version` lie. Entries of later rows and of deleted ones may be among them.
+    pub(in crate::store) fn sorted(
+        &self,
+        order: &Order,
+        version: Version,
+    ) -> Result<(Vec<Sorted>, Slot)> {
+        // It is taken once, or a reader of the latest version might never catch up with a writer.
+        let (sealed, last_change) = {
+            let state = self.state.read();
+            (state.sealed.clone(), state.last_change(version))
+        };
+        let end = end_at(&sealed, last_change, version)?;
+        let (sealed, recent) = loop {
+            let state = self.state.read();
+            let is_needed = state.sealed.end < end && !state.tail.chunks().is_empty();
+            let recent =
+                if is_needed { state.tail.recent.sorted(order, end) } else { Some(Vec::new()) };
+            if let Some(recent) = recent {
+                break (state.sealed.clone(), recent);
+            }
+            drop(state);
+            self.sort_tail(order)?;
+        };
+        let segments = sealed.segments.iter().take_while(|it| it.entry().slots.start < end);
+        let key = self.is_key_order(order).then(|| self.shape.key_ids());
+        let stored = segments.filter_map(|segment| match &key {
+            // This reader sees no row that was written under another key.
+            Some(key) => (segment.entry().key == *key).then(|| segment.sorted_by_key()),
+            None => Some(segment.sorted(&self.shape, order)),
+        });
+        Ok((stored.chain(recent.into_iter().map(Ok)).collect::<Result<_>>()?, end))
+    }
+
+    /// Gives each segment the runs that this revision wants, and takes away those that neither it
+    /// nor the latest does. A segment that is damaged goes without.
+    pub(super) fn save_runs(&self) -> Result<()> {
+        let state = self.state.read();
+        let (sealed, latest) = (state.sealed.clone(), state.shape.clone());
+        drop(state);
+        for segment in &sealed.segments {
+            segment.keep_runs(|it| self.shape.orders.contains(it) || latest.orders.contains(it));
+            match segment.make_runs(&self.shape) {
+                Err(error) if error.kind() == ErrorKind::Corrupt => {}
+                made => made?,
+            }
+        }
+        Ok(())
+    }
+
+    /// How many rows a plain scan would test against some conditions.
+    pub(in crate::store) fn rows_to_test(&self, conditions: &[Matcher]) -> Result<usize> {
+        if conditions.is_empty() {
+            return Ok(self.live_rows());
+        }
+        let state = self.state.read();
+        let mut rows = state.tail.chunks().iter().map(|chunk| chunk.len()).sum();
+        let sealed = state.sealed.clone();
+        drop(state);
+        for segment in &sealed.segments {
+            for block in segment.read()?.blocks() {
+                if !rules_out(conditions, &block, &self.shape)? {
+                    rows += block.rows();
+                }
+            }
+        }
+        Ok(rows)
+    }
+
+    fn is_key_order(&self, order: &Order) -> bool {
+        self.shape.key_order.as_ref() == Some(order)
     }
 }
