@@ -1,9 +1,10 @@
-//! Appending, upserting and deleting by Arrow batch. Columns are matched by name.
+//! Appending, upserting and deleting by Arrow batch. Columns are matched by name, and one that a
+//! batch lacks takes its default.
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, new_null_array};
-use arrow::datatypes::DataType;
+use arrow::array::{ArrayRef, RecordBatch};
+use freshet_sql::write::Write;
 use freshet_storage::data::{Key, SqlType, Zeros, admit_array, cast_array};
 use freshet_storage::store::{Relation, Workspace};
 use freshet_storage::{Clock, Definition, Result, bail, error};
@@ -22,38 +23,34 @@ impl BatchWrite {
         table: &str,
         batch: &RecordBatch,
         workspace: &mut Workspace,
-        _clock: &dyn Clock,
+        clock: &dyn Clock,
     ) -> Result<u64> {
         let table: Arc<Relation> = workspace.catalog().spelled(table)?.clone();
-        let definition = &table.definition;
+        let (definition, count) = (&table.definition, batch.num_rows());
         definition.expect_table()?;
         let mut given = vec![None; definition.columns.len()];
         let places =
             definition.places(batch.schema_ref().fields().iter().map(|field| field.name()))?;
-        places.iter().zip(batch.columns()).for_each(|(&place, array)| given[place] = Some(array));
-        let rows = || {
-            let or_nulls = |array: &Option<&ArrayRef>| {
-                array.cloned().unwrap_or_else(|| new_null_array(&DataType::Null, batch.num_rows()))
-            };
-            definition.accept_arrays(&given.iter().map(or_nulls).collect::<Vec<_>>())
-        };
-        match self {
-            Self::Append => workspace.insert(&table, rows()?)?,
-            Self::Upsert => key(definition).and_then(|_| workspace.upsert(&table, rows()?))?,
-            Self::Delete => {
-                let columns = key(definition)?
-                    .iter()
-                    .map(|&place| key_column(definition, place, given[place]));
-                let keys = Key::of_arrays(
-                    &columns.collect::<Result<Vec<_>>>()?,
-                    batch.num_rows(),
-                    Zeros::Equal,
-                );
-                let slots: Vec<_> = workspace.find(&table, &keys)?.into_iter().flatten().collect();
-                return Ok(workspace.delete(&table, &slots) as u64);
-            }
+        for (&place, array) in places.iter().zip(batch.columns()) {
+            given[place] = Some(array.clone());
         }
-        Ok(batch.num_rows() as u64)
+        let mut slots = Vec::new();
+        if let Self::Delete = self {
+            let column = |&place: &usize| key_column(definition, place, given[place].as_ref());
+            let columns = key(definition)?.iter().map(column).collect::<Result<Vec<_>>>()?;
+            let keys = Key::of_arrays(&columns, count, Zeros::Equal);
+            slots.extend(workspace.find(&table, &keys)?.into_iter().flatten());
+        }
+        let mut write = Write::new(&table, workspace, Some(clock.now()))?;
+        let changed = match self {
+            Self::Append => write.insert(write.admit_arrays(given, count)?).map(|()| count as u64),
+            Self::Upsert => {
+                key(definition)?;
+                write.upsert(write.admit_arrays(given, count)?).map(|()| count as u64)
+            }
+            Self::Delete => write.delete(&slots),
+        };
+        changed.and_then(|changed| write.finish().map(|()| changed))
     }
 }
 

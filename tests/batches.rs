@@ -74,7 +74,10 @@ fn a_bad_batch_is_refused_whole() {
         assert_eq!(sqlstate(result), expected, "refusal {place}");
     }
     let repeated = db.append("orders", &ids(integers((0..20_000).chain([17])))).unwrap_err();
-    assert_eq!(repeated.to_string(), "\"orders\" already has a row with the key (id) = (17)");
+    assert_eq!(
+        repeated.to_string(),
+        "\"orders\" already has a row with the key (id) = (17), which its primary key \"orders_pkey\" forbids"
+    );
     assert_eq!(repeated.row(), Some(20_000));
     assert_eq!(query(&db, "SELECT count(*) FROM orders"), ["(0)"]);
 }
@@ -106,4 +109,51 @@ fn one_wide_row_does_not_cut_the_others_into_small_pieces() {
     db.execute("UPDATE orders SET amount = 1 WHERE id >= 0", ()).unwrap();
     let logged = crate::disk::files(folder.path(), ".wal")[0].metadata().unwrap().len();
     assert!(logged < 20_000 * 20, "{logged} bytes of WAL");
+}
+
+#[test]
+fn a_batch_takes_defaults_and_meets_every_constraint() {
+    let db = database(
+        "memory://",
+        "CREATE TABLE t (
+            id SERIAL PRIMARY KEY, code INTEGER UNIQUE CHECK (code > 0), up INTEGER REFERENCES t,
+            state INTEGER DEFAULT 1 TRANSITIONS (1 -> 2, 2 -> 3));
+        CREATE TABLE child (code INTEGER REFERENCES t (code) ON UPDATE CASCADE ON DELETE CASCADE);
+        CREATE TABLE log (id INTEGER PRIMARY KEY) IMMUTABLE",
+    );
+    assert_eq!(
+        db.append("t", &batch([("code", integers([7, 8])), ("up", integers([2, 2]))])),
+        Ok(2)
+    );
+    assert_eq!(query(&db, "SELECT * FROM t"), ["(1, 7, 2, 1)", "(2, 8, 2, 1)"]);
+    db.append("child", &batch([("code", integers([7, 8]))])).unwrap();
+    db.append("log", &batch([("id", integers([1]))])).unwrap();
+
+    let appends = [("code", [9, 0], "23514"), ("code", [9, 8], "23505"), ("up", [1, 99], "23503")];
+    for (column, values, expected) in appends {
+        let error = db.append("t", &batch([(column, integers(values))])).unwrap_err();
+        assert_eq!((error.sqlstate(), error.row()), (expected, Some(1)));
+    }
+    let row = |id, column, value| batch([("id", integers([id])), (column, integers([value]))]);
+    let refusals = [
+        (db.upsert("t", &row(1, "state", 3)), "23514"),
+        (db.upsert("t", &row(1, "code", 8)), "23505"),
+        (db.upsert("t", &row(1, "up", 99)), "23503"),
+        (db.delete("t", &row(2, "up", 0)), "23503"),
+        (db.upsert("log", &batch([("id", integers([1]))])), "23000"),
+        (db.delete("log", &batch([("id", integers([1]))])), "23000"),
+    ];
+    for (place, (result, expected)) in refusals.into_iter().enumerate() {
+        assert_eq!(sqlstate(result), expected, "refusal {place}");
+    }
+
+    // The rows trade their codes, and a key that comes twice makes two moves.
+    let traded = batch([
+        ("id", integers([1, 2, 2])),
+        ("code", integers([8, 7, 70])),
+        ("state", integers([1, 2, 3])),
+    ]);
+    assert_eq!(db.upsert("t", &traded), Ok(3));
+    assert_eq!(db.delete("t", &batch([("id", integers([1]))])), Ok(1));
+    assert_eq!(query(&db, "SELECT * FROM child"), ["(70)"]);
 }

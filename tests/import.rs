@@ -58,3 +58,21 @@ fn an_error_names_the_line_and_the_column_and_nothing_is_imported() {
         assert!(message.starts_with(start), "{message}");
     }
 }
+
+#[test]
+fn a_missing_column_takes_its_default_and_a_broken_constraint_names_its_line() {
+    let db = database(
+        "memory://",
+        "CREATE TABLE t (id SERIAL, name TEXT UNIQUE CHECK (name <> 'x'), n INTEGER NOT NULL DEFAULT 5)",
+    );
+    let import = |text: &str| CsvImport::new().run(&db, "t", text.as_bytes());
+    assert_eq!(import("name\na\n").unwrap(), 1);
+    assert_eq!(import("id,name\n7,b\n,c\n").unwrap(), 2);
+    assert_eq!(query(&db, "SELECT * FROM t"), ["(1, a, 5)", "(7, b, 5)", "(8, c, 5)"]);
+    for (text, code) in
+        [("name\nd\na\n", "23505"), ("name\nd\nx\n", "23514"), ("n\n1\nNA\n", "23502")]
+    {
+        let error = import(text).unwrap_err();
+        assert_eq!((error.line(), error.database_error().unwrap().sqlstate()), (Some(3), code));
+    }
+}

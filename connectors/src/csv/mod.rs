@@ -15,8 +15,8 @@ const BATCH_BYTES: usize = 16 << 20;
 
 /// Loads UTF-8 text with a header and fields separated by commas.
 ///
-/// The header names columns of the table, in any order and case. A column that it leaves out is
-/// NULL. Blank lines are passed over. Each field is read as `CAST` reads text.
+/// The header names columns of the table, in any order and case. A column that it leaves out
+/// takes its default, or is NULL. Blank lines are passed over. Each field is read as `CAST` reads text.
 #[derive(Clone, Debug)]
 pub struct CsvImport {
     nulls: Vec<String>,
@@ -108,6 +108,10 @@ impl CsvImport {
                 ));
             }
         };
+        // A counter numbers a NULL. Any other column that refuses it says so at the append.
+        if value.is_null() && column.default().is_some() {
+            return Ok(value);
+        }
         column.accept(value).map_err(|cause| ImportError { line: Some(line), ..cause.into() })
     }
 }
@@ -163,7 +167,8 @@ fn header<'a>(
         }
         columns.push(column);
     }
-    match all.iter().find(|column| !column.is_nullable() && !columns.contains(column)) {
+    let is_required = |column: &Column| !column.is_nullable() && column.default().is_none();
+    match all.iter().find(|column| is_required(column) && !columns.contains(column)) {
         Some(missing) => {
             Err(at(record.line, Some(missing), "the header lacks it, and it is NOT NULL"))
         }

@@ -1,49 +1,43 @@
 //! Work by key, without DataFusion: INSERT of VALUES, and SELECT, UPDATE or DELETE whose WHERE
-//! sets each column of the key equal to a value.
+//! sets each column of the key equal to a value. A write may have a RETURNING of columns.
 //!
 //! Planning a query costs a hundred times as much as finding a row. A point plan is compiled once
 //! for a statement's text or shape. Whatever it cannot take, errors in the statement included, it
 //! leaves to the planner, before it has written anything.
 
+mod output;
 mod scalar;
+mod writes;
 
 use std::fmt;
 use std::sync::Arc;
 
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Expr, SelectItem};
-use freshet_storage::data::{ColumnarBuffer, Key, SqlType, Value, Zeros};
+use freshet_storage::data::{Key, Value, Zeros};
 use freshet_storage::store::Workspace;
-use freshet_storage::{Column, Definition, Name, Result};
-use smallvec::SmallVec;
+use freshet_storage::{Definition, Name, Result};
 
+use self::output::Output;
 pub(crate) use self::scalar::Scalar;
-use self::scalar::Scope;
-use crate::dml::{self, Target};
-use crate::text::{ident, output_name};
-use crate::{Outcome, ResultSet};
+use self::scalar::{Scope, evaluate};
+use self::writes::{Insert, Set};
+use crate::Outcome;
+use crate::dml::{self, Assignments, Target};
+use crate::write::{Write, refuse_if_immutable};
 
 pub(crate) struct PointPlan {
     target: Arc<Definition>,
     /// A value for each column of the key.
     key: Vec<Scalar>,
     work: Work,
+    /// What it gives of each row: the columns of a SELECT, or of RETURNING.
+    output: Option<Output>,
 }
 
 enum Work {
-    /// The values of all rows, one after another, for these columns.
-    Insert {
-        places: Vec<usize>,
-        values: Vec<Scalar>,
-    },
-    Select {
-        places: Vec<usize>,
-        columns: Arc<[Column]>,
-        types: Arc<[SqlType]>,
-    },
-    Update {
-        places: Vec<usize>,
-        values: Vec<Scalar>,
-    },
+    Insert(Insert),
+    Select,
+    Update(Set),
     Delete,
 }
 
@@ -55,8 +49,12 @@ pub(crate) fn target(tree: &ast::Statement) -> Option<Name> {
 fn parts(tree: &ast::Statement) -> Option<(Target, Option<&Expr>)> {
     let (target, filter) = match tree {
         ast::Statement::Insert(insert) => return Some((Target::of_insert(insert).ok()?, None)),
-        ast::Statement::Update(update) => (Target::of_update(update), &update.selection),
-        ast::Statement::Delete(delete) => (Target::of_delete(delete), &delete.selection),
+        ast::Statement::Update(update) if update.from.is_none() => {
+            (Target::of_update(update), &update.selection)
+        }
+        ast::Statement::Delete(delete) if delete.using.is_none() => {
+            (Target::of_delete(delete), &delete.selection)
+        }
         ast::Statement::Query(query) => {
             let select = plain_select(query)?;
             (Target::of(&select.from[0]), &select.selection)
@@ -91,32 +89,29 @@ fn plain_select(query: &ast::Query) -> Option<&ast::Select> {
 impl PointPlan {
     pub fn compile(tree: &ast::Statement, target: &Arc<Definition>) -> Option<Self> {
         let (Target { alias, .. }, filter) = parts(tree)?;
-        let scope = Scope { relation: target, alias: &alias };
+        let scope = Scope { relation: target, alias: &alias, has_excluded: false };
         let key = filter.map_or(Some(Vec::new()), |filter| key_values(filter, scope))?;
+        let mut items = dml::returned_items(tree);
         let work = match tree {
-            ast::Statement::Query(query) => projection(&query.body.as_select()?.projection, scope)?,
+            // A plain view has no rows to look in.
+            ast::Statement::Query(query) if target.view.is_none() || target.is_materialized() => {
+                items = Some(&query.body.as_select()?.projection);
+                Work::Select
+            }
             _ if target.view.is_some() => return None,
-            ast::Statement::Insert(insert) => {
-                let rows = dml::values(insert)?;
-                let width = rows.clone().next()?.len();
-                rows.clone().all(|row| row.len() == width && width > 0).then_some(())?;
-                let values = rows
-                    .flatten()
-                    .map(|cell| Scalar::compile(cell, None))
-                    .collect::<Option<_>>()?;
-                Work::Insert { places: dml::inserted_columns(insert, target, width).ok()?, values }
-            }
-            ast::Statement::Update(update) => {
-                let values =
-                    update.assignments.iter().map(|set| Scalar::compile(&set.value, Some(scope)));
-                Work::Update {
-                    places: dml::assigned_columns(update, target).ok()?,
-                    values: values.collect::<Option<_>>()?,
-                }
-            }
+            ast::Statement::Insert(insert) => Work::Insert(Insert::compile(insert, scope)?),
+            _ if refuse_if_immutable(target).is_err() => return None,
+            ast::Statement::Update(update) => Work::Update(Set::compile(
+                &Assignments::of(&update.assignments, target).ok()?,
+                scope,
+            )?),
             _ => Work::Delete,
         };
-        Some(Self { target: target.clone(), key, work })
+        let output = match items {
+            Some(items) => Some(Output::compile(items, scope)?),
+            None => None,
+        };
+        Some(Self { target: target.clone(), key, work, output })
     }
 
     /// Runs it, unless these arguments or this transaction need the planner.
@@ -126,11 +121,11 @@ impl PointPlan {
         arguments: &[Value],
     ) -> Result<Option<Outcome>> {
         let relation = workspace.catalog().require(self.target.id)?.clone();
-        if let Work::Insert { places, values } = &self.work {
-            let Some(values) = evaluate(values, arguments, &[])? else { return Ok(None) };
-            return Ok(Some(Outcome::Changed(dml::insert_rows(
-                &relation, places, values, workspace,
-            )?)));
+        if let Work::Insert(insert) = &self.work {
+            let mut write = Write::new(&relation, workspace, None)?;
+            let Some(rows) = insert.run(&mut write, arguments)? else { return Ok(None) };
+            write.finish()?;
+            return self.outcome(rows.len(), |row, place| rows.value(row, place)).map(Some);
         }
         let Some(key) = self.key(arguments)? else { return Ok(None) };
         if self.target.view.is_some() {
@@ -139,30 +134,36 @@ impl PointPlan {
             }
             relation.readable(workspace.snapshot().version()).await?;
         }
-        let changed = match (&self.work, workspace.get(&relation, &key)?) {
-            (Work::Select { places, columns, types }, found) => {
-                let mut rows = ColumnarBuffer::new(types.clone());
-                if let Some((_, row)) = found {
-                    rows.push(places.iter().map(|&place| row[place].clone()))?;
-                }
-                let result = ResultSet::of_batch(columns.clone(), rows.into());
-                return Ok(Some(Outcome::Rows(result)));
-            }
-            (Work::Update { places, values }, Some((slot, mut row))) => {
-                let Some(values) = evaluate(values, arguments, &row)? else { return Ok(None) };
-                places.iter().zip(values).for_each(|(&place, value)| row[place] = value);
-                self.target.accept(&mut row)?;
-                let mut rows = ColumnarBuffer::new(relation.rows().types().clone());
-                rows.push(row)?;
-                let rekeyed = dml::changes_key(&self.target, places);
-                let row_ids = workspace.remove_for_update(&relation, &[slot], rekeyed)?;
-                workspace.add_updated(&relation, rows.into(), row_ids)?;
-                1
-            }
-            (Work::Delete, Some((slot, _))) => workspace.delete(&relation, &[slot]) as u64,
-            _ => 0,
+        let Some((slot, row)) = workspace.get(&relation, &key)? else {
+            return self.outcome(0, |_, _| Value::Null).map(Some);
         };
-        Ok(Some(Outcome::Changed(changed)))
+        match &self.work {
+            Work::Update(set) => {
+                let mut write = Write::new(&relation, workspace, None)?;
+                let Some(rows) = set.run(&mut write, slot, row, arguments)? else {
+                    return Ok(None);
+                };
+                write.finish()?;
+                return self.outcome(1, |row, place| rows.value(row, place)).map(Some);
+            }
+            Work::Delete => {
+                let mut write = Write::new(&relation, workspace, None)?;
+                write.delete(&[slot])?;
+                write.finish()?;
+            }
+            Work::Select | Work::Insert(_) => {}
+        }
+        self.outcome(1, |_, place| row[place].clone()).map(Some)
+    }
+
+    /// What it comes to for `count` rows, whose values `cell` has by row and place.
+    fn outcome(&self, count: usize, cell: impl Fn(usize, usize) -> Value) -> Result<Outcome> {
+        let Some(output) = &self.output else { return Ok(Outcome::Changed(count as u64)) };
+        let result = output.result(count, cell)?;
+        Ok(match self.work {
+            Work::Select => Outcome::Rows(result),
+            _ => Outcome::Returned(count as u64, result),
+        })
     }
 
     /// The key to look up. A NULL, or a value that would make the planner convert the column and
@@ -176,14 +177,6 @@ impl PointPlan {
         }
         Ok(Some(Key::of(&values, Zeros::Equal)))
     }
-}
-
-fn evaluate(
-    scalars: &[Scalar],
-    arguments: &[Value],
-    row: &[Value],
-) -> Result<Option<SmallVec<[Value; 4]>>> {
-    scalars.iter().map(|scalar| scalar.evaluate(arguments, row)).collect()
 }
 
 /// What `filter` sets each column of the key equal to, if that is all that it does.
@@ -210,34 +203,13 @@ fn key_values(filter: &Expr, scope: Scope) -> Option<Vec<Scalar>> {
     values.into_iter().collect()
 }
 
-fn projection(items: &[SelectItem], scope: Scope) -> Option<Work> {
-    let (all, mut named) = (&scope.relation.columns, Vec::new());
-    for item in items {
-        match item {
-            SelectItem::Wildcard(options) if options.to_string().is_empty() => {
-                named.extend(all.iter().map(|column| column.name().to_owned()).enumerate());
-            }
-            SelectItem::UnnamedExpr(expr) => named.push((scope.column(expr)?, output_name(expr))),
-            SelectItem::ExprWithAlias { expr, alias } => {
-                named.push((scope.column(expr)?, ident(alias)))
-            }
-            _ => return None,
-        }
-    }
-    let column = |(at, (place, name)): (usize, &(usize, String))| {
-        Column::new(at, name, all[*place].sql_type())
-    };
-    let columns: Arc<[Column]> = named.iter().enumerate().map(column).collect();
-    let types = columns.iter().map(Column::sql_type).collect();
-    Some(Work::Select { places: named.iter().map(|(place, _)| *place).collect(), columns, types })
-}
-
 impl fmt::Display for PointPlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let work = match self.work {
-            Work::Insert { .. } => "insert into",
-            Work::Select { .. } => "select by key from",
-            Work::Update { .. } => "update by key in",
+            Work::Insert(ref insert) if insert.is_upsert() => "upsert into",
+            Work::Insert(_) => "insert into",
+            Work::Select => "select by key from",
+            Work::Update(_) => "update by key in",
             Work::Delete => "delete by key from",
         };
         write!(f, "Point plan: {work} {}", self.target.name)

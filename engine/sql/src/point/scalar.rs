@@ -3,8 +3,9 @@
 use datafusion::sql::sqlparser::ast::{self, CastKind, Expr, UnaryOperator};
 use freshet_storage::data::{SqlType, Value};
 use freshet_storage::{Definition, Result};
+use smallvec::SmallVec;
 
-use crate::dml::is_default;
+use crate::dml::EXCLUDED;
 use crate::functions::Arithmetic;
 use crate::text::{ident, literal, parameter};
 use crate::types::{max_chars, sql_type};
@@ -14,6 +15,8 @@ use crate::types::{max_chars, sql_type};
 pub(crate) struct Scope<'a> {
     pub relation: &'a Definition,
     pub alias: &'a str,
+    /// Whether the row has the columns of `excluded` after its own.
+    pub has_excluded: bool,
 }
 
 impl Scope<'_> {
@@ -22,6 +25,10 @@ impl Scope<'_> {
         let name = match expr {
             Expr::Identifier(name) => name,
             Expr::CompoundIdentifier(names) => match &names[..] {
+                [table, name] if self.has_excluded && ident(table) == EXCLUDED => {
+                    let place = self.relation.column(&ident(name)).ok()?;
+                    return Some(self.relation.columns.len() + place);
+                }
                 [table, name] if ident(table) == self.alias => name,
                 _ => return None,
             },
@@ -44,11 +51,7 @@ pub(crate) enum Scalar {
 
 impl Scalar {
     pub fn compile(expr: &Expr, scope: Option<Scope>) -> Option<Self> {
-        if is_default(expr) {
-            Some(Self::Literal(Value::Null))
-        } else {
-            Self::within(expr, scope, MAX_DEPTH)
-        }
+        Self::within(expr, scope, MAX_DEPTH)
     }
 
     fn within(expr: &Expr, scope: Option<Scope>, depth: usize) -> Option<Self> {
@@ -91,6 +94,7 @@ impl Scalar {
     fn leaf(value: &ast::Value) -> Option<Self> {
         match value {
             ast::Value::Placeholder(name) => parameter(name).ok().map(Self::Parameter),
+            ast::Value::NationalStringLiteral(text) => Some(Self::Literal(text.into())),
             other => literal(other).map(Self::Literal),
         }
     }
@@ -133,4 +137,13 @@ impl Scalar {
             _ => !matches!(value, Value::Float(_)),
         }
     }
+}
+
+/// The value of each, unless one needs the planner.
+pub(super) fn evaluate(
+    scalars: &[Scalar],
+    arguments: &[Value],
+    row: &[Value],
+) -> Result<Option<SmallVec<[Value; 4]>>> {
+    scalars.iter().map(|scalar| scalar.evaluate(arguments, row)).collect()
 }

@@ -1,0 +1,166 @@
+//! INSERT, of VALUES or of a query's rows.
+
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::sql::sqlparser::ast::{self, Expr, SetExpr};
+use freshet_storage::data::{Batch, MAX_BATCH_ROWS, Value};
+use freshet_storage::store::{Relation, Workspace};
+use freshet_storage::{Definition, Result, bail};
+use futures::TryStreamExt;
+
+use super::queries::Queries;
+use super::returning::Tally;
+use super::target::Target;
+use super::upsert::{OnConflict, Upsert};
+use crate::Outcome;
+use crate::plan::Context;
+use crate::query::Query;
+use crate::text::{ident, simple_name};
+use crate::write::Write;
+
+/// Whether an expression is the keyword DEFAULT.
+pub(super) fn is_default(expr: &Expr) -> bool {
+    matches!(expr, Expr::Identifier(word) if word.quote_style.is_none() && ident(word) == "default")
+}
+
+/// The cells of an INSERT's plain VALUES, one row after another, and how many a row has. `None` is
+/// DEFAULT, and DEFAULT VALUES is one row of that.
+pub(crate) fn values(insert: &ast::Insert) -> Result<Option<(Vec<Option<&Expr>>, usize)>> {
+    let Some(query) = &insert.source else { return Ok(Some((vec![None], 1))) };
+    let (SetExpr::Values(values), true) = (&*query.body, crate::point::is_bare(query)) else {
+        return Ok(None);
+    };
+    let width = values.rows.first().map_or(0, |row| row.content.len());
+    if width == 0 || values.rows.iter().any(|row| row.content.len() != width) {
+        bail!(Syntax, "the rows of VALUES must all have the same number of values, at least one");
+    }
+    let cells = values.rows.iter().flat_map(|row| &row.content);
+    Ok(Some((cells.map(|cell| Some(cell).filter(|cell| !is_default(cell))).collect(), width)))
+}
+
+/// The column that each of an INSERT's `width` values goes to.
+pub(crate) fn inserted_columns(
+    insert: &ast::Insert,
+    table: &Definition,
+    width: usize,
+) -> Result<Vec<usize>> {
+    let names = insert.columns.iter().map(simple_name).collect::<Result<Vec<_>>>()?;
+    let places = if names.is_empty() {
+        (0..table.columns.len().min(width)).collect()
+    } else {
+        table.places(names)?
+    };
+    if places.len() != width {
+        bail!(
+            Syntax,
+            "INSERT into \"{}\" has {width} values for {} columns",
+            table.name,
+            places.len()
+        );
+    }
+    Ok(places)
+}
+
+pub(super) async fn insert(
+    mut insert: ast::Insert,
+    queries: &Queries<'_>,
+    workspace: &mut Workspace<'_>,
+) -> Result<Outcome> {
+    let target = Target::of_insert(&insert)?;
+    let table = target.table(workspace)?;
+    let definition = &*table.definition;
+    let tally =
+        Tally::new(insert.returning.take(), (&target, definition), &[], queries, workspace)?;
+    let upsert = match OnConflict::of(&insert, definition)? {
+        Some(clause) => Some(Upsert::plan(clause, &target, &table, queries, workspace)?),
+        None => None,
+    };
+    let now = queries.context.now;
+    if let Some((cells, width)) = values(&insert)? {
+        let places = inserted_columns(&insert, definition, width)?;
+        let given = queries.evaluate(cells.iter().flatten().copied().collect(), workspace).await?;
+        let (mut sink, mut given) =
+            (Sink::new(&table, workspace, now, upsert, tally)?, given.into_iter());
+        for cells in cells.chunks(MAX_BATCH_ROWS * width) {
+            let values: Vec<Option<Value>> =
+                cells.iter().map(|cell| cell.and_then(|_| given.next())).collect();
+            sink.take(sink.write.admit_values(&places, values.into_iter())?).await?;
+        }
+        return sink.finish();
+    }
+    let source = insert.source.take().expect("DEFAULT VALUES has its cells");
+    let plan = queries.plan(*source, workspace)?;
+    let places = inserted_columns(&insert, definition, plan.schema().fields().len())?;
+    let mut sink = Sink::new(&table, workspace, now, upsert, tally)?;
+    sink.take_all(&places, &plan).await?;
+    sink.finish()
+}
+
+/// Inserts the rows of a plan, whose columns go to `places`, as INSERT would, but that a column
+/// that is GENERATED ALWAYS keeps its values. Returns their number.
+pub(crate) async fn insert_plan(
+    table: &Relation,
+    places: &[usize],
+    plan: &LogicalPlan,
+    workspace: &mut Workspace<'_>,
+    context: Context<'_>,
+) -> Result<u64> {
+    let mut sink = Sink::new(table, workspace, context.now, None, Tally::default())?;
+    sink.write.overrides_counters = true;
+    let count = sink.take_all(places, plan).await?;
+    sink.write.finish().map(|()| count)
+}
+
+/// Where an INSERT's rows go.
+struct Sink<'w, 'a> {
+    write: Write<'w, 'a>,
+    upsert: Option<Upsert>,
+    tally: Tally,
+}
+
+impl<'w, 'a> Sink<'w, 'a> {
+    fn new(
+        table: &'w Relation,
+        workspace: &'w mut Workspace<'a>,
+        now: i64,
+        upsert: Option<Upsert>,
+        tally: Tally,
+    ) -> Result<Self> {
+        let mut write = Write::new(table, workspace, Some(now))?;
+        write.skips_invalid = upsert.as_ref().is_some_and(Upsert::skips_invalid);
+        Ok(Self { write, upsert, tally })
+    }
+
+    /// Writes the rows of a plan, and returns how many it gave.
+    async fn take_all(&mut self, places: &[usize], plan: &LogicalPlan) -> Result<u64> {
+        let (mut rows, mut count) = (Query::new(plan, self.write.workspace).await?.rows()?, 0);
+        while let Some(batch) = rows.try_next().await? {
+            let mut given = vec![None; self.write.table.definition.columns.len()];
+            places
+                .iter()
+                .zip(batch.columns())
+                .for_each(|(&at, array)| given[at] = Some(array.clone()));
+            self.take(self.write.admit_arrays(given, batch.len())?).await?;
+            count += batch.len() as u64;
+        }
+        Ok(count)
+    }
+
+    async fn take(&mut self, admitted: Batch) -> Result<()> {
+        let Self { write, upsert, tally } = self;
+        for rows in admitted.bounded() {
+            match upsert {
+                Some(upsert) => upsert.write(rows, write, tally).await?,
+                None => {
+                    write.insert(rows.clone())?;
+                    tally.add(rows, write.workspace).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(self) -> Result<Outcome> {
+        self.write.finish()?;
+        self.tally.outcome()
+    }
+}

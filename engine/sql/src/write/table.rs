@@ -1,0 +1,175 @@
+//! One statement's writes to one table, and what is left to do for them when it ends.
+
+use freshet_storage::data::Batch;
+use freshet_storage::store::{Relation, Workspace};
+use freshet_storage::{ChangeBatch, PieceWriter, Pieces, Result, Slot};
+
+use super::actions;
+use super::keys::check_changes;
+use super::rules::{Rules, refuse_if_immutable};
+
+/// Writes to a table under its constraints. They are not all checked until [`Write::finish`].
+pub struct Write<'w, 'a> {
+    pub(crate) table: &'w Relation,
+    pub(crate) workspace: &'w mut Workspace<'a>,
+    pub(super) rules: &'w Rules,
+    /// The statement's time. It is known if a rule needs it.
+    now: Option<i64>,
+    /// Whether a new row that breaks a NOT NULL or a CHECK is left out, and is no error.
+    pub(crate) skips_invalid: bool,
+    /// Whether a column that is GENERATED ALWAYS takes the values that it is given.
+    pub(crate) overrides_counters: bool,
+    /// Updated rows whose keys may have changed. Rows may trade keys, so none is added until all
+    /// the old ones are gone.
+    waiting: Option<Box<PieceWriter>>,
+    /// Changes that bear on a unique index or a foreign key, whose actions have yet to be taken.
+    recent: Option<Box<PieceWriter>>,
+    /// Such changes, to any table, whose actions have been taken.
+    settled: Option<Box<PieceWriter>>,
+}
+
+impl<'w, 'a> Write<'w, 'a> {
+    /// Begins to write to `table`. Without `now`, the clock is read if a rule needs the time.
+    pub fn new(
+        table: &'w Relation,
+        workspace: &'w mut Workspace<'a>,
+        now: Option<i64>,
+    ) -> Result<Self> {
+        table.definition.expect_table()?;
+        let rules = Rules::of(table, workspace.catalog())?;
+        let now = now.or_else(|| rules.is_timed.then(|| workspace.snapshot().store().now()));
+        let (skips_invalid, overrides_counters, waiting, recent, settled) = Default::default();
+        Ok(Self {
+            table,
+            workspace,
+            rules,
+            now,
+            skips_invalid,
+            overrides_counters,
+            waiting,
+            recent,
+            settled,
+        })
+    }
+
+    pub(super) fn now(&self) -> i64 {
+        self.now.unwrap_or_default()
+    }
+
+    /// Adds rows that have been admitted.
+    pub fn insert(&mut self, rows: Batch) -> Result<()> {
+        if !self.rules.watched.is_empty() {
+            rows.clone().bounded().try_for_each(|rows| self.note(None, Some(rows)))?;
+        }
+        self.workspace.insert(self.table, rows)
+    }
+
+    /// Replaces the rows in `slots`, which differ from one another, with `rows`. Those have their
+    /// columns' types, and differ from the old ones only in the `assigned` columns.
+    pub(crate) fn update(&mut self, slots: &[Slot], rows: Batch, assigned: &[usize]) -> Result<()> {
+        let (table, rules) = (self.table, self.rules);
+        if slots.is_empty() {
+            return Ok(());
+        } else if rules.is_immutable {
+            refuse_if_immutable(&table.definition)?;
+        }
+        for check in rules.checks.iter().filter(|check| check.depends_on(assigned)) {
+            check.enforce(&table.definition, &rows, self.now())?;
+        }
+        self.pass_counters(&rows, assigned);
+        let assigns = |places: &[usize]| places.iter().any(|place| assigned.contains(place));
+        let rekeyed = table.definition.key.as_deref().is_some_and(assigns);
+        let is_noted = assigns(&rules.watched) || rekeyed && self.is_referred_to();
+        if is_noted || rules.moves.iter().any(|moves| assigned.contains(&moves.place)) {
+            for run in table.rows().batches(slots)? {
+                let before = self.workspace.fetch(table, &slots[run.clone()])?;
+                let after = rows.slice(run.start, run.len());
+                for moves in &rules.moves {
+                    moves.enforce(&table.definition, &before, &after)?;
+                }
+                if is_noted {
+                    self.note(Some(before), Some(after))?;
+                }
+            }
+        }
+        let row_ids = self.workspace.remove_for_update(table, slots, rekeyed)?;
+        if !rekeyed {
+            return self.workspace.add_updated(table, rows, row_ids);
+        }
+        let rows =
+            ChangeBatch { row_ids, ..ChangeBatch::new(table.definition.id, None, Some(rows)) };
+        opened(&mut self.waiting, self.workspace).push(rows)
+    }
+
+    /// Removes rows, and returns how many different ones those were.
+    pub fn delete(&mut self, slots: &[Slot]) -> Result<u64> {
+        if slots.is_empty() {
+            return Ok(0);
+        } else if self.rules.is_immutable {
+            refuse_if_immutable(&self.table.definition)?;
+        }
+        if self.is_referred_to() {
+            for run in self.table.rows().batches(slots)? {
+                let before = self.workspace.fetch(self.table, &slots[run])?;
+                self.note(Some(before), None)?;
+            }
+        }
+        Ok(self.workspace.delete(self.table, slots) as u64)
+    }
+
+    /// Completes the writes so far, with the actions of foreign keys, for later ones to build on.
+    pub(crate) fn propagate(&mut self) -> Result<()> {
+        let Some(changes) = self.act()? else { return Ok(()) };
+        let settled = opened(&mut self.settled, self.workspace);
+        changes.batches(|_| true).try_for_each(|batch| settled.push(batch?.into_owned()))
+    }
+
+    /// Ends the statement: takes the actions of foreign keys, and checks all keys.
+    pub fn finish(mut self) -> Result<()> {
+        if let Some(changes) = self.act()? {
+            check_changes(&changes, self.workspace)?;
+        }
+        match self.settled {
+            Some(settled) => check_changes(&settled.finish()?, self.workspace),
+            None => Ok(()),
+        }
+    }
+
+    /// Takes the actions that the recent changes call for, and returns those changes.
+    fn act(&mut self) -> Result<Option<Pieces>> {
+        let Some(changes) = self.take_changes()? else { return Ok(None) };
+        if self.is_referred_to() {
+            let now = *self.now.get_or_insert_with(|| self.workspace.snapshot().store().now());
+            let settled = opened(&mut self.settled, self.workspace);
+            actions::follow(&changes, settled, self.workspace, now)?;
+        }
+        Ok(Some(changes))
+    }
+
+    /// Adds the rows that wait, and returns the recent changes, if there are any.
+    pub(super) fn take_changes(&mut self) -> Result<Option<Pieces>> {
+        if let Some(waiting) = self.waiting.take() {
+            for batch in waiting.finish()?.batches(|_| true) {
+                let ChangeBatch { after, row_ids, .. } = batch?.into_owned();
+                self.workspace.add_updated(self.table, after.expect("it has rows"), row_ids)?;
+            }
+        }
+        self.recent.take().map(|recent| recent.finish()).transpose()
+    }
+
+    fn is_referred_to(&self) -> bool {
+        self.workspace.catalog().references(self.table.definition.id).next().is_some()
+    }
+
+    fn note(&mut self, before: Option<Batch>, after: Option<Batch>) -> Result<()> {
+        let change = ChangeBatch::new(self.table.definition.id, before, after);
+        opened(&mut self.recent, self.workspace).push(change)
+    }
+}
+
+fn opened<'p>(
+    pieces: &'p mut Option<Box<PieceWriter>>,
+    workspace: &Workspace,
+) -> &'p mut PieceWriter {
+    pieces.get_or_insert_with(|| PieceWriter::new(&workspace.snapshot().store().space).into())
+}
