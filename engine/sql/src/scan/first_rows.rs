@@ -36,7 +36,7 @@ use super::exec::ScanExec;
 type Plan = Arc<dyn ExecutionPlan>;
 
 /// Has each sort with a limit read its table through an index, where one has the rows in order.
-pub(crate) fn read_first_rows(plan: Plan) -> Result<Plan> {
+pub(crate) fn use_indexes(plan: Plan) -> Result<Plan> {
     let rewritten = plan.transform_up(|node| {
         Ok(match node.downcast_ref::<SortExec>().map(cut_input).transpose()?.flatten() {
             Some(input) => Transformed::yes(replace_children_if_necessary(node, vec![input])?),

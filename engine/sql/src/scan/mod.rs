@@ -17,7 +17,7 @@ use freshet_storage::store::Scan;
 use freshet_storage::{Column, Definition};
 
 use self::exec::ScanExec;
-pub(crate) use self::first_rows::read_first_rows;
+pub(crate) use self::first_rows::use_indexes;
 use crate::error::external;
 use crate::pushdown::{condition, implied};
 
