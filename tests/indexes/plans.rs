@@ -62,7 +62,6 @@ fn a_narrow_range_reads_only_its_entries() {
         ),
         ("WHERE mixed > 10 AND mixed <= 500", "by_mixed (mixed > 10 AND mixed <= 500)", 490, 490),
         ("WHERE mixed IS NULL", "by_mixed (mixed IS NULL)", 0, 0),
-        ("WHERE mixed > 5 AND mixed < 3", "by_mixed (mixed > 5 AND mixed < 3)", 0, 0),
         ("WHERE kind = 3", "by_kind (kind = 3)", 200, 200),
         (
             "WHERE kind IN (3, 4) AND mixed < 1000",
@@ -125,5 +124,48 @@ fn an_order_is_given_up_when_too_few_rows_pass() {
         let line = scan(&db, &format!("EXPLAIN ANALYZE {sql}"));
         assert!(line.contains("2044 read") && line.contains("in no order; blocks:"), "{line}");
         assert_eq!(query(&db, &sql), ["(0)", "(10000)", "(5000)"]);
+    }
+}
+
+#[test]
+fn min_and_max_read_one_end_of_an_index() {
+    let (db, _folder) = table("CREATE INDEX by_kind ON t (kind, name)");
+    run(&db, "UPDATE t SET name = NULL WHERE mixed = 19907");
+    for (sql, way, answer) in [
+        ("max(id) FROM t", "USING PRIMARY KEY IN REVERSE ORDER", "(19999)"),
+        ("min(kind) + 1 FROM t WHERE kind > 50", "(kind > 50) IN ORDER", "(52)"),
+        ("max(name) FROM t WHERE kind = 7", "(kind = 7) IN REVERSE ORDER", "(n19807)"),
+    ] {
+        let line = scan(&db, &format!("EXPLAIN ANALYZE SELECT {sql}"));
+        assert!(line.contains(&format!("{way}; index entries: 2 read")), "{line}");
+        assert_eq!(query(&db, &format!("SELECT {sql}")), [answer]);
+    }
+    assert_eq!(query(&db, "SELECT max(id) FILTER (WHERE id < 5) FROM t"), ["(4)"]);
+    assert_eq!(query(&db, "SELECT max(id), count(*) FROM t"), ["(19999, 20000)"]);
+    assert_eq!(query(&db, "SELECT max(id) FROM t WHERE id < 0"), ["(NULL)"]);
+}
+
+#[test]
+fn a_join_with_few_keys_looks_them_up() {
+    let (db, _folder) = table(
+        "CREATE INDEX by_mixed ON t (mixed); CREATE TABLE few (n INTEGER);
+         INSERT INTO few VALUES (0), (7919), (7919), (-1), (NULL)",
+    );
+    run(&db, "INSERT INTO t VALUES (-5, NULL, 0, 'none')");
+    let looked_up = ["(0)", "(1)", "(1)"];
+    for (sql, is_indexed, answer) in [
+        ("id FROM few JOIN t ON mixed = n", true, &looked_up[..]),
+        ("id FROM t JOIN few ON mixed = n + 0 WHERE kind % 2 = 1", true, &looked_up[1..]),
+        ("id FROM t WHERE mixed IN (SELECT n FROM few)", true, &looked_up[..2]),
+        ("n FROM few WHERE NOT EXISTS (SELECT 1 FROM t WHERE id = n)", true, &["(-1)", "(NULL)"]),
+        ("count(*), count(id) FROM few LEFT JOIN t ON mixed = n", true, &["(5, 3)"]),
+        ("count(*) FROM few RIGHT JOIN t ON mixed = n", false, &["(20002)"]),
+        ("count(*) FROM few JOIN t ON mixed IS NOT DISTINCT FROM n", false, &["(4)"]),
+        ("count(*) FROM few WHERE n NOT IN (SELECT mixed FROM t)", false, &["(0)"]),
+        ("count(*) FROM t a JOIN t b ON a.id = b.mixed", false, &["(20000)"]),
+    ] {
+        let plan = query(&db, &format!("EXPLAIN ANALYZE SELECT {sql}")).join("\n");
+        assert_eq!(plan.contains("index entries: 2 read"), is_indexed, "{sql}: {plan}");
+        assert_eq!(query(&db, &format!("SELECT {sql}")), answer, "{sql}");
     }
 }

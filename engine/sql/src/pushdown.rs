@@ -167,27 +167,32 @@ impl Operand {
 
     /// Whether the store and the planner agree on what the test means for its type.
     fn allows(self, test: &Test) -> bool {
-        use SqlType::*;
         match test {
             Test::IsNull | Test::IsNotNull => true,
-            Test::Overlaps(_) => self.stored == Geometry,
-            Test::Compare(..) | Test::In(_) => matches!(
-                self.stored,
-                Integer
-                    | Float
-                    | Decimal { .. }
-                    | Numeric
-                    | Boolean
-                    | Text
-                    | Bytes
-                    | Uuid
-                    | Date
-                    | Time
-                    | Timestamp
-                    | TimestampTz
-            ),
+            Test::Overlaps(_) => self.stored == SqlType::Geometry,
+            Test::Compare(..) | Test::In(_) => is_comparable(self.stored),
         }
     }
+}
+
+/// Whether a plan compares values of a type as they are, and in the order of their keys.
+pub(crate) fn is_comparable(sql_type: SqlType) -> bool {
+    use SqlType::*;
+    matches!(
+        sql_type,
+        Integer
+            | Float
+            | Decimal { .. }
+            | Numeric
+            | Boolean
+            | Text
+            | Bytes
+            | Uuid
+            | Date
+            | Time
+            | Timestamp
+            | TimestampTz
+    )
 }
 
 /// A condition as EXPLAIN shows it.

@@ -1,8 +1,7 @@
-//! The operator that reads a relation, and its line in EXPLAIN.
+//! The operator that reads a relation.
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arrow::array::{RecordBatch, RecordBatchOptions, UInt64Array};
 use arrow::datatypes::SchemaRef;
@@ -18,10 +17,12 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
 };
 use freshet_storage::Definition;
-use freshet_storage::store::{Condition, RouteSource, Scan, Scanned, SortColumn};
+use freshet_storage::store::{Condition, Scan, Scanned, SortColumn, Test};
+use parking_lot::Mutex;
 
+use super::describe::{write_counts, write_way};
+use super::join_keys::JoinKeys;
 use crate::error::external;
-use crate::pushdown::describe;
 
 /// One row in this many is taken to pass a scan's conditions, as DataFusion takes it for a filter.
 const SELECTIVITY: usize = 5;
@@ -30,12 +31,17 @@ const SELECTIVITY: usize = 5;
 pub(super) struct ScanExec {
     definition: Arc<Definition>,
     pub rows: Scan,
-    conditions: Vec<Condition>,
+    conditions: Arc<[Condition]>,
     /// The place in the relation of each of its columns. That of the slots is past the last.
     columns: Vec<usize>,
     properties: Arc<PlanProperties>,
-    has_run: Arc<AtomicBool>,
+    /// The keys that a join will look for in it, once those are known.
+    sought: Option<Arc<JoinKeys>>,
+    /// What its last run read, and under which conditions.
+    last_run: Arc<Mutex<Option<Reading>>>,
 }
+
+type Reading = (Scan, Arc<[Condition]>);
 
 impl ScanExec {
     /// A scan of the rows that pass `conditions`, through an index if one narrows them enough.
@@ -54,50 +60,43 @@ impl ScanExec {
             Boundedness::Bounded,
         );
         let properties = properties.with_scheduling_type(SchedulingType::Cooperative).into();
-        Ok(Self { definition, rows, conditions, columns, properties, has_run: Arc::default() })
+        let (conditions, (sought, last_run)) = (conditions.into(), Default::default());
+        Ok(Self { definition, rows, conditions, columns, properties, sought, last_run })
     }
 
-    /// [`Scan::in_order`], for an order of its own columns.
+    /// The place in the relation of one of its columns, unless that is the slots.
+    pub fn stored(&self, column: usize) -> Option<usize> {
+        Some(self.columns[column]).filter(|&place| place < self.slot_column())
+    }
+
+    /// See [`Scan::in_order`].
     pub fn in_order(&self, wanted: &[SortColumn], rows: usize) -> Result<Option<Self>> {
-        let wanted =
-            wanted.iter().map(|sort| SortColumn { column: self.columns[sort.column], ..*sort });
-        let wanted: Vec<_> = wanted.take_while(|sort| sort.column < self.slot_column()).collect();
-        let ordered = self.rows.in_order(&wanted, rows).map_err(external)?;
+        let ordered = self.rows.in_order(wanted, rows).map_err(external)?;
         Ok(ordered.map(|rows| Self { rows, ..self.clone() }))
+    }
+
+    /// The same scan, which may leave out the rows that have none of a join's keys, if an index
+    /// could find the others.
+    pub fn seeking(&self, keys: &Arc<JoinKeys>) -> Option<Self> {
+        let lists = keys.columns().map(|column| Condition { column, test: Test::In(Vec::new()) });
+        let rows = self.rows.clone().filter(self.conditions.iter().cloned().chain(lists).collect());
+        rows.has_index_for(self.conditions.len())
+            .then(|| Self { sought: Some(keys.clone()), ..self.clone() })
+    }
+
+    fn reading(&self) -> Result<Reading> {
+        if let Some(lists) = self.sought.as_ref().and_then(|keys| keys.take()) {
+            let conditions: Vec<_> = self.conditions.iter().cloned().chain(lists).collect();
+            let rows = self.rows.clone().filter(conditions.clone()).narrowed().map_err(external)?;
+            if rows.route().is_some() {
+                return Ok((rows, conditions.into()));
+            }
+        }
+        Ok((self.rows.clone(), self.conditions.clone()))
     }
 
     fn slot_column(&self) -> usize {
         self.definition.columns.len()
-    }
-
-    fn list(&self, conditions: impl Iterator<Item = usize>) -> String {
-        let shown = conditions.map(|place| describe(&self.conditions[place], &self.definition));
-        Vec::from_iter(shown).join(" AND ")
-    }
-
-    /// What it has read.
-    fn write_counts(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (counts, now) = (self.rows.counts(), |count: &AtomicU64| count.load(Ordering::Relaxed));
-        let has_left_order = counts.has_left_order.load(Ordering::Relaxed);
-        let is_in_order = self.rows.walk().is_some();
-        if is_in_order || self.rows.route().is_some() {
-            let (entries, fetched) = (now(&counts.entries), now(&counts.fetched));
-            write!(f, "; index entries: {entries} read; rows: {fetched} fetched")?;
-        }
-        if has_left_order {
-            f.write_str("; too few passed, so the rest were read in no order")?;
-        }
-        if self.rows.route().is_some() || is_in_order && !has_left_order {
-            return Ok(());
-        }
-        write!(
-            f,
-            "; blocks: {} read, {} skipped by statistics, {} skipped as deleted; column blocks: {} decoded",
-            now(&counts.read),
-            now(&counts.skipped_by_statistics),
-            now(&counts.skipped_as_deleted),
-            now(&counts.columns_decoded),
-        )
     }
 }
 
@@ -107,26 +106,14 @@ impl fmt::Debug for ScanExec {
         let schema = self.schema();
         let columns: Vec<_> = schema.fields().iter().map(|field| field.name().as_str()).collect();
         write!(f, "ScanExec: {} ({})", self.definition.name, columns.join(", "))?;
-        let walk = self.rows.walk();
-        let route = walk.map(|walk| &walk.route).or(self.rows.route().map(|(route, _)| route));
-        match route.map(|route| &route.source) {
-            Some(RouteSource::Key) => f.write_str(" USING PRIMARY KEY")?,
-            Some(RouteSource::Index(name)) => write!(f, " USING INDEX {name}")?,
-            Some(RouteSource::ForeignKey(name)) => write!(f, " USING FOREIGN KEY {name}")?,
-            None => {}
+        if let Some((rows, conditions)) = &*self.last_run.lock() {
+            write_way(f, rows, conditions, &self.definition)?;
+            return write_counts(f, rows);
         }
-        let range = route.map_or(&[][..], |route| route.conditions());
-        if !range.is_empty() {
-            write!(f, " ({})", self.list(range.iter().copied()))?;
-        }
-        if let Some(walk) = walk {
-            f.write_str(if walk.is_reversed { " IN REVERSE ORDER" } else { " IN ORDER" })?;
-        }
-        if range.len() < self.conditions.len() {
-            let tested = (0..self.conditions.len()).filter(|place| !range.contains(place));
-            write!(f, " WHERE {}", self.list(tested))?;
-        }
-        if self.has_run.load(Ordering::Relaxed) { self.write_counts(f) } else { Ok(()) }
+        write_way(f, &self.rows, &self.conditions, &self.definition)?;
+        let Some(keys) = &self.sought else { return Ok(()) };
+        let names = keys.columns().map(|column| self.definition.columns[column].name());
+        write!(f, "; by index on {} if the join has few keys", Vec::from_iter(names).join(", "))
     }
 }
 
@@ -164,11 +151,12 @@ impl ExecutionPlan for ScanExec {
     }
 
     fn execute(&self, _: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        self.has_run.store(true, Ordering::Relaxed);
+        let (rows, conditions) = self.reading()?;
+        *self.last_run.lock() = Some((rows.clone(), conditions));
         let (schema, mut columns) = (self.schema(), self.columns.clone());
         let slot_place = columns.iter().position(|&column| column == self.slot_column());
         slot_place.map(|place| columns.remove(place));
-        let batches = self.rows.clone().read(columns, slot_place.is_some()).map(move |scanned| {
+        let batches = rows.read(columns, slot_place.is_some()).map(move |scanned| {
             let Scanned { rows, mut columns, slots } = scanned.map_err(external)?;
             if let Some(place) = slot_place {
                 columns.insert(

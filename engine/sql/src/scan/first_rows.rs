@@ -1,4 +1,4 @@
-//! ORDER BY ... LIMIT through an index.
+//! ORDER BY ... LIMIT, `min` and `max` through an index.
 //!
 //! The sort stays, and has the last word on the order. The index only spares it the rows that
 //! cannot be among the first:
@@ -15,83 +15,67 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use arrow::array::RecordBatch;
+use arrow::compute::SortOptions;
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
-use datafusion::physical_plan::filter::FilterExec;
-use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
-use freshet_storage::data::{Key, Zeros};
-use freshet_storage::store::{Scan, ScanCounts, SortColumn};
+use freshet_storage::data::{Key, SqlType, Zeros};
+use freshet_storage::store::{ScanCounts, SortColumn};
 use futures::{TryStreamExt, stream};
 
-use super::exec::ScanExec;
+use super::rewrite::{Path, Plan, place_of};
+use crate::pushdown::is_comparable;
 
-type Plan = Arc<dyn ExecutionPlan>;
-
-/// Has each sort with a limit read its table through an index, where one has the rows in order.
-pub(crate) fn use_indexes(plan: Plan) -> Result<Plan> {
-    let rewritten = plan.transform_up(|node| {
-        Ok(match node.downcast_ref::<SortExec>().map(cut_input).transpose()?.flatten() {
-            Some(input) => Transformed::yes(replace_children_if_necessary(node, vec![input])?),
-            None => Transformed::no(node),
-        })
-    });
-    Ok(rewritten?.data)
-}
-
-fn cut_input(sort: &SortExec) -> Result<Option<Plan>> {
+/// The input of a sort with a limit, cut to the rows that may be among its first.
+pub(super) fn for_sort(sort: &SortExec) -> Result<Option<Plan>> {
     let Some(rows @ 1..) = sort.fetch() else { return Ok(None) };
-    let (schema, mut wanted, mut has_float) = (sort.input().schema(), Vec::new(), false);
-    for key in sort.expr() {
-        let Some(column) = place_of(&key.expr).filter(|_| !has_float) else { break };
-        // An index has -0 among the zeros, and a sort may not, so later columns are in no order.
-        has_float = *schema.field(column).data_type() == DataType::Float64;
-        let (is_descending, has_nulls_first) = (key.options.descending, key.options.nulls_first);
-        wanted.push(SortColumn { column, is_descending, has_nulls_first });
-    }
-    let Some((input, scan)) = in_order(sort.input(), &wanted, rows)? else { return Ok(None) };
-    let sorted = scan.walk().map_or(0, |walk| walk.sorted_columns);
-    let has_ties = has_float || sorted < sort.expr().len();
-    let ties = Vec::from_iter(wanted[..sorted].iter().filter(|_| has_ties).map(|key| key.column));
-    Ok(Some(Arc::new(FirstRowsExec { input, rows, ties, counts: scan.counts() })))
+    let keys: Vec<_> = sort.expr().iter().map(|key| (place_of(&key.expr), key.options)).collect();
+    first_rows(sort.input(), &keys, rows)
 }
 
-fn place_of(expr: &Arc<dyn PhysicalExpr>) -> Option<usize> {
-    expr.downcast_ref::<Column>().map(Column::index)
-}
-
-/// A plan with the same rows in a wanted order of its columns, and the scan at the foot of it.
-fn in_order(plan: &Plan, wanted: &[SortColumn], rows: usize) -> Result<Option<(Plan, Scan)>> {
-    let below = |place: &dyn Fn(usize) -> Option<usize>| -> Vec<_> {
-        wanted
-            .iter()
-            .map_while(|key| Some(SortColumn { column: place(key.column)?, ..*key }))
-            .collect()
-    };
-    let (operator, wanted) = if let Some(scan) = plan.downcast_ref::<ScanExec>() {
-        let ordered = scan.in_order(wanted, rows)?;
-        return Ok(ordered.map(|scan| (Arc::new(scan.clone()) as Plan, scan.rows)));
-    } else if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        (plan.clone(), below(&|column| place_of(&projection.expr()[column].expr)))
-    } else if let Some(filter) =
-        plan.downcast_ref::<FilterExec>().filter(|_| plan.fetch().is_none())
-    {
-        // It would otherwise gather a whole batch before it gave a row.
-        let prompt: Plan = Arc::new(filter.with_batch_size(1)?);
-        let kept = filter.projection().as_ref();
-        (prompt, below(&|column| Some(kept.map_or(column, |kept| kept[column]))))
-    } else {
+/// The input of a lone `min` or `max`, cut to the first row that is not NULL.
+pub(super) fn for_extreme(aggregate: &AggregateExec) -> Result<Option<Plan>> {
+    let ([call], [None]) = (aggregate.aggr_expr(), aggregate.filter_expr()) else {
         return Ok(None);
     };
-    let Some((input, scan)) = in_order(plan.children()[0], &wanted, rows)? else { return Ok(None) };
-    Ok(Some((replace_children_if_necessary(operator, vec![input])?, scan)))
+    let (name, input) = (call.fun().name(), aggregate.input());
+    let column = call.expressions().first().and_then(place_of);
+    let sql_type = column.and_then(|it| SqlType::holding(input.schema().field(it).data_type()));
+    let reads_rows = matches!(aggregate.mode(), AggregateMode::Single | AggregateMode::Partial);
+    let is_alone = reads_rows && aggregate.group_expr().is_true_no_grouping();
+    if !is_alone || !matches!(name, "min" | "max") || !sql_type.is_some_and(is_comparable) {
+        return Ok(None);
+    }
+    first_rows(input, &[(column, SortOptions::new(name == "max", false))], 1)
+}
+
+/// Each key has the place of its column, if it is one.
+fn first_rows(
+    input: &Plan,
+    keys: &[(Option<usize>, SortOptions)],
+    rows: usize,
+) -> Result<Option<Plan>> {
+    let (schema, mut columns) = (input.schema(), Vec::from_iter(keys.iter().map(|key| key.0)));
+    // An index has -0 among the zeros, and a sort may not, so later columns are in no order.
+    let is_float = |column: usize| *schema.field(column).data_type() == DataType::Float64;
+    let float = columns.iter().position(|column| column.is_some_and(is_float));
+    columns.truncate(float.map_or(keys.len(), |float| float + 1));
+    let Some(path) = Path::to_scan(input, columns.clone()) else { return Ok(None) };
+    let wanted = path.columns.iter().zip(keys).map_while(|(&column, (_, options))| {
+        let (is_descending, has_nulls_first) = (options.descending, options.nulls_first);
+        Some(SortColumn { column: column?, is_descending, has_nulls_first })
+    });
+    let Some(scan) = path.scan.in_order(&Vec::from_iter(wanted), rows)? else { return Ok(None) };
+    let (sorted, counts) = (scan.rows.walk().map_or(0, |it| it.sorted_columns), scan.rows.counts());
+    let has_ties = float.is_some() || sorted < keys.len();
+    let ties = columns[..sorted].iter().flatten().copied().filter(|_| has_ties).collect();
+    Ok(Some(Arc::new(FirstRowsExec { input: path.over(scan)?, rows, ties, counts })))
 }
 
 /// Passes on the first rows of an input that is in order, and those that tie with the last of them.

@@ -1,7 +1,10 @@
 //! The store's relations as DataFusion's tables.
 
+mod describe;
 mod exec;
 mod first_rows;
+mod join_keys;
+mod rewrite;
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,7 +20,7 @@ use freshet_storage::store::Scan;
 use freshet_storage::{Column, Definition};
 
 use self::exec::ScanExec;
-pub(crate) use self::first_rows::use_indexes;
+pub(crate) use self::rewrite::use_indexes;
 use crate::error::external;
 use crate::pushdown::{condition, implied};
 

@@ -81,7 +81,7 @@ impl Scan {
             if best.is_some_and(|entries| entries <= 1) {
                 break;
             }
-            let most = best.unwrap_or((self.estimate() / ROWS_PER_FETCH).max(FEW_ENTRIES) + 1);
+            let most = best.unwrap_or(self.most_entries() + 1);
             let Some(entries) = self.count(&route, most)?.filter(|&entries| entries < most) else {
                 continue;
             };
@@ -115,6 +115,16 @@ impl Scan {
         }
         walk.patience = 2 * cost;
         Ok(Some(Self { walk: Some(Arc::new(walk)), counts: Arc::default(), ..self.clone() }))
+    }
+
+    /// Whether some index has a range for one of its conditions from the place `first` on.
+    pub fn has_index_for(&self, first: usize) -> bool {
+        self.routes().any(|route| route.conditions().iter().any(|&place| place >= first))
+    }
+
+    /// The most entries that are worth reading in place of a scan, whatever its conditions.
+    pub fn most_entries(&self) -> usize {
+        (self.estimate() / ROWS_PER_FETCH).max(FEW_ENTRIES)
     }
 
     /// The index that narrows it, and how many entries that has in its range.
