@@ -9,7 +9,7 @@ use freshetdb::{Database, EncryptionKey, ErrorKind, Options};
 
 use crate::changes::delivered;
 use crate::disk::files;
-use crate::{query, run};
+use crate::{lines, query, run, sqlstate};
 
 /// Each type, with a value as it is written and printed.
 const TYPES: [(&str, &str); 19] = [
@@ -40,6 +40,24 @@ const LAYOUTS: [(&str, &str); 3] = [
     ("timeseries", "checksum = 'xxh3', compression = 'lz4'"),
     ("spatial", "checksum = 'shake256', compression = 'zstd'"),
 ];
+
+/// Every kind of constraint, index and view, on a table that has been altered under its rows.
+const SCHEMA: &str = "
+    CREATE SCHEMA shop; PRAGMA user_version = 7;
+    CREATE TABLE shop.maker (id SERIAL PRIMARY KEY, name TEXT UNIQUE) IMMUTABLE;
+    CREATE TABLE shop.item (
+        id INTEGER, maker INTEGER REFERENCES shop.maker ON DELETE CASCADE, gone TEXT,
+        price INTEGER DEFAULT 1 + 1 CHECK (price > 0), state TEXT,
+        TRANSITIONS (state: 'new' -> 'sold'));
+    INSERT INTO shop.maker (name) VALUES ('a'), ('b');
+    INSERT INTO shop.item VALUES (1, 2, 'x', 5, 'new');
+    ALTER TABLE shop.item ADD PRIMARY KEY (id);
+    CREATE INDEX by_price ON shop.item (price DESC, state);
+    CREATE VIEW shop.cheap AS SELECT id, price FROM shop.item WHERE price < 9;
+    CREATE MATERIALIZED VIEW shop.stock AS SELECT sum(price) FROM shop.cheap;
+    CHECKPOINT;
+    ALTER TABLE shop.item DROP gone; ALTER TABLE shop.item RENAME price TO cost;
+    ALTER TABLE shop.item ADD note TEXT DEFAULT 'old'";
 
 const READINGS: i64 = 300;
 
@@ -114,8 +132,11 @@ fn write(folder: &Path, name: &str) {
         db.checkpoint().unwrap();
         run(&db, &format!("DELETE FROM {profile} WHERE id = 0"));
     }
+    run(&db, SCHEMA);
     db.backup(folder.join(format!("{name}.backup"))).unwrap();
     // This stays in the WAL.
+    run(&db, "CREATE SCHEMA late; CREATE TABLE late.t (a INTEGER); INSERT INTO late.t VALUES (1)");
+    run(&db, "ALTER TABLE late.t ADD b TEXT DEFAULT 'b'; CREATE SCHEMA gone; DROP SCHEMA gone");
     insert_every_type(&db, 3);
     db.close().unwrap();
     std::fs::remove_file(folder.join(name).join("lock")).unwrap();
@@ -137,6 +158,27 @@ fn check_rows(db: &Database, ids: &[i64]) {
     }
     assert_eq!(query(db, "SELECT * FROM dropped AS OF VERSION 2"), ["(7)"]);
     assert_eq!(query(db, "SELECT * FROM plain AS OF VERSION 11 WHERE id < 1"), [reading(0)]);
+    check_schema(db);
+}
+
+fn check_schema(db: &Database) {
+    assert_eq!(query(db, "PRAGMA user_version"), ["(7)"]);
+    assert_eq!(query(db, "SELECT * FROM shop.item WHERE cost = 5"), ["(1, 2, 5, new, old)"]);
+    assert_eq!(query(db, "SELECT * FROM shop.cheap, shop.stock"), ["(1, 5, 5)"]);
+    for (sql, state) in [
+        ("INSERT INTO shop.maker (name) VALUES ('a')", "23505"),
+        ("INSERT INTO shop.item (id, maker) VALUES (2, 9)", "23503"),
+        ("UPDATE shop.item SET cost = 0", "23514"),
+        ("UPDATE shop.item SET state = 'lost'", "23514"),
+        ("DELETE FROM shop.maker", "23000"),
+    ] {
+        assert_eq!(sqlstate(db.execute(sql, ())), state, "{sql}");
+    }
+    let mut tx = db.begin().unwrap();
+    let made = tx.query("INSERT INTO shop.maker (name) VALUES ('c') RETURNING id > 2", ());
+    assert_eq!(lines(made), ["(true)"]);
+    let priced = tx.query("INSERT INTO shop.item (id) VALUES (2) RETURNING cost", ());
+    assert_eq!(lines(priced), ["(2)"]);
 }
 
 fn totals(rows: usize, greatest: i64) -> String {
@@ -169,6 +211,7 @@ fn the_database_and_the_backup_of_each_format_open_whole() {
         assert!(Database::check(folder.path(), options(name)).unwrap().is_sound());
         let db = Database::open_with(folder.path(), options(name)).unwrap();
         check_rows(&db, &[1, 3]);
+        assert_eq!(query(&db, "SELECT * FROM late.t"), ["(1, b)"]);
         insert_every_type(&db, 4);
         check_rows(&db, &[1, 3, 4]);
 

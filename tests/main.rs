@@ -71,6 +71,13 @@ fn sqlstate<T>(result: Result<T>) -> &'static str {
     result.map(drop).unwrap_err().sqlstate()
 }
 
+/// The seeds that `FRESHET_SEEDS` asks the random tests to run, if it is set.
+fn seeds() -> Option<std::ops::Range<u64>> {
+    let seeds = std::env::var("FRESHET_SEEDS").ok()?;
+    let (first, end) = seeds.split_once("..").expect("FRESHET_SEEDS is a range, as in 0..100");
+    Some(first.parse().unwrap()..end.parse().unwrap())
+}
+
 /// Waits for something that another thread will bring about.
 #[track_caller]
 fn eventually(mut holds: impl FnMut() -> bool) {

@@ -260,7 +260,5 @@ fn history(seed: u64) {
 
 #[test]
 fn views_equal_their_queries_and_a_consumer_equals_the_tables() {
-    let seeds = std::env::var("FRESHET_SEEDS").unwrap_or("0..4".into());
-    let (first, end) = seeds.split_once("..").expect("FRESHET_SEEDS is a range, as in 0..100");
-    (first.parse().unwrap()..end.parse().unwrap()).for_each(history);
+    crate::seeds().unwrap_or(0..4).for_each(history);
 }

@@ -78,9 +78,8 @@ fn after_any_fault_and_crash_the_database_is_one_whole_version_that_lost_nothing
         }
         Vec::from_iter(CASES.into_iter().filter(|&case| !tally.0.contains_key(case)))
     };
-    if let Ok(seeds) = std::env::var("FRESHET_SEEDS") {
-        let (first, end) = seeds.split_once("..").expect("seeds are given as 100..200");
-        (first.parse().unwrap()..end.parse().unwrap()).for_each(|seed| _ = run(seed));
+    if let Some(seeds) = crate::seeds() {
+        seeds.for_each(|seed| _ = run(seed));
     } else {
         // Which cases a seed reaches depends on the threads too, so it goes on until it has all.
         for seed in 0.. {

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 use freshetdb::{ColumnarBuffer, Result, SqlType, Transaction};
 
+use crate::alter::Altered;
+
 const SCHEMA: [&str; 5] = [
     "CREATE TABLE item (id INTEGER PRIMARY KEY, kind INTEGER, n INTEGER, body TEXT)",
     "CREATE TABLE event (at INTEGER, item INTEGER)
@@ -18,6 +20,8 @@ const SCHEMA: [&str; 5] = [
 pub const LASTING: [&str; 5] = ["item", "event", "total", "joined", "wide"];
 /// A table and a view of it, which come and go.
 pub const PASSING: [&str; 2] = ["extra", "extras"];
+/// A table whose name, columns, key and indexes change, and a view of it.
+pub const ALTERED: [&str; 2] = ["altered", "tally"];
 
 const IDS: i64 = 160;
 const KINDS: i64 = 5;
@@ -30,6 +34,7 @@ pub struct Model {
     items: BTreeMap<i64, Item>,
     events: Vec<(i64, i64)>,
     extra: Option<Vec<i64>>,
+    altered: Altered,
 }
 
 #[derive(Clone, Copy)]
@@ -70,10 +75,18 @@ impl Model {
                 .collect(),
             "extra" => self.extra.as_ref()?.iter().map(|n| format!("({n})")).collect(),
             "extras" => vec![format!("({})", self.extra.as_ref()?.len())],
+            "altered" => self.altered.lines(),
+            "tally" => self.altered.tally(),
             _ => unreachable!("{relation} is no relation"),
         };
         lines.sort();
         Some(lines)
+    }
+
+    /// The query of all the rows of a relation.
+    pub fn select(&self, relation: &str) -> String {
+        let name = if relation == "altered" { self.altered.name() } else { relation.into() };
+        format!("SELECT * FROM {name}")
     }
 
     /// A key of `item`, whether or not a row has it.
@@ -96,9 +109,15 @@ impl Model {
     /// Makes random changes here and in a transaction. They never cancel out.
     pub fn write(&mut self, random: &mut Rng, tx: &mut Transaction, now: i64) -> Result<()> {
         if !std::mem::replace(&mut self.has_schema, true) {
-            SCHEMA.iter().try_for_each(|sql| tx.execute(sql, ()).map(drop))?;
+            SCHEMA
+                .iter()
+                .chain(&Altered::SCHEMA)
+                .try_for_each(|sql| tx.execute(sql, ()).map(drop))?;
         }
         (0..random.usize(1..4)).try_for_each(|_| self.statement(random, tx, now))?;
+        for _ in 0..random.usize(..3) {
+            tx.execute(&self.altered.change(random), ())?;
+        }
         let event = (now - random.i64(0..5), Self::any_id(random));
         self.events.push(event);
         tx.execute("INSERT INTO event VALUES ($1, $2)", event).map(drop)

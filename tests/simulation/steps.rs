@@ -4,7 +4,7 @@ use freshet_storage::disk::EncryptionKey;
 use freshetdb::{Database, ErrorKind, Result, Rows, Value, Version};
 
 use super::disk::Call;
-use super::model::{LASTING, Model, PASSING};
+use super::model::{ALTERED, LASTING, Model, PASSING};
 use super::world::{HISTORY_SECONDS, World};
 
 /// [`crate::lines`], where reading may fail.
@@ -132,7 +132,7 @@ impl World {
     }
 
     fn any_relation(&mut self) -> &'static str {
-        self.random.choice([&LASTING[..], &PASSING].concat()).unwrap()
+        self.random.choice([&LASTING[..], &PASSING, &ALTERED].concat()).unwrap()
     }
 
     /// A snapshot keeps its rows through later writes, and the checkpoint that follows them.
@@ -140,9 +140,8 @@ impl World {
         let (snapshot, relation) = (db.snapshot(), self.any_relation());
         (0..2).try_for_each(|_| self.write(db))?;
         db.checkpoint().map(|version| self.checkpointed(version))?;
-        let (rows, version) =
-            (snapshot.query(&format!("SELECT * FROM {relation}"), ()), snapshot.version());
-        compare(rows, self.model(version), relation, version)
+        let (version, model) = (snapshot.version(), self.model(snapshot.version()));
+        compare(snapshot.query(&model.select(relation), ()), model, relation, version)
     }
 
     /// Every relation, some keys and some history.
@@ -154,7 +153,10 @@ impl World {
 
     /// The answers that are too small to be spilled.
     pub fn check_small(&mut self, db: &Database) -> Result<()> {
-        self.check_relations(db, &["event", "total", "joined", "extra", "extras"])?;
+        self.check_relations(
+            db,
+            &["event", "total", "joined", "extra", "extras", "altered", "tally"],
+        )?;
         for _ in 0..10 {
             let (id, model) = (Model::any_id(&mut self.random), self.model(self.latest()));
             if model.has_schema {
@@ -167,7 +169,7 @@ impl World {
 
     fn check_relations(&self, db: &Database, relations: &[&str]) -> Result<()> {
         relations.iter().try_for_each(|relation| {
-            let rows = db.query(&format!("SELECT * FROM {relation}"), ());
+            let rows = db.query(&self.model(self.latest()).select(relation), ());
             compare(rows, self.model(self.latest()), relation, self.latest())
         })
     }
@@ -182,7 +184,8 @@ impl World {
             true => ("VERSION", Value::Integer(version.0 as i64)),
             false => ("TIMESTAMP", Value::Timestamp(second * 1_000_000)),
         };
-        let rows = db.query(&format!("SELECT * FROM {relation} AS OF {clause} $1"), (value,));
+        let select = self.model(version).select(relation);
+        let rows = db.query(&format!("{select} AS OF {clause} $1"), (value,));
         let is_gone = rows.as_ref().is_err_and(|error| error.kind() == ErrorKind::PositionLost);
         if is_gone && second <= now - HISTORY_SECONDS {
             return Ok(());
