@@ -17,18 +17,19 @@ use crate::simulation::read;
 /// Versions 1 to 4. The consumer takes the fifth.
 const TABLES: &str = "
     CREATE TABLE a (id INTEGER PRIMARY KEY, note TEXT) WITH (checksum = 'crc32c', compression = 'none');
-    CREATE TABLE b (id TEXT PRIMARY KEY, note TEXT) WITH (checksum = 'xxh3', compression = 'lz4');
+    CREATE TABLE b (id TEXT PRIMARY KEY, note TEXT UNIQUE) WITH (checksum = 'xxh3', compression = 'lz4');
     CREATE TABLE c (at INTEGER, note TEXT)
         WITH (checksum = 'shake256', compression = 'zstd', profile = 'timeseries', time_column = 'at');
     CREATE MATERIALIZED VIEW v AS SELECT note, max(id) FROM a GROUP BY note";
 
 /// Between them they read every file, and every kind of block.
-const QUESTIONS: [&str; 10] = [
+const QUESTIONS: [&str; 11] = [
     "SELECT * FROM a",
     "SELECT * FROM b",
     "SELECT * FROM c",
     "SELECT * FROM a WHERE id = 3",
     "SELECT * FROM b WHERE id = 'two'",
+    "SELECT * FROM b ORDER BY note LIMIT 1",
     "SELECT * FROM a AS OF VERSION 8",
     "DELETE FROM a WHERE id = 4",
     "DELETE FROM b WHERE id = 'one'",

@@ -57,7 +57,8 @@ fn filter(snapshot: &Snapshot, relation: &Arc<Relation>) -> Result<()> {
             Err(_) => Test::IsNull,
         };
         let scan = Scan::new(snapshot.clone(), relation.clone());
-        let mut found = scan.filter(vec![Condition { column, test }]).read(vec![0], false);
+        let mut found =
+            scan.filter(vec![Condition { column, test }]).narrowed()?.read(vec![0], false);
         found.try_for_each(|scanned| scanned.map(drop))?;
     }
     Ok(())

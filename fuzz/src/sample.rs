@@ -7,13 +7,12 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use freshet_storage::data::{Batch, ColumnarBuffer, SqlType, Value};
-use freshet_storage::disk::{
-    FileName, Folder, HistoryEntry, LogId, LogWriter, Manifest,
-};
+use freshet_storage::disk::{FileName, Folder, HistoryEntry, LogId, LogWriter, Manifest};
 use freshet_storage::store::{Draft, Sequencer, Store, Workspace, WriteSet};
 use freshet_storage::{
     CatalogChange, Clock, Column, ColumnId, Commit, Compression, ConsumerChange, Cursor,
-    Definition, Layout, Piece, Profile, RelationId, Result, SegmentSettings, Slot, Space, error,
+    Definition, Index, IndexColumn, IndexKind, Layout, Piece, Profile, RelationId, Result,
+    SegmentSettings, Slot, Space, error,
 };
 
 use crate::disk::{Disk, Image};
@@ -94,6 +93,12 @@ fn tables() -> Result<Vec<Definition>> {
     use SqlType::*;
     let table = |id: u32, types: &[SqlType], is_keyed: bool, profile, compression| Definition {
         key: is_keyed.then(|| vec![0]),
+        indexes: vec![Index {
+            name: format!("i{id}"),
+            kind: IndexKind::Ordered,
+            columns: vec![IndexColumn { id: ColumnId(1), is_descending: is_keyed }],
+            is_unique: false,
+        }],
         layout: Layout { profile, checksum: None, compression: Some(compression) },
         ..Definition::new(
             RelationId(id),
@@ -204,6 +209,7 @@ fn build() -> Result<Sample> {
         write(&store, 2)?,
         alter(CatalogChange::Create(Arc::new(Definition {
             id: RelationId(7),
+            indexes: Vec::new(),
             ..tables()?.remove(2)
         })))?,
         alter(CatalogChange::Drop(RelationId(6)))?,

@@ -1,4 +1,4 @@
-//! A segment, or its deletes. An input is a byte that chooses the file, its blocks, and its footer.
+//! A segment, its deletes or a run. An input is a byte that chooses the file, its blocks, and its footer.
 
 use std::path::PathBuf;
 
@@ -52,8 +52,9 @@ fn seal(file: &mut [u8], footer: &[u8]) {
 
 /// Puts one salt in place of the random ones, in the files and in their manifest.
 pub(crate) fn fix_salts(image: &mut Image, manifest: &mut [u8]) {
-    let files =
-        image.iter_mut().filter(|(path, _)| [".segment", ".deletes"].contains(&kind_of(path)));
+    let files = image
+        .iter_mut()
+        .filter(|(path, _)| [".segment", ".deletes", ".index"].contains(&kind_of(path)));
     for (_, file) in files {
         let salt = file[SALT_OFFSET..].first_chunk_mut().unwrap();
         let old = u64::from_le_bytes(std::mem::replace(salt, SALT.to_le_bytes())).to_be_bytes();

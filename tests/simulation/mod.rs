@@ -28,7 +28,7 @@ const LEAST_SEEDS: u64 = 12;
 const MOST_SEEDS: u64 = 600;
 
 /// What must have happened for a run to have shown anything.
-const CASES: [&str; 38] = [
+const CASES: [&str; 39] = [
     "a call failed: Create",
     "a call failed: Read",
     "a call failed: Write",
@@ -46,6 +46,7 @@ const CASES: [&str; 38] = [
     "a change of a name overtook another",
     "created: .segment",
     "created: .deletes",
+    "created: .index",
     "created: .spill",
     "created: .state",
     "created: .timeline",
@@ -97,8 +98,17 @@ fn after_any_fault_and_crash_the_database_is_one_whole_version_that_lost_nothing
 /// The test above shows that these seeds pass on an honest disk.
 #[test]
 fn a_disk_that_skips_any_one_kind_of_sync_is_caught() {
-    let files =
-        [".wal", ".segment", ".deletes", ".state", ".timeline", ".view", "manifest", "keyring"];
+    let files = [
+        ".wal",
+        ".segment",
+        ".deletes",
+        ".index",
+        ".state",
+        ".timeline",
+        ".view",
+        "manifest",
+        "keyring",
+    ];
     for lie in files.map(Lie::File).into_iter().chain([Lie::Folder]) {
         // Odd seeds are encrypted, and so have every kind of file.
         let mut seeds = (1..MOST_SEEDS).step_by(2);

@@ -7,8 +7,9 @@ use freshetdb::{ColumnarBuffer, Result, SqlType, Transaction};
 
 use crate::alter::Altered;
 
-const SCHEMA: [&str; 5] = [
+const SCHEMA: [&str; 6] = [
     "CREATE TABLE item (id INTEGER PRIMARY KEY, kind INTEGER, n INTEGER, body TEXT)",
+    "CREATE INDEX by_kind ON item (kind)",
     "CREATE TABLE event (at INTEGER, item INTEGER)
      WITH (profile = 'timeseries', time_column = 'at', checksum = 'xxh3', compression = 'zstd')",
     "CREATE MATERIALIZED VIEW total AS SELECT kind, count(*), sum(n), max(n) FROM item GROUP BY kind",
