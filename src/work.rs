@@ -155,7 +155,7 @@ impl Core {
         }
         freshet_actors::check_outside_recorder()?;
         if !has_turn {
-            self.engine.enter(interrupt.guard(pin!(self.turns.wait().map(Ok)))).await?;
+            interrupt.guard(pin!(self.turns.wait().map(Ok))).await?;
         }
         interrupt.check()?;
         self.engine.commit(writes).await

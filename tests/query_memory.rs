@@ -244,10 +244,10 @@ fn what_cannot_spill_is_refused_and_the_database_goes_on() {
         "SELECT note, count(*) OVER (ORDER BY id / 1000000) FROM t",
         "SELECT length(string_agg(repeat(note, 10), '')) FROM t GROUP BY id / 1000000",
     ] {
-        let error = pair.small.query(sql, ()).expect_err(sql);
+        let error = pair.small.execute(sql, ()).expect_err(sql);
         assert_eq!(error.kind(), ErrorKind::Limit, "{sql}: {error}");
         assert!(error.to_string().contains("memory_limit (1024.0 KB)"), "{sql}: {error}");
-        pair.large.query(sql, ()).unwrap();
+        pair.large.execute(sql, ()).unwrap();
     }
     pair.spills("SortExec", "SELECT * FROM t ORDER BY note, id");
 }
@@ -265,30 +265,46 @@ fn queries_that_compete_for_memory_all_finish() {
 }
 
 #[test]
-fn a_large_result_waits_in_a_file_that_goes_with_it() {
+fn a_large_result_of_a_transaction_that_has_written_waits_in_a_file_that_goes_with_it() {
     let Pair { small, large, folder } = Pair::new();
     let sql = "SELECT * FROM t ORDER BY note, id";
     let expected = in_order(large.query(sql, ()).unwrap());
     let files = || spill_files(folder.path());
     small.checkpoint().unwrap();
     eventually(|| files() == 0);
+    let after_a_write = |sql| {
+        let mut tx = small.begin()?;
+        tx.execute("UPDATE t SET k = k WHERE id = 1", ())?;
+        tx.query(sql, ())
+    };
 
-    let mut rows = small.query(sql, ()).unwrap();
+    let mut rows = after_a_write(sql).unwrap();
     eventually(|| files() == 1);
     assert_eq!(format!("{:?}", rows.nth(4999).unwrap().unwrap()), expected[4999]);
     let rest: usize = rows.into_batches().map(|batch| batch.unwrap().num_rows()).sum();
     assert_eq!((rest, files()), (expected.len() - 5000, 0));
 
-    assert_eq!(
-        sqlstate(small.query("SELECT note, 1 / (id - 11999) FROM t ORDER BY 1", ())),
-        "22012"
-    );
+    assert_eq!(sqlstate(after_a_write("SELECT note, 1 / (id - 11999) FROM t ORDER BY 1")), "22012");
     eventually(|| files() == 0);
 
-    let rows = small.query(sql, ()).unwrap();
+    let rows = after_a_write(sql).unwrap();
     small.close().unwrap();
     let _reopened = open(&folder, SMALL);
     assert!(in_order(rows) == expected);
+}
+
+#[test]
+fn a_running_query_frees_its_files_when_its_rows_are_dropped() {
+    let folder = tempdir().unwrap();
+    let db = open(&folder, SMALL);
+    fill(&db);
+    db.checkpoint().unwrap();
+    eventually(|| spill_files(folder.path()) == 0);
+    let rows = db.query("SELECT note, note || note AS twice FROM t ORDER BY 2", ()).unwrap();
+    assert!(spill_files(folder.path()) > 0);
+    assert_eq!(query(&db, "SELECT count(*) FROM (SELECT DISTINCT id, note FROM t) s"), ["(12000)"]);
+    drop(rows);
+    eventually(|| spill_files(folder.path()) == 0);
 }
 
 #[test]

@@ -64,6 +64,16 @@ fn convert(error: &DataFusionError) -> Error {
         {
             error!(UndefinedFunction, "there is no such operator: {message}")
         }
+        Plan(message)
+            if let Some((_, rest)) =
+                message.split_once("No function matches the given name and argument types '") =>
+        {
+            error!(
+                UndefinedFunction,
+                "there is no function {}() for arguments of these types. Convert them with CAST",
+                rest.split('(').next().unwrap_or(rest)
+            )
+        }
         Plan(message) => error!(InvalidStatement, "{message}"),
         SchemaError(inner, _) => schema(inner),
         Execution(message) => error!(DataException, "{message}"),

@@ -85,7 +85,7 @@ async fn plan_only(
         history::resolve(&mut tree, workspace, context).await?;
     }
     match tree {
-        tree if dml::is_write(&tree) => Ok(()),
+        tree if dml::is_write(&tree) => dml::rows_plan(tree, workspace, context).map(drop),
         ast::Statement::Query(tree) => {
             Planner::for_statement(workspace, context).plan(*tree).map(drop)
         }

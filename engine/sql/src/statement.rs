@@ -12,7 +12,7 @@ use parking_lot::RwLock;
 
 use crate::ddl::Ddl;
 use crate::point::{self, PointPlan};
-use crate::stack::SHALLOW;
+use crate::stack::{self, SHALLOW};
 use crate::system::Show;
 use crate::text::{Control, Pragma, Tokens, Upkeep, locate};
 
@@ -45,6 +45,13 @@ struct Parsed {
     /// The name of the one relation that a point plan could work on.
     target: Option<Name>,
     point: RwLock<Option<Compiled>>,
+}
+
+/// Dropping a tree takes as much stack as any other pass over it.
+impl Drop for Parsed {
+    fn drop(&mut self) {
+        stack::run(self.deep, || self.form = Form::Upkeep(Upkeep::Checkpoint));
+    }
 }
 
 pub(crate) enum Form {
@@ -92,7 +99,7 @@ impl StatementCache {
     fn add(&self, sql: &str, tokens: Tokens, names: Vec<String>) -> Result<Arc<Parsed>> {
         let (parameters, reads_past) = (tokens.parameters()?, tokens.reads_past());
         let deep = tokens.depth()? > SHALLOW;
-        let form = Form::parse(tokens)?;
+        let form = stack::run(deep, || Form::parse(tokens))?;
         let target = form.tree().filter(|_| !deep && !reads_past).and_then(point::target);
         let point = RwLock::default();
         let parsed = Arc::new(Parsed { form, parameters, names, reads_past, deep, target, point });

@@ -8,15 +8,16 @@ mod plan;
 
 use std::cell::RefCell;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use datafusion::common::runtime::SpawnedTask;
 use event_listener::{Event, Listener};
 use freshet_storage::{Error, Result, bail, error};
-use futures::future::{pending, poll_fn, select};
+use futures::future::{Either, pending, poll_fn, select};
+use tokio::runtime::{Builder, Runtime};
+use tokio::time::{Sleep, sleep_until};
 
 pub(crate) use self::plan::{watch, watch_joins};
 
@@ -86,8 +87,7 @@ impl Interrupt {
         Ok(())
     }
 
-    /// Runs a future that is safe to abandon, until it ends or the statement is to stop. Poll it
-    /// within a tokio runtime.
+    /// Runs a future that is safe to abandon, until it ends or the statement is to stop.
     pub async fn guard<T>(
         &self,
         mut future: Pin<&mut impl Future<Output = Result<T>>>,
@@ -115,14 +115,15 @@ impl Interrupt {
                 raised.await;
             }
         });
-        // A timer panics if it is polled after its runtime has stopped, where a task just ends.
         let expired = pin!(async {
             let Some(deadline) = self.deadline else { return pending().await };
-            _ = SpawnedTask::spawn(async move { tokio::time::sleep_until(deadline.into()).await })
-                .await;
+            timer(deadline)?.await;
+            Ok(())
         });
-        select(canceled, expired).await;
-        self.check().err().unwrap_or_else(|| error!(Stopped, "the database is closed"))
+        match select(canceled, expired).await {
+            Either::Right((Err(cause), _)) => cause,
+            _ => self.check().err().unwrap_or_else(|| error!(Internal, "a timer rang early")),
+        }
     }
 
     fn as_current<T>(&self, work: impl FnOnce() -> T) -> T {
@@ -135,6 +136,18 @@ impl Interrupt {
         let _outer = Restore(CURRENT.replace(self.clone()));
         work()
     }
+}
+
+/// Timers have a thread of their own, since the views that a statement waits for may keep all of its
+/// database's threads busy. It starts when a statement with a timeout first has to wait.
+fn timer(deadline: Instant) -> Result<Sleep> {
+    static TIMERS: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+        let mut threads = Builder::new_multi_thread();
+        threads.worker_threads(1).thread_name("freshet-timer").enable_time().build()
+    });
+    let timers = TIMERS.as_ref().map_err(|cause| error!(Io, "cannot start a timer: {cause}"))?;
+    let _within = timers.enter();
+    Ok(sleep_until(deadline.into()))
 }
 
 /// Fails if the statement that this thread is computing is to stop.

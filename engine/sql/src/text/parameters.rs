@@ -140,8 +140,18 @@ fn question_marks(tokens: &[TokenWithSpan]) -> Vec<Location> {
     let mut code = tokens.iter().filter(|token| !matches!(token.token, Whitespace(_))).peekable();
     let (mut marks, mut last) = (Vec::new(), [&EOF; 2]);
     while let Some(TokenWithSpan { token, span }) = code.next() {
-        let is_sign = !is_string(token) && !matches!(token, Word(_) | Number(..) | Comma);
-        let text = if is_sign { token.to_string() } else { String::new() };
+        let text = match token {
+            Question
+            | QuestionAnd
+            | QuestionPipe
+            | QuestionMarkDash
+            | QuestionMarkSharp
+            | QuestionMarkDashVerticalBar
+            | QuestionMarkDoubleVerticalBar
+            | AtQuestion
+            | CustomBinaryOperator(_) => token.to_string(),
+            _ => String::new(),
+        };
         let starts_key = |next: &&TokenWithSpan| {
             is_string(&next.token)
                 || matches!(next.token, Question | Placeholder(_) | Colon | LParen)

@@ -12,6 +12,22 @@ use crate::{Error, Result, error};
 pub trait FromValue: Sized {
     /// Converts the value, or says why it cannot.
     fn from_value(value: Value) -> Result<Self>;
+
+    /// BYTES as a `Vec` of this type, which only `u8` offers.
+    #[doc(hidden)]
+    fn from_bytes(_: &[u8]) -> Option<Vec<Self>> {
+        None
+    }
+}
+
+impl FromValue for u8 {
+    fn from_value(value: Value) -> Result<Self> {
+        whole(&value).and_then(|n| n.try_into().ok()).ok_or_else(|| unreadable(&value, "u8"))
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Vec<Self>> {
+        Some(bytes.into())
+    }
 }
 
 impl FromValue for Value {
@@ -146,7 +162,6 @@ from_value! {
     TimeDelta { interval => length(interval) }
     Duration { interval => length(interval).and_then(|length| length.to_std().ok()) }
     Uuid { Value::Uuid(id) => Some(*id) }
-    Vec<u8> { Value::Bytes(bytes) => Some(bytes.to_vec()) }
     Arc<[u8]> { Value::Bytes(bytes) => Some(bytes.clone()) }
     Json { Value::Json(json) => Some(json.clone()) }
     serde_json::Value {
@@ -156,12 +171,13 @@ from_value! {
     SqlArray { Value::Array(array) => Some(array.clone()) }
 }
 
-/// The elements of an array, or the floats of a vector.
+/// The elements of an array, the floats of a vector, or bytes.
 impl<T: FromValue> FromValue for Vec<T> {
     fn from_value(value: Value) -> Result<Self> {
         match &value {
             Value::Array(array) => array.values().iter().cloned().map(T::from_value).collect(),
             Value::Vector(floats) => floats.iter().map(|&x| T::from_value(x.into())).collect(),
+            Value::Bytes(bytes) if let Some(bytes) = T::from_bytes(bytes) => Ok(bytes),
             _ => Err(unreadable(&value, "a Vec")),
         }
     }
