@@ -30,7 +30,11 @@ pub(crate) struct Core {
 
 impl Core {
     fn new(engine: Engine) -> Arc<Self> {
-        let (statements, results, turns, defaults) = Default::default();
+        let (statements, turns, defaults): (_, _, Defaults) = Default::default();
+        let (settings, memory) = (engine.settings(), &engine.store().space.memory);
+        let results = ResultCache::new(memory.result_share(), settings.query_cache_enabled);
+        defaults.set_isolation(settings.isolation);
+        defaults.set_statement_timeout(settings.statement_timeout);
         Arc::new(Self { engine: Arc::new(engine), statements, results, turns, defaults })
     }
 }
@@ -82,7 +86,7 @@ impl Opening {
             ),
             Some(open) => {
                 open.0.engine.check_key(access.key.as_ref())?;
-                options.check_agrees(open.0.engine.settings()).map(|()| open)?
+                options.check_agrees(&open.0.settings()).map(|()| open)?
             }
             vacant => {
                 let engine = Engine::open(location.settings(options)?, access)?;

@@ -1,11 +1,13 @@
 //! The options of a database, set in code or read from the end of its location.
 //!
 //! Each is one entry of the table below: its name and type, the form of its value, the databases
-//! that it applies to, and the setting that it decides. [`Settings::new`] has the defaults.
+//! that it applies to, whether PRAGMA can change it, and the setting that it decides.
+//! [`Settings::new`] has the defaults.
 
 mod foreign;
 mod form;
 mod scope;
+mod setting;
 
 use std::fmt;
 use std::path::PathBuf;
@@ -13,12 +15,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshet_actors::{Access, Origin, Settings, SyncMode};
+use freshet_storage::data::Value;
 use freshet_storage::disk::EncryptionKey;
 use freshet_storage::disk::{Folder, OsVfs, Vfs};
-use freshet_storage::{Checksum, Compression};
+use freshet_storage::{Checksum, Compression, Isolation};
 use freshet_storage::{Clock, Result, bail};
 
+pub(crate) use self::form::switch;
 use self::scope::Scope;
+pub(crate) use self::setting::Setting;
 
 /// How to open a database. Each option can also follow its location, as in `shop.db?sync=normal`.
 ///
@@ -41,12 +46,19 @@ macro_rules! first {
 macro_rules! options {
     ($(
         $(#[$doc:meta])*
-        $name:ident: $type:ty $(as $given:ty)?, $form:ident, $scope:ident => $($setting:ident).+;
+        $name:ident: $type:ty $(as $given:ty)?, $form:ident, $scope:ident, $when:ident
+            => $($setting:ident).+;
     )*) => {
         #[derive(Clone, Default)]
         struct Chosen {
             $($name: Option<$type>,)*
         }
+
+        const ENTRIES: &[Entry] = &[$(Entry {
+            name: stringify!($name),
+            when: When::$when,
+            read: |settings| form::$form.show(settings.$($setting).+.clone().into()),
+        },)*];
 
         impl Options {$(
             $(#[$doc])*
@@ -71,9 +83,11 @@ macro_rules! options {
                 $(if let Some(value) = &self.$name {
                     let (name, setting) = (stringify!($name), &mut settings.$($setting).+);
                     form::$form.check(name, value)?;
-                    let before = std::mem::replace(setting, value.clone().into());
-                    applied.push(Applied { name, scope: Scope::$scope, differs: *setting != before });
+                    let before: Option<$type> = std::mem::replace(setting, value.clone().into()).into();
+                    let differs = before.unwrap_or_default() != *value;
+                    applied.push(Applied { name, scope: Scope::$scope, differs });
                 })*
+                settings.snapshot_interval.take_if(|interval| interval.is_zero());
                 Ok(applied)
             }
         }
@@ -88,6 +102,19 @@ macro_rules! options {
     };
 }
 
+struct Entry {
+    name: &'static str,
+    when: When,
+    read: fn(&Settings) -> Value,
+}
+
+/// When an option can be set.
+#[derive(Clone, Copy, PartialEq)]
+enum When {
+    AtOpen,
+    Always,
+}
+
 struct Applied {
     name: &'static str,
     scope: Scope,
@@ -96,45 +123,52 @@ struct Applied {
 
 options! {
     /// When a commit is acknowledged. The default is [`SyncMode::Full`].
-    sync: SyncMode, SYNC_MODE, Folder => sync;
+    sync: SyncMode, SYNC_MODE, Folder, Always => sync;
     /// With [`SyncMode::Normal`], the time within which a commit is synced: a second by default.
-    sync_interval: Duration, INTERVAL, NormalSync => sync_interval;
+    sync_interval: Duration, INTERVAL, NormalSync, Always => sync_interval;
     /// The time between checkpoints, 60 seconds by default. With zero, only sizes bring one.
-    checkpoint_interval: Duration, DURATION, Folder => checkpoint_interval;
+    checkpoint_interval: Duration, DURATION, Folder, Always => checkpoint_interval;
     /// Whether closing takes a checkpoint, so that the next open has no log to replay. It does by
     /// default.
-    checkpoint_on_close: bool, SWITCH, Folder => checkpoint_on_close;
+    checkpoint_on_close: bool, SWITCH, Folder, Always => checkpoint_on_close;
     /// The bytes after which a log begins a new file, 64 MiB by default. Four files' worth of WAL
     /// bring a checkpoint.
-    wal_file_size: u64, FILE_SIZE, Folder => log_file_bytes;
+    wal_file_size: u64, FILE_SIZE, Folder, AtOpen => log_file_bytes;
     /// The bytes of each log that are kept for consumers that are behind, 1 GiB by default.
-    retention_size: u64, SIZE, Any => retention_bytes;
+    retention_size: u64, SIZE, Any, AtOpen => retention_bytes;
     /// How long to wait for another process to close the database. By default, not at all.
-    lock_timeout: Duration, DURATION, Lock => lock_timeout;
-    /// The bytes for recent rows, the cache, queries and views together. It is at least 1 MiB, and
+    lock_timeout: Duration, DURATION, Lock, AtOpen => lock_timeout;
+    /// The bytes for recent rows, the caches, queries and views together. It is at least 1 MiB, and
     /// by default half of the machine's memory.
-    memory_limit: usize, MEMORY, Any => memory_limit;
+    memory_limit: usize, MEMORY, Any, AtOpen => memory_limit;
     /// How long a version stays readable after the next has replaced it. It is stored with the
     /// database, and holds until an open names another. A new database has none.
-    history: Duration, DURATION, Any => history;
+    history: Duration, DURATION, Any, AtOpen => history;
     /// What guards the blocks of new segments, where a table names nothing. The default is CRC32C.
-    checksum: Checksum, CHECKSUM, Any => segments.checksum;
+    checksum: Checksum, CHECKSUM, Any, AtOpen => segments.checksum;
     /// What shrinks the blocks of new segments, where a table names nothing. The default is LZ4.
     /// Other files use LZ4, unless this is [`Compression::None`].
-    compression: Compression, COMPRESSION, Any => segments.compression;
+    compression: Compression, COMPRESSION, Any, AtOpen => segments.compression;
     /// The most rows in a segment, from 1 to the default of 1,048,576.
-    segment_rows: usize, SEGMENT_ROWS, Any => segments.rows;
+    segment_rows: usize, SEGMENT_ROWS, Any, AtOpen => segments.rows;
     /// How many segments of about one size are merged into one, from 2 to 64. The default is 4.
-    compact_threshold: usize, MERGE_COUNT, Any => segments.merge_count;
-    /// The time between scheduled snapshots, which are backups. By default there are none.
-    snapshot_interval: Duration, INTERVAL, Any => snapshot_interval;
+    compact_threshold: usize, MERGE_COUNT, Any, AtOpen => segments.merge_count;
+    /// The time between scheduled snapshots, which are backups. With the default of zero there are
+    /// none.
+    snapshot_interval: Duration, SCHEDULE, Any, Always => snapshot_interval;
     /// How many scheduled snapshots are kept, 3 by default.
-    keep_snapshots: usize, COUNT, Schedule => keep_snapshots;
+    keep_snapshots: usize, COUNT, Schedule, Always => keep_snapshots;
     /// Where scheduled snapshots go. The default is `snapshots` in the database's folder.
-    snapshot_folder: PathBuf as impl Into<PathBuf>, PATH, Schedule => snapshot_folder;
+    snapshot_folder: PathBuf as impl Into<PathBuf>, PATH, Schedule, AtOpen => snapshot_folder;
     /// Where a database in memory keeps what passes its limit, in a private folder that goes when
     /// it does. The default is the system's temporary folder.
-    temp_folder: PathBuf as impl Into<PathBuf>, PATH, Memory => temp_folder;
+    temp_folder: PathBuf as impl Into<PathBuf>, PATH, Memory, AtOpen => temp_folder;
+    /// Whether the results of queries are cached. They are by default.
+    query_cache_enabled: bool, SWITCH, Any, Always => query_cache_enabled;
+    /// The level of a transaction that names none. The default is [`Isolation::ReadCommitted`].
+    isolation: Isolation, ISOLATION, Any, Always => isolation;
+    /// How long a statement may run before it is canceled. With the default of zero, for ever.
+    statement_timeout: Duration, TIMEOUT, Any, Always => statement_timeout;
 }
 
 impl Options {
@@ -213,12 +247,7 @@ impl Options {
         for Applied { name, scope, .. } in self.chosen.apply(&mut settings)? {
             scope.check(name, &settings)?;
         }
-        if settings.snapshot_interval.is_some() && settings.snapshot_folder.is_none() {
-            bail!(
-                InvalidArgument,
-                "a database in memory needs a snapshot_folder for its snapshots"
-            );
-        }
+        scope::check_schedule(&settings)?;
         // It is not used until something spills, which is too late to learn of a typing mistake.
         if let Some(path) = &self.chosen.temp_folder
             && let Err(cause) = settings.vfs.list(path)

@@ -96,7 +96,7 @@ impl Core {
             }
         };
         if let Some(pragma) = statement.pragma() {
-            return self.pragma(pragma, &mut workspace);
+            return self.pragma(pragma, arguments, &mut workspace).await;
         }
         let outcome = {
             let run =

@@ -62,13 +62,13 @@ fn a_value_of_the_wrong_form_or_out_of_range_is_refused_and_no_folder_is_made() 
     let parent = tempfile::tempdir().unwrap();
     let folder = parent.path().join("db");
     for option in [
-        "sync=1",
+        "sync=3",
         "sync",
         "sync_interval=0",
         "sync_interval=9999999999999d",
         "checkpoint_interval=-1",
         "checkpoint_interval=NaN",
-        "checkpoint_on_close=1",
+        "checkpoint_on_close=2",
         "wal_file_size=0",
         "wal_file_size=1PB",
         "retention_size=99999999999TB",
@@ -81,7 +81,10 @@ fn a_value_of_the_wrong_form_or_out_of_range_is_refused_and_no_folder_is_made() 
         "segment_rows=0",
         "segment_rows=1048577",
         "compact_threshold=1",
-        "snapshot_interval=0",
+        "snapshot_interval=366d",
+        "query_cache_enabled=maybe",
+        "isolation=none",
+        "statement_timeout=0.5",
         "keep_snapshots=0",
         "snapshot_folder=",
     ] {
@@ -153,6 +156,9 @@ fn a_second_open_must_agree_in_whatever_units_it_uses() {
         "segment_rows=5",
         "compact_threshold=5",
         "snapshot_interval=1h",
+        "query_cache_enabled=off",
+        "isolation=serializable",
+        "statement_timeout=1s",
     ] {
         let name = other.split('=').next().unwrap();
         let message = refusal(at(folder.path(), other), Options::new());

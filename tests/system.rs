@@ -1,1 +1,6 @@
-//! `information_schema`, SHOW, DESCRIBE and PRAGMA.
+//! The catalog and the settings, as SQL shows them.
+
+mod create;
+mod pragma;
+
+crate::scripts::scripts!("system": information_schema show);

@@ -26,7 +26,7 @@ impl Engine {
 
     /// How the last scheduled snapshot of this engine went.
     pub fn last_scheduled_snapshot(&self) -> Option<Result<PathBuf>> {
-        self.schedule.as_ref()?.last.lock().clone()
+        self.schedule.last.lock().clone()
     }
 }
 
@@ -44,6 +44,8 @@ fn write(shared: &Shared, frozen: &Frozen, path: &Path) -> Result<Version> {
 
 /// The thread that takes scheduled snapshots.
 pub(crate) struct Schedule {
+    /// A database in memory has none, unless it names a folder.
+    series: Option<Arc<Series>>,
     /// Dropping the sender wakes the thread to end.
     thread: Mutex<Option<(flume::Sender<()>, JoinHandle<()>)>>,
     last: Arc<Mutex<Option<Result<PathBuf>>>>,
@@ -52,25 +54,29 @@ pub(crate) struct Schedule {
 struct Scheduler {
     shared: Arc<Shared>,
     checkpointer: ActorRef<Checkpointer>,
-    series: Series,
+    series: Arc<Series>,
     interval: Duration,
     last: Arc<Mutex<Option<Result<PathBuf>>>>,
 }
 
 impl Schedule {
-    pub fn start(
-        shared: Arc<Shared>,
-        checkpointer: ActorRef<Checkpointer>,
-        series: Series,
-        interval: Duration,
-    ) -> Result<Self> {
-        let (last, (stop, stopped)) = (Arc::default(), flume::bounded(0));
-        let scheduler =
-            Scheduler { shared, checkpointer, series, interval, last: Arc::clone(&last) };
+    pub fn new(series: Option<Series>) -> Self {
+        Self { series: series.map(Arc::new), thread: Mutex::default(), last: Arc::default() }
+    }
+
+    /// Starts the thread, if the settings ask for snapshots.
+    pub fn start(&self, shared: &Arc<Shared>, checkpointer: &ActorRef<Checkpointer>) -> Result<()> {
+        let interval = shared.tuning.borrow().snapshot_interval;
+        let Some((series, interval)) = self.series.clone().zip(interval) else { return Ok(()) };
+        let (shared, checkpointer, last) =
+            (shared.clone(), checkpointer.clone(), self.last.clone());
+        let scheduler = Scheduler { shared, checkpointer, series, interval, last };
+        let (stop, stopped) = flume::bounded(0);
         let thread = thread::Builder::new().name("freshet-snapshots".into());
         let thread = thread.spawn(move || scheduler.run(&stopped));
         let thread = thread.map_err(|cause| error!(Io, "cannot start a thread: {cause}"))?;
-        Ok(Self { thread: Some((stop, thread)).into(), last })
+        *self.thread.lock() = Some((stop, thread));
+        Ok(())
     }
 
     /// Lets a snapshot that is under way finish, and begins no other.
@@ -111,6 +117,7 @@ impl Scheduler {
         let Self { shared, series, .. } = self;
         let path = series.next(shared.settings.clock.now())?;
         *saved = write(shared, &block_on(freeze(shared, &self.checkpointer))?, &path)?;
-        series.prune(shared.settings.keep_snapshots).map(|()| path)
+        let kept = shared.tuning.borrow().keep_snapshots;
+        series.prune(kept).map(|()| path)
     }
 }

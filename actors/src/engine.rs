@@ -10,6 +10,7 @@ use freshet_storage::store::{Store, WriteSet};
 use freshet_storage::{Error, ErrorKind, MutationRecorder, Result, Version, bail, error};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
+use tokio::sync::watch;
 
 use crate::access::Lock;
 use crate::backup::Schedule;
@@ -18,9 +19,10 @@ use crate::checkpoint::{Checkpoint, Checkpointer, Finish};
 use crate::figures::Figures;
 use crate::open::{self, Loaded};
 use crate::router::Router;
+use crate::settings::Tuning;
 use crate::shared::{Shared, closed};
 use crate::supervise::{Threaded, prepare, request};
-use crate::wal::Wal;
+use crate::wal::{Resync, Wal};
 use crate::writer::{Propose, Verdict, Writer};
 use crate::{Access, RecorderId, Recovery, Settings, block_on, in_recorder, timers};
 
@@ -38,7 +40,7 @@ pub struct Engine {
     pub(crate) wal: Threaded<Wal>,
     pub(crate) checkpointer: Threaded<Checkpointer>,
     pub(crate) producer: Threaded<Producer>,
-    pub(crate) schedule: Option<Schedule>,
+    pub(crate) schedule: Schedule,
     recovery: Recovery,
     /// Taken by the first close.
     life: Mutex<Option<Life>>,
@@ -102,6 +104,7 @@ impl Engine {
         figures.recovery_cut_bytes.increment(tail.cut.as_ref().map_or(0, |cut| cut.bytes));
         let (recorders, fault, poisoned, wal_full, running) = Default::default();
         let shared = Arc::new(Shared {
+            tuning: watch::Sender::new(Tuning::of(&settings)),
             settings,
             store,
             feeds,
@@ -156,14 +159,14 @@ impl Engine {
         let writer = Writer { shared: shared.clone(), sequencer, wal: wal.actor.clone() };
         let writer = Threaded::spawn("Writer", &shared, prepare(MAILBOX_SIZE), writer)?;
 
-        let mut engine = Self {
+        let engine = Self {
             shared,
             leases: Leases::default(),
             writer,
             wal,
             checkpointer,
             producer,
-            schedule: None,
+            schedule: Schedule::new(series),
             recovery,
             life: Some(life).into(),
         };
@@ -172,10 +175,7 @@ impl Engine {
             engine.producer.actor.clone(),
             engine.checkpointer.actor.clone(),
         );
-        if let Some((series, interval)) = series.zip(engine.settings().snapshot_interval) {
-            let (shared, checkpointer) = (engine.shared.clone(), engine.checkpointer.actor.clone());
-            engine.schedule = Some(Schedule::start(shared, checkpointer, series, interval)?);
-        }
+        engine.schedule.start(&engine.shared, &engine.checkpointer.actor)?;
         Ok(engine)
     }
 
@@ -187,6 +187,34 @@ impl Engine {
     /// What it was opened with.
     pub fn settings(&self) -> &Settings {
         &self.shared.settings
+    }
+
+    /// What it runs with now.
+    pub fn current_settings(&self) -> Settings {
+        self.shared.tuning.borrow().over(self.shared.settings.clone())
+    }
+
+    /// Changes those of its settings that can change while it runs. If `change` fails, none does.
+    ///
+    /// It waits for a scheduled snapshot that is under way, if their interval changes.
+    pub fn tune(&self, change: impl FnOnce(&mut Settings) -> Result<()>) -> Result<()> {
+        check_outside_recorder()?;
+        // This keeps out a close, and any other change.
+        let _life = self.life.lock();
+        self.shared.check_running()?;
+        let mut settings = self.current_settings();
+        change(&mut settings)?;
+        let before = self.shared.tuning.send_replace(Tuning::of(&settings));
+        if before.snapshot_interval != settings.snapshot_interval {
+            self.schedule.stop();
+            self.schedule.start(&self.shared, &self.checkpointer.actor)?;
+        }
+        Ok(())
+    }
+
+    /// Makes every commit durable that has been acknowledged, whatever `sync` was at the time.
+    pub async fn sync(&self) -> Result<()> {
+        request(&self.shared, &self.wal.actor, Resync).await
     }
 
     /// What opening it had to do.
@@ -282,11 +310,11 @@ impl Engine {
         check_outside_recorder()?;
         let mut life = self.life.lock();
         let Some(Life { flows, .. }) = &*life else { return Ok(()) };
-        self.schedule.iter().for_each(Schedule::stop);
+        self.schedule.stop();
         self.writer.stop();
-        let Settings { folder, checkpoint_on_close, .. } = &self.shared.settings;
+        let Settings { folder, checkpoint_on_close, .. } = self.current_settings();
         let checkpoint =
-            (*checkpoint_on_close && folder.is_some() && self.shared.check_running().is_ok())
+            (checkpoint_on_close && folder.is_some() && self.shared.check_running().is_ok())
                 .then(|| block_on(request(&self.shared, &self.checkpointer.actor, Finish))?);
         let checkpointer = self.checkpointer.stop();
         if let Some(Err(cause)) = self.wal.stop().map(|wal| block_on(self.enter(wal.close()))) {

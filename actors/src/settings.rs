@@ -1,11 +1,11 @@
-//! What a database is opened with.
+//! What a database is opened with, and the part of that which can change while it is open.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use freshet_storage::disk::{Folder, Vfs, random_id};
-use freshet_storage::{Clock, Memory, Result, SegmentSettings, SystemClock};
+use freshet_storage::{Clock, Isolation, Memory, Result, SegmentSettings, SystemClock};
 
 /// When a commit is acknowledged, and so what a crash can take back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,10 +58,52 @@ pub struct Settings {
     pub snapshot_folder: Option<PathBuf>,
     /// How many of them are kept.
     pub keep_snapshots: usize,
+    /// Whether the results of queries are cached.
+    pub query_cache_enabled: bool,
+    /// The level of a transaction that names none.
+    pub isolation: Isolation,
+    /// How long a statement may run. Zero is no limit.
+    pub statement_timeout: Duration,
     /// The time of day.
     pub clock: Arc<dyn Clock>,
     /// The file system.
     pub vfs: Arc<dyn Vfs>,
+}
+
+/// The settings that the actors read, and that can change while they run.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Tuning {
+    pub sync: SyncMode,
+    pub sync_interval: Duration,
+    pub checkpoint_interval: Duration,
+    pub checkpoint_on_close: bool,
+    pub snapshot_interval: Option<Duration>,
+    pub keep_snapshots: usize,
+}
+
+impl Tuning {
+    pub fn of(settings: &Settings) -> Self {
+        Self {
+            sync: settings.sync,
+            sync_interval: settings.sync_interval,
+            checkpoint_interval: settings.checkpoint_interval,
+            checkpoint_on_close: settings.checkpoint_on_close,
+            snapshot_interval: settings.snapshot_interval,
+            keep_snapshots: settings.keep_snapshots,
+        }
+    }
+
+    pub fn over(self, settings: Settings) -> Settings {
+        Settings {
+            sync: self.sync,
+            sync_interval: self.sync_interval,
+            checkpoint_interval: self.checkpoint_interval,
+            checkpoint_on_close: self.checkpoint_on_close,
+            snapshot_interval: self.snapshot_interval,
+            keep_snapshots: self.keep_snapshots,
+            ..settings
+        }
+    }
 }
 
 impl Settings {
@@ -84,6 +126,9 @@ impl Settings {
             segments: SegmentSettings::default(),
             snapshot_interval: None,
             keep_snapshots: 3,
+            query_cache_enabled: true,
+            isolation: Isolation::default(),
+            statement_timeout: Duration::ZERO,
             clock: Arc::new(SystemClock),
             vfs,
         }

@@ -8,14 +8,18 @@ use freshet_storage::{Error, Result, Version, error};
 use futures::future::{Either, select};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tokio::sync::watch;
 
 use crate::Settings;
 use crate::cdc::Feeds;
 use crate::figures::Figures;
 use crate::recorders::Recorders;
+use crate::settings::Tuning;
 
 pub(crate) struct Shared {
+    /// As it was opened. Those that can change are read from `tuning`.
     pub settings: Settings,
+    pub tuning: watch::Sender<Tuning>,
     pub store: Arc<Store>,
     pub feeds: Feeds,
     pub recorders: Recorders,

@@ -6,10 +6,12 @@ use std::time::Duration;
 use freshet_storage::Result;
 use freshet_storage::store::Relation;
 use kameo::actor::ActorRef;
-use tokio::time::sleep;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
 
 use crate::cdc::{MeasureLag, Producer};
 use crate::checkpoint::{Checkpoint, Checkpointer, hint_if_crowded};
+use crate::settings::Tuning;
 use crate::shared::Shared;
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(250);
@@ -20,14 +22,22 @@ pub(crate) fn start(
     checkpointer: ActorRef<Checkpointer>,
 ) {
     shared.runtime.spawn(upkeep(shared.clone(), producer, checkpointer.clone()));
-    let interval = shared.settings.checkpoint_interval;
-    if shared.settings.folder.is_some() && !interval.is_zero() {
-        shared.runtime.spawn(async move {
-            loop {
-                sleep(interval).await;
-                _ = checkpointer.tell(Checkpoint(None)).try_send();
-            }
-        });
+    if shared.settings.folder.is_some() {
+        shared.runtime.spawn(checkpoints(shared.tuning.subscribe(), checkpointer));
+    }
+}
+
+/// Asks for a checkpoint after each interval. A new interval counts from when it is set.
+async fn checkpoints(mut tuning: watch::Receiver<Tuning>, checkpointer: ActorRef<Checkpointer>) {
+    loop {
+        let interval = tuning.borrow().checkpoint_interval;
+        let changed = tuning.wait_for(|tuning| tuning.checkpoint_interval != interval);
+        let wait = if interval.is_zero() { Duration::MAX } else { interval };
+        match timeout(wait, changed).await {
+            Ok(Ok(_)) => {}
+            Ok(Err(_closed)) => return,
+            Err(_elapsed) => _ = checkpointer.tell(Checkpoint(None)).try_send(),
+        }
     }
 }
 

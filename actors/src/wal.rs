@@ -22,6 +22,7 @@ use crate::SyncMode;
 use crate::cdc::Producer;
 use crate::checkpoint::{Checkpointer, hint_if_crowded, hint_if_due};
 use crate::router::{Captures, Router};
+use crate::settings::Tuning;
 use crate::shared::Shared;
 use crate::supervise::starts_as_given;
 use crate::writer::Verdict;
@@ -52,6 +53,9 @@ pub(crate) struct Append {
 
 /// Makes everything published durable.
 pub(crate) struct SyncLog;
+
+/// The same, with a reply. It follows every group that was completed under earlier settings.
+pub(crate) struct Resync(pub flume::Sender<()>);
 
 /// Begins a checkpoint at the latest version. The log is synced and cut there, and each flow is
 /// asked for its state there.
@@ -93,7 +97,8 @@ impl Wal {
         let Some(last) = self.group.last().map(|append| append.applied.edition()) else {
             return Ok(());
         };
-        let (version, mode) = (last.version, self.shared.settings.sync);
+        let Tuning { sync: mode, sync_interval, .. } = *self.shared.tuning.borrow();
+        let version = last.version;
         let durable = self.log.is_none()
             || mode == SyncMode::Full
             || self.sync_due.is_some_and(|due| due <= Instant::now());
@@ -101,7 +106,7 @@ impl Wal {
             self.sync_log()?;
         } else {
             self.log.as_mut().map_or(Ok(()), LogWriter::flush)?;
-            let due = || Instant::now() + self.shared.settings.sync_interval;
+            let due = || Instant::now() + sync_interval;
             self.sync_due = self.sync_due.or((mode == SyncMode::Normal).then(due));
         }
 
@@ -216,6 +221,14 @@ impl Message<SyncLog> for Wal {
 
     async fn handle(&mut self, _: SyncLog, _: &mut Context<Self, Result<()>>) -> Result<()> {
         self.sync().await
+    }
+}
+
+impl Message<Resync> for Wal {
+    type Reply = Result<()>;
+
+    async fn handle(&mut self, resync: Resync, _: &mut Context<Self, Result<()>>) -> Result<()> {
+        self.sync().await.map(|()| _ = resync.0.send(()))
     }
 }
 

@@ -5,18 +5,37 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use freshet_actors::SyncMode;
-use freshet_storage::{Checksum, Compression, Error, Result, error};
+use freshet_storage::data::Value;
+use freshet_storage::{Checksum, Compression, Error, Isolation, Result, error};
 
 const DAY: Duration = Duration::from_secs(86_400);
+pub(super) const MILLISECOND: Duration = Duration::from_millis(1);
+/// Each mode's place here is its number.
+pub(super) const SYNC_MODES: [(&str, SyncMode); 3] =
+    [("none", SyncMode::None), ("normal", SyncMode::Normal), ("full", SyncMode::Full)];
+/// A level is shown under its first name.
+const LEVELS: [(&str, Isolation); 5] = [
+    ("read_committed", Isolation::ReadCommitted),
+    ("snapshot", Isolation::Snapshot),
+    ("serializable", Isolation::Serializable),
+    ("read_uncommitted", Isolation::ReadCommitted),
+    ("repeatable_read", Isolation::Snapshot),
+];
 
 pub(super) struct Form<T> {
     /// Completes "the option … takes".
     takes: &'static str,
     read: fn(&str) -> Option<T>,
     allows: fn(&T) -> bool,
+    /// What PRAGMA gives. As text, it reads as the same value.
+    show: fn(T) -> Value,
 }
 
-impl<T: Debug> Form<T> {
+impl<T: Debug + Default> Form<T> {
+    pub fn show(&self, value: Option<T>) -> Value {
+        (self.show)(value.unwrap_or_default())
+    }
+
     pub fn parse(&self, option: &str, text: &str) -> Result<T> {
         (self.read)(text).filter(self.allows).ok_or_else(|| self.refuse(option, text))
     }
@@ -31,18 +50,28 @@ impl<T: Debug> Form<T> {
 }
 
 pub(super) const SYNC_MODE: Form<SyncMode> = Form {
-    takes: "none, normal or full",
+    takes: "none, normal or full, or 0, 1 or 2",
     read: |text| {
-        word(
-            text,
-            [("none", SyncMode::None), ("normal", SyncMode::Normal), ("full", SyncMode::Full)],
-        )
+        let numbered = || Some(SYNC_MODES.get(text.parse::<usize>().ok()?)?.1);
+        word(text, SYNC_MODES).or(word(text, [("off", SyncMode::None)])).or_else(numbered)
     },
     allows: |_| true,
+    show: |mode| name_of(mode, SYNC_MODES),
 };
-pub(super) const SWITCH: Form<bool> = Form { takes: "on or off", read: switch, allows: |_| true };
-pub(super) const CHECKSUM: Form<Checksum> =
-    Form { takes: "crc32c, xxh3 or shake256", read: |text| text.parse().ok(), allows: |_| true };
+pub(super) const ISOLATION: Form<Isolation> = Form {
+    takes: "read_committed, snapshot or serializable",
+    read: |text| word(&text.replace(' ', "_"), LEVELS),
+    allows: |_| true,
+    show: |level| name_of(level, LEVELS),
+};
+pub(super) const SWITCH: Form<bool> =
+    Form { takes: "on or off", read: switch, allows: |_| true, show: Value::Boolean };
+pub(super) const CHECKSUM: Form<Checksum> = Form {
+    takes: "crc32c, xxh3 or shake256",
+    read: |text| text.parse().ok(),
+    allows: |_| true,
+    show: variant,
+};
 pub(super) const COMPRESSION: Form<Compression> = Form {
     takes: "none, lz4 or zstd",
     read: |text| match switch(text) {
@@ -50,53 +79,95 @@ pub(super) const COMPRESSION: Form<Compression> = Form {
         None => text.parse().ok(),
     },
     allows: |_| true,
+    show: variant,
 };
 pub(super) const DURATION: Form<Duration> = Form {
     takes: "a duration, such as 250ms, 90s, 15m, 12h or 7d",
     read: duration,
     allows: |_| true,
+    show: |duration| in_units(duration, Duration::from_secs(1)),
 };
 pub(super) const INTERVAL: Form<Duration> = Form {
     takes: "a duration from 1ms to 365d, such as 90s, 15m or 12h",
-    read: duration,
-    allows: |interval| (Duration::from_millis(1)..=365 * DAY).contains(interval),
+    allows: |interval| (MILLISECOND..=365 * DAY).contains(interval),
+    ..DURATION
 };
-pub(super) const SIZE: Form<u64> =
-    Form { takes: "a size, such as 4096, 64KB, 16MB or 2GB", read: size, allows: |_| true };
+pub(super) const SCHEDULE: Form<Duration> = Form {
+    takes: "0, or a duration from 1ms to 365d, such as 90s, 15m or 12h",
+    allows: |interval| interval.is_zero() || (INTERVAL.allows)(interval),
+    ..DURATION
+};
+/// As in PostgreSQL, a bare number counts milliseconds.
+pub(super) const TIMEOUT: Form<Duration> = Form {
+    takes: "0, or a duration from 1ms to 365d, such as 250ms or 30s",
+    read: |text| duration(&format!("{text}ms")).or_else(|| duration(text)),
+    show: |duration| in_units(duration, MILLISECOND),
+    ..SCHEDULE
+};
+pub(super) const SIZE: Form<u64> = Form {
+    takes: "a size, such as 4096, 64KB, 16MB or 2GB",
+    read: size,
+    allows: |_| true,
+    show: number,
+};
 pub(super) const FILE_SIZE: Form<u64> = Form {
     takes: "a size above 0, such as 4096, 64KB, 16MB or 2GB",
-    read: size,
     allows: |&bytes| bytes > 0,
+    ..SIZE
 };
 pub(super) const MEMORY: Form<usize> = Form {
     takes: "a size of at least 1MB, as a whole number of KB, MB or GB, such as 128MB",
     read: |text| size(text)?.try_into().ok(),
     allows: |&bytes| bytes >= 1 << 20,
+    show: number,
+};
+pub(super) const COUNT: Form<usize> = Form {
+    takes: "a number above 0",
+    read: |text| text.parse().ok(),
+    allows: |&count| count > 0,
+    show: number,
 };
 pub(super) const SEGMENT_ROWS: Form<usize> = Form {
     takes: "a number from 1 to 1048576",
-    read: |text| text.parse().ok(),
     allows: |rows| (1..=1 << 20).contains(rows),
+    ..COUNT
 };
-pub(super) const MERGE_COUNT: Form<usize> = Form {
-    takes: "a number from 2 to 64",
-    read: |text| text.parse().ok(),
-    allows: |count| (2..=64).contains(count),
-};
-pub(super) const COUNT: Form<usize> =
-    Form { takes: "a number above 0", read: |text| text.parse().ok(), allows: |&count| count > 0 };
+pub(super) const MERGE_COUNT: Form<usize> =
+    Form { takes: "a number from 2 to 64", allows: |count| (2..=64).contains(count), ..COUNT };
 pub(super) const PATH: Form<PathBuf> = Form {
     takes: "a folder",
     read: |text| Some(text.into()),
     allows: |path| !path.as_os_str().is_empty(),
+    show: |path| Some(path.display().to_string()).filter(|path| !path.is_empty()).into(),
 };
+
+fn name_of<T: PartialEq, const N: usize>(value: T, words: [(&str, T); N]) -> Value {
+    words.into_iter().find(|(_, named)| *named == value).map(|(word, _)| word).into()
+}
+
+fn variant(value: impl Debug) -> Value {
+    format!("{value:?}").to_lowercase().into()
+}
+
+fn number(number: impl TryInto<i64>) -> Value {
+    number.try_into().unwrap_or(i64::MAX).into()
+}
+
+/// An INTEGER if the number of units is whole, and otherwise a FLOAT.
+pub(super) fn in_units(duration: Duration, unit: Duration) -> Value {
+    match duration.as_nanos() % unit.as_nanos() {
+        0 => number(duration.as_nanos() / unit.as_nanos()),
+        _ => duration.div_duration_f64(unit).into(),
+    }
+}
 
 fn word<T, const N: usize>(text: &str, words: [(&str, T); N]) -> Option<T> {
     words.into_iter().find(|(word, _)| word.eq_ignore_ascii_case(text)).map(|(_, value)| value)
 }
 
-fn switch(text: &str) -> Option<bool> {
-    word(text, [("on", true), ("off", false)])
+pub(crate) fn switch(text: &str) -> Option<bool> {
+    let on = [("on", true), ("true", true), ("yes", true), ("1", true)];
+    word(text, on).or(word(text, [("off", false), ("false", false), ("no", false), ("0", false)]))
 }
 
 /// A number, and the unit after it.

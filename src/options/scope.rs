@@ -27,3 +27,14 @@ impl Scope {
         bail!(InvalidArgument, "the option {option} has no effect {place}. Leave it out")
     }
 }
+
+/// Refuses scheduled snapshots that have nowhere to go.
+pub(super) fn check_schedule(settings: &Settings) -> Result<()> {
+    if settings.snapshot_interval.is_some() && settings.snapshot_folder.is_none() {
+        bail!(
+            InvalidArgument,
+            "a database in memory needs a snapshot_folder for its snapshots. Open it with that option"
+        );
+    }
+    Ok(())
+}

@@ -39,6 +39,9 @@ pub async fn execute(
     {
         return Ok(outcome);
     }
+    if let Some(result) = cache.recall(statement, arguments, workspace) {
+        return Ok(Outcome::Rows(result));
+    }
     let deep = is_deep(statement, workspace);
     let planned = stack::poll(
         deep,

@@ -1,35 +1,74 @@
-//! The catalog as rows: `information_schema`, SHOW and DESCRIBE.
+//! The catalog as rows: `information_schema`, SHOW, DESCRIBE, and SQLite's PRAGMAs for the same.
+//!
+//! Nothing is stored. Each listing is made from the catalog that its statement sees, so it has a
+//! transaction's own DDL, and it changes only when the catalog does.
+
+mod constraints;
+mod create;
+mod listing;
+mod relations;
+mod renamed;
+mod show;
+mod sqlite;
 
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use freshet_storage::store::{Catalog, Workspace};
-use freshet_storage::{Name, Result, bail};
+use freshet_storage::store::Catalog;
+use freshet_storage::{Definition, Name, Result, bail};
 
-use crate::ResultSet;
-use crate::plan::Context;
-use crate::text::Tokens;
+use self::listing::Listing;
+pub(crate) use self::show::Show;
+pub(crate) use self::sqlite::LISTINGS;
 
-/// A SHOW or a DESCRIBE.
-pub(crate) struct Show {}
+/// What every database is called in `information_schema`.
+const CATALOG: &str = "freshet";
+const INFORMATION_SCHEMA: &str = "information_schema";
 
-impl Show {
-    /// The statement, if it is one.
-    pub fn parse(_tokens: &Tokens) -> Result<Option<Self>> {
-        Ok(None)
-    }
+type Lister = fn(&Catalog) -> Result<Listing>;
 
-    pub async fn run(&self, _: &Workspace<'_>, _: Context<'_>) -> Result<ResultSet> {
-        bail!(Unsupported, "SHOW is not supported")
-    }
-}
+const TABLES: [(&str, Lister); 10] = [
+    ("schemata", relations::schemata),
+    ("tables", relations::tables),
+    ("columns", relations::columns),
+    ("views", relations::views),
+    ("indexes", relations::indexes),
+    ("table_constraints", constraints::table_constraints),
+    ("key_column_usage", constraints::key_column_usage),
+    ("referential_constraints", constraints::referential_constraints),
+    ("check_constraints", constraints::check_constraints),
+    ("constraint_column_usage", constraints::constraint_column_usage),
+];
 
 /// Whether a schema is the system's, so that nothing can be created in it.
 pub(crate) fn is_system(schema: &str) -> bool {
-    ["information_schema", "pg_catalog"].contains(&schema)
+    [INFORMATION_SCHEMA, "pg_catalog"].contains(&schema)
 }
 
 /// A table in one of the system's schemas.
-pub(crate) fn table(name: &Name, _catalog: &Catalog) -> Result<Arc<dyn TableProvider>> {
-    bail!(UndefinedTable, "no table or view is named \"{name}\"")
+pub(crate) fn table(name: &Name, catalog: &Catalog) -> Result<Arc<dyn TableProvider>> {
+    listing(name, catalog)?.into_table()
+}
+
+fn listing(name: &Name, catalog: &Catalog) -> Result<Listing> {
+    match TABLES.iter().find(|(known, _)| *known == name.bare()) {
+        Some((_, list)) if name.schema() == INFORMATION_SCHEMA => list(catalog),
+        _ => bail!(
+            UndefinedTable,
+            "no table or view is named \"{name}\". {INFORMATION_SCHEMA} has {}",
+            TABLES.map(|(name, _)| name).join(", ")
+        ),
+    }
+}
+
+/// Every table and view, by schema and then by name.
+fn definitions(catalog: &Catalog) -> impl Iterator<Item = &Definition> {
+    let mut all: Vec<_> = catalog.relations().map(|relation| &*relation.definition).collect();
+    all.sort_by_key(|relation| (relation.name.schema(), relation.name.bare()));
+    all.into_iter()
+}
+
+/// The standard's form of a BOOLEAN.
+fn yes_or_no(truth: bool) -> &'static str {
+    if truth { "YES" } else { "NO" }
 }
