@@ -4,6 +4,7 @@ mod files;
 mod lookups;
 mod model;
 mod plans;
+mod readers;
 
 crate::scripts::scripts!("indexes": altered kinds views);
 

@@ -152,7 +152,7 @@ fn explain_shows_the_columns_and_conditions_of_each_scan() {
 }
 
 /// For each type, values on the edges of its order, and other constants to compare them with.
-const EDGES: [(&str, &str, &str); 11] = [
+pub const EDGES: [(&str, &str, &str); 11] = [
     ("INTEGER", "-9223372036854775808; -1; 0; 9223372036854775807", "0.5; '0'"),
     ("FLOAT", "'-Infinity'; '-0'; 0; 0.1; 'Infinity'; 'NaN'", "1; 0.1"),
     ("DECIMAL(6, 2)", "-1.5; 0; 1.5; 9999.99", "1.499; 1.505; 1; 100000"),

@@ -169,3 +169,17 @@ fn a_join_with_few_keys_looks_them_up() {
         assert_eq!(query(&db, &format!("SELECT {sql}")), answer, "{sql}");
     }
 }
+
+#[test]
+fn a_write_finds_its_rows_as_a_query_does() {
+    let (db, _folder) = table("CREATE INDEX by_kind ON t (kind)");
+    for sql in [
+        "UPDATE t SET kind = kind + 1 WHERE kind = 3",
+        "WITH unused AS (SELECT 1) DELETE FROM t WHERE kind = 3",
+        "INSERT INTO t SELECT -id, mixed, kind, name FROM t WHERE kind = 3",
+    ] {
+        assert!(scan(&db, &format!("EXPLAIN {sql}")).contains("INDEX by_kind (kind = 3)"), "{sql}");
+        assert_eq!(crate::sqlstate(db.query(&format!("EXPLAIN ANALYZE {sql}"), ())), "0A000");
+    }
+    assert_eq!(query(&db, "SELECT count(*), max(id) FROM t WHERE kind = 3"), ["(200, 19937)"]);
+}

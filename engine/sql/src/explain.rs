@@ -10,7 +10,7 @@ use crate::plan::{Context, Planner};
 use crate::point::{self, PointPlan};
 use crate::query::Query;
 use crate::text::ident;
-use crate::{Outcome, ResultSet};
+use crate::{Outcome, ResultSet, dml};
 
 /// Whether the options in `EXPLAIN (...)` ask for ANALYZE, which is the only one.
 pub(crate) fn asks_to_analyze(options: &[ast::UtilityOption]) -> Result<bool> {
@@ -32,13 +32,12 @@ pub(crate) async fn explain(
     workspace: &mut Workspace<'_>,
     context: Context<'_>,
 ) -> Result<ResultSet> {
-    if analyze && !matches!(tree, ast::Statement::Query(_)) {
+    if analyze && dml::is_write(&tree) {
         bail!(Unsupported, "EXPLAIN ANALYZE takes a query, and no write");
     }
-    let text = match (by_key(&tree, analyze, workspace, context).await?, tree) {
-        (Some(text), _) => text,
-        (None, ast::Statement::Query(tree)) => planned(*tree, analyze, workspace, context).await?,
-        (None, _) => bail!(Unsupported, "EXPLAIN takes a query, or a write by key"),
+    let text = match by_key(&tree, analyze, workspace, context).await? {
+        Some(text) => text,
+        None => planned(tree, analyze, workspace, context).await?,
     };
     ResultSet::of_values(Column::new(0, "QUERY PLAN", SqlType::Text), text.lines().map(Into::into))
 }
@@ -63,13 +62,21 @@ async fn by_key(
     Ok(Some(format!("{plan}\nRows: {rows}")))
 }
 
+/// The plan of a query, or of the one that gives a write its rows.
 async fn planned(
-    tree: ast::Query,
+    tree: ast::Statement,
     analyze: bool,
     workspace: &Workspace<'_>,
     context: Context<'_>,
 ) -> Result<String> {
-    let plan = Planner::for_statement(workspace, context).plan(tree)?;
+    let plan = match tree {
+        _ if dml::is_write(&tree) => match dml::rows_plan(tree, workspace, context)? {
+            Some(plan) => plan,
+            None => return Ok("Insert of VALUES".into()),
+        },
+        ast::Statement::Query(tree) => Planner::for_statement(workspace, context).plan(*tree)?,
+        _ => bail!(Unsupported, "EXPLAIN takes SELECT, INSERT, UPDATE or DELETE"),
+    };
     let query = Query::new(&plan, workspace).await?;
     if !analyze {
         return Ok(query.describe());

@@ -58,8 +58,9 @@ struct Turns {
     sealing: Mutex<()>,
     /// Held while segments are being replaced. It has the first slots of those found damaged.
     replacing: Mutex<Vec<Slot>>,
-    /// Held while the tail's new rows are being sorted for an index.
-    sorting: Mutex<()>,
+    /// One is held while the tail's new rows are being sorted for an index. Its first column
+    /// chooses, so that a commit's checks seldom wait for a query's other index.
+    sorting: [Mutex<()>; 16],
 }
 
 struct State {

@@ -60,7 +60,8 @@ impl Recent {
 impl Table {
     /// Adds the entries of all the rows that the tail has now, unless it is sealed meanwhile.
     pub(super) fn sort_tail(&self, order: &Order) -> Result<()> {
-        let _turn = self.turns.sorting.lock();
+        let (turns, first) = (&self.turns.sorting, order.columns().first());
+        let _turn = turns[first.map_or(0, |column| column.id.0 as usize) % turns.len()].lock();
         let state = self.state.read();
         let (start, end) = (state.sealed.end, state.tail.end());
         let held = state.tail.recent.get(order).cloned();
