@@ -6,7 +6,7 @@ mod model;
 mod plans;
 mod readers;
 
-crate::scripts::scripts!("indexes": altered kinds views);
+crate::scripts::scripts!("indexes": altered kinds points views);
 
 /// The line of the one scan in the answer to an EXPLAIN.
 #[track_caller]

@@ -175,7 +175,7 @@ fn neither_the_keys_of_a_table_nor_those_of_a_transaction_need_fit_in_memory() {
     let mut transaction = db.begin().unwrap();
     transaction.execute(&insert(4000), ()).unwrap();
     for id in ["17", "4017"] {
-        let sql = format!("SELECT id FROM t WHERE name = {}", name(id));
+        let sql = format!("SELECT id FROM t WHERE name IN ({}, '')", name(id));
         assert_eq!(crate::lines(transaction.query(&sql, ())), [format!("({id})")]);
         let plan = crate::lines(transaction.query(&format!("EXPLAIN ANALYZE {sql}"), ()));
         assert!(plan.concat().contains("index entries: 1 read"), "{plan:?}");
