@@ -3,6 +3,8 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use freshet_storage::data::{Key, Zeros};
+use freshetdb::{Result, Row};
 use tempfile::tempdir;
 
 use super::scan;
@@ -29,10 +31,13 @@ fn an_index_agrees_with_a_scan_on_the_edges_of_each_type() {
         let tests = tests.flat_map(|(value, ops)| ops.map(|op| format!("AND v {op} {value}")));
         for rest in tests.chain(["ORDER BY v LIMIT 4".into(), "ORDER BY v DESC LIMIT 4".into()]) {
             let [indexed, scanned] = ["t", "plain"].map(|table| {
-                query(
-                    &db,
-                    &format!("SELECT v::text FROM (SELECT v FROM {table} WHERE k = 1 {rest}) s"),
-                )
+                let sql = format!("SELECT v FROM {table} WHERE k = 1 {rest}");
+                // Either of two equal values may be among the first.
+                let rows = db.query(&sql, ()).unwrap();
+                let key = |row: Result<Row>| Key::of(&row.unwrap().values(), Zeros::Equal);
+                let mut keys = Vec::from_iter(rows.map(key));
+                keys.sort();
+                keys
             });
             assert_eq!(indexed, scanned, "{sql_type}: {rest}");
         }
