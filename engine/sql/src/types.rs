@@ -18,7 +18,7 @@ pub(crate) fn sql_type(name: &ast::DataType) -> Result<SqlType> {
     let is_named = |name, wanted| simple_name(name).is_ok_and(|name| name == wanted);
     let narrow = |digits: i128| digits.try_into().unwrap_or(u8::MAX);
     Ok(match name {
-        SmallInt(_) | Int(_) | Integer(_) | BigInt(_) | Int2(_) | Int4(_) | Int8(_) => {
+        TinyInt(_) | SmallInt(_) | MediumInt(_) | Int(_) | Integer(_) | BigInt(_) | Int2(_) | Int4(_) | Int8(_) => {
             SqlType::Integer
         }
         Float(_) | Real | Double(_) | DoublePrecision | Float4 | Float8 => SqlType::Float,
@@ -33,14 +33,15 @@ pub(crate) fn sql_type(name: &ast::DataType) -> Result<SqlType> {
         Text | Varchar(_) | CharacterVarying(_) | CharVarying(_) | Char(_) | Character(_) => {
             SqlType::Text
         }
+        String(None) | Nvarchar(_) | Clob(None) | TinyText | MediumText | LongText => SqlType::Text,
         Bytes(None) | Bytea | Blob(None) => SqlType::Bytes,
         Uuid => SqlType::Uuid,
         JSON | JSONB => SqlType::Json,
-        Timestamp(None | Some(6), TimezoneInfo::None | WithoutTimeZone) => SqlType::Timestamp,
-        Timestamp(None | Some(6), Tz | WithTimeZone) => SqlType::TimestampTz,
+        Timestamp(_, TimezoneInfo::None | WithoutTimeZone) | Datetime(_) => SqlType::Timestamp,
+        Timestamp(_, Tz | WithTimeZone) => SqlType::TimestampTz,
         Date => SqlType::Date,
-        Time(None | Some(6), TimezoneInfo::None | WithoutTimeZone) => SqlType::Time,
-        Interval { fields: None, precision: None | Some(6) } => SqlType::Interval,
+        Time(_, TimezoneInfo::None | WithoutTimeZone) => SqlType::Time,
+        Interval { fields: None, .. } => SqlType::Interval,
         Custom(name, details) if is_named(name, "geometry") && details.is_empty() => {
             SqlType::Geometry
         }
@@ -52,8 +53,9 @@ pub(crate) fn sql_type(name: &ast::DataType) -> Result<SqlType> {
         Array(
             ArrayElemTypeDef::SquareBracket(element, _) | ArrayElemTypeDef::Qualified(element, _),
         ) => {
-            if max_chars(element).is_some() {
-                bail!(Unsupported, "an array of {element} is not supported. Use TEXT[]");
+            if is_limited(element) {
+                let plain = sql_type(element)?;
+                bail!(Unsupported, "an array of {element} is not supported. Use {plain}[]");
             }
             sql_type(element)?.array()?
         }
@@ -103,6 +105,7 @@ pub(crate) fn max_chars(name: &ast::DataType) -> Option<u32> {
         Varchar(limit)
         | CharacterVarying(limit)
         | CharVarying(limit)
+        | Nvarchar(limit)
         | Char(limit)
         | Character(limit) => {
             let CharacterLength::IntegerLength { length, .. } = (*limit)? else { return None };
@@ -110,6 +113,28 @@ pub(crate) fn max_chars(name: &ast::DataType) -> Option<u32> {
         }
         _ => None,
     }
+}
+
+/// The digits that a type keeps of a second's fraction, if it keeps fewer than all six.
+pub(crate) fn second_digits(name: &ast::DataType) -> Option<u8> {
+    use ast::DataType::*;
+    match *name {
+        Timestamp(digits, _) | Datetime(digits) | Time(digits, _) | Interval { precision: digits, .. } => {
+            digits.filter(|&digits| digits < 6).map(|digits| digits as u8)
+        }
+        _ => None,
+    }
+}
+
+/// Whether a CAST to a type does more than convert to its [`sql_type`].
+pub(crate) fn is_limited(name: &ast::DataType) -> bool {
+    max_chars(name).is_some() || second_digits(name).is_some()
+}
+
+/// Whether it is VECTOR with no number of dimensions.
+pub(crate) fn is_bare_vector(name: &ast::DataType) -> bool {
+    matches!(name, ast::DataType::Custom(name, details)
+        if details.is_empty() && simple_name(name).is_ok_and(|name| name == "vector"))
 }
 
 #[derive(Debug)]

@@ -9,7 +9,7 @@ pub(super) fn respell(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
     tokens
 }
 
-/// In PostgreSQL a comparison never ends in a sign, so `x>-1` compares. The tokenizer reads `>-`.
+/// In PostgreSQL these operators never end in a sign, so `x>-1` compares. The tokenizer reads `>-`.
 fn split_off_signs(token: TokenWithSpan) -> Vec<TokenWithSpan> {
     let Token::CustomBinaryOperator(text) = &token.token else { return vec![token] };
     let (operator, signs) = text.split_at(text.trim_end_matches(['+', '-']).len());
@@ -20,6 +20,8 @@ fn split_off_signs(token: TokenWithSpan) -> Vec<TokenWithSpan> {
         ">" => Token::Gt,
         ">=" => Token::GtEq,
         "<>" => Token::Neq,
+        "->" => Token::Arrow,
+        "->>" => Token::LongArrow,
         _ => return vec![token],
     };
     let signs = signs.chars().map(|sign| if sign == '-' { Token::Minus } else { Token::Plus });

@@ -109,6 +109,24 @@ impl Value {
         })
     }
 
+    /// A time or an interval with no more than `digits` after the point of its seconds.
+    #[doc(hidden)]
+    pub fn round_seconds(self, digits: u8) -> Result<Value> {
+        /// PostgreSQL takes a half away from the start of 2000.
+        const YEAR_2000: i64 = 10_957 * MICROS_PER_DAY;
+        let unit = 10i64.pow(6u8.saturating_sub(digits).into());
+        let round = |n: i64, zero| {
+            n.saturating_add(unit / 2 - i64::from(n < zero && unit > 1)).div_euclid(unit).saturating_mul(unit)
+        };
+        Ok(match self {
+            Value::Timestamp(n) => Value::Timestamp(round(n, YEAR_2000)),
+            Value::TimestampTz(n) => Value::TimestampTz(round(n, YEAR_2000)),
+            Value::Time(n) => Value::Time(round(n, 0)),
+            Value::Interval(n) => Interval::new(n.months(), n.days(), round(n.micros(), 0))?.into(),
+            other => other,
+        })
+    }
+
     /// The value of a number that is written in SQL: an INTEGER if it is one, or else a FLOAT if
     /// that gives its digits back, or else a DECIMAL.
     #[doc(hidden)]

@@ -17,6 +17,7 @@ pub(crate) mod samples;
 mod text;
 mod types;
 mod value;
+mod zone;
 
 pub use array::{Cells, ColumnBuilder};
 pub use batch::{Batch, MAX_BATCH_BYTES, MAX_BATCH_ROWS, rows_per_batch};
@@ -36,3 +37,4 @@ pub use text::MICROS_PER_DAY;
 pub use types::{ElementType, SqlType};
 pub use uuid::Uuid;
 pub use value::{Value, one_nan};
+pub use zone::Zone;

@@ -5,7 +5,7 @@ use std::num::IntErrorKind;
 
 use chrono::{DateTime, Datelike, NaiveDate};
 
-use super::{Decimal, SqlArray, SqlType, Uuid, Value};
+use super::{Decimal, SqlArray, SqlType, Uuid, Value, Zone};
 use crate::{Code, Error, Result, error};
 
 /// The microseconds in a day.
@@ -107,11 +107,11 @@ impl SqlType {
             ),
             Self::TimestampTz => {
                 let moment = moment(bare).ok_or_else(|| no_date("2024-01-31 13:45:00+02:00"))?;
-                Value::TimestampTz(moment.local() - moment.zone)
+                Value::TimestampTz(moment.zone.instant(moment.local()))
             }
             Self::Time => {
                 let mut rest = Scanner(bare);
-                let alone = rest.time().filter(|_| rest.zone().is_some() && rest.0.is_empty());
+                let alone = rest.time().filter(|_| rest.zone().is_some());
                 let dated = || moment(bare).filter(|_| bare.contains(':')).map(|m| m.micros);
                 Value::Time(alone.or_else(dated).ok_or_else(|| no_date("13:45:00"))?)
             }
@@ -209,8 +209,8 @@ fn boolean(text: &str) -> Option<bool> {
 struct Moment {
     days: i32,
     micros: i64,
-    /// How far its clock is ahead of UTC. As in PostgreSQL, a type without a zone ignores this.
-    zone: i64,
+    /// As in PostgreSQL, a type without a zone ignores this.
+    zone: Zone,
 }
 
 impl Moment {
@@ -229,11 +229,10 @@ fn moment(text: &str) -> Option<Moment> {
     };
     let days = NaiveDate::from_ymd_opt(year as i32, month as u32, day as u32)?.to_epoch_days();
     if rest.0.is_empty() {
-        return Some(Moment { days, micros: 0, zone: 0 });
+        return Some(Moment { days, micros: 0, zone: Zone::Fixed(0) });
     }
     (rest.skip("T") || rest.skip("t") || rest.skip(" ")).then_some(())?;
-    let moment = Moment { days, micros: rest.time()?, zone: rest.zone()? };
-    rest.0.is_empty().then_some(moment)
+    Some(Moment { days, micros: rest.time()?, zone: rest.zone()? })
 }
 
 struct Scanner<'a>(&'a str);
@@ -264,22 +263,22 @@ impl Scanner<'_> {
             let fraction: f64 = format!("0.{}", self.digits(usize::MAX)).parse().ok()?;
             micros += (fraction * 1e6).round_ties_even() as i64;
         }
+        self.0 = self.0.trim_ascii_start();
+        let (word, rest) = self.0.split_at(self.0.find([' ', '+', '-']).unwrap_or(self.0.len()));
+        if let Some(half) = ["AM", "PM"].iter().position(|half| half.eq_ignore_ascii_case(word)) {
+            (hour <= 12).then_some(())?;
+            micros += (half as i64 - hour / 12) * MICROS_PER_DAY / 2;
+            self.0 = rest;
+        }
         (minute < 60 && second <= 60 && micros <= MICROS_PER_DAY).then_some(micros)
     }
 
-    fn zone(&mut self) -> Option<i64> {
-        self.0 = self.0.trim_ascii_start();
-        let Some(sign) = [("+", 1), ("-", -1)].into_iter().find(|(mark, _)| self.skip(mark)) else {
-            _ = ["Z", "z", "UTC", "utc", "GMT"].into_iter().any(|name| self.skip(name));
-            return Some(0);
-        };
-        // In `+530`, the hours have one digit.
-        let most = if self.0.len() == 3 && !self.0.contains(':') { 1 } else { 2 };
-        let mut minutes = 60 * self.number(1, most).filter(|&hours| hours < 16)?;
-        if self.skip(":") || !self.0.is_empty() {
-            minutes += self.number(2, 2).filter(|&minutes| minutes < 60)?;
+    /// Reads all that is left.
+    fn zone(&self) -> Option<Zone> {
+        match self.0.trim_ascii_start() {
+            "" => Some(Zone::Fixed(0)),
+            zone => Zone::of_offset(zone).or_else(|| Zone::named(zone)),
         }
-        Some(sign.1 * minutes * 60_000_000)
     }
 }
 
