@@ -18,9 +18,8 @@ pub(crate) fn sql_type(name: &ast::DataType) -> Result<SqlType> {
     let is_named = |name, wanted| simple_name(name).is_ok_and(|name| name == wanted);
     let narrow = |digits: i128| digits.try_into().unwrap_or(u8::MAX);
     Ok(match name {
-        TinyInt(_) | SmallInt(_) | MediumInt(_) | Int(_) | Integer(_) | BigInt(_) | Int2(_) | Int4(_) | Int8(_) => {
-            SqlType::Integer
-        }
+        TinyInt(_) | SmallInt(_) | MediumInt(_) | Int(_) | Integer(_) | BigInt(_) | Int2(_)
+        | Int4(_) | Int8(_) => SqlType::Integer,
         Float(_) | Real | Double(_) | DoublePrecision | Float4 | Float8 => SqlType::Float,
         Decimal(digits) | Numeric(digits) | Dec(digits) => match *digits {
             ExactNumberInfo::None => SqlType::Numeric,
@@ -119,7 +118,10 @@ pub(crate) fn max_chars(name: &ast::DataType) -> Option<u32> {
 pub(crate) fn second_digits(name: &ast::DataType) -> Option<u8> {
     use ast::DataType::*;
     match *name {
-        Timestamp(digits, _) | Datetime(digits) | Time(digits, _) | Interval { precision: digits, .. } => {
+        Timestamp(digits, _)
+        | Datetime(digits)
+        | Time(digits, _)
+        | Interval { precision: digits, .. } => {
             digits.filter(|&digits| digits < 6).map(|digits| digits as u8)
         }
         _ => None,

@@ -6,7 +6,7 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
-use crate::data::{Key, SqlType, Value, Zeros, assign_array, check_array};
+use crate::data::{Cells, ColumnBuilder, Key, SqlType, Value, Zeros, assign_array, check_array};
 use crate::{ColumnId, Error, Result, error};
 
 /// A column of a table, a view or a result.
@@ -17,6 +17,8 @@ pub struct Column {
     sql_type: SqlType,
     nullable: bool,
     max_chars: Option<u32>,
+    /// The digits that it keeps of a second's fraction, as for TIMESTAMP(3).
+    second_digits: Option<u8>,
     default: Option<ColumnDefault>,
     /// What it holds in the rows that are older than it, unless that is NULL.
     fill: Option<Key>,
@@ -56,6 +58,7 @@ impl Column {
             sql_type,
             nullable: true,
             max_chars: None,
+            second_digits: None,
             default: None,
             fill: None,
         }
@@ -111,6 +114,16 @@ impl Column {
         self.max_chars = max_chars;
     }
 
+    #[doc(hidden)]
+    pub fn second_digits(&self) -> Option<u8> {
+        self.second_digits
+    }
+
+    #[doc(hidden)]
+    pub fn limit_seconds(&mut self, digits: Option<u8>) {
+        self.second_digits = digits;
+    }
+
     /// The Arrow schema of rows with these columns.
     #[doc(hidden)]
     pub fn schema(columns: &[Column]) -> SchemaRef {
@@ -141,7 +154,10 @@ impl Column {
     /// The value that this column would store for `value`, or why it would refuse it.
     /// Text is read as the column's type, as in an INSERT.
     pub fn accept(&self, value: Value) -> Result<Value> {
-        let value = value.assign(self.sql_type).map_err(|error| self.blame(&error))?;
+        let mut value = value.assign(self.sql_type).map_err(|error| self.blame(&error))?;
+        if let Some(digits) = self.second_digits {
+            value = value.round_seconds(digits)?;
+        }
         match &value {
             Value::Null if !self.nullable => return Err(self.null_error()),
             Value::Text(text) => self.check_chars(text)?,
@@ -154,7 +170,15 @@ impl Column {
     /// [`Column::accept`] for a whole array.
     #[doc(hidden)]
     pub fn accept_array(&self, array: &ArrayRef) -> Result<ArrayRef> {
-        let array = assign_array(array, self.sql_type).map_err(|error| self.blame(&error))?;
+        let mut array = assign_array(array, self.sql_type).map_err(|error| self.blame(&error))?;
+        if let Some(digits) = self.second_digits {
+            let (cells, mut rounded) =
+                (Cells::of(&array), ColumnBuilder::new(self.sql_type, array.len()));
+            for row in 0..array.len() {
+                rounded.push(&cells.value(row).round_seconds(digits)?);
+            }
+            array = rounded.finish();
+        }
         if !self.nullable && array.null_count() > 0 {
             return Err(self.null_error());
         }

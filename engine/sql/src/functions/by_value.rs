@@ -38,7 +38,8 @@ pub(crate) enum Function {
 impl Builtin {
     /// What DataFusion finds under a name. A call of it is replaced before it is typed.
     pub(super) fn unresolved(&'static self, name: &str) -> ScalarUDF {
-        let (function, signature) = (Function::Builtin(self), Signature::variadic_any(self.volatility));
+        let (function, signature) =
+            (Function::Builtin(self), Signature::variadic_any(self.volatility));
         ByValue { function, result: SqlType::Text, name: name.into(), signature }.into()
     }
 }

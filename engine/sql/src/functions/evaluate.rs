@@ -6,8 +6,8 @@ use arrow::array::{Array, ArrayRef};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF};
 use freshet_storage::data::{
-    Cells, ColumnBuilder, Decimal, Geometry, Interval, MAX_VALUE_BYTES, SqlArray, SqlType, Value, cast_array,
-    conform_array,
+    Cells, ColumnBuilder, Decimal, Geometry, Interval, MAX_VALUE_BYTES, SqlArray, SqlType, Value,
+    cast_array, conform_array,
 };
 use freshet_storage::{Result, bail};
 

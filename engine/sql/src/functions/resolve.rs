@@ -152,7 +152,8 @@ fn resolve(name: &str, mut arguments: Vec<Expr>, schema: &DFSchema) -> Result<Ex
             (Some(Type::Vector), Some(text)) => SqlType::vector(text.split(',').count())?,
             _ => types[place],
         };
-        if given[place].sql_type() != Some(to) && (given[place], to) != (Given::Quoted, SqlType::Text)
+        if given[place].sql_type() != Some(to)
+            && (given[place], to) != (Given::Quoted, SqlType::Text)
         {
             *argument = cast(std::mem::take(argument), to.arrow_type());
         }
@@ -210,9 +211,7 @@ impl ExprPlanner for Resolver {
         use SqlType::{Array, Json, Text};
         // An operator that was left to DataFusion gives no JSON and no array, and is slow to type.
         let type_of = |expr: &Expr| match expr {
-            Expr::BinaryExpr(binary) => {
-                (binary.op == Operator::StringConcat).then_some(Text)
-            }
+            Expr::BinaryExpr(binary) => (binary.op == Operator::StringConcat).then_some(Text),
             _ => Given::of(expr, schema).ok()?.sql_type(),
         };
         let types = || [&raw.left, &raw.right].map(type_of);

@@ -57,7 +57,12 @@ pub(super) fn prepare_call(expr: &mut Expr) -> Result<()> {
         Expr::AtTimeZone { timestamp, time_zone } => {
             call("timezone", [take(time_zone), take(timestamp)])
         }
-        Expr::Cast { kind: CastKind::Cast | CastKind::DoubleColon, expr, data_type, format: None } => {
+        Expr::Cast {
+            kind: CastKind::Cast | CastKind::DoubleColon,
+            expr,
+            data_type,
+            format: None,
+        } => {
             let Some(limited) = limited_cast(expr, data_type)? else { return Ok(()) };
             limited
         }
@@ -113,7 +118,11 @@ fn call(name: &str, arguments: impl IntoIterator<Item = Expr>) -> Expr {
         name: vec![quoted(name)].into(),
         uses_odbc_syntax: false,
         parameters: FunctionArguments::None,
-        args: FunctionArguments::List(FunctionArgumentList { duplicate_treatment: None, args, clauses }),
+        args: FunctionArguments::List(FunctionArgumentList {
+            duplicate_treatment: None,
+            args,
+            clauses,
+        }),
         filter: None,
         null_treatment: None,
         over: None,
@@ -182,7 +191,8 @@ fn prepare_function(function: &mut Function) -> Result<Option<Expr>> {
     if has_clause && (FUNCTIONS.scalar.contains_key(known) || matches!(name, "iif" | "mod")) {
         bail!(WrongObjectType, "{name}() is no aggregate, and takes nothing but its arguments");
     }
-    let is_plain = |given: &FunctionArg| matches!(given, FunctionArg::Unnamed(FunctionArgExpr::Expr(_)));
+    let is_plain =
+        |given: &FunctionArg| matches!(given, FunctionArg::Unnamed(FunctionArgExpr::Expr(_)));
     if name == "make_interval" {
         return place_interval_fields(&mut given.args).map(|()| None);
     }
@@ -198,7 +208,11 @@ fn prepare_function(function: &mut Function) -> Result<Option<Expr>> {
         _ => return Ok(None),
     };
     if !counts.contains(&given.args.len()) || !given.args.iter().all(is_plain) {
-        bail!(UndefinedFunction, "there is no function {name}() of these {} arguments", given.args.len());
+        bail!(
+            UndefinedFunction,
+            "there is no function {name}() of these {} arguments",
+            given.args.len()
+        );
     }
     let mut given = std::mem::take(&mut given.args).into_iter().filter_map(|given| match given {
         FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => Some(expr),
@@ -217,16 +231,18 @@ fn prepare_function(function: &mut Function) -> Result<Option<Expr>> {
             conditions: vec![CaseWhen { condition: first, result }],
             else_result: given.next().map(Box::new),
         },
-        ("total", _) => {
-            call("coalesce", [aggregate(function, "sum", [cast(first, SqlType::Float)]), number("0.0")])
-        }
+        ("total", _) => call(
+            "coalesce",
+            [aggregate(function, "sum", [cast(first, SqlType::Float)]), number("0.0")],
+        ),
         ("group_concat", separator) => {
             let separator = separator.unwrap_or_else(|| text(","));
             aggregate(function, "string_agg", [cast(first, SqlType::Text), separator])
         }
         (_, None) => call(GATHERED_ARRAY, [text(name), aggregate(function, "array_agg", [first])]),
         (_, Some(second)) => {
-            if matches!(&function.args, FunctionArguments::List(given) if given.duplicate_treatment == Some(ast::DuplicateTreatment::Distinct)) {
+            if matches!(&function.args, FunctionArguments::List(given) if given.duplicate_treatment == Some(ast::DuplicateTreatment::Distinct))
+            {
                 bail!(Unsupported, "DISTINCT in {name}() is not supported");
             }
             // Its clauses are copied, so each that nests within them would double the plan.
@@ -234,7 +250,8 @@ fn prepare_function(function: &mut Function) -> Result<Option<Expr>> {
             if clauses.matches("object_agg(").chain(clauses.matches("group_object(")).count() > 4 {
                 bail!(Limit, "{name}() nests within its own clauses past the limit of 4 levels");
             }
-            let [names, values] = [first, second].map(|each| aggregate(function, "array_agg", [each]));
+            let [names, values] =
+                [first, second].map(|each| aggregate(function, "array_agg", [each]));
             call(GATHERED_OBJECT, [text(name), names, values])
         }
     }))
@@ -292,7 +309,9 @@ fn collate_operands(expr: &mut Expr) -> Result<()> {
         Expr::BinaryOp { left, op: Eq | NotEq | Lt | LtEq | Gt | GtEq, right }
         | Expr::IsDistinctFrom(left, right)
         | Expr::IsNotDistinctFrom(left, right)
-        | Expr::Like { expr: left, pattern: right, escape_char: None, .. } => collate(vec![left, right]),
+        | Expr::Like { expr: left, pattern: right, escape_char: None, .. } => {
+            collate(vec![left, right])
+        }
         Expr::Between { expr, low, high, .. } => collate(vec![expr, low, high]),
         Expr::InList { expr, list, .. } => collate([&mut **expr].into_iter().chain(list).collect()),
         _ => Ok(()),
@@ -310,7 +329,9 @@ fn collate(mut operands: Vec<&mut Expr>) -> Result<()> {
         }
     }
     if let Some((_, name)) = chosen.filter(|(collation, _)| *collation != Collation::Binary) {
-        operands.into_iter().for_each(|operand| *operand = call("collate", [take(operand), text(&name)]));
+        operands
+            .into_iter()
+            .for_each(|operand| *operand = call("collate", [take(operand), text(&name)]));
     }
     Ok(())
 }

@@ -116,7 +116,9 @@ impl Value {
         const YEAR_2000: i64 = 10_957 * MICROS_PER_DAY;
         let unit = 10i64.pow(6u8.saturating_sub(digits).into());
         let round = |n: i64, zero| {
-            n.saturating_add(unit / 2 - i64::from(n < zero && unit > 1)).div_euclid(unit).saturating_mul(unit)
+            n.saturating_add(unit / 2 - i64::from(n < zero && unit > 1))
+                .div_euclid(unit)
+                .saturating_mul(unit)
         };
         Ok(match self {
             Value::Timestamp(n) => Value::Timestamp(round(n, YEAR_2000)),

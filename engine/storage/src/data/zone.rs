@@ -40,7 +40,8 @@ impl Zone {
 
     /// The zone that is written as `+02`, `-0800` or `+5:30`.
     pub fn of_offset(text: &str) -> Option<Self> {
-        let (sign, digits) = (if text.starts_with('-') { -1 } else { 1 }, text.strip_prefix(['+', '-'])?);
+        let (sign, digits) =
+            (if text.starts_with('-') { -1 } else { 1 }, text.strip_prefix(['+', '-'])?);
         let (hours, minutes) = match digits.split_once(':') {
             Some(parts) => parts,
             None if digits.len() > 2 => digits.split_at_checked(digits.len() - 2)?,
@@ -62,8 +63,10 @@ impl Zone {
         let mut time = DateTime::from_timestamp_micros(instant).unwrap_or_default().naive_utc();
         if time.year() > LAST_YEAR {
             // The last rule goes on, so a year with the same calendar has the same changes.
-            let calendar = |year| NaiveDate::from_yo_opt(year, 1).map(|day| (day.weekday(), day.leap_year()));
-            let twin = (LAST_YEAR - 27..=LAST_YEAR).rfind(|&year| calendar(year) == calendar(time.year()));
+            let calendar =
+                |year| NaiveDate::from_yo_opt(year, 1).map(|day| (day.weekday(), day.leap_year()));
+            let twin =
+                (LAST_YEAR - 27..=LAST_YEAR).rfind(|&year| calendar(year) == calendar(time.year()));
             time = twin.and_then(|year| time.with_year(year)).unwrap_or(time);
         }
         i64::from(place.offset_from_utc_datetime(&time).fix().local_minus_utc()) * 1_000_000

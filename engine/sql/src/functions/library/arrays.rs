@@ -14,7 +14,9 @@ const ELEMENT: Type = Type::Element;
 
 pub(super) static FUNCTIONS: &[Builtin] = &[
     row("cardinality", &[ARRAY], INTEGER, |a| Ok(count(a.array(0).values().len()))),
-    row("array_length array_upper", &[ARRAY, INTEGER], INTEGER, |a| Ok(length(a).map(count).into())),
+    row("array_length array_upper", &[ARRAY, INTEGER], INTEGER, |a| {
+        Ok(length(a).map(count).into())
+    }),
     row("array_lower", &[ARRAY, INTEGER], INTEGER, |a| Ok(length(a).map(|_| 1).into())),
     row("array_cat ||", &[ARRAY, ARRAY], Type::Like(0), |a| match a.given(0).or(a.given(1)) {
         Some(_) => array([elements(a, 0), elements(a, 1)].concat()),

@@ -77,7 +77,10 @@ pub(super) static FUNCTIONS: &[Builtin] = &[
     .optional(1),
     row("time_trunc", &[TEXT, MOMENT], Type::Like(1), |a| {
         let nanos = duration(a.text(0)).ok_or_else(|| {
-            error!(InvalidArgument, "a duration is written as 15m or 1h30m, in ns, us, ms, s, m or h")
+            error!(
+                InvalidArgument,
+                "a duration is written as 15m or 1h30m, in ns, us, ms, s, m or h"
+            )
         });
         bin(a.micros(1), nanos?, 0)
     }),
@@ -127,8 +130,12 @@ fn instant(zone: Zone, a: &Arguments) -> Result<Value> {
 fn date(a: &Arguments) -> Result<i64> {
     let [year, month, day] = [0, 1, 2].map(|place| a.integer(place));
     let narrow = |n: i64| u16::try_from(n).ok().filter(|&n| n > 0);
-    let date = || NaiveDate::from_ymd_opt(narrow(year)?.into(), narrow(month)?.into(), narrow(day)?.into());
-    date().map(midnight).ok_or_else(|| error!(DatetimeOverflow, "there is no date {year}-{month}-{day}"))
+    let date = || {
+        NaiveDate::from_ymd_opt(narrow(year)?.into(), narrow(month)?.into(), narrow(day)?.into())
+    };
+    date()
+        .map(midnight)
+        .ok_or_else(|| error!(DatetimeOverflow, "there is no date {year}-{month}-{day}"))
 }
 
 /// The time of the hour, the minute and the second in three arguments.
@@ -214,7 +221,8 @@ fn duration(text: &str) -> Option<i128> {
     while !rest.is_empty() {
         let (number, after) = rest.split_at(rest.find(char::is_alphabetic)?);
         let unit;
-        (unit, rest) = after.split_at(after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len()));
+        (unit, rest) =
+            after.split_at(after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len()));
         let unit = match unit {
             "ns" => 1.0,
             "us" | "µs" => 1e3,

@@ -164,7 +164,9 @@ impl Field {
             Decade => [120, 0, 0],
             Century => [1200, 0, 0],
             Millennium => [12_000, 0, 0],
-            _ => bail!(InvalidArgument, "{} is no unit of time", format!("{self:?}").to_lowercase()),
+            _ => {
+                bail!(InvalidArgument, "{} is no unit of time", format!("{self:?}").to_lowercase())
+            }
         })
     }
 

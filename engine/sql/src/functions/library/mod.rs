@@ -15,8 +15,8 @@ mod system;
 mod text;
 mod time_format;
 
-use freshet_storage::data::{SqlArray, SqlType, Value};
 use freshet_storage::Result;
+use freshet_storage::data::{SqlArray, SqlType, Value};
 
 pub(crate) use self::dates::ROUND_SECONDS;
 pub(crate) use self::json::{GATHERED_ARRAY, GATHERED_OBJECT};

@@ -87,7 +87,8 @@ fn write(number: Decimal, items: &[Item], is_padded: bool) -> Result<String> {
 
     let space = if is_padded { " " } else { "" };
     let (minus, sign) = if is_negative { ("-", "-") } else { (space, "+") };
-    let has_leading_sign = items.iter().take_while(|item| !is_digit(item)).any(|i| *i == Item::Sign);
+    let has_leading_sign =
+        items.iter().take_while(|item| !is_digit(item)).any(|i| *i == Item::Sign);
     let mut leading = Some(match items.contains(&Item::Sign) || items.contains(&Item::Minus) {
         _ if has_leading_sign => sign,
         true => "",
@@ -97,7 +98,9 @@ fn write(number: Decimal, items: &[Item], is_padded: bool) -> Result<String> {
     for item in items {
         match item {
             Item::Nine | Item::Zero if !(first..end).contains(&place) => text += space,
-            Item::Nine | Item::Zero => text.extend([leading.take().unwrap_or(""), &digits[place..=place]]),
+            Item::Nine | Item::Zero => {
+                text.extend([leading.take().unwrap_or(""), &digits[place..=place]])
+            }
             Item::Point => text.extend([leading.take().unwrap_or(""), "."]),
             Item::Comma => text += if leading.is_some() { space } else { "," },
             Item::Sign => text += if has_leading_sign { "" } else { sign },

@@ -136,7 +136,10 @@ fn log(base: f64, x: f64) -> Result<Value> {
 fn bucket(a: &Arguments) -> Result<Value> {
     let ([x, from, to], buckets) = ([0, 1, 2].map(|place| a.float(place)), a.integer(3));
     if buckets < 1 || x.is_nan() || from == to || !(to - from).is_finite() {
-        bail!(InvalidArgument, "width_bucket() takes a number, two finite bounds and a count over 0");
+        bail!(
+            InvalidArgument,
+            "width_bucket() takes a number, two finite bounds and a count over 0"
+        );
     }
     let share = (x - from) / (to - from);
     integer(match share {

@@ -17,7 +17,8 @@ const KEPT_PATTERNS: usize = 16;
 const MAX_PATTERN_BYTES: usize = 1 << 20;
 
 pub(super) static FUNCTIONS: &[Builtin] = &[
-    row("regexp_like", &[TEXT, TEXT, TEXT], BOOLEAN, |a| is_match(a, flags(a, 2), true)).optional(1),
+    row("regexp_like", &[TEXT, TEXT, TEXT], BOOLEAN, |a| is_match(a, flags(a, 2), true))
+        .optional(1),
     row("~", &[TEXT, TEXT], BOOLEAN, |a| is_match(a, "", true)),
     row("~*", &[TEXT, TEXT], BOOLEAN, |a| is_match(a, "i", true)),
     row("!~", &[TEXT, TEXT], BOOLEAN, |a| is_match(a, "", false)),
@@ -77,7 +78,8 @@ fn matches<'a>(
     std::iter::from_fn(move || {
         let found = pattern.find_at(text, next?)?;
         let step = text[found.end()..].chars().next().map(char::len_utf8);
-        next = if found.is_empty() { step.map(|step| found.end() + step) } else { Some(found.end()) };
+        next =
+            if found.is_empty() { step.map(|step| found.end() + step) } else { Some(found.end()) };
         Some(found)
     })
 }
@@ -93,7 +95,8 @@ fn replace(a: &Arguments) -> Result<Value> {
         while let Some((plain, escaped)) = rest.split_once('\\') {
             let (piece, used) = match escaped.bytes().next() {
                 Some(digit @ b'1'..=b'9') => {
-                    let groups = groups.get_or_insert_with(|| pattern.captures_at(text, found.start()));
+                    let groups =
+                        groups.get_or_insert_with(|| pattern.captures_at(text, found.start()));
                     let group = groups.as_ref().and_then(|all| all.get(usize::from(digit - b'0')));
                     (group.map_or("", |group| group.as_str()), 1)
                 }

@@ -43,7 +43,11 @@ fn moment(a: &Arguments, place: usize) -> Result<i64> {
     let is_unix = modifiers.next_if_eq("unixepoch").is_some();
     let given = a.value(place);
     let is_number = matches!(given, Value::Integer(_) | Value::Float(_) | Value::Decimal(_));
-    let start = match given.cast(if is_unix || is_number { SqlType::Float } else { SqlType::TimestampTz })? {
+    let start = match given.cast(if is_unix || is_number {
+        SqlType::Float
+    } else {
+        SqlType::TimestampTz
+    })? {
         Value::Float(seconds) if is_unix => from_seconds(seconds)?,
         // A FLOAT holds a Julian day to the millisecond.
         Value::Float(day) => from_seconds(((day - START) * 86_400e3).round() / 1e3)?,
@@ -57,7 +61,8 @@ fn modify(micros: i64, modifier: &str) -> Result<i64> {
     let time = calendar(micros)?;
     if let Some(unit) = modifier.strip_prefix("start of ") {
         return Field::named(unit)?.start(micros);
-    } else if let Some(Ok(wanted @ 0..7)) = modifier.strip_prefix("weekday ").map(str::parse::<u32>) {
+    } else if let Some(Ok(wanted @ 0..7)) = modifier.strip_prefix("weekday ").map(str::parse::<u32>)
+    {
         let days = (wanted + 7 - time.weekday().num_days_from_sunday()) % 7;
         return Ok(micros + i64::from(days) * MICROS_PER_DAY);
     } else if matches!(modifier, "utc" | "localtime") {
@@ -65,7 +70,10 @@ fn modify(micros: i64, modifier: &str) -> Result<i64> {
     }
     let interval = modifier.parse::<Interval>().ok().filter(|_| modifier.contains([' ', ':']));
     let interval = interval.ok_or_else(|| {
-        error!(InvalidArgument, "\"{modifier}\" is no modifier, such as '-7 days' or 'start of month'")
+        error!(
+            InvalidArgument,
+            "\"{modifier}\" is no modifier, such as '-7 days' or 'start of month'"
+        )
     })?;
     // The days past a month's end run into the next.
     let days = i64::from(time.day0()) * MICROS_PER_DAY;

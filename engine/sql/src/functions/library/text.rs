@@ -44,7 +44,8 @@ pub(super) static FUNCTIONS: &[Builtin] = &[
     }),
     row("right", &[TEXT, INTEGER], TEXT, |a| {
         let (text, n) = (a.text(0), a.integer(1));
-        let start = if n < 0 { after(text, n.unsigned_abs() as usize) } else { before_last(text, n) };
+        let start =
+            if n < 0 { after(text, n.unsigned_abs() as usize) } else { before_last(text, n) };
         Ok(text[start..].into())
     }),
     row("overlay", &[TEXT, TEXT, INTEGER, INTEGER], TEXT, overlay).optional(1),
@@ -100,7 +101,7 @@ fn before_last(text: &str, n: i64) -> usize {
 /// The places, from 0, of a substring. Those before the first use up its length.
 pub(super) fn span(start: i64, length: Option<i64>) -> Result<Range<usize>> {
     let end = match length {
-        Some(..0) => bail!(InvalidSubstring, "the length of a substring cannot be negative"),
+        Some(..0) => bail!(DataException, "the length of a substring cannot be negative"),
         Some(length) => start.saturating_add(length),
         None => i64::MAX,
     };
@@ -219,7 +220,12 @@ impl Collation {
 }
 
 fn collated_type(arguments: &[Expr]) -> Result<SqlType> {
-    let name = quoted(&arguments[1])
-        .ok_or_else(|| error!(InvalidArgument, "collate() takes the name of a collation in quotes"));
-    Ok(if Collation::named(name?)? == Collation::Numeric { SqlType::Numeric } else { SqlType::Text })
+    let name = quoted(&arguments[1]).ok_or_else(|| {
+        error!(InvalidArgument, "collate() takes the name of a collation in quotes")
+    });
+    Ok(if Collation::named(name?)? == Collation::Numeric {
+        SqlType::Numeric
+    } else {
+        SqlType::Text
+    })
 }

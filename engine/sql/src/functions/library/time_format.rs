@@ -18,7 +18,9 @@ pub(super) static FUNCTIONS: &[Builtin] = &[
         Fields { year, month, day, micros, date: Some(date), zone }.write(a.text(1))
     }),
     row("to_char", &[INTERVAL, TEXT], TEXT, |a| Fields::of(a.interval(0)).write(a.text(1))),
-    row("to_timestamp", &[TEXT, TEXT], TIMESTAMPTZ, |a| read(a).map(|(at, zone)| Value::Timestamp(at - zone))),
+    row("to_timestamp", &[TEXT, TEXT], TIMESTAMPTZ, |a| {
+        read(a).map(|(at, zone)| Value::Timestamp(at - zone))
+    }),
     row("to_date", &[TEXT, TEXT], DATE, |a| read(a).map(|(at, _)| Value::Timestamp(at))),
 ];
 
@@ -30,8 +32,18 @@ const CODES: [&str; 53] = [
     "DDD", "DD", "D", "WW", "W", "CC", "J", "Q", "RM", "TZH", "TZM", "TZ", "OF",
 ];
 const MONTHS: [&str; 12] = [
-    "JANUARY", "FEBRUARY", "MARCH", "APRIL", "MAY", "JUNE", "JULY", "AUGUST", "SEPTEMBER",
-    "OCTOBER", "NOVEMBER", "DECEMBER",
+    "JANUARY",
+    "FEBRUARY",
+    "MARCH",
+    "APRIL",
+    "MAY",
+    "JUNE",
+    "JULY",
+    "AUGUST",
+    "SEPTEMBER",
+    "OCTOBER",
+    "NOVEMBER",
+    "DECEMBER",
 ];
 const DAYS: [&str; 7] =
     ["SUNDAY", "MONDAY", "TUESDAY", "WEDNESDAY", "THURSDAY", "FRIDAY", "SATURDAY"];
@@ -79,7 +91,8 @@ fn items(mut rest: &str) -> impl Iterator<Item = Item<'_>> {
                 let mut after = rest;
                 let Some(written) = take_word(&mut after, name) else { continue };
                 let is_word = ["MONTH", "MON", "DAY", "DY"].contains(&name);
-                if written == name || !written[usize::from(is_word)..].contains(char::is_uppercase) {
+                if written == name || !written[usize::from(is_word)..].contains(char::is_uppercase)
+                {
                     let ordinal = take(&mut after, &["TH", "th"]).unwrap_or_default();
                     rest = after;
                     return Some(Item::Code(Code { name, written, is_padded, ordinal }));
@@ -154,7 +167,8 @@ impl Fields {
 
     fn field(&self, code: &Code) -> Result<String> {
         let (name, hour) = (code.name, self.micros / HOUR);
-        let last_digits = |year: i64| if name.len() < 4 { year % 10i64.pow(name.len() as u32) } else { year };
+        let last_digits =
+            |year: i64| if name.len() < 4 { year % 10i64.pow(name.len() as u32) } else { year };
         Ok(match name {
             "HH24" => code.number(hour, 2),
             "HH12" | "HH" => code.number(if hour % 12 == 0 { 12 } else { hour % 12 }, 2),
@@ -172,7 +186,10 @@ impl Fields {
             "DD" => code.number(self.day, 2),
             _ => {
                 let Some(date) = self.date else {
-                    bail!(InvalidDatetime, "an INTERVAL has no place in the calendar, so no {name}");
+                    bail!(
+                        InvalidDatetime,
+                        "an INTERVAL has no place in the calendar, so no {name}"
+                    );
                 };
                 let (month, week) = (date.month0() as usize, date.iso_week());
                 let weekday = date.weekday().num_days_from_sunday() as usize;
@@ -237,7 +254,8 @@ fn read(a: &Arguments) -> Result<(i64, i64)> {
             }
             Item::Code(code) => {
                 let is_word = |name: &str| name.contains(['A', 'P', 'N']) || name == "DY";
-                let is_packed = matches!(items.peek(), Some(Item::Code(next)) if !is_word(next.name));
+                let is_packed =
+                    matches!(items.peek(), Some(Item::Code(next)) if !is_word(next.name));
                 reading.is_west |= code.name == "TZH" && skipped == Some('-');
                 (rest, skipped) = (rest.trim_start(), None);
                 reading.field(&code, &mut rest, is_packed && code.is_padded)?;
@@ -255,7 +273,8 @@ impl Reading {
     /// Reads one field. A number that another follows directly has no more than its own digits.
     fn field(&mut self, code: &Code, rest: &mut &str, is_packed: bool) -> Result<()> {
         let (name, found) = (code.name, String::from_iter(rest.chars().take(12)));
-        let unreadable = || error!(InvalidDatetime, "\"{found}\" does not start with a value for {name}");
+        let unreadable =
+            || error!(InvalidDatetime, "\"{found}\" does not start with a value for {name}");
         let mut word = |words: &[&str], length: usize| {
             let starts = |word: &&str| take_word(rest, &word[..length.min(word.len())]).is_some();
             words.iter().position(starts).map(|place| place as i64 + 1).ok_or_else(unreadable)
@@ -266,14 +285,21 @@ impl Reading {
             "DAY" | "DY" => return word(&DAYS, length).map(drop),
             "AM" | "PM" | "A.M." | "P.M." => {
                 self.has_half_days = true;
-                return word(&["AM", "PM", "A.M.", "P.M."], 4).map(|n| self.is_afternoon = n % 2 == 0);
+                return word(&["AM", "PM", "A.M.", "P.M."], 4)
+                    .map(|n| self.is_afternoon = n % 2 == 0);
             }
             "TZH" => self.is_west |= take(rest, &["+", "-"]) == Some("-"),
             _ => {}
         }
-        let width = code.places().map_or(if name.starts_with("HH") { 2 } else { name.len() }, |n| n as usize);
+        let width = code
+            .places()
+            .map_or(if name.starts_with("HH") { 2 } else { name.len() }, |n| n as usize);
         let width = if name.starts_with("TZ") { 2 } else { width };
-        let digits = rest.bytes().take(if is_packed { width } else { 9 }).take_while(u8::is_ascii_digit).count();
+        let digits = rest
+            .bytes()
+            .take(if is_packed { width } else { 9 })
+            .take_while(u8::is_ascii_digit)
+            .count();
         let n: i64 = rest[..digits].parse().map_err(|_| unreadable())?;
         *rest = &rest[digits..];
         if !code.ordinal.is_empty() {
@@ -312,7 +338,8 @@ impl Reading {
     }
 
     fn micros(&self) -> Option<i64> {
-        let (year, or_first) = (self.year.unwrap_or(1) as i32, |n: Option<i64>| n.unwrap_or(1) as u32);
+        let (year, or_first) =
+            (self.year.unwrap_or(1) as i32, |n: Option<i64>| n.unwrap_or(1) as u32);
         let date = match (self.iso_week, self.day_of_year) {
             (Some(week), _) => {
                 let weekday = u8::try_from(self.iso_day.unwrap_or(1) - 1).ok()?;

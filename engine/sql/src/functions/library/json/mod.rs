@@ -31,18 +31,26 @@ pub(super) static FUNCTIONS: &[Builtin] = &[
     row("#>>", &[JSON, TEXTS], TEXT, |a| text(follow(a.text(0), steps(a))?)),
     row("json_extract_path jsonb_extract_path", &[JSON, TEXT], JSON, |a| Ok(at_steps(a)?.into()))
         .variadic(),
-    row("json_extract_path_text jsonb_extract_path_text", &[JSON, TEXT], TEXT, |a| text(at_steps(a)?))
-        .variadic(),
+    row("json_extract_path_text jsonb_extract_path_text", &[JSON, TEXT], TEXT, |a| {
+        text(at_steps(a)?)
+    })
+    .variadic(),
     row("json_extract", &[JSON, TEXT], TEXT, |a| text(at_path(a)?)),
-    row("json_type json_typeof jsonb_typeof", &[JSON, TEXT], TEXT, |a| Ok(at_path(a)?.map(kind).into()))
-        .optional(1),
+    row("json_type json_typeof jsonb_typeof", &[JSON, TEXT], TEXT, |a| {
+        Ok(at_path(a)?.map(kind).into())
+    })
+    .optional(1),
     row("json_array_length jsonb_array_length", &[JSON, TEXT], INTEGER, length).optional(1),
     row("json_keys", &[JSON, TEXT], JSON, |a| match at_path(a)?.map(Node::open).transpose()? {
-        Some(Node::Object(members)) => made(Compact.array(members.keys().map(|name| of_value(&name.into())))),
+        Some(Node::Object(members)) => {
+            made(Compact.array(members.keys().map(|name| of_value(&name.into()))))
+        }
         _ => Ok(Value::Null),
     })
     .optional(1),
-    row("json_valid", &[ANY], INTEGER, |a| Ok(a.value(0).to_string().parse::<Json>().is_ok().into())),
+    row("json_valid", &[ANY], INTEGER, |a| {
+        Ok(a.value(0).to_string().parse::<Json>().is_ok().into())
+    }),
     row("@>", &[JSON, JSON], BOOLEAN, |a| holds(a.text(0), a.text(1))),
     row("<@", &[JSON, JSON], BOOLEAN, |a| holds(a.text(1), a.text(0))),
     row("?", &[JSON, TEXT], BOOLEAN, |a| Ok(has(&Node::open(a.text(0))?, a.text(1)).into())),
@@ -99,7 +107,11 @@ fn text(json: Option<&str>) -> Result<Value> {
 /// The member with a name. If there is none, the name may be a path, as in SQLite.
 fn member<'a>(a: &Arguments<'a>) -> Result<Option<&'a str>> {
     match follow(a.text(0), [Step::member(a.text(1))])? {
-        None if a.text(1).len() > 1 && let Ok(steps) = path(a.text(1)) => follow(a.text(0), steps),
+        None if a.text(1).len() > 1
+            && let Ok(steps) = path(a.text(1)) =>
+        {
+            follow(a.text(0), steps)
+        }
         found => Ok(found),
     }
 }
@@ -163,7 +175,8 @@ fn gathered(a: &Arguments) -> Result<Value> {
         name if name.starts_with("jsonb") => Normal,
         _ => Given,
     };
-    let values = |place| a.given(place).map_or(Vec::new(), |place| a.array(place).values().to_vec());
+    let values =
+        |place| a.given(place).map_or(Vec::new(), |place| a.array(place).values().to_vec());
     match a.count() {
         2 => array(style, values(1).into_iter()),
         _ => made(style.pairs(values(1).into_iter().zip(values(2)).flat_map(<[_; 2]>::from))),
@@ -190,7 +203,11 @@ fn set(a: &Arguments) -> Result<Value> {
                 None => format!("[{new}]"),
             };
         }
-        json = if known == 0 { new } else { Compact.edit(&json, &steps[..known], Some(&new), true)? };
+        json = if known == 0 {
+            new
+        } else {
+            Compact.edit(&json, &steps[..known], Some(&new), true)?
+        };
         json.parse::<Json>()?;
     }
     Ok(json.into())
@@ -214,7 +231,9 @@ fn without(json: &str, names: &[Value]) -> Result<Value> {
 fn concatenate(a: &Arguments) -> Result<Value> {
     let texts = [a.text(0), a.text(1)];
     made(match [Node::open(texts[0])?, Node::open(texts[1])?] {
-        [Node::Object(first), Node::Object(second)] => Normal.object(first.into_iter().chain(second).collect()),
+        [Node::Object(first), Node::Object(second)] => {
+            Normal.object(first.into_iter().chain(second).collect())
+        }
         nodes => {
             let items = nodes.into_iter().zip(texts).flat_map(|(node, json)| match node {
                 Node::Array(items) => items,

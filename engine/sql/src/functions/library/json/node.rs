@@ -16,7 +16,8 @@ pub(super) enum Node<'a> {
 }
 
 fn read<'a, T: serde::Deserialize<'a>>(json: &'a str) -> Result<T> {
-    serde_json::from_str(json).map_err(|cause| error!(InvalidText, "the JSON holds no text: {cause}"))
+    serde_json::from_str(json)
+        .map_err(|cause| error!(InvalidText, "the JSON holds no text: {cause}"))
 }
 
 impl<'a> Node<'a> {
@@ -27,7 +28,9 @@ impl<'a> Node<'a> {
                 let members: BTreeMap<String, &RawValue> = read(json)?;
                 Self::Object(members.into_iter().map(|(name, raw)| (name, raw.get())).collect())
             }
-            "array" => Self::Array(read::<Vec<&RawValue>>(json)?.into_iter().map(RawValue::get).collect()),
+            "array" => {
+                Self::Array(read::<Vec<&RawValue>>(json)?.into_iter().map(RawValue::get).collect())
+            }
             _ => Self::Scalar(json.trim_ascii()),
         })
     }
@@ -67,7 +70,8 @@ pub(super) fn is_string(json: &str, text: &str) -> bool {
 
 /// Whether all of `part` is in `whole`, at the same depth.
 pub(super) fn contains(whole: &str, part: &str) -> Result<bool> {
-    let key = |json: &str| json.parse::<Json>().map(|json| Key::of(&[Value::from(json)], Zeros::Equal));
+    let key =
+        |json: &str| json.parse::<Json>().map(|json| Key::of(&[Value::from(json)], Zeros::Equal));
     Ok(match (Node::open(whole)?, Node::open(part)?) {
         (Node::Object(members), Node::Object(wanted)) => {
             for (name, part) in wanted {
@@ -80,7 +84,8 @@ pub(super) fn contains(whole: &str, part: &str) -> Result<bool> {
         (Node::Array(items), Node::Array(wanted)) => {
             let is_scalar = |json: &&str| !matches!(kind(json), "object" | "array");
             let (scalars, nested): (Vec<_>, Vec<_>) = items.into_iter().partition(is_scalar);
-            let scalars = scalars.into_iter().map(key).collect::<Result<hashbrown::HashSet<_>>>()?;
+            let scalars =
+                scalars.into_iter().map(key).collect::<Result<hashbrown::HashSet<_>>>()?;
             for part in wanted {
                 let mut holders = nested.iter().map(|whole| contains(whole, part));
                 let is_found = match is_scalar(&part) {
@@ -138,7 +143,8 @@ pub(super) fn path(text: &str) -> Result<Vec<Step>> {
             (!matches!(name, "" | "*")).then(|| (Step::member(name), rest))
         } else {
             let (index, rest) = rest.strip_prefix('[')?.split_once(']')?;
-            let index = if index == "#" { Ok(i64::MAX) } else { index.replacen("#-", "-", 1).parse() };
+            let index =
+                if index == "#" { Ok(i64::MAX) } else { index.replacen("#-", "-", 1).parse() };
             Some((Step::item(index.ok()?), rest))
         }
     }
@@ -161,7 +167,10 @@ pub(super) fn check_steps(steps: usize) -> Result<()> {
 }
 
 /// The value at the end of a path, if there is one.
-pub(super) fn follow(mut json: &str, steps: impl IntoIterator<Item = Step>) -> Result<Option<&str>> {
+pub(super) fn follow(
+    mut json: &str,
+    steps: impl IntoIterator<Item = Step>,
+) -> Result<Option<&str>> {
     for step in steps {
         let Some(within) = Node::open(json)?.get(&step) else { return Ok(None) };
         json = within;

@@ -28,17 +28,25 @@ pub(super) fn of_value(value: &Value) -> Result<String> {
     Ok(match value {
         Value::Null => "null".into(),
         Value::Float(x) if !x.is_finite() => string(&value.to_string()),
-        Value::Integer(_) | Value::Float(_) | Value::Decimal(_) | Value::Boolean(_) => value.to_string(),
+        Value::Integer(_) | Value::Float(_) | Value::Decimal(_) | Value::Boolean(_) => {
+            value.to_string()
+        }
         Value::Json(_) | Value::Vector(_) => value.to_string(),
         Value::Timestamp(_) => string(&value.to_string().replace(' ', "T")),
         Value::TimestampTz(_) => string(&(value.to_string().replace(' ', "T") + ":00")),
-        Value::Array(array) => Style::Compact.enclose(['[', ']'], array.values().iter().map(of_value))?,
+        Value::Array(array) => {
+            Style::Compact.enclose(['[', ']'], array.values().iter().map(of_value))?
+        }
         other => string(&other.to_string()),
     })
 }
 
 impl Style {
-    fn enclose(self, [open, close]: [char; 2], parts: impl Iterator<Item = Result<String>>) -> Result<String> {
+    fn enclose(
+        self,
+        [open, close]: [char; 2],
+        parts: impl Iterator<Item = Result<String>>,
+    ) -> Result<String> {
         let line = |depth| format!("\n{}", "    ".repeat(depth));
         let (first, between, last) = match self {
             Self::Compact => (String::new(), ",".into(), String::new()),
@@ -87,7 +95,9 @@ impl Style {
             Self::Given => " : ",
             Self::Normal | Self::Pretty(_) => ": ",
         };
-        let members = members.iter().map(|(name, json)| Ok(string(name) + colon + &self.inner(json.as_ref())?));
+        let members = members
+            .iter()
+            .map(|(name, json)| Ok(string(name) + colon + &self.inner(json.as_ref())?));
         self.enclose(['{', '}'], members)
     }
 
@@ -99,7 +109,7 @@ impl Style {
                 bail!(InvalidArgument, "an object is made of a name and a value for each member");
             };
             if name.is_null() {
-                bail!(NullNotAllowed, "the name of a member cannot be NULL");
+                bail!(InvalidArgument, "the name of a member cannot be NULL");
             }
             let (name, json) = (name.to_string(), of_value(&value)?);
             bytes = check_size(bytes + name.len() + json.len())?;
@@ -143,7 +153,9 @@ impl Style {
                 let kept = kept.map(|(name, json)| Ok((name, self.without_nulls(json)?)));
                 self.object(kept.collect::<Result<_>>()?)
             }
-            Node::Array(items) => self.array(items.into_iter().map(|json| self.without_nulls(json))),
+            Node::Array(items) => {
+                self.array(items.into_iter().map(|json| self.without_nulls(json)))
+            }
             Node::Scalar(scalar) => Ok(scalar.into()),
         }
     }
