@@ -10,7 +10,7 @@ use datafusion::sql::sqlparser::ast::{
 use freshet_storage::data::Value;
 use freshet_storage::{Error, Result, bail};
 
-use super::calls::bind_call;
+use super::calls::{bind_call, collate_order, prepare_call};
 use super::columns::{name_columns, unhide_sort_inputs};
 use super::literals::{self, argument, take};
 use super::relations::Relations;
@@ -19,7 +19,6 @@ use super::using::Using;
 use crate::error::refuse_any;
 use crate::functions::Arithmetic;
 use crate::text::{ident, output_name, parameter};
-use crate::types::max_chars;
 
 /// DataFusion writes out the operand of BETWEEN and coalesce twice, so each level doubles the plan.
 const MAX_DOUBLINGS: usize = 8;
@@ -53,6 +52,7 @@ impl VisitorMut for Binder<'_> {
 
     fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
         self.queries += 1;
+        flow(collate_order(query))?;
         self.using.local_names.extend(
             query.with.iter().flat_map(|with| &with.cte_tables).map(|cte| ident(&cte.alias.name)),
         );
@@ -87,6 +87,7 @@ impl VisitorMut for Binder<'_> {
     }
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        flow(prepare_call(expr))?;
         self.doublings += usize::from(doubles(expr));
         if let Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand } = expr {
             match &mut **operand {
@@ -143,12 +144,6 @@ impl Binder<'_> {
             Expr::Cast { kind: CastKind::TryCast | CastKind::SafeCast, .. } => {
                 bail!(Unsupported, "TRY_CAST is not supported")
             }
-            Expr::Cast { data_type, .. } if max_chars(data_type).is_some() => {
-                bail!(
-                    Unsupported,
-                    "CAST to {data_type} is not supported. Cast to TEXT, and cut it with left()"
-                )
-            }
             Expr::BinaryOp { left, op, right } if Arithmetic::written(op).is_some() => {
                 [left, right].into_iter().for_each(|operand| literals::keep_zeros(operand));
             }
@@ -168,9 +163,7 @@ impl Binder<'_> {
                 *expr = argument(&self.using.relations.version()?);
             }
             Expr::Interval(interval) => *expr = literals::interval(interval)?,
-            Expr::Case { .. } | Expr::Ceil { .. } | Expr::Floor { .. } => {
-                *expr = custom(take(expr), SETTLE, argument(&Value::Null))
-            }
+            Expr::Case { .. } => *expr = custom(take(expr), SETTLE, argument(&Value::Null)),
             Expr::AnyOp { right, .. } | Expr::AllOp { right, .. }
                 if matches!(**right, Expr::Subquery(_)) => {}
             Expr::AnyOp { left, compare_op: BinaryOperator::Eq, right, .. } => {

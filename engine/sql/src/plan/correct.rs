@@ -13,7 +13,7 @@ use freshet_storage::error;
 
 use crate::convert_error;
 use crate::error::external;
-use crate::functions::{Arithmetic, checked_maths, convert, float_extreme};
+use crate::functions::{Arithmetic, convert, float_extreme};
 
 /// Replaces wrapping arithmetic and Arrow's casts with ours, in a plan that has been typed.
 pub(super) fn expressions(plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -72,9 +72,6 @@ fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
                 **operand = in_micros(std::mem::take(operand), schema);
             }
             Expr::Between(between)
-        }
-        Expr::ScalarFunction(call) if let Some(checked) = checked_maths(&call.func) => {
-            checked.call(call.args)
         }
         Expr::InList(mut list) if in_nanos(&list.expr)? => {
             for operand in list.list.iter_mut().chain([&mut *list.expr]) {

@@ -3,17 +3,16 @@
 
 use datafusion::common::{DFSchema, DataFusionError, Result};
 use datafusion::logical_expr::{Expr, Operator, cast, lit};
-use freshet_storage::data::{Rounding, SqlType};
+use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
 use super::correct::compares;
 use super::operands::{
-    common_of, convert, integer, is_plain, make_exact, quick_type, quoted, rich_type, type_of,
-    unify,
+    common_of, convert, is_plain, make_exact, quick_type, quoted, rich_type, type_of, unify,
 };
 use super::ordering::{comparable, ordered};
 use crate::error::external;
-use crate::functions::{Arithmetic, FLOAT_FUNCTIONS, Function, widest_decimal};
+use crate::functions::{Arithmetic, Function};
 
 /// Past this depth, arithmetic is one call. DataFusion names a nested call anew at every level, but
 /// must see `a + b` within `a + b + c` to group by it.
@@ -201,67 +200,18 @@ pub(super) fn function(
     arguments: &mut [Expr],
     schema: &DFSchema,
 ) -> Result<Option<Expr>> {
-    use SqlType::{Bytes, Float, Integer, Interval, Text, Time, TimestampTz};
     let arguments = &mut Vec::from_iter(arguments)[..];
-    let unified = match name {
-        "coalesce" | "nullif" | "greatest" | "least" => unify(name, arguments, schema)?,
-        _ => None,
-    };
-    let types: Vec<_> = arguments.iter().map(|argument| rich_type(argument, schema)).collect();
-    let Some(rich) = unified.filter(|&t| !is_plain(t)).or(types.iter().flatten().next().copied())
-    else {
+    if !matches!(name, "coalesce" | "nullif" | "greatest" | "least") {
+        return Ok(None);
+    }
+    let Some(rich) = unify(name, arguments, schema)?.filter(|&t| !is_plain(t)) else {
         return Ok(None);
     };
-    let rounding = match name {
-        "round" => Some(Rounding::Nearest),
-        "trunc" => Some(Rounding::ToZero),
-        "floor" => Some(Rounding::Down),
-        "ceil" => Some(Rounding::Up),
-        _ => None,
-    };
-    let (function, result) = match (name, &types[..]) {
-        ("coalesce", _) => return Ok(None),
-        ("nullif", [_, _]) => (Function::NullIf, rich),
-        ("greatest", _) => (Function::Greatest, ordered(rich)?),
-        ("least", _) => (Function::Least, ordered(rich)?),
-        ("abs", [_]) if rich.is_decimal() => (Function::Abs, rich),
-        (_, [Some(_)]) | ("round" | "trunc", [Some(_), None])
-            if rich.is_decimal()
-                && let Some(rounding) = rounding =>
-        {
-            let mut arguments = take(arguments);
-            arguments.resize(2, lit(0i64));
-            let scale = integer(&arguments[1]).and_then(|places| places.max(0).try_into().ok());
-            convert(&mut arguments[1], Integer, schema);
-            return Ok(Some(Function::Round(rounding).call(arguments, widest_decimal(scale))));
-        }
-        ("character_length" | "octet_length", [Some(Bytes)]) => (Function::Length, Integer),
-        ("date_part", [None, Some(Interval)]) => (Function::Extract, Float),
-        ("date_part", [None, Some(Time)])
-            if matches!(
-                quoted(arguments[0]),
-                Some("hour" | "minute" | "microsecond" | "epoch")
-            ) =>
-        {
-            convert(arguments[1], Interval, schema);
-            (Function::Extract, Float)
-        }
-        ("date_part" | "date_trunc", [None, Some(TimestampTz)])
-        | ("date_bin", [None | Some(Interval), None | Some(TimestampTz), ..]) => return Ok(None),
-        _ => {
-            let to = match name {
-                "concat" | "concat_ws" => Text,
-                _ if types.iter().flatten().all(|t| t.is_decimal())
-                    && FLOAT_FUNCTIONS.split(' ').any(|known| known == name) =>
-                {
-                    Float
-                }
-                _ => return Err(no_function(name, rich)),
-            };
-            let converted = arguments.iter_mut().zip(&types).filter(|(_, rich)| rich.is_some());
-            converted.for_each(|(argument, _)| convert(argument, to, schema));
-            return Ok(None);
-        }
+    let (function, result) = match name {
+        "nullif" if arguments.len() == 2 => (Function::NullIf, rich),
+        "greatest" => (Function::Greatest, ordered(rich)?),
+        "least" => (Function::Least, ordered(rich)?),
+        _ => return Ok(None),
     };
     Ok(Some(function.call(take(arguments), result)))
 }

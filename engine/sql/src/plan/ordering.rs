@@ -73,6 +73,13 @@ pub(super) fn comparable(
     is_ordering: bool,
     schema: &DFSchema,
 ) -> Result<()> {
+    // The two have the same values, and a scan prunes by a column only if that is not converted.
+    let has_type = |expr: &Expr, wanted| quick_type(expr, schema) == Some(wanted);
+    if operands.iter().any(|e| matches!(e, Expr::Column(_)) && has_type(e, SqlType::Timestamp)) {
+        for operand in operands.iter_mut().filter(|e| has_type(e, SqlType::TimestampTz)) {
+            convert(operand, SqlType::Timestamp, schema);
+        }
+    }
     let is_ours = |sql_type| !is_plain(sql_type) || sql_type == SqlType::Boolean;
     if operands.iter().filter_map(|operand| quick_type(operand, schema)).any(is_ours) {
         unify(form, operands, schema)?;

@@ -17,7 +17,7 @@ use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
 use super::correct::rewrite;
-use super::operands::{common, common_of, convert, decimal, is_plain, rich_type, type_of, unify};
+use super::operands::{common, common_of, decimal, is_plain, rich_type, type_of, unify};
 use super::operators;
 use super::ordering::{self, comparable};
 use crate::error::external;
@@ -51,14 +51,6 @@ impl ExprPlanner for Typing {
             }
             BinaryOperator::PGOverlap => {
                 return operators::overlap(left, right, schema).map(PlannerResult::Planned);
-            }
-            BinaryOperator::PGExp => {
-                for operand in [&mut left, &mut right] {
-                    if rich_type(operand, schema).is_some_and(SqlType::is_decimal) {
-                        convert(operand, SqlType::Float, schema);
-                    }
-                }
-                None
             }
             BinaryOperator::StringConcat => Some(Operator::StringConcat),
             BinaryOperator::Eq => Some(Operator::Eq),
