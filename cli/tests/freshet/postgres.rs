@@ -89,6 +89,7 @@ fn scripts_print_what_psql_prints_and_fail_as_often() {
         return skip("the SQL scripts", "PostgreSQL is not installed");
     };
     let scripts = [
+        include_str!("postgres/functions.sql"),
         include_str!("postgres/queries.sql"),
         include_str!("postgres/types.sql"),
         include_str!("postgres/views.sql"),
