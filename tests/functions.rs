@@ -2,4 +2,46 @@
 
 use freshetdb::Database;
 
+use crate::{database, lines, query, sqlstate};
+
 crate::scripts::scripts!("functions": calls dates json numbers text);
+
+#[test]
+fn a_parameter_is_read_as_the_type_that_its_function_needs() {
+    let db = Database::open("memory://").unwrap();
+    let sql =
+        "SELECT year($1), json_extract($2, $3), vec_norm($4), lpad($5, $6, '0'), round($7, $6)";
+    let arguments = ("2020-05-06", r#"{"a": "b"}"#, "$.a", vec![3f32, 4.0], "7", 2, 0.125);
+    assert_eq!(lines(db.query(sql, arguments)), ["(2020, b, 5, 07, 0.13)"]);
+}
+
+#[test]
+fn a_call_that_fits_no_form_is_told_the_forms() {
+    let error = Database::open("memory://").unwrap().query("SELECT lpad(1, 2)", ()).err().unwrap();
+    let message = "there is no function lpad(INTEGER, INTEGER). It takes (TEXT, INTEGER [, TEXT])";
+    assert_eq!(error.to_string(), message);
+}
+
+#[test]
+fn a_timeout_ends_a_sleep() {
+    let mut session = Database::open("memory://").unwrap().session();
+    session.run("SET statement_timeout = 20", ()).unwrap();
+    assert_eq!(sqlstate(session.run("SELECT sleep(1000000)", ())), "57014");
+}
+
+#[test]
+fn a_chain_of_json_operators_has_a_limit() {
+    let db = Database::open("memory://").unwrap();
+    let chain = |links| format!("SELECT '[]'::json{}", " -> 0".repeat(links));
+    assert_eq!(query(&db, &chain(100)), ["(NULL)"]);
+    assert_eq!(sqlstate(db.query(&chain(500), ())), "54000");
+}
+
+#[test]
+fn a_timestamp_column_beside_now_is_tested_by_the_scan() {
+    let db = database("memory://", "CREATE TABLE t (at TIMESTAMP)");
+    for condition in ["at > now() - INTERVAL '1 day'", "at BETWEEN date_sub(now(), 1) AND now()"] {
+        let plan = query(&db, &format!("EXPLAIN SELECT * FROM t WHERE {condition}")).join("\n");
+        assert!(plan.contains("WHERE at >"), "{plan}");
+    }
+}

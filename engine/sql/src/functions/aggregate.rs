@@ -69,7 +69,7 @@ impl Folding {
     }
 
     fn refusal(&self) -> DataFusionError {
-        external(error!(TypeMismatch, "{}() takes one number or one INTERVAL", self.name))
+        external(error!(UndefinedFunction, "{}() takes one number or one INTERVAL", self.name))
     }
 }
 
@@ -83,12 +83,14 @@ impl AggregateUDFImpl for Folding {
     }
 
     fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
-        let [input] = types else { return Err(self.refusal()) };
-        Ok(vec![self.groups(input, false)?.types()[0].arrow_type()])
+        // DataFusion would bury an error from here in a message of its own.
+        let groups = if let [input] = types { self.groups(input, false).ok() } else { None };
+        Ok(groups.map_or_else(|| types.to_vec(), |groups| vec![groups.types()[0].arrow_type()]))
     }
 
     fn return_type(&self, types: &[DataType]) -> Result<DataType> {
-        Ok(self.groups(&types[0], false)?.types()[1].arrow_type())
+        let [input] = types else { return Err(self.refusal()) };
+        Ok(self.groups(input, false)?.types()[1].arrow_type())
     }
 
     fn order_sensitivity(&self) -> AggregateOrderSensitivity {

@@ -12,10 +12,12 @@ use freshet_storage::data::{
 use freshet_storage::{Result, bail};
 
 use super::builtin::{Body, Builtin};
-use crate::convert_error;
+use crate::{convert_error, interrupt};
 
 /// Arrow's offsets end at 2 GiB, and its builders panic there.
 const MAX_BATCH_RESULT_BYTES: usize = 1 << 30;
+/// A batch of long values can take seconds, so a timeout is also looked for within one.
+const ROWS_BETWEEN_CHECKS: usize = 256;
 
 impl Builtin {
     pub(super) fn evaluate(&self, call: ScalarFunctionArgs, result: SqlType) -> Result<ArrayRef> {
@@ -37,6 +39,9 @@ impl Builtin {
             }
             let value = body(&arguments)?.cast(result)?;
             bytes += check_size(size(&value))?;
+            if row % ROWS_BETWEEN_CHECKS == 0 {
+                interrupt::check()?;
+            }
             if bytes > MAX_BATCH_RESULT_BYTES {
                 bail!(Limit, "{}() gives over 1 GiB for one batch of rows", self.name());
             }

@@ -68,6 +68,26 @@ impl Value {
                 Value::Integer(whole.ok_or_else(too_far)?)
             }
 
+            (
+                Value::Json(json),
+                SqlType::Integer
+                | SqlType::Float
+                | SqlType::Numeric
+                | SqlType::Decimal { .. }
+                | SqlType::Boolean,
+            ) => {
+                let word = json.as_str().trim_ascii();
+                match (word.as_bytes()[0], to) {
+                    (b'n', _) => Value::Null,
+                    (b't' | b'f', SqlType::Boolean) => to.parse(word)?,
+                    (b'-' | b'0'..=b'9', SqlType::Integer) => {
+                        SqlType::Numeric.parse(word)?.cast(to)?
+                    }
+                    (b'-' | b'0'..=b'9', _) if to != SqlType::Boolean => to.parse(word)?,
+                    _ => bail!(InvalidArgument, "the JSON {} is no {to}", excerpt(word)),
+                }
+            }
+
             (Value::Date(days), Timestamp | TimestampTz) => {
                 moment(i64::from(*days).checked_mul(MICROS_PER_DAY).ok_or_else(too_far)?)
             }
