@@ -1,5 +1,7 @@
 //! Scalar functions. Those that PostgreSQL has are also compared with it, in the CLI's tests.
 
+use std::time::Duration;
+
 use freshetdb::Database;
 
 use crate::{database, lines, query, sqlstate};
@@ -24,9 +26,9 @@ fn a_call_that_fits_no_form_is_told_the_forms() {
 
 #[test]
 fn a_timeout_ends_a_sleep() {
-    let mut session = Database::open("memory://").unwrap().session();
-    session.run("SET statement_timeout = 20", ()).unwrap();
-    assert_eq!(sqlstate(session.run("SELECT sleep(1000000)", ())), "57014");
+    let db = Database::open("memory://").unwrap();
+    let sleep = db.prepare("SELECT sleep(1000000)").unwrap().timeout(Duration::from_millis(20));
+    assert_eq!(sqlstate(sleep.query(())), "57014");
 }
 
 #[test]
