@@ -28,7 +28,7 @@ fn a_call_that_fits_no_form_is_told_the_forms() {
 fn a_timeout_ends_a_sleep() {
     let db = Database::open("memory://").unwrap();
     let sleep = db.prepare("SELECT sleep(1000000)").unwrap().timeout(Duration::from_millis(20));
-    assert_eq!(sqlstate(sleep.query(())), "57014");
+    assert_eq!(sqlstate(db.query(&sleep, ())), "57014");
 }
 
 #[test]

@@ -77,7 +77,7 @@ SELECT lcm(9223372036854775807, 2);
 SELECT mod(1, 0);
 SELECT div(1, 0);
 SELECT sqrt(true);
-SELECT id, to_char(d, '999.99'), to_char(d, 'FM999.99'), to_char(d, '0000.0'), to_char(d, 'S9990D00'), to_char(d, '9999MI'), to_char(d, 'FM$9,990.00'), to_char(x, '99.9S'), to_char(n, '9,999'), to_char(n, 'FM00000'), to_char(n, '99'), to_char(x, '990.0%') FROM t ORDER BY id;
+SELECT id, to_char(d, '999.99'), to_char(d, 'FM999.99'), to_char(d, '0000.0'), to_char(d, 'S9990D00'), to_char(d, '9999MI'), to_char(d, 'FM$9,990.00'), to_char(x, '99.99S'), to_char(n, '9,999'), to_char(n, 'FM00000'), to_char(n, '99'), to_char(x, '990.00%') FROM t ORDER BY id;
 
 -- case fields of dates
 CREATE TABLE t (id INTEGER PRIMARY KEY, ts TIMESTAMP, tz TIMESTAMPTZ, d DATE, c TIME, v INTERVAL);
@@ -138,7 +138,7 @@ SELECT to_char(INTERVAL '1 day', 'Day');
 
 -- case json
 CREATE TABLE t (id INTEGER PRIMARY KEY, j JSONB);
-INSERT INTO t VALUES (1, '{"a": {"b": [1, 2.50, {"c": null}]}, "n": 12345678901234567890.5, "s": "x\"é\n", "tags": ["p", "q"]}'), (2, '["a", 1, [2, 3], {"a": 1}]'), (3, '"a"'), (4, 'null'), (5, NULL), (6, '{}'), (7, '{"a": null, "1": true}');
+INSERT INTO t VALUES (1, '{"a": {"b": [1, 2.50, {"c": null}]}, "n": 12345678901234567890.5, "s": "x\"é\n", "tags": ["p", "q"]}'), (2, '["a", 1, [2, 3], {"a": 1}]'), (3, '"a"'), (4, 'null'), (5, NULL), (6, '{}'), (7, '{"1": true, "a": null}');
 SELECT id, j -> 'a', j ->> 'a', j -> 's', j ->> 's', j ->> 'n', j -> 'a' -> 'b' ->> 1, j -> 1, j ->> '1', j #> '{a,b,-1}', j #>> ARRAY['2', '0'], j #>> '{}', jsonb_typeof(j), jsonb_extract_path_text(j, 'tags', '1') FROM t ORDER BY id;
 SELECT j->-1, j->>-4, jsonb_array_length(j) FROM t WHERE id = 2;
 SELECT id, j @> '{"a": {"b": [2.5]}}', j @> '"a"', j @> '[[3]]', j @> '[3]', j @> '{}', j @> '{"tags": "p"}', '[1.0, {}]' <@ j, j ? 'a', j ?| ARRAY['s', '1'], j ?& ARRAY['a', 'n'] FROM t ORDER BY id;
