@@ -81,7 +81,7 @@ fn format(a: &Arguments) -> Result<Value> {
         };
         let text = match (kind, argument(place)?) {
             ('L', value) => literal(&value),
-            ('I', Value::Null) => bail!(DataException, "NULL cannot be written as a name"),
+            ('I', Value::Null) => bail!(NullNotAllowed, "NULL cannot be written as a name"),
             ('I', value) => name(&value.to_string()),
             (_, Value::Null) => String::new(),
             (_, value) => value.to_string(),

@@ -101,7 +101,7 @@ fn before_last(text: &str, n: i64) -> usize {
 /// The places, from 0, of a substring. Those before the first use up its length.
 pub(super) fn span(start: i64, length: Option<i64>) -> Result<Range<usize>> {
     let end = match length {
-        Some(..0) => bail!(DataException, "the length of a substring cannot be negative"),
+        Some(..0) => bail!(InvalidSubstring, "the length of a substring cannot be negative"),
         Some(length) => start.saturating_add(length),
         None => i64::MAX,
     };

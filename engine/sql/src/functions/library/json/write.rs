@@ -109,7 +109,7 @@ impl Style {
                 bail!(InvalidArgument, "an object is made of a name and a value for each member");
             };
             if name.is_null() {
-                bail!(InvalidArgument, "the name of a member cannot be NULL");
+                bail!(NullNotAllowed, "the name of a member cannot be NULL");
             }
             let (name, json) = (name.to_string(), of_value(&value)?);
             bytes = check_size(bytes + name.len() + json.len())?;
