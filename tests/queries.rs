@@ -1,1 +1,63 @@
-//! SELECT.
+//! SELECT. The results in the scripts are PostgreSQL's.
+
+mod limits;
+mod unnesting;
+
+use freshetdb::Database;
+
+use crate::{database, query, run, sqlstate};
+
+crate::scripts::scripts!("queries": clauses joins sets subqueries);
+
+fn plan(db: &Database, sql: &str) -> String {
+    query(db, &format!("EXPLAIN {sql}")).join("\n")
+}
+
+#[test]
+fn tables_are_joined_along_their_conditions_in_any_written_order() {
+    let db = database("memory://", "CREATE TABLE t (a INTEGER PRIMARY KEY, b INTEGER)");
+    run(&db, "INSERT INTO t SELECT n, (n + 1) % 10 FROM generate_series(0, 9) n");
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut tables: Vec<_> = (0..64).map(|n| format!("t t{n}")).collect();
+    let mut links: Vec<_> = (1..64).map(|n| format!("t{}.b = t{n}.a", n - 1)).collect();
+    random.shuffle(&mut tables);
+    random.shuffle(&mut links);
+    let (tables, links) = (tables.join(", "), links.join(" AND "));
+    let sql = format!("SELECT t63.a FROM {tables} WHERE {links} AND t0.a = 2");
+    assert!(!plan(&db, &sql).contains("NestedLoop"));
+    assert_eq!(query(&db, &sql), ["(5)"]);
+}
+
+#[test]
+fn subqueries_on_equalities_take_no_product() {
+    let db =
+        database("memory://", "CREATE TABLE t (a INTEGER, b INTEGER); INSERT INTO t VALUES (1, 2)");
+    for subquery in [
+        "EXISTS (SELECT 1 FROM t u WHERE u.a = t.a AND u.b > t.b)",
+        "b = 1 OR a IN (SELECT b FROM t u)",
+        "b NOT IN (SELECT b FROM t u WHERE u.a = t.a)",
+        "b = (SELECT max(b / a) FROM t u WHERE u.a = t.a)",
+        "b = (SELECT b FROM t u WHERE u.a = t.a ORDER BY b LIMIT 1)",
+    ] {
+        let plan = plan(&db, &format!("SELECT * FROM t WHERE {subquery}"));
+        assert!(plan.contains("HashJoin") && !plan.contains("NestedLoop"), "{subquery}: {plan}");
+    }
+}
+
+#[test]
+fn a_full_join_needs_no_equality() {
+    let db = database("memory://", "CREATE TABLE t (a INTEGER); INSERT INTO t VALUES (1), (2)");
+    let joined = query(&db, "SELECT * FROM t x FULL JOIN t y ON x.a < y.a");
+    assert_eq!(joined, ["(1, 2)", "(2, NULL)", "(NULL, 1)"]);
+}
+
+#[test]
+fn what_would_be_computed_twice_with_other_values_is_refused() {
+    let db = database("memory://", "CREATE TABLE t (a FLOAT)");
+    for sql in [
+        "WITH r AS (SELECT random() AS x) SELECT * FROM r, r s",
+        "SELECT (SELECT count(*) FROM t WHERE a < x) FROM (SELECT random() AS x FROM t) r",
+    ] {
+        assert_eq!(sqlstate(db.query(sql, ())), "0A000", "{sql}");
+    }
+}

@@ -16,7 +16,9 @@ use futures::{StreamExt, TryStreamExt, future};
 use crate::bounded::bound;
 use crate::convert_error;
 use crate::error::convert_failure;
+use crate::interrupt::{watch, watch_joins};
 use crate::plan::options;
+use crate::scan::use_indexes;
 
 /// It holds no table and no function, since the plans that it is given are already bound.
 pub(crate) fn session() -> &'static SessionState {
@@ -27,6 +29,8 @@ pub(crate) fn session() -> &'static SessionState {
         options.optimizer.enable_join_dynamic_filter_pushdown = false;
         options.optimizer.enable_topk_dynamic_filter_pushdown = false;
         options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+        // It only compares which columns may be NULL, which two passes may each judge safely.
+        options.execution.skip_physical_aggregate_schema_check = true;
         SessionStateBuilder::new().with_config(SessionConfig::from(options)).build()
     });
     &SESSION
@@ -44,7 +48,11 @@ impl Query {
     pub async fn new(plan: &LogicalPlan, workspace: &Workspace<'_>) -> Result<Self> {
         let plan = DefaultPhysicalPlanner::default().create_physical_plan(plan, session()).await;
         let space = &workspace.snapshot().store().space;
-        let (plan, context) = plan.and_then(|plan| bound(plan, space)).map_err(convert_error)?;
+        let (plan, context) = plan
+            .and_then(use_indexes)
+            .and_then(watch_joins)
+            .and_then(|plan| bound(plan, space))
+            .map_err(convert_error)?;
         Ok(Self { plan, context, memory_limit: space.memory.limit() })
     }
 
@@ -52,7 +60,8 @@ impl Query {
     pub fn rows(&self) -> Result<BoxStream<'static, Result<Batch>>> {
         let limit = self.memory_limit;
         let failed = move |failure| convert_failure(failure, limit);
-        let rows = execute_stream(self.plan.clone(), self.context.clone()).map_err(failed)?;
+        let rows = execute_stream(watch(self.plan.clone()).map_err(failed)?, self.context.clone())
+            .map_err(failed)?;
         Ok(rows
             .try_filter(|batch| future::ready(batch.num_rows() > 0))
             .map_ok(|batch| Batch::Columns(batch.into_parts().1.into()))

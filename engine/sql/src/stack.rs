@@ -3,8 +3,8 @@
 
 use std::pin::pin;
 
-/// Enough for the deepest statement that the limits allow, in a debug build. It is only reserved.
-const DEEP_STACK_BYTES: usize = 128 << 20;
+/// Enough for the deepest statement that the limits allow. It is only reserved.
+const DEEP_STACK_BYTES: usize = if cfg!(debug_assertions) { 1 << 30 } else { 256 << 20 };
 
 /// A statement that is no deeper than this runs on its caller's stack.
 pub(crate) const SHALLOW: usize = 32;

@@ -15,6 +15,7 @@
 mod batches;
 mod budget;
 mod join;
+mod recursion;
 mod relay;
 mod sort;
 mod spill;
@@ -31,6 +32,7 @@ use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
+use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use datafusion::physical_plan::{
@@ -61,6 +63,8 @@ pub(crate) fn bound(plan: Plan, space: &Arc<Space>) -> Result<(Plan, Arc<TaskCon
             let (left, right) = (join.left().clone(), join.right().clone());
             let join = NestedLoopJoinExec::try_new(left, right, None, &JoinType::Inner, None)?;
             Transformed::yes(Arc::new(join) as Plan)
+        } else if node.is::<RecursiveQueryExec>() {
+            Transformed::yes(recursion::limited(node)?)
         } else if shares_of(&node).is_some() {
             Transformed::yes(Bounded::wrap(node, Budget::new(space, shares)))
         } else {

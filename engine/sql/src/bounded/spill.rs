@@ -88,6 +88,7 @@ impl SpillFile for File {
 
 impl Writer {
     fn end_block(&mut self) -> freshet_storage::Result<()> {
+        crate::interrupt::check()?;
         if let Some(blocks) = self.blocks.as_mut().filter(|_| !self.block.is_empty()) {
             blocks.append(&self.block)?;
             self.block.clear();

@@ -4,43 +4,37 @@
 use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
-    self, BinaryOperator, CastKind, Expr, SetExpr, SetOperator, SetQuantifier, TableFactor,
-    UnaryOperator, VisitMut, VisitorMut,
+    self, BinaryOperator, CastKind, Expr, SelectItem, TableFactor, UnaryOperator, VisitMut,
+    VisitorMut,
 };
 use freshet_storage::data::Value;
 use freshet_storage::{Error, Result, bail};
 
 use super::calls::{bind_call, collate_order, prepare_call};
-use super::columns::{name_columns, unhide_sort_inputs};
 use super::literals::{self, argument, take};
 use super::relations::Relations;
-use super::typing::{AMONG, SETTLE};
-use super::using::Using;
+use super::typing::{AMONG, PLUS, SETTLE};
 use crate::error::refuse_any;
 use crate::functions::Arithmetic;
-use crate::text::{ident, output_name, parameter};
+use crate::text::{balanced, output_name, parameter, quoted, too_deep};
 
-/// DataFusion writes out the operand of BETWEEN and coalesce twice, so each level doubles the plan.
-const MAX_DOUBLINGS: usize = 8;
+/// Operators and calls, one inside another. A run of AND or OR counts as a few.
+const MAX_DEPTH: usize = 1000;
 
 pub(super) fn bind(
     query: &mut ast::Query,
     relations: &Relations,
     arguments: &[Value],
 ) -> Result<()> {
-    let mut binder = Binder {
-        using: Using { relations, arguments, local_names: Vec::new() },
-        queries: 0,
-        doublings: 0,
-    };
+    let mut binder = Binder { relations, arguments, depth: 0 };
     query.visit(&mut binder).break_value().map_or(Ok(()), Err)
 }
 
 struct Binder<'a> {
-    using: Using<'a>,
-    /// How many queries, and how many BETWEENs and coalesces, enclose the node.
-    queries: usize,
-    doublings: usize,
+    relations: &'a Relations<'a>,
+    arguments: &'a [Value],
+    /// How many expressions enclose the node.
+    depth: usize,
 }
 
 fn flow(result: Result<()>) -> ControlFlow<Error> {
@@ -51,30 +45,19 @@ impl VisitorMut for Binder<'_> {
     type Break = Error;
 
     fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
-        self.queries += 1;
         flow(collate_order(query))?;
-        self.using.local_names.extend(
-            query.with.iter().flat_map(|with| &with.cte_tables).map(|cte| ident(&cte.alias.name)),
-        );
-        flow(refuse_any(&[
-            (!query.locks.is_empty(), "FOR UPDATE or FOR SHARE"),
-            (query.with.as_ref().is_some_and(|with| with.recursive), "WITH RECURSIVE"),
-            (counts_copies(&query.body), "INTERSECT ALL or EXCEPT ALL"),
-        ]))
+        flow(refuse_any(&[(!query.locks.is_empty(), "FOR UPDATE or FOR SHARE, but at the end of a SELECT statement,")]))
     }
 
-    fn post_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
-        self.queries -= 1;
-        flow(unhide_sort_inputs(query, self.queries == 0))
-    }
-
+    /// A column is named for its expression as that was written.
     fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<Error> {
-        flow(self.using.expand(select))?;
-        name_columns(&mut select.projection);
-        flow(refuse_any(&[
-            (select.into.is_some(), "SELECT INTO"),
-            (select.projection.is_empty(), "SELECT with no column"),
-        ]))
+        for item in &mut select.projection {
+            if let SelectItem::UnnamedExpr(expr) = item {
+                let alias = quoted(&output_name(expr));
+                *item = SelectItem::ExprWithAlias { expr: take(expr), alias };
+            }
+        }
+        ControlFlow::Continue(())
     }
 
     fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<Error> {
@@ -87,8 +70,12 @@ impl VisitorMut for Binder<'_> {
     }
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        self.depth += 1;
+        if self.depth > MAX_DEPTH {
+            return ControlFlow::Break(too_deep());
+        }
+        balance(expr);
         flow(prepare_call(expr))?;
-        self.doublings += usize::from(doubles(expr));
         if let Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand } = expr {
             match &mut **operand {
                 // The least INTEGER is written as minus a number that is no INTEGER.
@@ -107,17 +94,11 @@ impl VisitorMut for Binder<'_> {
                 _ => {}
             }
         }
-        if self.doublings > MAX_DOUBLINGS {
-            return ControlFlow::Break(freshet_storage::error!(
-                Limit,
-                "BETWEEN and coalesce nest past the limit of {MAX_DOUBLINGS} levels"
-            ));
-        }
         ControlFlow::Continue(())
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        self.doublings -= usize::from(doubles(expr));
+        self.depth -= 1;
         flow(bind_call(expr).and_then(|()| self.bind_expr(expr)))
     }
 }
@@ -128,7 +109,7 @@ impl Binder<'_> {
         match expr {
             Expr::Value(literal) => match &mut literal.value {
                 ast::Value::Placeholder(name) => {
-                    *expr = argument(&self.using.arguments[parameter(name)?])
+                    *expr = argument(&self.arguments[parameter(name)?])
                 }
                 ast::Value::NationalStringLiteral(text)
                 | ast::Value::UnicodeStringLiteral(text) => {
@@ -147,20 +128,14 @@ impl Binder<'_> {
             Expr::BinaryOp { left, op, right } if Arithmetic::written(op).is_some() => {
                 [left, right].into_iter().for_each(|operand| literals::keep_zeros(operand));
             }
-            Expr::BinaryOp { left: operand, .. }
-            | Expr::InList { expr: operand, .. }
-            | Expr::InSubquery { expr: operand, .. }
-            | Expr::Between { expr: operand, .. } => {
-                refuse_any(&[(
-                    matches!(**operand, Expr::Tuple(_)),
-                    "comparing rows of several values",
-                )])?;
+            Expr::UnaryOp { op: UnaryOperator::Plus, expr: operand } => {
+                *expr = custom(take(operand), PLUS, argument(&Value::Null))
             }
             Expr::Function(call) if name.as_deref() == Some("current_version") => {
                 if !call.to_string().ends_with("()") {
                     bail!(InvalidStatement, "current_version() takes no argument");
                 }
-                *expr = argument(&self.using.relations.version()?);
+                *expr = argument(&self.relations.version()?);
             }
             Expr::Interval(interval) => *expr = literals::interval(interval)?,
             Expr::Case { .. } => *expr = custom(take(expr), SETTLE, argument(&Value::Null)),
@@ -192,14 +167,31 @@ pub(super) fn function_name(expr: &Expr) -> Option<String> {
     matches!(expr, Expr::Function(_)).then(|| output_name(expr))
 }
 
-fn doubles(expr: &Expr) -> bool {
-    matches!(expr, Expr::Between { .. })
-        || function_name(expr).is_some_and(|name| name == "coalesce")
-}
-
-fn counts_copies(body: &SetExpr) -> bool {
-    let SetExpr::SetOperation { left, op, set_quantifier, right } = body else { return false };
-    (*op != SetOperator::Union && *set_quantifier == SetQuantifier::All)
-        || counts_copies(left)
-        || counts_copies(right)
+/// The parser nests a run of AND or OR to the left, as deep as it is long.
+fn balance(expr: &mut Expr) {
+    let Expr::BinaryOp { left, op: op @ (BinaryOperator::And | BinaryOperator::Or), .. } = expr
+    else {
+        return;
+    };
+    let op = op.clone();
+    let continues = |expr: &Expr| matches!(expr, Expr::BinaryOp { op: own, .. } if *own == op);
+    if !continues(left) {
+        return;
+    }
+    let (mut terms, mut rest) = (Vec::new(), take(expr));
+    while continues(&rest)
+        && let Expr::BinaryOp { left, right, .. } = &mut rest
+    {
+        terms.push(take(right));
+        rest = take(left);
+    }
+    terms.push(rest);
+    terms.reverse();
+    // The parentheses keep the parts from being taken for runs again.
+    let join = |left: Expr, right: Expr| {
+        Expr::Nested(
+            Expr::BinaryOp { left: left.into(), op: op.clone(), right: right.into() }.into(),
+        )
+    };
+    *expr = balanced(terms, join).expect("it has terms");
 }

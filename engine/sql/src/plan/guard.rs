@@ -15,8 +15,9 @@
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::utils::split_binary_owned;
-use datafusion::logical_expr::{BinaryExpr, Case, Expr, LogicalPlan, Operator, binary_expr, lit};
+use datafusion::logical_expr::{BinaryExpr, Case, Expr, LogicalPlan, Operator, lit};
 
+use super::build::chain;
 use super::correct::{compares, map_named};
 use crate::functions::Function;
 
@@ -50,9 +51,7 @@ fn guard(expr: Expr, condition: bool) -> Result<Transformed<Expr>> {
     let terms =
         split_binary_owned(expr, op).into_iter().map(|term| Ok(guard(term, condition)?.data));
     let mut terms = terms.collect::<Result<Vec<_>>>()?;
-    let join = |terms: Vec<Expr>| {
-        terms.into_iter().reduce(|a, b| binary_expr(a, op, b)).expect("it has terms")
-    };
+    let join = |terms: Vec<Expr>| chain(terms, op).expect("it has terms");
     let Some(last_fallible) =
         (1..terms.len()).rfind(|&place| can_fail(&terms[place]).unwrap_or(true))
     else {
@@ -74,7 +73,7 @@ fn guard(expr: Expr, condition: bool) -> Result<Transformed<Expr>> {
 }
 
 /// Whether an expression has any step but those known to succeed on every row.
-fn can_fail(expr: &Expr) -> Result<bool> {
+pub(super) fn can_fail(expr: &Expr) -> Result<bool> {
     expr.exists(|expr| {
         Ok(match expr {
             Expr::BinaryExpr(binary) => !(binary.op.is_logic_operator() || compares(binary.op)),

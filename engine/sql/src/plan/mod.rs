@@ -1,38 +1,41 @@
 //! The one logical plan that queries and views share.
 //!
-//! A query is bound, planned and typed by DataFusion, corrected where DataFusion is not
-//! PostgreSQL, and optimised. Whatever runs it afterwards computes the same values.
+//! A query is bound, translated with its subqueries as joins, typed, corrected where DataFusion is
+//! not PostgreSQL, and optimised. Whatever runs it afterwards computes the same values.
 
 mod bind;
+mod build;
 mod calls;
-mod columns;
+mod coalesce;
 mod correct;
 mod guard;
+mod joins;
+mod limit;
 mod literals;
 mod operands;
 mod operators;
+mod optimise;
 mod ordering;
 mod relations;
+mod series;
+mod size;
+mod subquery;
+mod translate;
 mod typing;
-mod using;
 mod view;
 
 use std::cell::Cell;
 use std::sync::{Arc, LazyLock};
 
-use chrono::{DateTime, Utc};
 use datafusion::catalog::TableProvider;
 use datafusion::common::DFSchema;
-use datafusion::common::alias::AliasGenerator;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::logical_expr::registry::FunctionRegistry;
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use datafusion::optimizer::{Analyzer, Optimizer, OptimizerConfig, OptimizerContext};
+use datafusion::optimizer::Analyzer;
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
-use datafusion::sql::planner::{ParserOptions, SqlToRel};
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::data::{SqlType, Value};
 use freshet_storage::store::{Catalog, Workspace};
@@ -44,7 +47,6 @@ pub(crate) use self::relations::{GIVEN, TARGET};
 pub(crate) use self::typing::Typing;
 pub use self::view::plan_view;
 use crate::convert_error;
-use crate::functions::FUNCTIONS;
 
 /// What a statement is run with.
 #[derive(Clone, Copy)]
@@ -101,12 +103,7 @@ impl<'a> Planner<'a> {
     }
 
     pub fn plan(&self, query: ast::Query) -> Result<LogicalPlan> {
-        static PASSES: LazyLock<(Analyzer, Optimizer)> = LazyLock::new(|| {
-            // That rule makes a semi join of an inner join, and flows have no semi join.
-            let mut optimiser = Optimizer::new();
-            optimiser.rules.retain(|rule| rule.name() != "eliminate_join");
-            (Analyzer::new(), optimiser)
-        });
+        static ANALYSER: LazyLock<Analyzer> = LazyLock::new(Analyzer::new);
         let plan = translate(
             &self.relations,
             query,
@@ -116,18 +113,11 @@ impl<'a> Planner<'a> {
             Err(refusal) if self.is_view => return Err(refusal),
             checked => self.varies.set(self.varies.get() || checked.is_err()),
         }
-        let config = OptimizerContext::new_with_config_options(options().clone());
-        let config =
-            match self.context.and_then(|context| DateTime::from_timestamp_micros(context.now)) {
-                Some(now) => config.with_query_execution_start_time(now),
-                None => config.without_query_execution_start_time(),
-            };
-        let config = Optimising(config);
-        let typed = typing::plan(plan)
-            .and_then(|plan| PASSES.0.execute_and_check(plan, options(), |_, _| ()));
-        let optimised = typed
+        let optimised = typing::plan(plan)
+            .and_then(|plan| ANALYSER.execute_and_check(plan, options(), |_, _| ()))
             .and_then(correct::expressions)
-            .and_then(|p| PASSES.1.optimize(p, &config, |_, _| ()));
+            .and_then(|plan| size::check_growth(&plan).map(|()| plan))
+            .and_then(|plan| optimise::plan(plan, self.context.map(|context| context.now)));
         optimised.and_then(ordering::plan).and_then(guard::plan).map_err(convert_error)
     }
 
@@ -142,35 +132,13 @@ impl<'a> Planner<'a> {
     }
 }
 
-/// The optimiser's settings, with the functions that its rules look up.
-struct Optimising(OptimizerContext);
-
-impl OptimizerConfig for Optimising {
-    fn query_execution_start_time(&self) -> Option<DateTime<Utc>> {
-        self.0.query_execution_start_time()
-    }
-
-    fn alias_generator(&self) -> &Arc<AliasGenerator> {
-        self.0.alias_generator()
-    }
-
-    fn options(&self) -> Arc<ConfigOptions> {
-        self.0.options()
-    }
-
-    fn function_registry(&self) -> Option<&dyn FunctionRegistry> {
-        Some(&FUNCTIONS.for_optimiser)
-    }
-}
-
 fn translate(
     relations: &Relations,
     mut query: ast::Query,
     arguments: &[Value],
 ) -> Result<LogicalPlan> {
     bind::bind(&mut query, relations, arguments)?;
-    let planner = SqlToRel::new_with_options(relations, ParserOptions::from(&options().sql_parser));
-    planner.sql_statement_to_plan(ast::Statement::Query(Box::new(query))).map_err(convert_error)
+    translate::plan(query, relations).map_err(convert_error)
 }
 
 /// The evaluator of one of a plan's expressions, over rows with the schema `input`.
@@ -182,7 +150,7 @@ pub fn compile_expression(expr: &Expr, input: &DFSchema) -> Result<Arc<dyn Physi
 /// The columns of a plan's result, with the names that the user sees.
 pub(crate) fn result_columns(plan: &LogicalPlan) -> Result<Vec<Column>> {
     let column = |(place, field): (usize, &arrow::datatypes::FieldRef)| {
-        let (name, data_type) = (columns::shown_name(field.name()), field.data_type());
+        let (name, data_type) = (build::shown_name(field.name()), field.data_type());
         match SqlType::holding(data_type) {
             Some(sql_type) => Ok(Column::new(place, name, sql_type)),
             None => bail!(

@@ -143,6 +143,15 @@ fn chained(left: Expr, operator: Arithmetic, right: Expr, result: SqlType) -> Ex
     Function::Arithmetic(operators).call(operands, result)
 }
 
+/// `+operand`.
+pub(super) fn plus(operand: Expr, schema: &DFSchema) -> Result<Expr> {
+    use SqlType::{Float, Integer, Interval, Numeric};
+    match quick_type(&operand, schema).map(SqlType::unrounded) {
+        None | Some(Integer | Float | Numeric | Interval) => Ok(operand),
+        Some(other) => Err(external(error!(TypeMismatch, "there is no operator + {other}"))),
+    }
+}
+
 /// `left && right`.
 pub(super) fn overlap(mut left: Expr, mut right: Expr, schema: &DFSchema) -> Result<Expr> {
     let fits = |expr: &Expr| {

@@ -3,29 +3,32 @@
 //! Whatever has a type that others depend on is settled while DataFusion builds the plan, through
 //! [`Typing`]. The rest waits for [`plan`], which also sees all that DataFusion built unasked.
 
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, Result};
-use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::planner::{
-    ExprPlanner, PlannerResult, RawAggregateExpr, RawBinaryExpr, RawFieldAccessExpr, RawScalarExpr,
+    ExprPlanner, PlannerResult, RawBinaryExpr, RawFieldAccessExpr, RawScalarExpr,
 };
-use datafusion::logical_expr::{
-    BinaryExpr, Expr, GetFieldAccess, LogicalPlan, Operator, Union, lit,
-};
+use datafusion::logical_expr::{BinaryExpr, Expr, GetFieldAccess, LogicalPlan, Operator, lit};
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
+use super::coalesce::is_coalesce;
 use super::correct::rewrite;
-use super::operands::{common, common_of, decimal, is_plain, rich_type, type_of, unify};
+use super::operands::{decimal, rich_type, unify};
 use super::operators;
 use super::ordering::{self, comparable};
+use super::series::is_series;
+use super::size;
+use super::subquery::is_single;
 use crate::error::external;
 use crate::functions::{Arithmetic, Function};
 
 /// DataFusion asks about every binary operator, so forms that it does not ask about are written as
 /// these. This one stands for its left operand, settled.
 pub(super) const SETTLE: &str = "\0settle";
+/// `+left`.
+pub(super) const PLUS: &str = "\0plus";
 /// `left = ANY(right)`.
 pub(super) const AMONG: &str = "\0among";
 
@@ -44,10 +47,14 @@ impl ExprPlanner for Typing {
         read_number(&mut right, &left, schema)?;
         let operator = match &op {
             BinaryOperator::Custom(name) if name == SETTLE => {
+                size::check_choices(&left)?;
                 return settle(left, schema).map(PlannerResult::Planned);
             }
             BinaryOperator::Custom(name) if name == AMONG => {
                 return operators::among(left, right, schema).map(PlannerResult::Planned);
+            }
+            BinaryOperator::Custom(name) if name == PLUS => {
+                return operators::plus(left, schema).map(PlannerResult::Planned);
             }
             BinaryOperator::PGOverlap => {
                 return operators::overlap(left, right, schema).map(PlannerResult::Planned);
@@ -88,27 +95,16 @@ impl ExprPlanner for Typing {
         operators::subscript(access.expr, *key, schema).map(PlannerResult::Planned)
     }
 
-    /// DataFusion tells aggregates apart by a name that leaves out casts and parentheses, and so takes
-    /// `sum(x)` and `sum(x::int)` for duplicates.
-    fn plan_aggregate(
-        &self,
-        mut call: RawAggregateExpr,
-    ) -> Result<PlannerResult<RawAggregateExpr>> {
-        for argument in &mut call.args {
-            if argument.exists(|expr| Ok(matches!(expr, Expr::Cast(_) | Expr::BinaryExpr(_))))? {
-                let name = argument.to_string();
-                *argument = std::mem::take(argument).alias(name);
-            }
-        }
-        Ok(PlannerResult::Original(call))
-    }
-
     fn plan_scalar(
         &self,
         call: RawScalarExpr,
         schema: &DFSchema,
     ) -> Result<PlannerResult<RawScalarExpr>> {
-        settle(call.func.call(call.args), schema).map(PlannerResult::Planned)
+        let call = call.func.call(call.args);
+        if is_coalesce(&call) {
+            size::check_choices(&call)?;
+        }
+        settle(call, schema).map(PlannerResult::Planned)
     }
 }
 
@@ -126,7 +122,7 @@ fn read_number(operand: &mut Expr, other: &Expr, schema: &DFSchema) -> Result<()
 
 /// Settles one node, whose operands have been settled. Doing so again changes nothing.
 fn settle(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
-    let is_ours = Function::called(&expr).is_some();
+    let is_ours = Function::called(&expr).is_some() || is_series(&expr) || is_single(&expr);
     let replacement = match &mut expr {
         Expr::BinaryExpr(BinaryExpr { op: Operator::And | Operator::Or, .. }) => None,
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
@@ -190,15 +186,6 @@ fn settle(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 None => None,
             }
         }
-        Expr::InSubquery(InSubquery { expr, subquery, .. })
-        | Expr::SetComparison(SetComparison { expr, subquery, .. }) => {
-            let given = subquery.subquery.schema().fields().first();
-            check_matched([
-                type_of(expr, schema),
-                given.and_then(|f| SqlType::holding(f.data_type())),
-            ])?;
-            None
-        }
         Expr::AggregateFunction(call) => ordering::aggregate(call, schema).map(|()| None)?,
         Expr::WindowFunction(call) => ordering::window(call, schema).map(|()| None)?,
         _ => None,
@@ -208,53 +195,8 @@ fn settle(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
 
 /// Settles all that is left in a plan.
 pub(super) fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let plan = rewrite(plan, |expr, schema| match expr {
+    rewrite(plan, |expr, schema| match expr {
         Expr::Column(_) | Expr::Literal(..) | Expr::Alias(_) => Ok(Transformed::no(expr)),
         _ => settle(expr, schema).map(Transformed::yes),
-    })?;
-    plan.apply_with_subqueries(|node| {
-        if let LogicalPlan::Union(union) = node {
-            (0..union.schema.fields().len()).try_for_each(|column| check_union(union, column))?;
-        } else if let LogicalPlan::Join(join) = node {
-            for (left, right) in &join.on {
-                check_matched([
-                    type_of(left, join.left.schema()),
-                    type_of(right, join.right.schema()),
-                ])?;
-            }
-        }
-        Ok(TreeNodeRecursion::Continue)
-    })?;
-    Ok(plan)
-}
-
-/// Refuses a column of a UNION unless the type that DataFusion gave it holds every value.
-fn check_union(union: &Union, column: usize) -> Result<()> {
-    let type_in = |schema: &DFSchema| {
-        SqlType::holding(Some(schema.field(column).data_type()).filter(|t| !t.is_null())?)
-    };
-    let types = union.inputs.iter().filter_map(|input| type_in(input.schema()));
-    match (common_of("UNION", types)?, type_in(&union.schema)) {
-        (Some(needed), Some(given))
-            if !(is_plain(needed) && is_plain(given)) && common(needed, given) != Some(given) =>
-        {
-            Err(external(error!(
-                TypeMismatch,
-                "UNION mixes types. Convert each to {needed} with CAST"
-            )))
-        }
-        _ => Ok(()),
-    }
-}
-
-/// Refuses to match a DECIMAL against a query's FLOATs, or the reverse. DataFusion would round them.
-fn check_matched(types: [Option<SqlType>; 2]) -> Result<()> {
-    let types = types.map(|sql_type| Some(sql_type?.scalar().unrounded()));
-    if types.contains(&Some(SqlType::Float)) && types.contains(&Some(SqlType::Numeric)) {
-        return Err(external(error!(
-            TypeMismatch,
-            "a subquery mixes DECIMAL and FLOAT. Convert one with CAST"
-        )));
-    }
-    Ok(())
+    })
 }

@@ -1,60 +1,106 @@
 //! The limits that keep every pass over a statement off the end of its stack.
+//!
+//! These are checked on tokens, before there is a tree. The planner has two more, for the depth of an
+//! expression and of a plan, which count a run of AND, OR or UNION as one level.
 
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use freshet_storage::{Error, Result, error};
+use freshet_storage::{Error, Result, bail, error};
 
 use super::Tokens;
 
-/// Parentheses, subqueries and prefix operators, one inside another.
-pub(super) const MAX_NESTING: usize = 64;
-/// Operators in one expression, joins in one FROM, or queries in one UNION. Each deepens the tree.
-const MAX_CHAIN: usize = 1000;
-/// A level of nesting takes about as much stack as this many operators.
+/// Parentheses and brackets, one inside another.
+const MAX_PARENTHESES: usize = 200;
+/// The parser's own count, to which a subquery adds up to four.
+pub(super) const MAX_NESTING: usize = 5 * MAX_PARENTHESES;
+/// Operators in one expression, with the joins and the UNIONs around it. Each may deepen the tree.
+const MAX_OPERATORS: usize = 50_000;
+/// SELECTs, joins and windows in a statement. Each may deepen the plan.
+const MAX_QUERIES: usize = 5_000;
+/// A level of nesting, and a SELECT, take about as much stack as this many operators.
 const NESTING_WEIGHT: usize = 8;
+const QUERY_WEIGHT: usize = 4;
 
 pub(crate) fn too_deep() -> Error {
     error!(
         Limit,
-        "the statement is too deep: the limits are {MAX_NESTING} levels of nesting, and {MAX_CHAIN} operators in a row"
+        "the statement is too deep: the limits are {MAX_PARENTHESES} levels of parentheses, and {MAX_NESTING} of operators"
     )
 }
 
+/// Joins terms in their order, as a tree of the least depth.
+pub(crate) fn balanced<T>(mut terms: Vec<T>, join: impl Fn(T, T) -> T) -> Option<T> {
+    while terms.len() > 1 {
+        let mut rest = terms.into_iter();
+        let pair = || rest.next().map(|left| rest.next().into_iter().fold(left, &join));
+        terms = std::iter::from_fn(pair).collect();
+    }
+    terms.pop()
+}
+
+/// What is within one pair of parentheses.
+#[derive(Default, Clone, Copy)]
+struct Level {
+    /// Those of the item since the last comma, and the depth of the deepest part closed within it.
+    operators: usize,
+    inner: usize,
+    /// The depth of the deepest item before that.
+    earlier: usize,
+    queries: usize,
+    in_from: bool,
+    /// Whether it is the list of an IN, whose rows become a run of OR.
+    in_list: bool,
+}
+
+impl Level {
+    fn depth(&self) -> usize {
+        self.queries + self.earlier.max(self.operators + self.inner)
+    }
+}
+
 impl Tokens {
-    /// About the depth of its tree, which must be within the limits. The parser builds
+    /// At least the depth of its tree, which must be within the limits. The parser builds
     /// `1 + 1 + ...` in a loop, so its own limit does not bound that.
     pub fn depth(&self) -> Result<usize> {
-        #[derive(Default, Clone, Copy)]
-        struct Level {
-            operators: usize,
-            queries: usize,
-            /// The depth of the deepest part closed within it.
-            inner: usize,
-            in_from: bool,
-        }
-        let (mut outer, mut level, mut deepest) = (Vec::new(), Level::default(), 0);
-        let mut previous = Keyword::NoKeyword;
+        let (mut outer, mut level) = (Vec::new(), Level::default());
+        let (mut deepest, mut queries, mut previous) = (0, 0, Keyword::NoKeyword);
         for token in self.code() {
-            use Keyword::{AND, AT, BETWEEN, COLLATE, EXCEPT, ILIKE, IN, INTERSECT, IS};
-            use Keyword::{DISTINCT, FROM, GROUP, NOT, ORDER, SELECT, WHERE};
-            use Keyword::{JOIN, LIKE, NOTNULL, OR, SIMILAR, UNION, XOR};
+            use Keyword::{
+                AND, AT, BETWEEN, CASE, COLLATE, EXCEPT, ILIKE, IN, INTERSECT, IS, JOIN,
+            };
+            use Keyword::{DISTINCT, DIV, FROM, GLOB, GROUP, INTERVAL, MATCH, MEMBER, MINUS, NOT};
+            use Keyword::{LIKE, NOTNULL, OPERATOR, OR, ORDER, OVER, OVERLAPS, REGEXP, RLIKE};
+            use Keyword::{SELECT, SIMILAR, UNION, WHERE, XOR};
             match token {
-                Token::LParen if outer.len() >= MAX_NESTING => return Err(too_deep()),
-                Token::LParen => outer.push(std::mem::take(&mut level)),
-                Token::RParen => {
-                    let depth = level.operators + level.queries + level.inner;
+                Token::LParen | Token::LBracket if outer.len() >= MAX_PARENTHESES => {
+                    return Err(too_deep());
+                }
+                Token::LParen | Token::LBracket => {
+                    level.operators += usize::from(*token == Token::LBracket);
+                    level.queries += usize::from(level.in_list);
+                    outer.push(std::mem::take(&mut level));
+                    level.in_list = previous == IN;
+                }
+                Token::RParen | Token::RBracket => {
+                    let depth = level.depth();
                     level = outer.pop().unwrap_or_default();
                     level.inner = level.inner.max(depth);
                 }
-                // In FROM, a comma is a join.
-                Token::Comma if level.in_from => level.queries += 1,
-                Token::Comma => (level.operators, level.inner) = (0, 0),
+                Token::Comma => {
+                    level.earlier = level.earlier.max(level.operators + level.inner);
+                    (level.operators, level.inner) = (0, 0);
+                    // In FROM, a comma is a join.
+                    queries += usize::from(level.in_from);
+                }
                 Token::Word(word) => match word.keyword {
-                    UNION | EXCEPT | INTERSECT | JOIN => level.queries += 1,
+                    UNION | EXCEPT | INTERSECT | MINUS => level.queries += 1,
+                    JOIN | OVER => queries += 1,
                     AND | OR | XOR | IS | IN | LIKE | ILIKE | SIMILAR | BETWEEN | AT | COLLATE
-                    | NOT | NOTNULL => level.operators += 1,
+                    | NOT | NOTNULL | CASE | INTERVAL | OPERATOR | OVERLAPS | REGEXP | RLIKE
+                    | MATCH | GLOB | MEMBER | DIV => level.operators += 1,
                     FROM => level.in_from = previous != DISTINCT,
-                    SELECT | WHERE | GROUP | ORDER => level.in_from = false,
+                    SELECT => (level.in_from, queries) = (false, queries + 1),
+                    WHERE | GROUP | ORDER => level.in_from = false,
                     _ => {}
                 },
                 Token::Number(..)
@@ -65,12 +111,16 @@ impl Tokens {
             }
             previous =
                 if let Token::Word(word) = token { word.keyword } else { Keyword::NoKeyword };
-            let chain = level.operators + level.queries + level.inner;
-            if chain > MAX_CHAIN {
-                return Err(too_deep());
+            if level.depth() > MAX_OPERATORS {
+                bail!(Limit, "an expression is past the limit of {MAX_OPERATORS} operators");
+            } else if queries > MAX_QUERIES {
+                bail!(
+                    Limit,
+                    "the statement is past the limit of {MAX_QUERIES} SELECTs, joins and windows"
+                );
             }
-            deepest = deepest.max(chain + NESTING_WEIGHT * outer.len());
+            deepest = deepest.max(level.depth() + NESTING_WEIGHT * outer.len());
         }
-        Ok(deepest)
+        Ok(deepest + QUERY_WEIGHT * queries.saturating_sub(1))
     }
 }

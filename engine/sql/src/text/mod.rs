@@ -13,7 +13,7 @@ mod spelling;
 mod upkeep;
 
 pub use control::{Control, Modes};
-pub(crate) use depth::too_deep;
+pub(crate) use depth::{balanced, too_deep};
 pub(crate) use locate::{blame, locate};
 pub(crate) use names::{ident, is_word, quoted, relation_name, simple_name};
 pub(crate) use output_name::output_name;

@@ -1,0 +1,82 @@
+//! The limit on the steps of WITH RECURSIVE, which ends a recursion that never would.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
+use freshet_storage::error;
+
+use super::Plan;
+use crate::error::external;
+
+const MAX_STEPS: usize = 100_000;
+
+/// A recursion that fails past the limit.
+pub(super) fn limited(recursion: Plan) -> Result<Plan> {
+    let [start, step] = [0, 1].map(|place| recursion.children()[place].clone());
+    let steps = Arc::new(AtomicUsize::new(0));
+    let count =
+        |input, is_start| Arc::new(Counted { input, is_start, steps: steps.clone() }) as Plan;
+    replace_children_if_necessary(recursion, vec![count(start, true), count(step, false)])
+}
+
+/// A part of a recursion. The step is run once for each level.
+#[derive(Clone, Debug)]
+struct Counted {
+    input: Plan,
+    is_start: bool,
+    steps: Arc<AtomicUsize>,
+}
+
+impl DisplayAs for Counted {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl ExecutionPlan for Counted {
+    fn name(&self) -> &str {
+        if self.is_start { "Start" } else { "Step" }
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.input.properties()
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.input]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+        Ok(Arc::new(Self { input: children.remove(0), ..(*self).clone() }))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        if self.is_start {
+            self.steps.store(0, Ordering::Relaxed);
+        } else if self.steps.fetch_add(1, Ordering::Relaxed) >= MAX_STEPS {
+            return Err(external(error!(
+                Limit,
+                "WITH RECURSIVE is past the limit of {MAX_STEPS} steps. If the rows have a cycle, use UNION in place of UNION ALL"
+            )));
+        }
+        self.input.execute(partition, context)
+    }
+}
