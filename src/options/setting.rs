@@ -91,6 +91,11 @@ impl Setting {
                 "{name} cannot change while the database is open. Open it with ?{name}={text} after its location, or with Options::{name}"
             );
         }
-        scope::check_schedule(settings)
+        if name == "snapshot_interval"
+            && let Err(cause) = scope::check_schedule(settings)
+        {
+            tracing::warn!(database = settings.name, %cause, "no snapshot will be taken");
+        }
+        Ok(())
     }
 }

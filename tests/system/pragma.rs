@@ -93,7 +93,6 @@ fn what_cannot_be_set_is_refused_with_what_to_do_and_changes_nothing() {
         ("PRAGMA target_volume_rows = 10", "0A000", "Options::segment_rows"),
         ("PRAGMA foreign_keys = OFF", "0A000", "always checked"),
         ("PRAGMA journal_mode = DELETE", "0A000", "set sync"),
-        ("PRAGMA snapshot_interval = 60", "22023", "snapshot_folder"),
         ("PRAGMA sync_mode = 3", "22023", "0, 1 or 2"),
         ("PRAGMA sync_interval = -1", "22023", "a duration"),
         ("PRAGMA statement_timeout = 1e400", "22023", "a duration"),
@@ -114,6 +113,16 @@ fn what_cannot_be_set_is_refused_with_what_to_do_and_changes_nothing() {
         assert!(found == state && message.contains(advice), "{sql}: {found} {message}");
     }
     assert_eq!(query(&db, "PRAGMA"), before);
+}
+
+#[test]
+fn a_database_in_memory_takes_the_start_up_script_of_one_in_a_folder() {
+    let script = "PRAGMA journal_mode = WAL; PRAGMA sync_mode = 1; PRAGMA keep_snapshots = 5;
+        PRAGMA snapshot_interval = 60; PRAGMA checkpoint_interval = 1ms; CREATE TABLE t (n INTEGER)";
+    let db = database("memory://", script);
+    let names = ["journal_mode", "sync_mode", "keep_snapshots", "snapshot_interval"];
+    assert_eq!(names.map(|name| read(&db, name)), ["memory", "1", "5", "60"]);
+    assert!(db.last_scheduled_snapshot().is_none());
 }
 
 #[test]

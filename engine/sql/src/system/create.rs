@@ -1,6 +1,7 @@
 //! The SQL that creates a table, a view or an index as it is now.
 //!
 //! Every name is quoted, so that none can be taken for a keyword, of today's or of a later release.
+//! No line break is added, so that the SQL can be copied out of a table of results.
 
 use std::fmt::Debug;
 
@@ -52,26 +53,26 @@ pub(super) fn relation(relation: &Definition, catalog: &Catalog) -> Result<Strin
     let body = match &relation.view {
         Some(view) => {
             let columns = joined(relation.columns.iter().map(|column| quote(column.name())));
-            format!("({columns}) AS\n{}", renamed::query(relation, view, catalog)?)
+            format!("({columns}) AS {}", renamed::query(relation, view, catalog)?)
         }
         None => {
-            let mut lines: Vec<_> = relation.columns.iter().map(column).collect();
+            let mut parts: Vec<_> = relation.columns.iter().map(column).collect();
             for constraint in &relation.constraints {
                 let rule = rule(relation, constraint, catalog)?;
-                let line = format!("CONSTRAINT {} {rule}", quote(&constraint.name));
+                let part = format!("CONSTRAINT {} {rule}", quote(&constraint.name));
                 if needs_own_index(relation, constraint) {
-                    alterations.push(format!("ALTER TABLE {name} ADD {line}"));
+                    alterations.push(format!("ALTER TABLE {name} ADD {part}"));
                 } else {
-                    lines.push(line);
+                    parts.push(part);
                 }
             }
-            format!("(\n    {}\n){}", lines.join(",\n    "), options(relation))
+            format!("({}){}", joined(parts), options(relation))
         }
     };
     let mut statements = vec![format!("CREATE {} {name} {body}", kind(relation))];
     let own = indexes_of(relation).filter(|(_, origin)| *origin == Origin::Statement);
     statements.extend(own.map(|(own, _)| index(relation, &own)).chain(alterations));
-    Ok(statements.join(";\n"))
+    Ok(statements.join("; "))
 }
 
 /// Whether it is a foreign key to an index that is created after its table.
