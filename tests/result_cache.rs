@@ -250,10 +250,18 @@ fn a_name_that_comes_to_mean_something_else_is_not_answered_as_before() {
 #[test]
 fn what_changes_with_no_write_to_its_tables_is_never_kept() {
     let db = database("memory://", ITEMS);
-    for (place, varying) in
-        ["now()", "current_timestamp", "current_date", "random()", "CURRENT_VERSION()"]
-            .into_iter()
-            .enumerate()
+    for (place, varying) in [
+        "now()",
+        "current_timestamp",
+        "current_date",
+        "random()",
+        "age(DATE '2020-01-01')",
+        "strftime('%s', 'now')",
+        "gen_random_uuid()",
+        "CURRENT_VERSION()",
+    ]
+    .into_iter()
+    .enumerate()
     {
         run(&db, &format!("CREATE VIEW v{place} AS SELECT {varying} AS x"));
         for sql in [

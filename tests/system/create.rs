@@ -34,7 +34,7 @@ fn a_table_comes_back_with_every_kind_of_declaration() {
              id SERIAL PRIMARY KEY, n INTEGER GENERATED ALWAYS AS IDENTITY (START WITH -5),
              a INTEGER DEFAULT -1 NOT NULL, b VARCHAR(9) DEFAULT 'it''s' || ';', f FLOAT CHECK (f > a),
              d DECIMAL(10,2) DEFAULT 1.50, e DECIMAL, yes BOOLEAN DEFAULT (1 IS NULL), j JSON, y BYTES,
-             day DATE, t TIME, at TIMESTAMP DEFAULT now(), z TIMESTAMPTZ, i INTERVAL, v VECTOR(3),
+             day DATE, t TIME(0), at TIMESTAMP DEFAULT now(), z TIMESTAMPTZ(3), i INTERVAL(2), v VECTOR(3),
              g GEOMETRY, l DECIMAL(4,1)[], code UUID REFERENCES shop.parent (code) ON UPDATE SET NULL,
              state TEXT TRANSITIONS ('new' -> ('paid', 'won''t')), step INTEGER TRANSITIONS (1 -> 2),
              FOREIGN KEY (a, b) REFERENCES shop.parent (a, b) ON DELETE CASCADE, UNIQUE (day, t)

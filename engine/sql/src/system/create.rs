@@ -85,9 +85,10 @@ fn needs_own_index(table: &Definition, constraint: &Constraint) -> bool {
 }
 
 pub(super) fn declared_type(column: &Column) -> String {
-    match column.max_chars() {
-        Some(limit) => format!("VARCHAR({limit})"),
-        None => column.sql_type().to_string(),
+    match (column.max_chars(), column.second_digits()) {
+        (Some(limit), _) => format!("VARCHAR({limit})"),
+        (_, Some(digits)) => format!("{}({digits})", column.sql_type()),
+        _ => column.sql_type().to_string(),
     }
 }
 

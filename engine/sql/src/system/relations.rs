@@ -173,7 +173,7 @@ impl Facts {
         };
         let datetime_precision = match sql_type {
             Date => Some(0),
-            Time | Timestamp | TimestampTz | Interval => Some(6),
+            Time | Timestamp | TimestampTz | Interval => column.second_digits().or(Some(6)),
             _ => None,
         };
         Self { data_type, udt_name, precision, radix, scale, datetime_precision }
