@@ -17,7 +17,8 @@ fn blocks(definition: &str, values: &str) -> (Database, TempDir) {
     let folder = tempdir().unwrap();
     let script =
         format!("CREATE TABLE numbers (n INTEGER, mixed INTEGER); CREATE TABLE t {definition}");
-    let db = database(format!("{}?sync=none", folder.path().display()), &script);
+    let db =
+        database(format!("{}?sync=none&query_cache_enabled=off", folder.path().display()), &script);
     let column = |step| {
         Arc::new(Int64Array::from_iter_values((0..ROWS).map(|n| n * step % ROWS))) as ArrayRef
     };
@@ -178,7 +179,8 @@ pub const EDGES: [(&str, &str, &str); 11] = [
 fn a_condition_means_in_a_scan_what_it_means_in_a_column() {
     for (sql_type, values, others) in EDGES {
         let folder = tempdir().unwrap();
-        let location = format!("{}?sync=none&segment_rows=2", folder.path().display());
+        let location =
+            format!("{}?sync=none&query_cache_enabled=off&segment_rows=2", folder.path().display());
         let db = database(location, &format!("CREATE TABLE t (id INTEGER, v {sql_type})"));
         let values =
             Vec::from_iter(values.split("; ").map(|value| format!("CAST({value} AS {sql_type})")));

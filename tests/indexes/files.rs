@@ -39,7 +39,7 @@ fn a_checkpoint_saves_the_runs_that_are_wanted_and_a_restart_writes_none() {
     db.close().unwrap();
 
     disk.on(Call::Create, ".index", || panic!("a run was made again"));
-    let db = disk.open(folder.path(), "sync=none");
+    let db = disk.open(folder.path(), "sync=none&query_cache_enabled=off");
     assert_indexed(&db);
     run(&db, "DROP INDEX by_name; CHECKPOINT");
     assert_indexed(&db);
@@ -61,13 +61,13 @@ fn the_runs_of_an_index_that_is_rolled_back_go_at_the_next_checkpoint() {
 #[test]
 fn a_run_that_no_checkpoint_saved_is_made_again_and_a_full_disk_leaves_a_scan() {
     let (folder, disk) = (tempdir().unwrap(), Disk::default());
-    let db = disk.open(folder.path(), "checkpoint_on_close=off");
+    let db = disk.open(folder.path(), "checkpoint_on_close=off&query_cache_enabled=off");
     run(&db, &format!("{TABLE}; {INDEX}"));
     assert_indexed(&db);
     db.close().unwrap();
 
     disk.on(Call::Write, ".index", full);
-    let db = disk.open(folder.path(), "checkpoint_on_close=off");
+    let db = disk.open(folder.path(), "checkpoint_on_close=off&query_cache_enabled=off");
     assert_eq!(query(&db, QUERY), ["(2)", "(3)"]);
     assert_eq!(query(&db, "SELECT name FROM t ORDER BY name LIMIT 1"), ["(a secret)"]);
     assert_eq!(runs(folder.path()), 0);
@@ -127,7 +127,8 @@ fn forge(file: &mut [u8], place: usize, byte: u8, page_end: usize) {
 #[test]
 fn a_forged_run_is_found_by_a_check_or_gives_right_answers_and_never_panics() {
     let folder = tempdir().unwrap();
-    let location = format!("{}?compression=none&sync=none", folder.path().display());
+    let location =
+        format!("{}?compression=none&sync=none&query_cache_enabled=off", folder.path().display());
     database(&location, &format!("{TABLE}; {INDEX}")).close().unwrap();
     let path = files(folder.path(), ".index").remove(0);
     let intact = fs::read(&path).unwrap();
@@ -158,7 +159,7 @@ fn a_forged_run_is_found_by_a_check_or_gives_right_answers_and_never_panics() {
 fn neither_the_keys_of_a_table_nor_those_of_a_transaction_need_fit_in_memory() {
     let folder = tempdir().unwrap();
     let db = database(
-        format!("{}?memory_limit=1MB&sync=none", folder.path().display()),
+        format!("{}?memory_limit=1MB&sync=none&query_cache_enabled=off", folder.path().display()),
         "CREATE TABLE digit (n INTEGER);
          INSERT INTO digit VALUES (0), (1), (2), (3), (4), (5), (6), (7), (8), (9);
          CREATE TABLE t (id INTEGER, name TEXT)",

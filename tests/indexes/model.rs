@@ -196,7 +196,8 @@ fn ask(session: &mut Session, sql: &str) -> Result<Rows> {
 fn history(seed: u64, definition: &str) -> String {
     println!("seed {seed}");
     let (mut random, folder) = (Rng::with_seed(seed), tempfile::tempdir().unwrap());
-    let location = format!("{}?sync=none&segment_rows=200", folder.path().display());
+    let location =
+        format!("{}?sync=none&query_cache_enabled=off&segment_rows=200", folder.path().display());
     let (mut model, mut plans) =
         (Model { indexes: (0..4).collect(), ..Model::default() }, String::new());
     let indexes = (0..4).map(|index| format!("CREATE INDEX i{index} ON t {};", INDEXES[index]));

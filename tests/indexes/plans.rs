@@ -16,7 +16,7 @@ const ROWS: i64 = 20_000;
 fn table(indexes: &str) -> (Database, TempDir) {
     let folder = tempdir().unwrap();
     let db = database(
-        format!("{}?sync=none&segment_rows=8192", folder.path().display()),
+        format!("{}?sync=none&query_cache_enabled=off&segment_rows=8192", folder.path().display()),
         &format!(
             "CREATE TABLE t (id INTEGER PRIMARY KEY, mixed INTEGER, kind INTEGER, name TEXT); {indexes}"
         ),

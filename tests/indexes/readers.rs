@@ -16,7 +16,7 @@ fn an_index_agrees_with_a_scan_on_the_edges_of_each_type() {
     for (sql_type, values, _) in EDGES {
         let folder = tempdir().unwrap();
         let db = database(
-            format!("{}?sync=none", folder.path().display()),
+            format!("{}?sync=none&query_cache_enabled=off", folder.path().display()),
             &format!(
                 "CREATE TABLE plain (k INTEGER, v {sql_type}); CREATE TABLE t (k INTEGER, v {sql_type});
                  CREATE INDEX ON t (k, v DESC)"
@@ -48,7 +48,7 @@ fn an_index_agrees_with_a_scan_on_the_edges_of_each_type() {
 fn the_past_is_read_through_the_indexes_that_it_had() {
     let folder = tempdir().unwrap();
     let db = database(
-        format!("{}?history=1d&sync=none", folder.path().display()),
+        format!("{}?history=1d&sync=none&query_cache_enabled=off", folder.path().display()),
         "CREATE TABLE t (id INTEGER, n INTEGER); CREATE INDEX by_n ON t (n);
          INSERT INTO t VALUES (1, 5), (2, 6)",
     );
@@ -63,7 +63,10 @@ fn a_reader_finds_each_row_once_while_rows_move_and_segments_change() {
     let folder = tempdir().unwrap();
     let rows = Vec::from_iter((0..40).map(|id| format!("({id}, {id})"))).join(", ");
     let db = database(
-        format!("{}?sync=none&segment_rows=16&compact_threshold=2", folder.path().display()),
+        format!(
+            "{}?sync=none&query_cache_enabled=off&segment_rows=16&compact_threshold=2",
+            folder.path().display()
+        ),
         &format!(
             "CREATE TABLE t (id INTEGER PRIMARY KEY, n INTEGER UNIQUE); INSERT INTO t VALUES {rows}"
         ),

@@ -12,26 +12,20 @@
 //! Merging chunks drops what no reader can see. It never changes a slot, so it leaves the index
 //! alone, and a scan can let go of the tail between chunks.
 
+mod garbage;
+
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::compute::interleave;
 use hashbrown::HashMap;
-use hashbrown::hash_map::Entry;
 
 use super::chunk::{Chunk, NO_SLOT};
 use super::index::Recent;
 use super::{FEW_ROWS, gone};
-use crate::data::{Batch, ColumnarBuffer, Key, rows_per_batch};
+use crate::data::{Batch, ColumnarBuffer, Key};
 use crate::disk::segment::Shape;
 use crate::{Result, RowId, Slot, Version};
-
-/// This many small chunks at the end of the table are merged into one.
-const MERGE_RUN: usize = 8;
-
-/// A chunk with less garbage than this waits to be merged with others.
-const MIN_GARBAGE_BYTES: usize = 1024;
 
 pub(super) struct Tail {
     chunks: Vec<Chunk>,
@@ -306,87 +300,5 @@ impl Tail {
         self.deleted_keys.retain(|&(.., slot)| slot >= self.frozen);
         self.deleted_keys.shrink_to_fit();
         (sealed, (index, self.recent.take()))
-    }
-
-    /// A chunk is ripe when half of it is dead, so each row that is copied pays for one dropped.
-    #[inline]
-    fn queue_if_ripe(&mut self, chunk: usize, version: Version) {
-        let chunk = &mut self.chunks[chunk];
-        let worthwhile =
-            || chunk.dead == chunk.len() || chunk.dead * chunk.widest_row >= MIN_GARBAGE_BYTES;
-        let ripe = chunk.dead * 2 >= chunk.len() && worthwhile();
-        if ripe && !chunk.queued && !chunk.is_tail() {
-            chunk.queued = true;
-            self.ripe.push_back((version, chunk.first));
-        }
-    }
-
-    /// Forgets what only a reader older than `horizon` could see, and merges small chunks.
-    pub fn tidy(&mut self, horizon: Version) -> Result<()> {
-        self.forget_ends(horizon);
-        self.recent.horizon = horizon;
-        while let Some((_, key, slot)) = self.deleted_keys.pop_front_if(|(v, ..)| *v <= horizon) {
-            if let Entry::Occupied(entry) = self.index.entry(key)
-                && *entry.get() == slot
-            {
-                self.key_bytes -= entry.remove_entry().0.heap_bytes();
-            }
-        }
-        while let Some((_, first)) = self.ripe.pop_front_if(|(version, _)| *version <= horizon) {
-            let found = self.chunks.binary_search_by_key(&first, |chunk| chunk.first);
-            if let Some(chunk) =
-                found.ok().filter(|&chunk| self.chunks[chunk].queued && first >= self.frozen)
-            {
-                let kept = self.chunks[chunk].len() - self.chunks[chunk].dead;
-                self.merge(self.small_run(chunk, kept), horizon)?;
-            }
-        }
-        if self.chunks.is_empty() {
-            // With no row to seal, nothing else would free these.
-            (self.index, self.key_bytes, self.deleted_keys) = Default::default();
-            self.recent.take();
-        }
-        if let Some(last) = self.chunks.iter().rposition(|chunk| !chunk.is_tail()) {
-            let run = self.small_run(last, self.chunks[last].len());
-            if run.len() >= MERGE_RUN {
-                self.merge(run, horizon)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Drops every row that no reader from `horizon` on can see, however few. None may be frozen.
-    pub fn purge(&mut self, horizon: Version) -> Result<()> {
-        for chunk in (0..self.chunks.len()).rev() {
-            if self.chunks[chunk].deletions().any(|(_, version)| version <= horizon) {
-                self.merge(chunk..chunk + 1, horizon)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// The chunks up to `last`, which holds `rows`, that are cheap to merge with it. Each is no
-    /// larger than those after it together, so a row is copied a logarithmic number of times.
-    fn small_run(&self, last: usize, mut rows: usize) -> Range<usize> {
-        let mut widest = self.chunks[last].widest_row;
-        let joins = |chunk: &&Chunk| {
-            let cheap = chunk.len() <= rows * 2 && chunk.shape.matches(&self.chunks[last].shape);
-            rows += chunk.len();
-            widest = widest.max(chunk.widest_row);
-            cheap && chunk.first >= self.frozen && rows <= rows_per_batch(widest)
-        };
-        last - self.chunks[..last].iter().rev().take_while(joins).count()..last + 1
-    }
-
-    fn merge(&mut self, run: Range<usize>, horizon: Version) -> Result<()> {
-        let merged = Chunk::merge(&self.chunks[run.clone()], horizon)?;
-        let remains = merged.is_some();
-        self.chunk_bytes += merged.as_ref().map_or(0, |chunk| chunk.bytes);
-        self.chunk_bytes -=
-            self.chunks.splice(run.clone(), merged).map(|chunk| chunk.bytes).sum::<usize>();
-        if remains {
-            self.queue_if_ripe(run.start, self.last_change(Version::MAX).0);
-        }
-        Ok(())
     }
 }

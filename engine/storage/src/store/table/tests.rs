@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::*;
-use crate::data::Zeros;
+use crate::data::{ColumnarBuffer, Value, Zeros};
 use crate::disk::{Folder, OsVfs};
 use crate::{
     Checksum, Column, ColumnId, Compression, Definition, Layout, Profile, RelationId,
