@@ -168,6 +168,10 @@ fn a_join_with_few_keys_looks_them_up() {
         assert_eq!(plan.contains("index entries: 2 read"), is_indexed, "{sql}: {plan}");
         assert_eq!(query(&db, &format!("SELECT {sql}")), answer, "{sql}");
     }
+    let chain = "WITH RECURSIVE chain (n, step) AS (SELECT 1, 0 UNION ALL
+                   SELECT mixed, step + 1 FROM chain JOIN t ON id = n WHERE step < 3)
+                 SELECT n FROM chain WHERE step = 3";
+    assert_eq!(query(&db, chain), [format!("({})", 7919i64.pow(3) % ROWS)]);
 }
 
 #[test]

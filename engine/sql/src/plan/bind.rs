@@ -46,7 +46,10 @@ impl VisitorMut for Binder<'_> {
 
     fn pre_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<Error> {
         flow(collate_order(query))?;
-        flow(refuse_any(&[(!query.locks.is_empty(), "FOR UPDATE or FOR SHARE, but at the end of a SELECT statement,")]))
+        flow(refuse_any(&[(
+            !query.locks.is_empty(),
+            "FOR UPDATE or FOR SHARE, but at the end of a SELECT statement,",
+        )]))
     }
 
     /// A column is named for its expression as that was written.
