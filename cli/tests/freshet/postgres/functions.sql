@@ -61,6 +61,7 @@ SELECT id, sqrt(abs(x)), power(x, 2), x ^ 3, exp(x), sin(x), cos(x), atan(x), at
 SELECT id, ln(x), log(x), log10(x) FROM t WHERE x > 0 ORDER BY id;
 SELECT round(2.675, 2), round(1.005, 2), trunc(1.15, 2), trunc(-4.35, 2), round(1234.5, -2), round(-2.5), round(0.000012345, 8) * 1000000 > 12.34, log(10, 1000)::float, log(2, 0.125)::float, pi();
 SELECT sqrt('NaN'::float), ln('Infinity'::float), exp('-Infinity'::float), power('NaN'::float, 0), abs('-Infinity'::float), round('NaN'::float), power(-8::float, 3), power(0::float, 0);
+SELECT id, n & 6, n | 6, n # 6, ~n, n << 2, n >> 1, @ n, |/ abs(x) FROM t ORDER BY id;
 SELECT sqrt(-1);
 SELECT ln(0);
 SELECT log(-1);

@@ -8,14 +8,18 @@ use std::sync::LazyLock;
 
 use datafusion::common::{DFSchema, Result as DataFusionResult, ScalarValue};
 use datafusion::functions::datetime::expr_fn::now;
-use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr, RawScalarExpr};
-use datafusion::logical_expr::{Expr, ExprSchemable, Operator, Volatility, cast};
+use datafusion::logical_expr::planner::{
+    ExprPlanner, PlannerResult, RawBinaryExpr, RawFieldAccessExpr, RawScalarExpr,
+};
+use datafusion::logical_expr::{
+    Expr, ExprSchemable, GetFieldAccess, Operator, Volatility, cast, lit,
+};
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 use freshet_storage::data::SqlType;
 use freshet_storage::{Error, Result, bail, error};
 
 use super::builtin::{Builtin, Type};
-use super::{Function, library};
+use super::{Arithmetic, Function, library};
 use crate::convert_error;
 use crate::error::external;
 
@@ -186,6 +190,25 @@ pub(super) fn quoted(expr: &Expr) -> Option<&str> {
     if let Expr::Literal(ScalarValue::Utf8(Some(text)), _) = expr { Some(text) } else { None }
 }
 
+/// What `json_extract` gives is TEXT, but like a quoted literal, it is read as what it stands beside.
+fn read_extracted(operand: &mut Expr, op: &BinaryOperator, other: &Expr, schema: &DFSchema) {
+    use BinaryOperator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
+    let is_arithmetic = Arithmetic::written(op).is_some();
+    if !matches!(Function::called(operand), Some((Function::Builtin(form), _)) if form.name() == "json_extract")
+        || !(is_arithmetic || matches!(op, Eq | NotEq | Lt | LtEq | Gt | GtEq))
+    {
+        return;
+    }
+    let to = match Given::of(other, schema).ok().and_then(Given::sql_type) {
+        Some(SqlType::Float) => SqlType::Float,
+        Some(exact) if exact == SqlType::Integer || exact.is_decimal() => SqlType::Numeric,
+        _ if is_arithmetic => SqlType::Numeric,
+        Some(SqlType::Text | SqlType::Json) | None => return,
+        Some(other) => other,
+    };
+    *operand = cast(std::mem::take(operand), to.arrow_type());
+}
+
 /// The part that DataFusion calls for each function and operator while it builds a plan.
 #[derive(Debug)]
 pub(super) struct Resolver;
@@ -202,6 +225,21 @@ impl ExprPlanner for Resolver {
         resolve(call.func.name(), call.args, schema).map(PlannerResult::Planned).map_err(external)
     }
 
+    fn plan_field_access(
+        &self,
+        access: RawFieldAccessExpr,
+        schema: &DFSchema,
+    ) -> DataFusionResult<PlannerResult<RawFieldAccessExpr>> {
+        let step = match &access.field_access {
+            _ if Given::of(&access.expr, schema) != Ok(Given::Typed(SqlType::Json)) => None,
+            GetFieldAccess::NamedStructField { name } => Some(lit(name.clone())),
+            GetFieldAccess::ListIndex { key } => Some((**key).clone()),
+            GetFieldAccess::ListRange { .. } => None,
+        };
+        let Some(step) = step else { return Ok(PlannerResult::Original(access)) };
+        resolve("->", vec![access.expr, step], schema).map(PlannerResult::Planned).map_err(external)
+    }
+
     fn plan_binary_op(
         &self,
         mut raw: RawBinaryExpr,
@@ -209,6 +247,8 @@ impl ExprPlanner for Resolver {
     ) -> DataFusionResult<PlannerResult<RawBinaryExpr>> {
         use BinaryOperator::*;
         use SqlType::{Array, Json, Text};
+        read_extracted(&mut raw.left, &raw.op, &raw.right, schema);
+        read_extracted(&mut raw.right, &raw.op, &raw.left, schema);
         // An operator that was left to DataFusion gives no JSON and no array, and is slow to type.
         let type_of = |expr: &Expr| match expr {
             Expr::BinaryExpr(binary) => (binary.op == Operator::StringConcat).then_some(Text),

@@ -16,7 +16,6 @@ use crate::functions::builtin::*;
 use crate::functions::evaluate::Arguments;
 
 const ANY: Type = Type::Any;
-const ARRAY: Type = Type::Array;
 
 /// These finish the aggregates, whose rows `array_agg` has gathered. No SQL can name them.
 pub(crate) const GATHERED_ARRAY: &str = "\0json_array";
@@ -65,7 +64,7 @@ pub(super) static FUNCTIONS: &[Builtin] = &[
     of_any(row("json_object", &[ANY], JSON, |a| made(Compact.pairs(a.values(0))))),
     of_any(row("json_build_object", &[ANY], JSON, |a| made(Given.pairs(a.values(0))))),
     of_any(row("jsonb_build_object", &[ANY], JSON, |a| made(Normal.pairs(a.values(0))))),
-    row(GATHERED_ARRAY, &[TEXT, ARRAY], JSON, gathered).takes_nulls(),
+    row(GATHERED_ARRAY, &[TEXT, ANY], JSON, gathered).takes_nulls(),
     row(GATHERED_OBJECT, &[TEXT, ANY, ANY], JSON, gathered).takes_nulls(),
     row("jsonb_pretty", &[JSON], TEXT, |a| made(Pretty(0).layout(a.text(0)))),
     row("jsonb_strip_nulls", &[JSON], JSON, |a| made(Normal.without_nulls(a.text(0)))),
