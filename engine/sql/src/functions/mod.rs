@@ -25,7 +25,6 @@ use std::sync::{Arc, LazyLock};
 use datafusion::execution::SessionStateDefaults;
 use datafusion::functions::core::{coalesce, greatest, least, nullif};
 use datafusion::logical_expr::planner::ExprPlanner;
-use datafusion::logical_expr::registry::{FunctionRegistry, MemoryFunctionRegistry};
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF, WindowUDF};
 
 pub(crate) use self::aggregate::float_extreme;
@@ -45,8 +44,6 @@ pub(crate) struct Functions {
     pub aggregate: BTreeMap<String, Arc<AggregateUDF>>,
     pub window: BTreeMap<String, Arc<WindowUDF>>,
     pub planners: Vec<Arc<dyn ExprPlanner>>,
-    /// What DISTINCT ON is rewritten to.
-    pub for_optimiser: MemoryFunctionRegistry,
 }
 
 /// Each function under its name and its aliases. A later one replaces an earlier.
@@ -67,13 +64,9 @@ pub(crate) static FUNCTIONS: LazyLock<Functions> = LazyLock::new(|| {
     let aggregate = by_name!(
         SessionStateDefaults::default_aggregate_functions().into_iter().chain(aggregate::sums())
     );
-    let mut for_optimiser = MemoryFunctionRegistry::new();
-    for_optimiser
-        .register_udaf(aggregate["first_value"].clone())
-        .expect("a registry in memory takes any function");
     let mut planners = SessionStateDefaults::default_expr_planners();
     planners.insert(0, Arc::new(resolve::Resolver));
     planners.insert(1, Arc::new(Typing));
     let window = by_name!(SessionStateDefaults::default_window_functions());
-    Functions { scalar: by_name!(scalar), aggregate, window, planners, for_optimiser }
+    Functions { scalar: by_name!(scalar), aggregate, window, planners }
 });

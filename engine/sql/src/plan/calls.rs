@@ -60,7 +60,7 @@ pub(super) fn prepare_call(expr: &mut Expr) -> Result<()> {
         Expr::UnaryOp { op: UnaryOperator::PGSquareRoot, expr } => call("sqrt", [take(expr)]),
         Expr::UnaryOp { op: UnaryOperator::PGCubeRoot, expr } => call("cbrt", [take(expr)]),
         Expr::UnaryOp { op: UnaryOperator::BitwiseNot, expr } => {
-            binary(take(expr), BinaryOperator::BitwiseXor, number(-1))
+            binary(take(expr), BinaryOperator::PGBitwiseXor, number(-1))
         }
         Expr::RLike { negated, expr, pattern, .. } => {
             call(if *negated { "!~" } else { "~" }, [take(expr), take(pattern)])
