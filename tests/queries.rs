@@ -61,3 +61,46 @@ fn what_would_be_computed_twice_with_other_values_is_refused() {
         assert_eq!(sqlstate(db.query(sql, ())), "0A000", "{sql}");
     }
 }
+
+#[test]
+fn for_update_makes_a_conflict_of_another_write() {
+    let db = database("memory://", "CREATE TABLE t (a INTEGER); CREATE TABLE u (a INTEGER)");
+    for (clause, other, outcome) in [
+        ("FOR UPDATE", "INSERT INTO t VALUES (1)", Err("40001")),
+        ("FOR SHARE NOWAIT", "DELETE FROM t", Err("40001")),
+        ("FOR UPDATE", "INSERT INTO u VALUES (1)", Ok(())),
+        ("", "INSERT INTO t VALUES (1)", Ok(())),
+    ] {
+        let mut session = db.session();
+        session.run("BEGIN", ()).unwrap();
+        session.run(&format!("SELECT * FROM t {clause}"), ()).unwrap();
+        run(&db, other);
+        session.run("INSERT INTO u VALUES (2)", ()).unwrap();
+        let committed = session.run("COMMIT", ()).map(drop).map_err(|error| error.sqlstate());
+        assert_eq!(committed, outcome, "{clause}, {other}");
+    }
+}
+
+#[test]
+fn a_view_maintains_the_subqueries_that_become_inner_joins() {
+    let db = database("memory://", "CREATE TABLE t (a INTEGER, b INTEGER)");
+    let views = [
+        "SELECT * FROM t WHERE b > (SELECT avg(b) FROM t)",
+        "SELECT a, (SELECT count(*) FROM t) AS n FROM t",
+        "SELECT * FROM t WHERE b = (SELECT max(b) FROM t u WHERE u.a = t.a)",
+    ];
+    for (place, view) in views.iter().enumerate() {
+        run(&db, &format!("CREATE MATERIALIZED VIEW v{place} AS {view}"));
+    }
+    for write in [
+        "INSERT INTO t VALUES (1, 1), (1, 5), (2, 3), (NULL, 9), (3, NULL)",
+        "DELETE FROM t WHERE b > 4",
+        "UPDATE t SET a = 1",
+        "DELETE FROM t",
+    ] {
+        run(&db, write);
+        for (place, view) in views.iter().enumerate() {
+            assert_eq!(query(&db, &format!("SELECT * FROM v{place}")), query(&db, view), "{view}");
+        }
+    }
+}

@@ -8,7 +8,7 @@ use freshet_storage::store::Workspace;
 use freshet_storage::{Clock, Code, Error, Result, bail, error};
 use futures::FutureExt;
 
-use crate::plan::{Context, Planner};
+use crate::plan::{Context, Planner, answer_for_update};
 use crate::statement::Form;
 use crate::text::locate;
 use crate::{NewView, ResultCache, ResultSet, Statement, dml, explain, history, stack};
@@ -89,7 +89,8 @@ async fn plan_only(
     }
     match tree {
         tree if dml::is_write(&tree) => dml::rows_plan(tree, workspace, context).map(drop),
-        ast::Statement::Query(tree) => {
+        ast::Statement::Query(mut tree) => {
+            tree.locks.clear();
             Planner::for_statement(workspace, context).plan(*tree).map(drop)
         }
         ast::Statement::Explain { .. } => Ok(()),
@@ -124,6 +125,9 @@ async fn plan_and_run(
     }
     match tree {
         tree if dml::is_write(&tree) => dml::run(tree, workspace, context).await,
+        ast::Statement::Query(tree) if !tree.locks.is_empty() => {
+            answer_for_update(*tree, workspace, context).await.map(Outcome::Rows)
+        }
         ast::Statement::Query(tree) => {
             cache.answer(statement, *tree, workspace, context).await.map(Outcome::Rows)
         }

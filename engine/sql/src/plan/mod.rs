@@ -12,6 +12,7 @@ mod guard;
 mod joins;
 mod limit;
 mod literals;
+mod locks;
 mod operands;
 mod operators;
 mod optimise;
@@ -41,6 +42,7 @@ use freshet_storage::data::{SqlType, Value};
 use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{Column, Result, Source, bail};
 
+pub(crate) use self::locks::answer_for_update;
 pub use self::ordering::is_group_key;
 use self::relations::Relations;
 pub(crate) use self::relations::{GIVEN, TARGET};

@@ -33,7 +33,10 @@ fn no_operator(
 }
 
 pub(super) fn no_function(name: &str, sql_type: SqlType) -> DataFusionError {
-    external(error!(Unsupported, "{name}() of {sql_type} is not supported. Convert it with CAST"))
+    external(error!(
+        UndefinedFunction,
+        "{name}() of {sql_type} is not supported. Convert it with CAST"
+    ))
 }
 
 /// What takes the place of an operator, if anything does. Otherwise it may convert the operands.
@@ -86,7 +89,11 @@ pub(super) fn arithmetic(
     use SqlType::{Float, Interval, Timestamp};
     let is_ours = |sql_type: &SqlType| !is_plain(*sql_type) || *sql_type == Timestamp;
     let ours = |expr: &Expr| quick_type(expr, schema).filter(is_ours);
-    let Some(ours) = ours(left).or_else(|| ours(right)) else { return Ok(None) };
+    let Some(ours) = ours(left).or_else(|| ours(right)) else {
+        read_quoted(left, right, schema);
+        read_quoted(right, left, schema);
+        return Ok(None);
+    };
     let untyped = match operator {
         _ if ours.is_decimal() => ours,
         Arithmetic::Add => Interval,
@@ -119,6 +126,15 @@ pub(super) fn arithmetic(
         Some(result) => {
             Ok(Some(chained(std::mem::take(left), operator, std::mem::take(right), result)))
         }
+    }
+}
+
+/// In `n + '1'`, the literal is a number like `n`.
+fn read_quoted(operand: &mut Expr, other: &Expr, schema: &DFSchema) {
+    if quoted(operand).is_some()
+        && let Some(number @ (SqlType::Integer | SqlType::Float)) = type_of(other, schema)
+    {
+        convert(operand, number, schema);
     }
 }
 

@@ -44,6 +44,7 @@ pub(super) fn plan(plan: LogicalPlan, now: Option<i64>) -> Result<LogicalPlan> {
             let rewrite: Rewrite = match rule.name() {
                 "extract_equijoin_predicate" => find_keys,
                 "optimize_projections" => prune_columns,
+                "single_distinct_aggregation_to_group_by" => group_distinct,
                 _ => continue,
             };
             *rule = Arc::new(Mended { rule: rule.clone(), rewrite });
@@ -97,6 +98,19 @@ fn find_keys(
         }
         _ => Ok(Transformed::no(plan)),
     }
+}
+
+/// The rule makes a GROUP BY, which can spill, of `count(DISTINCT x)`. It overlooks a call with a name.
+fn group_distinct(
+    plan: LogicalPlan,
+    rule: &Rule,
+    config: &dyn OptimizerConfig,
+) -> Result<Transformed<LogicalPlan>> {
+    let LogicalPlan::Aggregate(named) = &plan else { return Ok(Transformed::no(plan)) };
+    let mut bare = named.clone();
+    bare.aggr_expr = bare.aggr_expr.into_iter().map(Expr::unalias).collect();
+    let grouped = rule.rewrite(LogicalPlan::Aggregate(bare), config)?;
+    Ok(if grouped.transformed { grouped } else { Transformed::no(plan) })
 }
 
 /// The rule drops keys of a GROUP BY that other keys decide. But DataFusion takes the key of one table

@@ -21,11 +21,13 @@ use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
 use super::correct::{compares, map_named};
-use super::operands::{convert, is_plain, quick_type, rich_type, unify};
+use super::operands::{convert, is_plain, quick_type, rich_type, type_of, unify};
 use super::operators::no_function;
 use crate::error::external;
 use crate::functions::{Function, extreme_by_key};
 
+/// How the names begin of the aggregates that compute in FLOAT.
+const STATISTICS: [&str; 5] = ["stddev", "var", "corr", "covar", "regr_"];
 const GROUP_KEY: &str = "\0key";
 
 fn is_compared_by_key(sql_type: &SqlType) -> bool {
@@ -116,6 +118,11 @@ fn over_rows(
     distinct: bool,
     schema: &DFSchema,
 ) -> Result<Option<Arc<AggregateUDF>>> {
+    if let ("string_agg", [first, ..]) = (name, &*arguments)
+        && let Some(given) = type_of(first, schema).filter(|&given| given != SqlType::Text)
+    {
+        return Err(no_function(name, given));
+    }
     let Some(rich) = arguments.iter().find_map(|argument| rich_type(argument, schema)) else {
         return Ok(None);
     };
@@ -138,6 +145,9 @@ fn over_rows(
             | "nth_value" | "grouping",
             _,
         ) => {}
+        (_, arguments) if rich.is_decimal() && STATISTICS.iter().any(|s| name.starts_with(s)) => {
+            arguments.iter_mut().for_each(|argument| convert(argument, SqlType::Float, schema))
+        }
         _ => return Err(no_function(name, rich)),
     }
     Ok(None)

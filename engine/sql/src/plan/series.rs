@@ -43,10 +43,6 @@ struct Series {
     signature: Signature,
 }
 
-pub(super) fn is_series(expr: &Expr) -> bool {
-    matches!(expr, Expr::ScalarFunction(call) if call.func.inner().is::<Series>())
-}
-
 pub(super) fn returns_rows(function: &str) -> bool {
     matches!(function, "generate_series" | "unnest")
 }

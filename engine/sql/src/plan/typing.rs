@@ -18,9 +18,7 @@ use super::correct::rewrite;
 use super::operands::{decimal, rich_type, unify};
 use super::operators;
 use super::ordering::{self, comparable};
-use super::series::is_series;
 use super::size;
-use super::subquery::is_single;
 use crate::error::external;
 use crate::functions::{Arithmetic, Function};
 
@@ -122,7 +120,7 @@ fn read_number(operand: &mut Expr, other: &Expr, schema: &DFSchema) -> Result<()
 
 /// Settles one node, whose operands have been settled. Doing so again changes nothing.
 fn settle(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
-    let is_ours = Function::called(&expr).is_some() || is_series(&expr) || is_single(&expr);
+    let is_ours = Function::called(&expr).is_some();
     let replacement = match &mut expr {
         Expr::BinaryExpr(BinaryExpr { op: Operator::And | Operator::Or, .. }) => None,
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => {

@@ -24,7 +24,7 @@ const QUERY_WEIGHT: usize = 4;
 pub(crate) fn too_deep() -> Error {
     error!(
         Limit,
-        "the statement is too deep: the limits are {MAX_PARENTHESES} levels of parentheses, and {MAX_NESTING} of operators"
+        "the statement is too deep: the limits are {MAX_PARENTHESES} levels of parentheses, CASE or NOT, and {MAX_NESTING} of operators"
     )
 }
 
@@ -64,6 +64,8 @@ impl Tokens {
     pub fn depth(&self) -> Result<usize> {
         let (mut outer, mut level) = (Vec::new(), Level::default());
         let (mut deepest, mut queries, mut previous) = (0, 0, Keyword::NoKeyword);
+        // Past its limit, the parser reads NOT and CASE as names, and then reports a syntax error.
+        let (mut negations, mut cases) = (0, 0usize);
         for token in self.code() {
             use Keyword::{
                 AND, AT, BETWEEN, CASE, COLLATE, EXCEPT, ILIKE, IN, INTERSECT, IS, JOIN,
@@ -111,7 +113,12 @@ impl Tokens {
             }
             previous =
                 if let Token::Word(word) = token { word.keyword } else { Keyword::NoKeyword };
-            if level.depth() > MAX_OPERATORS {
+            negations = if previous == NOT { negations + 1 } else { 0 };
+            cases += usize::from(previous == CASE);
+            cases = cases.saturating_sub(usize::from(previous == Keyword::END));
+            if negations.max(cases) > MAX_PARENTHESES {
+                return Err(too_deep());
+            } else if level.depth() > MAX_OPERATORS {
                 bail!(Limit, "an expression is past the limit of {MAX_OPERATORS} operators");
             } else if queries > MAX_QUERIES {
                 bail!(

@@ -5,6 +5,7 @@ mod control;
 mod depth;
 mod locate;
 mod names;
+mod operands;
 mod output_name;
 mod parameters;
 mod parse;

@@ -10,7 +10,7 @@ pub(super) fn respell(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
     if tokens.iter().any(|token| keyword(&token.token) == Keyword::TRIM) {
         tokens = name_the_spaces(tokens);
     }
-    tokens
+    super::operands::name_set_operations(tokens)
 }
 
 fn keyword(token: &Token) -> Keyword {

@@ -24,7 +24,6 @@ use hashbrown::{HashMap, HashSet};
 use self::attach::Attaching;
 pub(super) use self::lateral::join_lateral;
 pub(super) use self::outer::{correlation, lower, outer_columns};
-pub(super) use self::single::is_single;
 use super::build::{self, Names};
 
 #[derive(Clone)]

@@ -16,10 +16,6 @@ pub(super) fn single(rows: Expr, value: Expr) -> Expr {
     ScalarUDF::from(Single(Signature::any(2, Volatility::Immutable))).call(vec![rows, value])
 }
 
-pub fn is_single(expr: &Expr) -> bool {
-    matches!(expr, Expr::ScalarFunction(call) if call.func.inner().is::<Single>())
-}
-
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Single(Signature);
 
