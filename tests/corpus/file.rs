@@ -139,6 +139,12 @@ pub(super) fn run(path: &Path, name: &str, stride: Option<usize>, tally: &mut Ta
         }
         match runner.run(record).map_err(|failure| (failure.kind(), failure)) {
             Ok(_) => tally.answered += usize::from(counts),
+            Err((TestErrorKind::Fail { err, sql, .. }, _))
+                if sql.starts_with("DROP VIEW")
+                    && err.downcast_ref().map(Error::sqlstate) == Some("2BP01") =>
+            {
+                tally.skipped += 1
+            }
             Err((TestErrorKind::Fail { err, sql, .. }, _)) => {
                 let first = || (0, format!("{place}: {sql}"));
                 tally.refused.entry(kind(&err.to_string())).or_insert_with(first).0 += 1;

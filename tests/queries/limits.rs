@@ -133,3 +133,17 @@ fn runs_past_the_limits_are_refused() {
     check(vec![(run_of("@", "SELECT #", " EXCEPT ", 4000), None)]);
     check(vec![(run_of("SELECT 1 FROM @", "t x#", ", ", 257), None)]);
 }
+
+#[test]
+fn wide_rows_are_compared() {
+    let row = run_of("@", "# AS c#", ", ", 250);
+    let values = run_of("(@)", "a + #", ", ", 100);
+    check(vec![
+        (format!("SELECT count(*) FROM (SELECT {row} INTERSECT SELECT {row}) s"), Some("(1)")),
+        (
+            format!("SELECT count(*) FROM (SELECT {row}) x NATURAL JOIN (SELECT {row}) y"),
+            Some("(1)"),
+        ),
+        (format!("SELECT {values} <= {values} FROM t"), Some("(true)")),
+    ]);
+}

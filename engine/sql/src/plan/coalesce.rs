@@ -28,17 +28,18 @@ pub(super) fn is_lazy(operands: &[Expr]) -> Result<bool> {
         .try_fold(false, |found, operand| if found { Ok(true) } else { fails(operand) })
 }
 
+/// The operands of a call, with those of the calls among them in their place.
+pub(super) fn flatten(operands: Vec<Expr>) -> Vec<Expr> {
+    let own = |operand| match operand {
+        Expr::ScalarFunction(inner) if inner.name() == "coalesce" => inner.args,
+        other => vec![other],
+    };
+    operands.into_iter().flat_map(own).collect()
+}
+
 /// Rewrites a call whose operands have one type, and have been rewritten.
 pub(super) fn unnest(call: ScalarFunction) -> Result<Expr> {
-    let mut operands = Vec::new();
-    for operand in call.args {
-        match operand {
-            Expr::ScalarFunction(inner) if inner.name() == "coalesce" => {
-                operands.extend(inner.args)
-            }
-            other => operands.push(other),
-        }
-    }
+    let operands = call.args;
     let is_nested =
         operands.iter().any(|operand| operand.exists(|e| Ok(is_coalesce(e))).unwrap_or(true));
     Ok(match is_nested && !is_lazy(&operands)? {

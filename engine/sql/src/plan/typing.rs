@@ -13,7 +13,7 @@ use datafusion::sql::sqlparser::ast::BinaryOperator;
 use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
-use super::coalesce::is_coalesce;
+use super::coalesce::flatten;
 use super::correct::rewrite;
 use super::operands::{decimal, rich_type, unify};
 use super::operators;
@@ -98,8 +98,9 @@ impl ExprPlanner for Typing {
         call: RawScalarExpr,
         schema: &DFSchema,
     ) -> Result<PlannerResult<RawScalarExpr>> {
-        let call = call.func.call(call.args);
-        if is_coalesce(&call) {
+        let is_coalesce = call.func.name() == "coalesce";
+        let call = call.func.call(if is_coalesce { flatten(call.args) } else { call.args });
+        if is_coalesce {
             size::check_choices(&call)?;
         }
         settle(call, schema).map(PlannerResult::Planned)

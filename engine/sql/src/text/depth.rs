@@ -8,6 +8,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use freshet_storage::{Error, Result, bail, error};
 
 use super::Tokens;
+use crate::stack::SHALLOW;
 
 /// Parentheses and brackets, one inside another.
 const MAX_PARENTHESES: usize = 200;
@@ -47,6 +48,7 @@ struct Level {
     /// The depth of the deepest item before that.
     earlier: usize,
     queries: usize,
+    commas: usize,
     in_from: bool,
     /// Whether it is the list of an IN, whose rows become a run of OR.
     in_list: bool,
@@ -66,6 +68,7 @@ impl Tokens {
         let (mut deepest, mut queries, mut previous) = (0, 0, Keyword::NoKeyword);
         // Past its limit, the parser reads NOT and CASE as names, and then reports a syntax error.
         let (mut negations, mut cases) = (0, 0usize);
+        let mut closed_commas = 0;
         for token in self.code() {
             use Keyword::{
                 AND, AT, BETWEEN, CASE, COLLATE, EXCEPT, ILIKE, IN, INTERSECT, IS, JOIN,
@@ -73,6 +76,7 @@ impl Tokens {
             use Keyword::{DISTINCT, DIV, FROM, GLOB, GROUP, INTERVAL, MATCH, MEMBER, MINUS, NOT};
             use Keyword::{LIKE, NOTNULL, OPERATOR, OR, ORDER, OVER, OVERLAPS, REGEXP, RLIKE};
             use Keyword::{SELECT, SIMILAR, UNION, WHERE, XOR};
+            let (operators, values) = (level.operators, std::mem::take(&mut closed_commas));
             match token {
                 Token::LParen | Token::LBracket if outer.len() >= MAX_PARENTHESES => {
                     return Err(too_deep());
@@ -85,12 +89,14 @@ impl Tokens {
                 }
                 Token::RParen | Token::RBracket => {
                     let depth = level.depth();
+                    closed_commas = level.commas;
                     level = outer.pop().unwrap_or_default();
                     level.inner = level.inner.max(depth);
                 }
                 Token::Comma => {
                     level.earlier = level.earlier.max(level.operators + level.inner);
                     (level.operators, level.inner) = (0, 0);
+                    level.commas += 1;
                     // In FROM, a comma is a join.
                     queries += usize::from(level.in_from);
                 }
@@ -111,8 +117,18 @@ impl Tokens {
                 | Token::Period => {}
                 _ => level.operators += 1,
             }
+            // An operator after a row compares each of its values.
+            if level.operators > operators
+                && !matches!(token, Token::RParen | Token::RBracket | Token::SemiColon)
+            {
+                level.operators += 2 * values;
+            }
             previous =
                 if let Token::Word(word) = token { word.keyword } else { Keyword::NoKeyword };
+            // These compare any number of columns, whatever the length of their text.
+            if matches!(previous, EXCEPT | INTERSECT | Keyword::NATURAL | Keyword::USING) {
+                deepest = deepest.max(SHALLOW + 1);
+            }
             negations = if previous == NOT { negations + 1 } else { 0 };
             cases += usize::from(previous == CASE);
             cases = cases.saturating_sub(usize::from(previous == Keyword::END));
