@@ -35,7 +35,7 @@ pub async fn execute(
 ) -> Result<Outcome> {
     statement.check_arguments(arguments.len())?;
     if let Some((plan, values)) = statement.point_plan(workspace.catalog(), arguments)
-        && let Some(outcome) = plan.run(workspace, values).await?
+        && let Some(outcome) = plan.execute(workspace, values, clock).await?
     {
         return Ok(outcome);
     }

@@ -1,5 +1,7 @@
 //! INSERT, of VALUES or of a query's rows.
 
+use std::sync::Arc;
+
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast::{self, Expr, SetExpr};
 use freshet_storage::data::{Batch, MAX_BATCH_ROWS, Value};
@@ -60,39 +62,66 @@ pub(crate) fn inserted_columns(
     Ok(places)
 }
 
-pub(super) async fn insert(
-    mut insert: ast::Insert,
-    queries: &Queries<'_>,
-    workspace: &mut Workspace<'_>,
-) -> Result<Outcome> {
-    let target = Target::of_insert(&insert)?;
-    let table = target.table(workspace)?;
-    let definition = &*table.definition;
-    let tally =
-        Tally::new(insert.returning.take(), (&target, definition), &[], queries, workspace)?;
-    let upsert = match OnConflict::of(&insert, definition)? {
-        Some(clause) => Some(Upsert::plan(clause, &target, &table, queries, workspace)?),
-        None => None,
-    };
-    let now = queries.context.now;
-    if let Some((cells, width)) = values(&insert)? {
-        let places = inserted_columns(&insert, definition, width)?;
-        let given = queries.evaluate(cells.iter().flatten().copied().collect(), workspace).await?;
-        let (mut sink, mut given) =
-            (Sink::new(&table, workspace, now, upsert, tally)?, given.into_iter());
-        for cells in cells.chunks(MAX_BATCH_ROWS * width) {
-            let values: Vec<Option<Value>> =
-                cells.iter().map(|cell| cell.and_then(|_| given.next())).collect();
-            sink.take(sink.write.admit_values(&places, values.into_iter())?).await?;
-        }
-        return sink.finish();
+/// An INSERT that has been planned.
+pub(super) struct Insertion<'t> {
+    table: Arc<Relation>,
+    /// The column that each value of a row goes to.
+    places: Vec<usize>,
+    pub source: Source<'t>,
+    upsert: Option<Upsert>,
+    tally: Tally,
+}
+
+pub(super) enum Source<'t> {
+    /// The cells of [`values`].
+    Values(Vec<Option<&'t Expr>>),
+    Query(Box<LogicalPlan>),
+}
+
+impl<'t> Insertion<'t> {
+    pub fn plan(insert: &'t ast::Insert, queries: &Queries, workspace: &Workspace) -> Result<Self> {
+        let target = Target::of_insert(insert)?;
+        let table = target.table(workspace)?;
+        let definition = &*table.definition;
+        let tally =
+            Tally::new(insert.returning.clone(), (&target, definition), &[], queries, workspace)?;
+        let upsert = match OnConflict::of(insert, definition)? {
+            Some(clause) => Some(Upsert::plan(clause, &target, &table, queries, workspace)?),
+            None => None,
+        };
+        let (width, source) = match values(insert)? {
+            Some((cells, width)) => (width, Source::Values(cells)),
+            None => {
+                let query = insert.source.clone().expect("DEFAULT VALUES has its cells");
+                let plan = queries.plan(*query, workspace)?;
+                (plan.schema().fields().len(), Source::Query(plan.into()))
+            }
+        };
+        let places = inserted_columns(insert, definition, width)?;
+        Ok(Self { table, places, source, upsert, tally })
     }
-    let source = insert.source.take().expect("DEFAULT VALUES has its cells");
-    let plan = queries.plan(*source, workspace)?;
-    let places = inserted_columns(&insert, definition, plan.schema().fields().len())?;
-    let mut sink = Sink::new(&table, workspace, now, upsert, tally)?;
-    sink.take_all(&places, &plan).await?;
-    sink.finish()
+
+    pub async fn run(
+        self,
+        queries: &Queries<'_>,
+        workspace: &mut Workspace<'_>,
+    ) -> Result<Outcome> {
+        let Self { table, places, source, upsert, tally } = self;
+        let mut sink = Sink::new(&table, workspace, queries.context.now, upsert, tally)?;
+        match source {
+            Source::Query(plan) => _ = sink.take_all(&places, &plan).await?,
+            Source::Values(cells) => {
+                let given = cells.iter().flatten().copied().collect();
+                let mut given = queries.evaluate(given, sink.write.workspace).await?.into_iter();
+                for cells in cells.chunks(MAX_BATCH_ROWS * places.len()) {
+                    let values: Vec<Option<Value>> =
+                        cells.iter().map(|cell| cell.and_then(|_| given.next())).collect();
+                    sink.take(sink.write.admit_values(&places, values.into_iter())?).await?;
+                }
+            }
+        }
+        sink.finish()
+    }
 }
 
 /// Inserts the rows of a plan, whose columns go to `places`, as INSERT would, but that a column
@@ -125,7 +154,7 @@ impl<'w, 'a> Sink<'w, 'a> {
         upsert: Option<Upsert>,
         tally: Tally,
     ) -> Result<Self> {
-        let mut write = Write::new(table, workspace, Some(now))?;
+        let mut write = Write::new(table, workspace, now)?;
         write.skips_invalid = upsert.as_ref().is_some_and(Upsert::skips_invalid);
         Ok(Self { write, upsert, tally })
     }

@@ -17,6 +17,7 @@ use freshet_storage::store::Workspace;
 use freshet_storage::{Result, bail};
 
 pub(crate) use self::assignments::Assignments;
+use self::insert::{Insertion, Source};
 pub(crate) use self::insert::{insert_plan, inserted_columns, values};
 use self::queries::Queries;
 pub(crate) use self::queries::evaluate;
@@ -35,12 +36,15 @@ pub(crate) async fn run(
     let (with, tree) = split_with(tree)?;
     let queries = Queries { with, context };
     match tree {
-        ast::Statement::Insert(statement) => insert::insert(statement, &queries, workspace).await,
+        ast::Statement::Insert(statement) => {
+            Insertion::plan(&statement, &queries, workspace)?.run(&queries, workspace).await
+        }
         other => Change::plan(other, &queries, workspace)?.run(workspace, context.now).await,
     }
 }
 
-/// The plan of the query that gives a write its rows. An INSERT of VALUES has none.
+/// The plan of the query that gives a write its rows. An INSERT of VALUES has none. All the
+/// rest of the write is planned too, so what is wrong with it is an error here.
 pub(crate) fn rows_plan(
     tree: ast::Statement,
     workspace: &Workspace,
@@ -50,10 +54,12 @@ pub(crate) fn rows_plan(
     let queries = Queries { with, context };
     match tree {
         ast::Statement::Insert(insert) => {
-            Target::of_insert(&insert)?.table(workspace)?;
-            let is_query = values(&insert)?.is_none();
-            let source = insert.source.filter(|_| is_query);
-            source.map(|source| queries.plan(*source, workspace)).transpose()
+            match Insertion::plan(&insert, &queries, workspace)?.source {
+                Source::Query(plan) => Ok(Some(*plan)),
+                Source::Values(cells) => {
+                    queries.check(cells.into_iter().flatten(), workspace).map(|()| None)
+                }
+            }
         }
         other => Ok(Some(Change::plan(other, &queries, workspace)?.plan)),
     }

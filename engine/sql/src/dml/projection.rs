@@ -16,7 +16,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::sql::sqlparser::ast::{self, Expr, TableFactor, VisitMut, VisitorMut};
 use freshet_storage::data::{Batch, SqlType, conform_array};
 use freshet_storage::store::Workspace;
-use freshet_storage::{Column, Definition, Result, bail};
+use freshet_storage::{Column, Definition, Error, Result, bail, error};
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 
@@ -74,7 +74,8 @@ impl Projection {
         queries: &Queries,
         workspace: &Workspace,
     ) -> Result<Self> {
-        _ = values.visit(&mut Borrower { borrowed: scope.borrowed, hidden: Vec::new() });
+        let mut borrower = Borrower { borrowed: scope.borrowed, hidden: Vec::new() };
+        values.visit(&mut borrower).break_value().map_or(Ok(()), Err)?;
         let (width, is_planned) = (values.len(), values.iter().any(has_subquery));
         values.extend(is_planned.then(|| Expr::Identifier(quoted(PLACE))));
         let own =
@@ -116,25 +117,30 @@ struct Borrower<'a> {
 }
 
 impl VisitorMut for Borrower<'_> {
-    type Break = ();
+    type Break = Error;
 
-    fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<()> {
+    fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<Error> {
         self.hidden.push(table_names(&select.from));
         ControlFlow::Continue(())
     }
 
-    fn post_visit_select(&mut self, _: &mut ast::Select) -> ControlFlow<()> {
+    fn post_visit_select(&mut self, _: &mut ast::Select) -> ControlFlow<Error> {
         self.hidden.pop();
         ControlFlow::Continue(())
     }
 
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
         if let Expr::CompoundIdentifier(path) = expr
             && let [.., table, name] = &path[..]
             && let (table, name) = (ident(table), ident(name))
             && !self.hidden.iter().flatten().any(|hiding| *hiding == table)
-            && let Some(column) = self.borrowed.iter().find(|c| c.table == table && c.name == name)
+            && self.borrowed.iter().any(|column| column.table == table)
         {
+            let Some(column) = self.borrowed.iter().find(|c| c.table == table && c.name == name)
+            else {
+                let error = error!(UndefinedColumn, "column \"{table}.{name}\" does not exist");
+                return ControlFlow::Break(error);
+            };
             *expr = column.node();
         }
         ControlFlow::Continue(())

@@ -38,6 +38,19 @@ impl Queries<'_> {
         Planner::for_statement(workspace, self.context).plan(self.scoped(query))
     }
 
+    /// Plans those of some expressions that would need it, and computes none.
+    pub fn check<'e>(
+        &self,
+        cells: impl Iterator<Item = &'e Expr>,
+        workspace: &Workspace,
+    ) -> Result<()> {
+        let planned: Vec<_> = cells.filter(|cell| Scalar::compile(cell, None).is_none()).collect();
+        planned.chunks(CELLS_IN_QUERY).try_for_each(|cells| {
+            let items = numbered(cells.iter().map(|&cell| cell.clone()));
+            self.plan(select(items, vec![], None), workspace).map(drop)
+        })
+    }
+
     /// The value of each expression, which keeps its own type. DataFusion's VALUES would unify them.
     pub async fn evaluate(
         &self,

@@ -96,7 +96,7 @@ impl Change {
             borrowed: tally.borrowed.clone(),
             seen: is_join.then(RoaringTreemap::new),
         };
-        let mut write = Write::new(&table, workspace, Some(now))?;
+        let mut write = Write::new(&table, workspace, now)?;
         while let Some(Matched { slots, mut values, borrowed }) = found.next().await? {
             if let Some(set) = &assignments {
                 let mut computed = values.into_iter();

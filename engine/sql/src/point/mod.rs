@@ -1,5 +1,6 @@
 //! Work by key, without DataFusion: INSERT of VALUES, and SELECT, UPDATE or DELETE whose WHERE
-//! sets each column of the key equal to a value. A write may have a RETURNING of columns.
+//! sets each column of the key, or of a unique index, equal to a value. A write may have a
+//! RETURNING of columns.
 //!
 //! Planning a query costs a hundred times as much as finding a row. A point plan is compiled once
 //! for a statement's text or shape. Whatever it cannot take, errors in the statement included, it
@@ -14,8 +15,8 @@ use std::sync::Arc;
 
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Expr, SelectItem};
 use freshet_storage::data::{Key, Value, Zeros};
-use freshet_storage::store::Workspace;
-use freshet_storage::{Definition, Name, Result};
+use freshet_storage::store::{Relation, Workspace};
+use freshet_storage::{Clock, Definition, Name, Result, Slot};
 
 use self::output::Output;
 pub(crate) use self::scalar::Scalar;
@@ -29,6 +30,10 @@ pub(crate) struct PointPlan {
     target: Arc<Definition>,
     /// A value for each column of the key.
     key: Vec<Scalar>,
+    /// The places of those columns.
+    places: Vec<usize>,
+    /// The place of the unique index that stands in for the key, if one does.
+    index: Option<usize>,
     work: Work,
     /// What it gives of each row: the columns of a SELECT, or of RETURNING.
     output: Option<Output>,
@@ -90,7 +95,11 @@ impl PointPlan {
     pub fn compile(tree: &ast::Statement, target: &Arc<Definition>) -> Option<Self> {
         let (Target { alias, .. }, filter) = parts(tree)?;
         let scope = Scope { relation: target, alias: &alias, has_excluded: false };
-        let key = filter.map_or(Some(Vec::new()), |filter| key_values(filter, scope))?;
+        let mut values = filter.map_or(Some(Vec::new()), |filter| equalities(filter, scope))?;
+        let (places, index) =
+            if filter.is_some() { key_of(&values, target)? } else { (Vec::new(), None) };
+        values.sort_by_key(|(column, _)| places.iter().position(|place| place == column));
+        let key = values.into_iter().map(|(_, value)| value).collect();
         let mut items = dml::returned_items(tree);
         let work = match tree {
             // A plain view has no rows to look in.
@@ -111,49 +120,72 @@ impl PointPlan {
             Some(items) => Some(Output::compile(items, scope)?),
             None => None,
         };
-        Some(Self { target: target.clone(), key, work, output })
+        Some(Self { target: target.clone(), key, places, index, work, output })
     }
 
     /// Runs it, unless these arguments or this transaction need the planner.
-    pub async fn run(
+    pub async fn execute(
         &self,
         workspace: &mut Workspace<'_>,
         arguments: &[Value],
+        clock: &dyn Clock,
     ) -> Result<Option<Outcome>> {
-        let relation = workspace.catalog().require(self.target.id)?.clone();
-        if let Work::Insert(insert) = &self.work {
-            let mut write = Write::new(&relation, workspace, None)?;
-            let Some(rows) = insert.run(&mut write, arguments)? else { return Ok(None) };
-            write.finish()?;
-            return self.outcome(rows.len(), |row, place| rows.value(row, place)).map(Some);
+        if let Work::Select = self.work {
+            return self.run(workspace, arguments).await;
         }
-        let Some(key) = self.key(arguments)? else { return Ok(None) };
+        let table = workspace.catalog().require(self.target.id)?.clone();
+        let mut write = Write::new(&table, workspace, clock.now())?;
+        let written = if let Work::Insert(insert) = &self.work {
+            insert.run(&mut write, arguments)?
+        } else {
+            let Some(key) = self.key(arguments)? else { return Ok(None) };
+            match (self.find(write.workspace, &table, key)?, &self.work) {
+                (None, _) => return self.outcome(0, |_, _| Value::Null).map(Some),
+                (Some((slot, row)), Work::Update(set)) => {
+                    set.run(&mut write, slot, row, arguments)?
+                }
+                (Some((slot, row)), _) => {
+                    write.delete(&[slot])?;
+                    write.finish()?;
+                    return self.outcome(1, |_, place| row[place].clone()).map(Some);
+                }
+            }
+        };
+        let Some(rows) = written else { return Ok(None) };
+        write.finish()?;
+        self.outcome(rows.len(), |row, place| rows.value(row, place)).map(Some)
+    }
+
+    /// [`PointPlan::execute`] for a query, which needs no clock. A write is left undone.
+    pub async fn run(
+        &self,
+        workspace: &Workspace<'_>,
+        arguments: &[Value],
+    ) -> Result<Option<Outcome>> {
+        let (Work::Select, Some(key)) = (&self.work, self.key(arguments)?) else { return Ok(None) };
+        let relation = workspace.catalog().require(self.target.id)?;
         if self.target.view.is_some() {
             if !workspace.can_read_stored(&self.target) {
                 return Ok(None);
             }
             relation.readable(workspace.snapshot().version()).await?;
         }
-        let Some((slot, row)) = workspace.get(&relation, &key)? else {
-            return self.outcome(0, |_, _| Value::Null).map(Some);
-        };
-        match &self.work {
-            Work::Update(set) => {
-                let mut write = Write::new(&relation, workspace, None)?;
-                let Some(rows) = set.run(&mut write, slot, row, arguments)? else {
-                    return Ok(None);
-                };
-                write.finish()?;
-                return self.outcome(1, |row, place| rows.value(row, place)).map(Some);
-            }
-            Work::Delete => {
-                let mut write = Write::new(&relation, workspace, None)?;
-                write.delete(&[slot])?;
-                write.finish()?;
-            }
-            Work::Select | Work::Insert(_) => {}
+        match self.find(workspace, relation, key)? {
+            Some((_, row)) => self.outcome(1, |_, place| row[place].clone()).map(Some),
+            None => self.outcome(0, |_, _| Value::Null).map(Some),
         }
-        self.outcome(1, |_, place| row[place].clone()).map(Some)
+    }
+
+    fn find(
+        &self,
+        workspace: &Workspace,
+        table: &Relation,
+        key: Key,
+    ) -> Result<Option<(Slot, Vec<Value>)>> {
+        let Some(index) = self.index else { return workspace.get(table, &key) };
+        let columns: Vec<_> = self.target.indexes[index].column_ids().collect();
+        let row = |&(_, slot): &_| Ok((slot, workspace.fetch(table, &[slot])?.row(0).collect()));
+        workspace.lookup(table, &columns, &[key])?.first().map(row).transpose()
     }
 
     /// What it comes to for `count` rows, whose values `cell` has by row and place.
@@ -170,7 +202,7 @@ impl PointPlan {
     /// not the value, gives none.
     fn key(&self, arguments: &[Value]) -> Result<Option<Key>> {
         let Some(mut values) = evaluate(&self.key, arguments, &[])? else { return Ok(None) };
-        for (value, &place) in values.iter_mut().zip(self.target.key.iter().flatten()) {
+        for (value, &place) in values.iter_mut().zip(&self.places) {
             let to = self.target.columns[place].sql_type();
             let Some(key) = std::mem::take(value).into_key_of(to)? else { return Ok(None) };
             *value = key;
@@ -179,11 +211,19 @@ impl PointPlan {
     }
 }
 
-/// What `filter` sets each column of the key equal to, if that is all that it does.
-fn key_values(filter: &Expr, scope: Scope) -> Option<Vec<Scalar>> {
-    let key = scope.relation.key.as_ref()?;
-    let mut values: Vec<Option<Scalar>> = key.iter().map(|_| None).collect();
-    let mut terms = vec![filter];
+/// The places of the key or the unique index that has just these columns, and the place of that index.
+fn key_of(values: &[(usize, Scalar)], table: &Definition) -> Option<(Vec<usize>, Option<usize>)> {
+    let unique = table.indexes.iter().enumerate().filter(|(_, index)| index.is_unique);
+    let unique = unique.map(|(place, index)| (table.places_of(index.column_ids()), Some(place)));
+    table.key.iter().map(|key| (key.clone(), None)).chain(unique).find(|(places, _)| {
+        let is_set = |place| values.iter().any(|(column, _)| column == place);
+        places.len() == values.len() && places.iter().all(is_set)
+    })
+}
+
+/// The columns that `filter` sets equal to values, if that is all that it does.
+fn equalities(filter: &Expr, scope: Scope) -> Option<Vec<(usize, Scalar)>> {
+    let (mut values, mut terms) = (Vec::new(), vec![filter]);
     while let Some(term) = terms.pop() {
         match term {
             Expr::Nested(inner) => terms.push(inner),
@@ -193,14 +233,12 @@ fn key_values(filter: &Expr, scope: Scope) -> Option<Vec<Scalar>> {
             Expr::BinaryOp { left, op: BinaryOperator::Eq, right } => {
                 let side =
                     |column, value| Some((scope.column(column)?, Scalar::compile(value, None)?));
-                let (column, value) = side(left, right).or_else(|| side(right, left))?;
-                let place = key.iter().position(|&part| part == column)?;
-                values[place].replace(value).is_none().then_some(())?;
+                values.push(side(left, right).or_else(|| side(right, left))?);
             }
             _ => return None,
         }
     }
-    values.into_iter().collect()
+    Some(values)
 }
 
 impl fmt::Display for PointPlan {
@@ -212,6 +250,8 @@ impl fmt::Display for PointPlan {
             Work::Update(_) => "update by key in",
             Work::Delete => "delete by key from",
         };
-        write!(f, "Point plan: {work} {}", self.target.name)
+        write!(f, "Point plan: {work} {}", self.target.name)?;
+        let index = self.index.map(|place| &self.target.indexes[place].name);
+        index.map_or(Ok(()), |name| write!(f, " USING INDEX {name}"))
     }
 }

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use crate::dml::EXCLUDED;
 use crate::functions::Arithmetic;
 use crate::text::{ident, literal, parameter};
-use crate::types::{max_chars, sql_type};
+use crate::types::{is_limited, sql_type};
 
 /// The relation whose columns an expression may name.
 #[derive(Clone, Copy)]
@@ -58,10 +58,7 @@ impl Scalar {
         let depth = depth.checked_sub(1)?;
         let inner = |expr| Self::within(expr, scope, depth);
         let cast = |scalar, to| {
-            Some(Self::Cast(
-                Box::new(scalar),
-                sql_type(to).ok().filter(|_| max_chars(to).is_none())?,
-            ))
+            Some(Self::Cast(Box::new(scalar), sql_type(to).ok().filter(|_| !is_limited(to))?))
         };
         match expr {
             Expr::Nested(expr) => inner(expr),

@@ -51,7 +51,7 @@ impl Waves {
         for &parent in wave.relations() {
             let parent = catalog.require(parent)?;
             for (child, name, key) in catalog.references(parent.definition.id) {
-                let mut write = Write::new(child, workspace, Some(self.now))?;
+                let mut write = Write::new(child, workspace, self.now)?;
                 self.act(wave, Reference { child, name, key, parent }, &mut write)?;
                 self.queue.extend(write.take_changes()?);
             }

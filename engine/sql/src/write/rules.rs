@@ -20,8 +20,6 @@ pub(super) struct Rules {
     /// The places of the columns of its unique indexes and foreign keys.
     pub watched: Vec<usize>,
     pub is_immutable: bool,
-    /// Whether a default or a CHECK depends on the time.
-    pub is_timed: bool,
 }
 
 /// What a column takes when it is given no value.
@@ -67,7 +65,6 @@ impl Rules {
                 }
                 Some(ColumnDefault::Expression(sql)) => {
                     let formula = Formula::of_text(sql, &[], catalog)?;
-                    rules.is_timed |= formula.is_timed;
                     // A value that no longer fits its column fails only the rows that take it.
                     let varies = formula.is_timed || formula.is_volatile;
                     match (!varies).then(|| value_of(&formula, column, 0)) {
@@ -83,7 +80,6 @@ impl Rules {
             match &constraint.rule {
                 Rule::Check(check) => {
                     let (places, formula) = compile_check(check, table, catalog)?;
-                    rules.is_timed |= formula.is_timed;
                     rules.checks.push(RowCheck { name, declared: check.clone(), places, formula });
                 }
                 Rule::Transitions(moves) => rules.moves.push(Moves::compile(name, moves, table)?),

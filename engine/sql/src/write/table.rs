@@ -13,8 +13,7 @@ pub struct Write<'w, 'a> {
     pub(crate) table: &'w Relation,
     pub(crate) workspace: &'w mut Workspace<'a>,
     pub(super) rules: &'w Rules,
-    /// The statement's time. It is known if a rule needs it.
-    now: Option<i64>,
+    pub(super) now: i64,
     /// Whether a new row that breaks a NOT NULL or a CHECK is left out, and is no error.
     pub(crate) skips_invalid: bool,
     /// Whether a column that is GENERATED ALWAYS takes the values that it is given.
@@ -29,15 +28,10 @@ pub struct Write<'w, 'a> {
 }
 
 impl<'w, 'a> Write<'w, 'a> {
-    /// Begins to write to `table`. Without `now`, the clock is read if a rule needs the time.
-    pub fn new(
-        table: &'w Relation,
-        workspace: &'w mut Workspace<'a>,
-        now: Option<i64>,
-    ) -> Result<Self> {
+    /// Begins to write to `table`, at the time that `now()` gives.
+    pub fn new(table: &'w Relation, workspace: &'w mut Workspace<'a>, now: i64) -> Result<Self> {
         table.definition.expect_table()?;
         let rules = Rules::of(table, workspace.catalog())?;
-        let now = now.or_else(|| rules.is_timed.then(|| workspace.snapshot().store().now()));
         let (skips_invalid, overrides_counters, waiting, recent, settled) = Default::default();
         Ok(Self {
             table,
@@ -50,10 +44,6 @@ impl<'w, 'a> Write<'w, 'a> {
             recent,
             settled,
         })
-    }
-
-    pub(super) fn now(&self) -> i64 {
-        self.now.unwrap_or_default()
     }
 
     /// Adds rows that have been admitted.
@@ -74,7 +64,7 @@ impl<'w, 'a> Write<'w, 'a> {
             refuse_if_immutable(&table.definition)?;
         }
         for check in rules.checks.iter().filter(|check| check.depends_on(assigned)) {
-            check.enforce(&table.definition, &rows, self.now())?;
+            check.enforce(&table.definition, &rows, self.now)?;
         }
         self.pass_counters(&rows, assigned);
         let assigns = |places: &[usize]| places.iter().any(|place| assigned.contains(place));
@@ -139,9 +129,8 @@ impl<'w, 'a> Write<'w, 'a> {
     fn act(&mut self) -> Result<Option<Pieces>> {
         let Some(changes) = self.take_changes()? else { return Ok(None) };
         if self.is_referred_to() {
-            let now = *self.now.get_or_insert_with(|| self.workspace.snapshot().store().now());
             let settled = opened(&mut self.settled, self.workspace);
-            actions::follow(&changes, settled, self.workspace, now)?;
+            actions::follow(&changes, settled, self.workspace, self.now)?;
         }
         Ok(Some(changes))
     }
