@@ -48,6 +48,15 @@ impl Assignments {
         Ok(Self { places, values })
     }
 
+    /// Whether a value calls a function.
+    pub(super) fn has_call(&self) -> bool {
+        let is_call = |expr: &Expr| match expr {
+            Expr::Function(_) => ControlFlow::Break(()),
+            _ => ControlFlow::Continue(()),
+        };
+        visit_expressions(&self.values, is_call).is_break()
+    }
+
     /// Whether the column at `place` is set to DEFAULT.
     pub(super) fn is_default(&self, place: usize) -> bool {
         self.places.iter().zip(&self.values).any(|(&at, value)| at == place && value.is_none())

@@ -26,6 +26,7 @@ use self::update::Change;
 pub(crate) use self::upsert::{EXCLUDED, OnConflict, Resolution};
 use crate::Outcome;
 use crate::plan::Context;
+use crate::text::ident;
 
 /// Runs an INSERT, an UPDATE or a DELETE.
 pub(crate) async fn run(
@@ -33,7 +34,7 @@ pub(crate) async fn run(
     workspace: &mut Workspace<'_>,
     context: Context<'_>,
 ) -> Result<Outcome> {
-    let (with, tree) = split_with(tree)?;
+    let (with, tree) = prepare(tree)?;
     let queries = Queries { with, context };
     match tree {
         ast::Statement::Insert(statement) => {
@@ -50,7 +51,7 @@ pub(crate) fn rows_plan(
     workspace: &Workspace,
     context: Context,
 ) -> Result<Option<LogicalPlan>> {
-    let (with, tree) = split_with(tree)?;
+    let (with, tree) = prepare(tree)?;
     let queries = Queries { with, context };
     match tree {
         ast::Statement::Insert(insert) => {
@@ -63,6 +64,23 @@ pub(crate) fn rows_plan(
         }
         other => Ok(Some(Change::plan(other, &queries, workspace)?.plan)),
     }
+}
+
+/// A write's WITH, and the write itself with its table's columns named as a plan knows them.
+fn prepare(tree: ast::Statement) -> Result<(Option<ast::With>, ast::Statement)> {
+    let (with, mut tree) = split_with(tree)?;
+    let target = match &tree {
+        ast::Statement::Insert(insert) => Target::of_insert(insert),
+        ast::Statement::Update(update) => Target::of_update(update),
+        ast::Statement::Delete(delete) => Target::of_delete(delete),
+        _ => bail!(Internal, "the statement writes no rows"),
+    }?;
+    // A query of that name would hide the table from a subquery.
+    let mut named = with.iter().flat_map(|with| &with.cte_tables);
+    if !named.any(|query| ident(&query.alias.name) == target.alias) {
+        target.drop_schema(&mut tree);
+    }
+    Ok((with, tree))
 }
 
 fn split_with(tree: ast::Statement) -> Result<(Option<ast::With>, ast::Statement)> {

@@ -152,7 +152,11 @@ pub(super) fn table_names(from: &[ast::TableWithJoins]) -> Vec<String> {
     let factors = from.iter().flat_map(|table| {
         [&table.relation].into_iter().chain(table.joins.iter().map(|join| &join.relation))
     });
-    let names = |factor: &TableFactor| match factor {
+    factors.flat_map(factor_names).collect()
+}
+
+pub(super) fn factor_names(factor: &TableFactor) -> Vec<String> {
+    match factor {
         TableFactor::Table { alias: Some(alias), .. }
         | TableFactor::Derived { alias: Some(alias), .. }
         | TableFactor::Function { alias: Some(alias), .. }
@@ -165,8 +169,7 @@ pub(super) fn table_names(from: &[ast::TableWithJoins]) -> Vec<String> {
             table_names(std::slice::from_ref(table_with_joins))
         }
         _ => Vec::new(),
-    };
-    factors.flat_map(names).collect()
+    }
 }
 
 /// A table whose rows are set before each run of a plan that reads it.

@@ -1,11 +1,15 @@
 //! The table that a statement writes or reads, as it names it.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use datafusion::sql::sqlparser::ast::{self, Expr, TableFactor};
+use datafusion::sql::sqlparser::ast::{
+    self, Expr, TableFactor, Visit, Visitor, visit_expressions_mut,
+};
 use freshet_storage::store::{Relation, Workspace};
 use freshet_storage::{Name, Result, bail};
 
+use super::projection::factor_names;
 use crate::error::refuse_any;
 use crate::text::{ident, quoted, relation_name};
 
@@ -83,6 +87,40 @@ impl Target {
     pub(super) fn table(&self, workspace: &Workspace) -> Result<Arc<Relation>> {
         let table = workspace.catalog().named(&self.name)?;
         table.definition.expect_table().map(|()| table.clone())
+    }
+
+    /// Rewrites each `schema.table.column` of a statement that means one of its columns as
+    /// `table.column`, since a plan knows it by an alias. Where that could come to mean another
+    /// table, it is left for the planner to refuse.
+    pub(super) fn drop_schema(&self, tree: &mut ast::Statement) {
+        struct Namesakes<'a>(&'a Target);
+
+        impl Visitor for Namesakes<'_> {
+            type Break = ();
+
+            fn pre_visit_table_factor(&mut self, factor: &TableFactor) -> ControlFlow<()> {
+                let is_target = matches!(factor, TableFactor::Table { name, alias: None, .. }
+                    if relation_name(name).is_ok_and(|name| name == self.0.name));
+                match !is_target && factor_names(factor).contains(&self.0.alias) {
+                    true => ControlFlow::Break(()),
+                    false => ControlFlow::Continue(()),
+                }
+            }
+        }
+
+        if self.alias != self.name.bare() || tree.visit(&mut Namesakes(self)).is_break() {
+            return;
+        }
+        _ = visit_expressions_mut(tree, |expr| {
+            if let Expr::CompoundIdentifier(path) = expr
+                && let [schema, table, _] = &path[..]
+                && ident(schema) == self.name.schema()
+                && ident(table) == self.alias
+            {
+                path.remove(0);
+            }
+            ControlFlow::<()>::Continue(())
+        });
     }
 
     /// One of its columns, as a node of a tree.

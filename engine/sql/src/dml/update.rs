@@ -48,8 +48,9 @@ struct Clauses {
 struct Found {
     rows: BoxStream<'static, Result<Batch>>,
     borrowed: Vec<Borrowed>,
-    /// The slots so far, if a join could give one twice.
+    /// The slots so far, if a join or a function that returns a set could give one twice.
     seen: Option<RoaringTreemap>,
+    is_join: bool,
 }
 
 /// Some of those rows, each once.
@@ -94,7 +95,9 @@ impl Change {
         let mut found = Found {
             rows: Query::new(&plan, workspace).await?.rows()?,
             borrowed: tally.borrowed.clone(),
-            seen: is_join.then(RoaringTreemap::new),
+            seen: (is_join || assignments.as_ref().is_some_and(Assignments::has_call))
+                .then(RoaringTreemap::new),
+            is_join,
         };
         let mut write = Write::new(&table, workspace, now)?;
         while let Some(Matched { slots, mut values, borrowed }) = found.next().await? {
@@ -151,7 +154,11 @@ impl Found {
         while let Some(mut rows) = self.rows.try_next().await? {
             if let Some(seen) = &mut self.seen {
                 let fresh = (0..).zip(slots_of(&rows)).filter(|(_, slot)| seen.insert(slot.0));
-                rows = rows.take(&Vec::from_iter(fresh.map(|(row, _)| row)))?;
+                let fresh: Vec<_> = fresh.map(|(row, _)| row).collect();
+                if fresh.len() < rows.len() && !self.is_join {
+                    bail!(Unsupported, "SET cannot use a function that returns several rows");
+                }
+                rows = rows.take(&fresh)?;
             }
             if rows.is_empty() {
                 continue;

@@ -163,13 +163,14 @@ impl Upsert {
             (!values.is_empty()).then(|| Projection::plan(values, &scope, queries, workspace))
         };
         let values = plan(assignments.values.iter().flatten().cloned().collect()).transpose()?;
-        // AND has the planner demand a BOOLEAN, and gives NULL that type.
-        let as_boolean = |filter: &Expr| Expr::BinaryOp {
-            left: Expr::Nested(filter.clone().into()).into(),
-            op: ast::BinaryOperator::And,
-            right: Expr::value(ast::Value::Boolean(true)).into(),
-        };
-        let filter = plan(Vec::from_iter(filter.as_deref().map(as_boolean))).transpose()?;
+        // NULL and quoted text have no type of their own.
+        let is_literal = matches!(filter.as_deref(), Some(Expr::Value(_)));
+        let filter = plan(Vec::from_iter(filter.as_deref().cloned())).transpose()?;
+        match filter.as_ref().map(|filter| filter.types[0]) {
+            None | Some(SqlType::Boolean) => {}
+            Some(SqlType::Text) if is_literal => {}
+            Some(other) => bail!(TypeMismatch, "WHERE takes a BOOLEAN, not {other}"),
+        }
         Ok(Self { clause, values, filter, first_slot })
     }
 

@@ -30,6 +30,13 @@ impl Scope<'_> {
                     return Some(self.relation.columns.len() + place);
                 }
                 [table, name] if ident(table) == self.alias => name,
+                [schema, table, name]
+                    if ident(schema) == self.relation.name.schema()
+                        && ident(table) == self.relation.name.bare()
+                        && ident(table) == self.alias =>
+                {
+                    name
+                }
                 _ => return None,
             },
             _ => return None,
