@@ -44,6 +44,22 @@ fn subqueries_on_equalities_take_no_product() {
     }
 }
 
+/// Visiting each pair that matches would take billions of steps.
+#[test]
+fn a_subquery_with_few_values_is_searched_once_for_each_row() {
+    let db = database(
+        "memory://",
+        "CREATE TABLE t AS SELECT n % 2 AS a FROM generate_series(1, 100000) n",
+    );
+    for (rows, count) in [
+        ("SELECT a FROM t WHERE EXISTS (SELECT 1 FROM t u WHERE u.a = t.a)", "(100000)"),
+        ("SELECT a FROM t WHERE a NOT IN (SELECT a FROM t)", "(0)"),
+        ("SELECT a FROM t INTERSECT SELECT a FROM t", "(2)"),
+    ] {
+        assert_eq!(query(&db, &format!("SELECT count(*) FROM ({rows}) s")), [count]);
+    }
+}
+
 #[test]
 fn a_full_join_needs_no_equality() {
     let db = database("memory://", "CREATE TABLE t (a INTEGER); INSERT INTO t VALUES (1), (2)");

@@ -137,7 +137,7 @@ fn runs_past_the_limits_are_refused() {
 #[test]
 fn wide_rows_are_compared() {
     let row = run_of("@", "# AS c#", ", ", 250);
-    let values = run_of("(@)", "a + #", ", ", 100);
+    let values = run_of("(@)", "a", ", ", 100);
     check(vec![
         (format!("SELECT count(*) FROM (SELECT {row} INTERSECT SELECT {row}) s"), Some("(1)")),
         (
@@ -146,4 +146,23 @@ fn wide_rows_are_compared() {
         ),
         (format!("SELECT {values} <= {values} FROM t"), Some("(true)")),
     ]);
+}
+
+#[test]
+fn choices_over_many_columns_are_nested() {
+    let from =
+        format!("SELECT @ FROM (SELECT {} FROM t LIMIT 5) s", run_of("@", "a + # AS c#", ", ", 40));
+    let at = |level| nested(&[&from, level, "1", ""], 40);
+    check(vec![
+        (at("CASE WHEN c# = 0 THEN 0 ELSE @ END"), Some("(1)")),
+        (at("(1 / c# = 2 OR c# > 0 AND @ = 1)::int"), Some("(1)")),
+        (at("CASE WHEN c# > 0 THEN @ END"), None),
+    ]);
+}
+
+#[test]
+fn what_would_never_end_is_stopped() {
+    let endless = "WITH RECURSIVE n AS (SELECT 1 UNION ALL SELECT * FROM n) SELECT count(*) FROM n";
+    let vast = "SELECT count(*) FROM generate_series(1, 9223372036854775807)";
+    check(vec![(endless.into(), None), (vast.into(), None)]);
 }

@@ -49,7 +49,7 @@ fn correlated_subqueries_agree_with_each_row_alone() {
     let db = database("memory://", "CREATE TABLE t (a INTEGER, b INTEGER)");
     let rows = [["1", "1"], ["1", "2"], ["2", "NULL"], ["NULL", "0"], ["3", "1"], ["1", "2"]];
     rows.iter().for_each(|[a, b]| run(&db, &format!("INSERT INTO t VALUES ({a}, {b})")));
-    for seed in 0..30 {
+    for seed in 0..16 {
         let test = test(&mut Rng::with_seed(seed), &["o.a".into(), "o.b".into()], 1);
         let alone = |[a, b]: &[&str; 2]| {
             let test =

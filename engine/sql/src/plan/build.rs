@@ -110,6 +110,14 @@ pub(super) fn is_volatile(plan: &LogicalPlan) -> Result<bool> {
     plan.exists(|node| Ok(node.expressions().iter().any(Expr::is_volatile)))
 }
 
+/// Whether an expression is a column that is the key of its table, or of a GROUP BY. It only guides
+/// choices between equal plans: after a join, such a column may repeat.
+pub(super) fn is_key(expr: &Expr, schema: &DFSchema) -> bool {
+    let column = expr.try_as_col().and_then(|column| schema.maybe_index_of_column(column));
+    let mut keys = schema.functional_dependencies().iter();
+    column.is_some_and(|column| keys.any(|key| key.source_indices == [column]))
+}
+
 pub(super) fn count_rows() -> Expr {
     count_udaf().call(vec![lit(1i64)])
 }

@@ -12,6 +12,7 @@ use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
 use super::coalesce;
+use super::size::merge_else;
 use crate::convert_error;
 use crate::error::external;
 use crate::functions::{Arithmetic, convert, float_extreme};
@@ -75,6 +76,7 @@ fn expression(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
             Expr::Between(between)
         }
         Expr::ScalarFunction(call) if call.name() == "coalesce" => coalesce::unnest(call)?,
+        Expr::Case(case) => merge_else(case),
         Expr::InList(mut list) if in_nanos(&list.expr)? => {
             for operand in list.list.iter_mut().chain([&mut *list.expr]) {
                 *operand = in_micros(std::mem::take(operand), schema);

@@ -19,11 +19,15 @@ use datafusion::logical_expr::{BinaryExpr, Case, Expr, LogicalPlan, Operator, li
 
 use super::build::chain;
 use super::correct::{compares, map_named};
+use super::size::merge_else;
 use crate::functions::Function;
 
 /// Terms that would be written twice are not, past this many nodes. Nested, they would double at
 /// each level.
 const MAX_REPEATED_NODES: usize = 2000;
+
+/// Nor is a CASE put around more than this many, since each doubles the time to compile those within.
+const MAX_NESTED_CASES: usize = 6;
 
 pub(super) fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
     let guarded = plan.transform_up_with_subqueries(|node| match node {
@@ -58,6 +62,9 @@ fn guard(expr: Expr, condition: bool) -> Result<Transformed<Expr>> {
         return Ok(Transformed::yes(join(terms)));
     };
     let guards: Vec<_> = match condition {
+        _ if terms.iter().any(|term| nested_cases(term) > MAX_NESTED_CASES) => {
+            return Ok(Transformed::yes(join(terms)));
+        }
         true => terms.drain(..last_fallible).collect(),
         false if can_repeat(&terms[..last_fallible])? => terms[..last_fallible].to_vec(),
         false => return Ok(Transformed::yes(join(terms))),
@@ -69,7 +76,7 @@ fn guard(expr: Expr, condition: bool) -> Result<Transformed<Expr>> {
     };
     let case =
         Case::new(None, guards.into_iter().map(decides).collect(), Some(Box::new(join(terms))));
-    Ok(Transformed::yes(Expr::Case(case)))
+    Ok(Transformed::yes(merge_else(case)))
 }
 
 /// Whether an expression has any step but those known to succeed on every row.
@@ -88,6 +95,15 @@ pub(super) fn can_fail(expr: &Expr) -> Result<bool> {
             }
         })
     })
+}
+
+fn nested_cases(expr: &Expr) -> usize {
+    let mut deepest = 0;
+    _ = expr.apply_children(|child| {
+        deepest = deepest.max(nested_cases(child));
+        Ok(TreeNodeRecursion::Continue)
+    });
+    deepest + usize::from(matches!(expr, Expr::Case(_)))
 }
 
 fn can_repeat(terms: &[Expr]) -> Result<bool> {

@@ -197,13 +197,8 @@ fn choose(
         let [place] = term.missing[..] else { continue };
         let schema = waiting[place].as_ref()?.item.plan.schema();
         let is_own = |side: &&Expr| owners_of(side.column_refs(), owners) == [place];
-        let is_key = |side: &Expr| {
-            let column = side.try_as_col().and_then(|c| schema.maybe_index_of_column(c));
-            let mut keys = schema.functional_dependencies().iter();
-            column.is_some_and(|column| keys.any(|key| key.source_indices == [column]))
-        };
         let tie = match equated(&term.expr).and_then(|sides| sides.into_iter().find(is_own)) {
-            Some(side) if is_key(side) => Tie::Key,
+            Some(side) if build::is_key(side, schema) => Tie::Key,
             Some(_) => Tie::Equality,
             None => Tie::Condition,
         };

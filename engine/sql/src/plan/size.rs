@@ -5,7 +5,7 @@
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, Result};
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::{Case, Expr, LogicalPlan};
 use hashbrown::HashMap;
 
 use super::build::refuse;
@@ -32,17 +32,35 @@ pub(super) fn check_depth(plan: &LogicalPlan) -> Result<()> {
     )
 }
 
-/// Refuses an expression that DataFusion would take exponential time to type. It types the parts of a
-/// CASE several times over, unless a part is itself a CASE, and it makes a CASE of `coalesce`.
+/// Refuses an expression that DataFusion would take exponential time over. It types the parts of a CASE
+/// several times, compiles an inner CASE again if that uses fewer columns, and makes a CASE of `coalesce`.
 pub(super) fn check_choices(expr: &Expr) -> Result<()> {
     let Terms { given, written } = visits(expr)?;
     if written > (given + MAX_VISITS).max(given * MAX_FACTOR * MAX_FACTOR) {
         refuse!(
             Limit,
-            "CASE or coalesce is nested too deeply within conditions and calls. Compute the inner part in a subquery in FROM"
+            "CASE or coalesce is nested past the limit of about 10 levels. Compute the inner part in a subquery in FROM"
         );
     }
     Ok(())
+}
+
+/// Whether one CASE is the ELSE of another, and their arms can make one list.
+fn continues(outer: &Case, inner: &Case) -> bool {
+    let is_else =
+        matches!(outer.else_expr.as_deref(), Some(Expr::Case(own)) if std::ptr::eq(own, inner));
+    is_else && outer.expr.is_none() && inner.expr.is_none()
+}
+
+/// A CASE with the arms of the one after its ELSE.
+pub(super) fn merge_else(mut case: Case) -> Expr {
+    if matches!(case.else_expr.as_deref(), Some(Expr::Case(inner)) if continues(&case, inner))
+        && let Some(Expr::Case(inner)) = case.else_expr.take().map(|inner| *inner)
+    {
+        case.when_then_expr.extend(inner.when_then_expr);
+        case.else_expr = inner.else_expr;
+    }
+    Expr::Case(case)
 }
 
 fn visits(expr: &Expr) -> Result<Terms> {
@@ -51,11 +69,16 @@ fn visits(expr: &Expr) -> Result<Terms> {
         Expr::ScalarFunction(call) => call.name() == "coalesce" && coalesce::is_lazy(&call.args)?,
         _ => false,
     };
+    let columns = if is_lazy { expr.column_refs().len() } else { 0 };
     let mut all = Terms { given: 1, written: 1 };
     expr.apply_children(|child| {
         let part = visits(child)?;
-        let is_direct = matches!(child, Expr::Case(_)) || coalesce::is_coalesce(child);
-        let times = if is_lazy && !is_direct { 2 } else { 1 };
+        let is_free = match (expr, child) {
+            (Expr::Case(outer), Expr::Case(inner)) if continues(outer, inner) => true,
+            (_, Expr::Case(_)) => is_lazy && child.column_refs().len() == columns,
+            _ => coalesce::is_coalesce(child),
+        };
+        let times = if is_lazy && !is_free { 2 } else { 1 };
         all.given += part.given;
         all.written = all.written.saturating_add(part.written.saturating_mul(times));
         Ok(TreeNodeRecursion::Continue)

@@ -132,9 +132,34 @@ impl<'a> Attaching<'a> {
         conditions.retain(|condition| *condition != lit(true));
         if conditions.is_empty() {
             rows = first_rows(rows, 1)?;
+        } else if let Some(pairs) = conditions.iter().map(|c| sides(c, rows.schema())).collect() {
+            let pairs = self.thin_out(&mut rows, pairs)?;
+            conditions = pairs.into_iter().map(|(tested, given)| tested.eq(given)).collect();
         }
         self.join(if negated { JoinType::LeftAnti } else { JoinType::LeftSemi }, rows, conditions)?;
         Ok(true)
+    }
+
+    /// Keeps one of `rows` for each value that a semi join or an anti join looks for, unless a side
+    /// has a key. The join visits every pair that matches.
+    fn thin_out(
+        &self,
+        rows: &mut LogicalPlan,
+        pairs: Vec<(&Expr, &Expr)>,
+    ) -> Result<Vec<(Expr, Expr)>> {
+        let has_key = |(tested, given): &(&Expr, &Expr)| {
+            build::is_key(tested, self.plan.schema()) || build::is_key(given, rows.schema())
+        };
+        if pairs.iter().any(has_key) {
+            return Ok(pairs.into_iter().map(|(a, b)| (a.clone(), b.clone())).collect());
+        }
+        let group = |(tested, given): (&Expr, &Expr)| {
+            let (key, column) = self.subqueries.names.define(given.clone(), "key");
+            (key, (tested.clone(), Expr::Column(column)))
+        };
+        let (keys, pairs) = pairs.into_iter().map(group).unzip();
+        *rows = build::group(std::mem::take(rows), keys, Vec::new())?;
+        Ok(pairs)
     }
 
     /// Keeps the rows where `tested NOT IN (SELECT given ...)`, if that is not correlated.
@@ -146,10 +171,12 @@ impl<'a> Attaching<'a> {
         {
             return Ok(false);
         }
+        let mut rows = plan.clone();
+        let on = self.thin_out(&mut rows, vec![(tested, given)])?;
         self.plan = LogicalPlan::Join(Join::try_new(
             std::mem::take(&mut self.plan).into(),
-            plan.clone().into(),
-            vec![(tested.clone(), given.clone())],
+            rows.into(),
+            on,
             None,
             JoinType::LeftAnti,
             JoinConstraint::On,

@@ -115,13 +115,13 @@ impl Translator<'_> {
         };
         let (left, right) = match all {
             true => (numbered(left?)?, numbered(right?)?),
-            false => (left?, right?),
+            false => (build::distinct(left?)?, right?),
         };
         let on = same(&left.schema().columns(), &right.schema().columns());
         let plan = build::join(left, kind, right, on)?;
         let plan = match all {
             true => build::project(plan, columns.iter().map(Named::expr).collect())?,
-            false => build::distinct(plan)?,
+            false => plan,
         };
         Ok(Rows { plan, columns })
     }
