@@ -111,6 +111,8 @@ fn the_first_rows_in_an_order_are_all_that_is_read() {
         ("WHERE mixed % 10 = 0 ORDER BY mixed LIMIT 3", "by_mixed IN REVERSE ORDER", 28, 3),
     ];
     assert_reads(&db, &cases);
+    let groups = "SELECT kind, count(*) FROM t GROUP BY kind ORDER BY kind LIMIT 1";
+    assert_eq!(query(&db, groups), ["(0, 200)"]);
     for sql in ["ORDER BY name LIMIT 3", "ORDER BY mixed LIMIT 5000", "ORDER BY -mixed LIMIT 1"] {
         assert!(!scan(&db, &format!("EXPLAIN SELECT * FROM t {sql}")).contains("USING"), "{sql}");
     }
@@ -159,6 +161,12 @@ fn a_join_with_few_keys_looks_them_up() {
         ("id FROM t WHERE mixed IN (SELECT n FROM few)", true, &looked_up[..2]),
         ("n FROM few WHERE NOT EXISTS (SELECT 1 FROM t WHERE id = n)", true, &["(-1)", "(NULL)"]),
         ("count(*), count(id) FROM few LEFT JOIN t ON mixed = n", true, &["(5, 3)"]),
+        ("sum((SELECT count(*) FROM t WHERE mixed = n)) FROM few", true, &["(3)"]),
+        (
+            "count(*) FROM few JOIN (SELECT min(id) m FROM t GROUP BY kind) g ON m = n",
+            false,
+            &["(0)"],
+        ),
         ("count(*) FROM few RIGHT JOIN t ON mixed = n", false, &["(20002)"]),
         ("count(*) FROM few JOIN t ON mixed IS NOT DISTINCT FROM n", false, &["(4)"]),
         ("count(*) FROM few WHERE n NOT IN (SELECT mixed FROM t)", false, &["(0)"]),

@@ -66,7 +66,9 @@ fn first_rows(
     let is_float = |column: usize| *schema.field(column).data_type() == DataType::Float64;
     let float = columns.iter().position(|column| column.is_some_and(is_float));
     columns.truncate(float.map_or(keys.len(), |float| float + 1));
-    let Some(path) = Path::to_scan(input, columns.clone()) else { return Ok(None) };
+    let Some(path) = Path::to_scan(input, columns.clone()).filter(Path::keeps_order) else {
+        return Ok(None);
+    };
     let wanted = path.columns.iter().zip(keys).map_while(|(&column, (_, options))| {
         let (is_descending, has_nulls_first) = (options.descending, options.nulls_first);
         Some(SortColumn { column: column?, is_descending, has_nulls_first })

@@ -43,7 +43,7 @@ pub(super) fn place_of(expr: &Arc<dyn PhysicalExpr>) -> Option<usize> {
     expr.downcast_ref::<Column>().map(Column::index)
 }
 
-/// A scan, with the filters and projections above it. They take each row by itself.
+/// A scan, with the filters, projections and GROUP BYs above it.
 pub(super) struct Path<'a> {
     operators: Vec<&'a Plan>,
     pub scan: &'a ScanExec,
@@ -64,6 +64,10 @@ impl<'a> Path<'a> {
                 return Some(Self { operators, scan, columns });
             } else if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
                 follow(&|column| place_of(&projection.expr()[column].expr));
+            } else if let Some(aggregate) = plan.downcast_ref::<AggregateExec>() {
+                let groups = aggregate.group_expr();
+                (groups.is_single() && aggregate.limit_options().is_none()).then_some(())?;
+                follow(&|column| place_of(&groups.expr().get(column)?.0));
             } else {
                 let filter =
                     plan.downcast_ref::<FilterExec>().filter(|_| plan.fetch().is_none())?;
@@ -73,6 +77,11 @@ impl<'a> Path<'a> {
             operators.push(plan);
             plan = plan.children()[0];
         }
+    }
+
+    /// Whether rows reach the top in the order in which the scan gives them.
+    pub fn keeps_order(&self) -> bool {
+        !self.operators.iter().any(|operator| operator.is::<AggregateExec>())
     }
 
     /// The same operators over another scan of the same columns.
