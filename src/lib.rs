@@ -36,7 +36,7 @@ pub use freshet_storage::{
     SqlPosition, ToValue, Version,
 };
 
-pub use self::cache::*;
+pub use self::cache::CacheStats;
 pub use self::database::Database;
 pub use self::opening::CheckReport;
 pub use self::options::Options;

@@ -201,7 +201,7 @@ fn transact(db: &Database, committed: &Altered, random: &mut Rng) -> Altered {
 fn open(folder: &Path) -> Database {
     let options =
         "sync=none&history=1d&checkpoint_on_close=off&segment_rows=16&compact_threshold=2";
-    Database::open(format!("{}?{options}", folder.display())).unwrap()
+    Database::open(format!("{}?{options}&query_cache_enabled=off", folder.display())).unwrap()
 }
 
 #[test]

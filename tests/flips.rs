@@ -44,7 +44,7 @@ struct Subject {
 
 impl Subject {
     fn options(&self, disk: &Disk) -> Options {
-        let options = Options::new().vfs(Arc::new(disk.clone()));
+        let options = Options::new().vfs(Arc::new(disk.clone())).query_cache_enabled(false);
         if self.is_encrypted { options.key(EncryptionKey::raw(&[7; 32])) } else { options }
     }
 

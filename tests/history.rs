@@ -31,7 +31,7 @@ impl Minutes {
     }
 
     pub fn open(self: &Arc<Self>, folder: &Path, options: &str) -> Database {
-        let location = format!("{}?sync=none&{options}", folder.display());
+        let location = format!("{}?sync=none&query_cache_enabled=off&{options}", folder.display());
         Database::open_with(location, Options::new().clock(self.clone())).unwrap()
     }
 }

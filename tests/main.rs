@@ -37,11 +37,12 @@ mod types;
 mod upkeep;
 mod writes;
 
-use freshetdb::{Database, Result, Rows};
+use freshetdb::{Database, Options, Result, Rows};
 
-/// A database at `location` after a script whose statements end in `;`.
+/// A database at `location` after a script whose statements end in `;`. Unless the location says
+/// otherwise it caches no result, so a query that is repeated reads the store again.
 fn database(location: impl AsRef<std::path::Path>, script: &str) -> Database {
-    let db = Database::open(location).unwrap();
+    let db = Database::open_with(location, Options::new().query_cache_enabled(false)).unwrap();
     run(&db, script);
     db
 }

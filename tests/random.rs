@@ -188,7 +188,7 @@ fn history(seed: u64) {
         let (sync, close) =
             (["none", "normal", "full"][random.usize(..3)], ["on", "off"][random.usize(..2)]);
         let options = format!(
-            "sync={sync}&checkpoint_on_close={close}&wal_file_size={}",
+            "sync={sync}&checkpoint_on_close={close}&wal_file_size={}&query_cache_enabled=off",
             512 << random.u8(..8)
         );
         Database::open(format!("{}?{options}", folder.path().display())).unwrap()

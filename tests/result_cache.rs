@@ -4,7 +4,14 @@ mod random;
 
 use freshetdb::{Database, Decimal, Options, Value};
 
-use crate::{database, eventually, lines, query, run, sqlstate};
+use crate::{eventually, lines, query, run, sqlstate};
+
+/// [`crate::database`] with the default, which is that the cache is on.
+fn database(location: &str, script: &str) -> Database {
+    let db = Database::open(location).unwrap();
+    run(&db, script);
+    db
+}
 
 const ITEMS: &str = "
     CREATE TABLE items (id INTEGER PRIMARY KEY, kind TEXT, price INTEGER, weight FLOAT);

@@ -64,7 +64,10 @@ fn main() -> Result<()> {
 }
 
 fn open(folder: &Path) -> Result<Database> {
-    Ok(Database::open(format!("{}?memory_limit={MEMORY_LIMIT}", folder.display()))?)
+    Ok(Database::open(format!(
+        "{}?memory_limit={MEMORY_LIMIT}&query_cache_enabled=off",
+        folder.display()
+    ))?)
 }
 
 /// A child's work. Its last line is its peak memory.

@@ -66,7 +66,7 @@ impl World {
         let (sync, has_history) = (["full", &normal, "none"][seed as usize % 3], seed % 5 != 4);
         let options = format!(
             "sync={sync}&memory_limit=1MB&checkpoint_interval=0&history={}&wal_file_size={}\
-             &segment_rows={}&compact_threshold={}",
+             &segment_rows={}&compact_threshold={}&query_cache_enabled=off",
             if has_history { HISTORY_SECONDS } else { 0 },
             ["2KB", "8KB", "64KB"][random.usize(..3)],
             [40, 1000][random.usize(..2)],

@@ -35,7 +35,7 @@ pub use constraint::{
     Action, Check, Constraint, ForeignKey, Index, IndexColumn, IndexKind, Rule, Transitions,
 };
 pub use definition::{CatalogChange, Definition, Source, ViewDefinition};
-pub use error::*;
+pub use error::{Code, Error, ErrorKind, Result, SqlPosition};
 pub use ids::{ColumnId, Epoch, Position, RelationId, RowId, Slot, Version};
 pub use isolation::Isolation;
 pub use layout::{Checksum, Compression, Layout, Profile, SegmentSettings};
@@ -43,5 +43,5 @@ pub use memory::{Memory, Reservation};
 pub use name::{Name, PUBLIC};
 pub use pieces::{PieceCursor, PieceWriter, Pieces};
 pub use recorder::{ClosureRecorder, MutationEvent, MutationRecorder};
-pub use row::*;
+pub use row::{ColumnIndex, FromRow, FromValue, Row, ToValue};
 pub use space::Space;

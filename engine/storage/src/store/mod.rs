@@ -29,7 +29,7 @@ pub use draft::{Draft, Savepoint};
 pub use life::Life;
 pub use precondition::Precondition;
 pub use relation::{Progress, Relation};
-pub use scan::*;
+pub use scan::{Route, RouteSource, Scan, Scanned, SortColumn, Walk};
 pub use sequencer::{Applied, Sequencer, WriteSet};
 pub use snapshot::{Edition, Snapshot, Store};
 pub use table::{RowsEntry, ScanCounts, Table};
