@@ -1,5 +1,8 @@
 //! ALTER TABLE and ALTER VIEW.
 
+use arrow::array::AsArray;
+use arrow::compute::max;
+use arrow::datatypes::Int64Type;
 use datafusion::sql::sqlparser::ast::{self, Expr};
 use freshet_storage::data::{Key, Value, Zeros};
 use freshet_storage::store::Workspace;
@@ -8,13 +11,12 @@ use freshet_storage::{
 };
 
 use super::columns::{self, column_mut, counter, set_counter};
-use super::retype::{Detached, parse_expression, retype};
-use super::revision::{Revision, save, select};
+use super::retype::{Detached, retype};
+use super::revision::{Revision, save};
 use super::syntax::{Alteration, ColumnChange, Kind, NewColumn, NewDefault, Removal};
 use super::{constraints, dependents, index, names};
 use crate::plan::Context;
-use crate::text::quoted;
-use crate::{answer, write};
+use crate::write;
 
 pub(super) async fn alter(
     kind: Kind,
@@ -65,7 +67,7 @@ pub(super) async fn alter(
     detached.restore(workspace)?;
     for change in changes {
         if let Alteration::AlterColumn(column, ColumnChange::AddIdentity(_)) = change {
-            pass_held_numbers(name, column, workspace, context).await?;
+            pass_held_numbers(name, column, workspace)?;
         }
     }
     Ok(())
@@ -239,22 +241,15 @@ fn alter_column(
 }
 
 /// Moves a column's new counter past the numbers that its rows have.
-async fn pass_held_numbers(
-    name: &Name,
-    column: &str,
-    workspace: &mut Workspace<'_>,
-    context: Context<'_>,
-) -> Result<()> {
+fn pass_held_numbers(name: &Name, column: &str, workspace: &mut Workspace) -> Result<()> {
     let table = workspace.catalog().named(name)?.clone();
     let place = table.definition.column(column)?;
     if counter(&table.definition.columns[place]).is_none() {
         return Ok(());
     }
     workspace.require_unchanged(&table);
-    let column = quoted(column).to_string();
-    let query = select(vec![parse_expression(&format!("max({column})"))?], name);
-    for rows in answer::run(query, workspace, context).await? {
-        if let Value::Integer(greatest) = rows?.value(0, 0) {
+    for scanned in workspace.scan(&table)?.read(vec![place], false) {
+        if let Some(greatest) = max(scanned?.columns[0].as_primitive::<Int64Type>()) {
             table.pass_number(place, greatest);
         }
     }

@@ -6,15 +6,18 @@ use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{Definition, Index, IndexColumn, IndexKind, Name, Result, Rule, bail};
 
 use super::revision::{save, save_checked};
-use super::syntax::{CreateIndex, Removal};
+use super::syntax::{CreateIndex, Kind, Removal};
 use super::{constraints, dependents, names};
 
 pub(super) fn create(create: &CreateIndex, workspace: &mut Workspace) -> Result<()> {
     let catalog = workspace.catalog();
     let former = catalog.named(&create.table)?.definition.clone();
-    if former.is_materialized() {
-        bail!(Unsupported, "an index on a materialized view is not supported");
-    } else if former.view.is_some() {
+    if former.is_materialized() && create.is_unique {
+        bail!(
+            Unsupported,
+            "a UNIQUE index on a view is not supported, as it could refuse no write"
+        );
+    } else if Kind::of(&former) == Kind::View {
         bail!(WrongObjectType, "\"{}\" is a view. Index the tables that it reads", former.name);
     }
     let mut columns: Vec<IndexColumn> = Vec::new();

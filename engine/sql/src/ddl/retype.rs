@@ -193,6 +193,6 @@ fn has_subquery(expr: &Expr) -> bool {
     found.is_break()
 }
 
-pub(super) fn parse_expression(sql: &str) -> Result<Expr> {
+fn parse_expression(sql: &str) -> Result<Expr> {
     Tokens::of(sql)?.parser().parse_expr().map_err(|error| syntax(&error))
 }

@@ -77,7 +77,7 @@ pub(super) fn save_checked(
 }
 
 /// `SELECT values FROM table`
-pub(super) fn select(values: Vec<Expr>, table: &Name) -> ast::Query {
+fn select(values: Vec<Expr>, table: &Name) -> ast::Query {
     let mut query = template("SELECT 1 FROM t AS t");
     if let SetExpr::Select(select) = &mut *query.body
         && let TableFactor::Table { name, alias: Some(alias), .. } = &mut select.from[0].relation
