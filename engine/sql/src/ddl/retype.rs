@@ -3,9 +3,7 @@
 //! A column keeps its type for as long as it keeps its id. So a retyped column is a new one, whose
 //! values are computed from the old row, and which takes over all that referred to the old one.
 
-use std::ops::ControlFlow;
-
-use datafusion::sql::sqlparser::ast::{DataType, Expr, visit_expressions};
+use datafusion::sql::sqlparser::ast::{DataType, Expr};
 use freshet_storage::data::{SqlType, Value};
 use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{
@@ -90,7 +88,7 @@ pub(super) fn retype(
             quoted(name)
         );
     }
-    refuse_any(&[(using.is_some_and(has_subquery), "a subquery in USING")])?;
+    refuse_any(&[(using.is_some_and(write::has_subquery), "a subquery in USING")])?;
     expect_mutable(&next.table, "convert a column")?;
 
     let id = workspace.new_column_id(&next.former);
@@ -183,14 +181,6 @@ fn converts_unasked(from: SqlType, to: SqlType) -> bool {
         }
         _ => from == to || (is_number(from) && is_number(to)),
     }
-}
-
-fn has_subquery(expr: &Expr) -> bool {
-    let found = visit_expressions(expr, |expr| match expr {
-        Expr::Subquery(_) | Expr::InSubquery { .. } | Expr::Exists { .. } => ControlFlow::Break(()),
-        _ => ControlFlow::Continue(()),
-    });
-    found.is_break()
 }
 
 fn parse_expression(sql: &str) -> Result<Expr> {

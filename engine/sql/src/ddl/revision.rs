@@ -8,16 +8,16 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::sql::sqlparser::ast::{self, Expr, SelectItem, SetExpr, TableFactor};
+use datafusion::sql::sqlparser::ast::Expr;
 use freshet_storage::store::{Relation, Workspace};
-use freshet_storage::{CatalogChange, ColumnId, Definition, Name, Result};
+use freshet_storage::{CatalogChange, ColumnId, Definition, Result};
 
 use super::names;
 use crate::convert_error;
 use crate::error::refuse_any;
 use crate::plan::{Context, Planner};
-use crate::text::{quoted, template};
-use crate::write;
+use crate::text::quoted;
+use crate::write::{self, named_table, numbered, select};
 
 pub(super) struct Revision {
     pub former: Arc<Relation>,
@@ -48,7 +48,9 @@ impl Revision {
         let (places, values): (Vec<_>, Vec<_>) =
             columns.filter_map(|(place, column)| Some((place, value(column.id())?))).unzip();
         refuse_any(&[(places.is_empty(), "replacing all of a table's columns with counters")])?;
-        let plan = Planner::for_statement(workspace, context).plan(select(values, &former.name))?;
+        let (schema, name) = (former.name.schema(), former.name.bare());
+        let query = select(numbered(values), vec![named_table(&[schema, name], name)], None);
+        let plan = Planner::for_statement(workspace, context).plan(query)?;
         check_by_row(&plan)?;
         workspace.clear(&self.former)?;
         let table = save(self.table, workspace)?;
@@ -74,23 +76,6 @@ pub(super) fn save_checked(
 ) -> Result<()> {
     let table = save(next, workspace)?;
     write::validate(&table, former, workspace)
-}
-
-/// `SELECT values FROM table`
-fn select(values: Vec<Expr>, table: &Name) -> ast::Query {
-    let mut query = template("SELECT 1 FROM t AS t");
-    if let SetExpr::Select(select) = &mut *query.body
-        && let TableFactor::Table { name, alias: Some(alias), .. } = &mut select.from[0].relation
-    {
-        *name = vec![quoted(table.schema()), quoted(table.bare())].into();
-        alias.name = quoted(table.bare());
-        let item = |(place, expr)| SelectItem::ExprWithAlias {
-            expr,
-            alias: quoted(&format!("\0{place}")),
-        };
-        select.projection = values.into_iter().enumerate().map(item).collect();
-    }
-    query
 }
 
 /// Refuses a plan that would not give one row for each row of the table.

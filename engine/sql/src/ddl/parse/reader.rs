@@ -193,7 +193,12 @@ impl Reader {
         }
         match self.peek(0) {
             Token::EOF => Ok(()),
-            _ if has_ended => bail!(Syntax, "these are several statements. Run them one at a time"),
+            _ if has_ended => {
+                bail!(
+                    Syntax,
+                    "these are several statements. Run them one at a time, or as a script"
+                )
+            }
             _ => Err(self.unexpected("end of statement")),
         }
     }
