@@ -89,7 +89,7 @@ fn stack_views(select: impl Fn(&str) -> String) -> usize {
         let sql = format!("CREATE VIEW v{} AS {}", count + 1, select(&format!("v{count}")));
         if let Err(error) = db.execute(&sql, ()) {
             assert_eq!(error.sqlstate(), "54000", "{error}");
-            assert_eq!(query(&db, &format!("SELECT max(n) FROM v{count} WHERE n < 1")), ["(0)"]);
+            assert_eq!(query(&db, &format!("SELECT max(n) FROM v{count}")), ["(0)"]);
             return count;
         }
     }
@@ -99,7 +99,7 @@ fn stack_views(select: impl Fn(&str) -> String) -> usize {
 #[test]
 fn a_stack_of_views_is_refused_before_it_is_too_deep_or_too_large() {
     assert_eq!(stack_views(|below| format!("SELECT n FROM {below}")), 64);
-    assert!(stack_views(|below| format!("SELECT n + n AS n FROM {below}")) >= 8);
+    assert_eq!(stack_views(|below| format!("SELECT n + n AS n FROM {below}")), 64);
     assert!(stack_views(|v| format!("SELECT n FROM {v} UNION ALL SELECT n FROM {v}")) >= 6);
     assert!(stack_views(|below| format!("SELECT n{} AS n FROM {below}", " * 2".repeat(200))) >= 2);
 }

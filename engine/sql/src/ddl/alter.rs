@@ -1,8 +1,5 @@
 //! ALTER TABLE and ALTER VIEW.
 
-use arrow::array::AsArray;
-use arrow::compute::max;
-use arrow::datatypes::Int64Type;
 use datafusion::sql::sqlparser::ast::{self, Expr};
 use freshet_storage::data::{Key, Value, Zeros};
 use freshet_storage::store::Workspace;
@@ -37,7 +34,7 @@ pub(super) async fn alter(
     let mut changes = Vec::from_iter(changes);
     changes.sort_by_key(|change| turn(change));
     let (mut wanted, mut detached) = (Vec::new(), Detached::default());
-    for &change in &changes {
+    for change in changes {
         match change {
             Alteration::AddColumn { column, if_not_exists: true, .. }
                 if next.table.column(&column.name).is_ok() => {}
@@ -64,13 +61,7 @@ pub(super) async fn alter(
     }
     detached.check_types(&next, workspace.catalog())?;
     next.apply(workspace, context).await?;
-    detached.restore(workspace)?;
-    for change in changes {
-        if let Alteration::AlterColumn(column, ColumnChange::AddIdentity(_)) = change {
-            pass_held_numbers(name, column, workspace)?;
-        }
-    }
-    Ok(())
+    detached.restore(workspace)
 }
 
 /// When to take one of several actions. The order is PostgreSQL's, so an action may use a column
@@ -227,7 +218,11 @@ fn alter_column(
         (ColumnChange::AddIdentity(_), _) if column.default().is_some() => {
             bail!(InvalidTable, "column \"{name}\" has a default or an identity. Drop that first")
         }
-        (ColumnChange::AddIdentity(counter), _) => set_counter(column, *counter)?,
+        (ColumnChange::AddIdentity(counter), _) => {
+            set_counter(column, *counter)?;
+            // A counter learns the numbers that are taken from the rows that are committed.
+            next.rewrites = true;
+        }
         (&ColumnChange::SetGenerated { is_always }, Some(old)) => {
             set_counter(column, Counter { is_always, ..old })?
         }
@@ -236,22 +231,6 @@ fn alter_column(
             set_counter(column, Counter { start, restarts, ..old })?
         }
         (_, None) => bail!(InvalidTable, "column \"{name}\" is not an identity"),
-    }
-    Ok(())
-}
-
-/// Moves a column's new counter past the numbers that its rows have.
-fn pass_held_numbers(name: &Name, column: &str, workspace: &mut Workspace) -> Result<()> {
-    let table = workspace.catalog().named(name)?.clone();
-    let place = table.definition.column(column)?;
-    if counter(&table.definition.columns[place]).is_none() {
-        return Ok(());
-    }
-    workspace.require_unchanged(&table);
-    for scanned in workspace.scan(&table)?.read(vec![place], false) {
-        if let Some(greatest) = max(scanned?.columns[0].as_primitive::<Int64Type>()) {
-            table.pass_number(place, greatest);
-        }
     }
     Ok(())
 }

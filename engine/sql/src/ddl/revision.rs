@@ -24,7 +24,7 @@ pub(super) struct Revision {
     pub table: Definition,
     /// The value of each new column, over a row of `former`. A counter needs none.
     pub values: BTreeMap<ColumnId, Expr>,
-    /// Whether those values differ by row.
+    /// Whether the rows must be written again, even if the key stays.
     pub rewrites: bool,
 }
 

@@ -8,7 +8,7 @@
 //! is planned as    SELECT a FROM (SELECT x AS a, NULL AS b FROM t) t
 //! ```
 
-mod size;
+mod operators;
 mod uses;
 
 use std::sync::Arc;
@@ -49,24 +49,26 @@ impl Planner<'_> {
         is_materialized: bool,
         workspace: &Workspace,
     ) -> Result<Vec<Source>> {
-        let plan = |sources| translate(&Relations::shallow(workspace, sources), query.clone(), &[]);
+        let can_plan = |sources: &[Source]| {
+            translate(&Relations::shallow(workspace, Some(sources)), query.clone(), &[]).is_ok()
+        };
         let relations = Relations::shallow(workspace, None);
-        let uses = uses::find(&translate(&relations, query.clone(), &[])?, query);
+        let plan = translate(&relations, query.clone(), &[])?;
         let mut sources = relations.into_sources();
-        // A name that WITH hides may have been looked up too.
-        sources.retain(|source| uses.contains_key(&source.id));
         for source in &mut sources {
             let table = &workspace.catalog().require(source.id)?.definition;
-            source.used = uses[&source.id].iter().copied().collect();
-            let is_used = |key: &Vec<_>| key.iter().all(|id| source.used.contains(id));
-            if table.view.is_none() && table.key_ids().is_some_and(|key| is_used(&key)) {
-                source.key = table.key.clone();
-            }
+            source.key = table.key.clone().filter(|_| table.view.is_none());
         }
-        // A flow tells rows apart by their keys. A plain view needs one only to group by it.
-        let keyless = Vec::from_iter(sources.iter().map(|s| Source { key: None, ..s.clone() }));
-        if !is_materialized && (keyless == sources || plan(Some(&keyless)).is_ok()) {
-            sources = keyless.clone();
+        uses::fill(&mut sources, query, &plan, can_plan);
+        // A flow tells rows apart by a key that it reads. A plain view needs one only to group by it.
+        for number in 0..sources.len() {
+            let Source { key, columns, used, .. } = &mut sources[number];
+            let is_read = |key: &Vec<usize>| key.iter().all(|&at| used.contains(&columns[at].id()));
+            if let Some(key) = key.take().filter(is_read)
+                && (is_materialized || !can_plan(&sources))
+            {
+                sources[number].key = Some(key);
+            }
         }
         // NOT NULL may be dropped under a view, so its plan must not count on it.
         for Source { columns, key, .. } in &mut sources {
@@ -74,6 +76,9 @@ impl Planner<'_> {
             let loose = columns.filter(|(place, _)| key.iter().flatten().all(|key| key != place));
             loose.for_each(|(_, column)| column.allow_null());
         }
+        // It must be within the limits where it is read, which is a level further down.
+        let reader = Relations::new(workspace.catalog(), Some(workspace), None);
+        written_out(query.clone(), &sources, &reader)?;
         Ok(sources)
     }
 }
@@ -81,15 +86,17 @@ impl Planner<'_> {
 /// A view's query with the view's columns, for a reader that has no stored rows to read.
 pub(super) fn expand(view: &Definition, outer: &Relations) -> Result<Arc<dyn TableSource>> {
     let (query, sources) = Planner::stored_query(view)?;
-    let plan = translate(&outer.within(sources)?, query, &[])?;
-    if !view.is_materialized() {
-        size::check(&plan)?;
-    }
+    let plan = written_out(query, sources, outer)?;
     let column = |(given, stored): (PlanColumn, &Column)| {
         cast(Expr::Column(given), stored.sql_type().arrow_type()).alias(stored.name())
     };
     let columns = plan.schema().columns().into_iter().zip(&*view.columns).map(column).collect();
     project(LogicalPlanBuilder::from(plan), columns)
+}
+
+fn written_out(query: ast::Query, sources: &[Source], outer: &Relations) -> Result<LogicalPlan> {
+    let plan = translate(&outer.within(sources)?, query, &[])?;
+    operators::depths(&plan).map(|_| plan)
 }
 
 /// The rows of a relation that is now `today`, with the columns that it had for `source`.

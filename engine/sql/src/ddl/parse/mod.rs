@@ -126,7 +126,10 @@ impl Reader {
         let nulls_lead = self.choose(&[("nulls first", true), ("nulls last", false)]);
         refuse_any(&[
             (nulls_lead == Some(!descends), "an index with ASC NULLS FIRST or DESC NULLS LAST"),
-            (matches!(self.peek(0), Token::Word(_)), "a collation or an operator class"),
+            (
+                matches!(self.peek(0), Token::Word(_)) && !self.sees("nulls"),
+                "a collation or an operator class",
+            ),
         ])?;
         Ok((name, descends))
     }
