@@ -10,7 +10,7 @@ use hashbrown::HashSet;
 
 use super::syntax::{NewColumn, NewDefault};
 use crate::plan::result_columns;
-use crate::types::{max_chars, sql_type};
+use crate::types::{max_chars, second_digits, sql_type};
 use crate::write::declare_default;
 
 const MAX_COLUMNS: usize = 1600;
@@ -18,6 +18,7 @@ const MAX_COLUMNS: usize = 1600;
 pub(super) fn declared(place: usize, new: &NewColumn, catalog: &Catalog) -> Result<Column> {
     let mut column = Column::new(place, &new.name, sql_type(&new.data_type)?);
     column.limit_chars(max_chars(&new.data_type));
+    column.limit_seconds(second_digits(&new.data_type));
     match &new.default {
         Some(NewDefault::Counter(_)) if new.is_nullable == Some(true) => {
             bail!(Syntax, "column \"{}\" numbers its rows, so it cannot be NULL", new.name)

@@ -18,7 +18,7 @@ use super::revision::{Revision, save_checked};
 use crate::error::{refuse_any, syntax};
 use crate::layout::follow_column;
 use crate::text::{Tokens, quoted};
-use crate::types::{max_chars, sql_type};
+use crate::types::{max_chars, second_digits, sql_type};
 use crate::write;
 
 /// The foreign keys of other tables to retyped columns. They are taken off while the rows are
@@ -78,7 +78,7 @@ pub(super) fn retype(
         bail!(Unsupported, "the type of \"{name}\" cannot change twice in one statement");
     }
     drop(views);
-    if using.is_none() && from == to {
+    if using.is_none() && from == to && second_digits(data_type) == old.second_digits() {
         column_mut(&mut next.table, place).limit_chars(max_chars(data_type));
         return Ok(());
     } else if using.is_none() && !converts_unasked(from, to) {
@@ -94,6 +94,7 @@ pub(super) fn retype(
     let id = workspace.new_column_id(&next.former);
     let mut column = Column::new(place, name, to).added(id, &Value::Null);
     column.limit_chars(max_chars(data_type));
+    column.limit_seconds(second_digits(data_type));
     if !old.is_nullable() {
         column.forbid_null();
     }
