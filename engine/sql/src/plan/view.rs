@@ -11,10 +11,13 @@
 mod operators;
 mod uses;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use datafusion::common::{Column as PlanColumn, ScalarValue, TableReference};
-use datafusion::datasource::{ViewTable, provider_as_source};
+use arrow::datatypes::SchemaRef;
+use datafusion::common::{
+    Column as PlanColumn, Constraint, Constraints, ScalarValue, TableReference,
+};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableSource, cast, lit};
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::store::{Catalog, Workspace};
@@ -91,7 +94,7 @@ pub(super) fn expand(view: &Definition, outer: &Relations) -> Result<Arc<dyn Tab
         cast(Expr::Column(given), stored.sql_type().arrow_type()).alias(stored.name())
     };
     let columns = plan.schema().columns().into_iter().zip(&*view.columns).map(column).collect();
-    project(LogicalPlanBuilder::from(plan), columns)
+    inline(LogicalPlanBuilder::from(plan), columns, None)
 }
 
 fn written_out(query: ast::Query, sources: &[Source], outer: &Relations) -> Result<LogicalPlan> {
@@ -121,10 +124,35 @@ pub(super) fn as_it_was(
             };
         Ok(value.alias(old.name()))
     };
-    project(scan, source.columns.iter().map(column).collect::<Result<_>>()?)
+    inline(scan, source.columns.iter().map(column).collect::<Result<_>>()?, source.key.clone())
 }
 
-fn project(plan: LogicalPlanBuilder, columns: Vec<Expr>) -> Result<Arc<dyn TableSource>> {
+/// A plan that takes the place of a table, with the table's key if GROUP BY may rely on that.
+struct Inlined {
+    plan: LogicalPlan,
+    key: Constraints,
+}
+
+impl TableSource for Inlined {
+    fn schema(&self) -> SchemaRef {
+        self.plan.schema().inner().clone()
+    }
+
+    fn constraints(&self) -> Option<&Constraints> {
+        Some(&self.key)
+    }
+
+    fn get_logical_plan(&self) -> Option<Cow<'_, LogicalPlan>> {
+        Some(Cow::Borrowed(&self.plan))
+    }
+}
+
+fn inline(
+    plan: LogicalPlanBuilder,
+    columns: Vec<Expr>,
+    key: Option<Vec<usize>>,
+) -> Result<Arc<dyn TableSource>> {
     let plan = plan.project(columns).and_then(LogicalPlanBuilder::build).map_err(convert_error)?;
-    Ok(provider_as_source(Arc::new(ViewTable::new(plan, None))))
+    let key = Constraints::new_unverified(key.map(Constraint::PrimaryKey).into_iter().collect());
+    Ok(Arc::new(Inlined { plan, key }))
 }

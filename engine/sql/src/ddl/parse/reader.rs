@@ -90,7 +90,7 @@ impl Reader {
     /// Refuses the form that begins with `start` and goes on with the next word.
     pub fn unsupported(&self, start: &str, wanted: &str) -> Error {
         match self.peek(0) {
-            Token::Word(word) if word.quote_style.is_none() => {
+            Token::Word(word) if word.quote_style.is_none() && *self.peek(1) != Token::EOF => {
                 let word = word.value.to_uppercase();
                 error!(Unsupported, "{start} {word} is not supported. {start} takes {wanted}")
             }
