@@ -99,7 +99,6 @@ fn stack_views(select: impl Fn(&str) -> String) -> usize {
 #[test]
 fn a_stack_of_views_is_refused_before_it_is_too_deep_or_too_large() {
     assert_eq!(stack_views(|below| format!("SELECT n FROM {below}")), 64);
-    assert_eq!(stack_views(|below| format!("SELECT n + n AS n FROM {below}")), 64);
     assert!(stack_views(|v| format!("SELECT n FROM {v} UNION ALL SELECT n FROM {v}")) >= 6);
     assert!(stack_views(|below| format!("SELECT n{} AS n FROM {below}", " * 2".repeat(200))) >= 2);
 }

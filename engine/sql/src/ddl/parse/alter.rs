@@ -100,6 +100,9 @@ impl Reader {
             let has_start =
                 self.take("with") || matches!(self.peek(0), Token::Number(..) | Token::Minus);
             ColumnChange::Restart(has_start.then(|| self.integer()).transpose()?)
+        } else if self.take("set") {
+            let wanted = "DATA TYPE, DEFAULT, NOT NULL or GENERATED";
+            return Err(self.unsupported("ALTER COLUMN ... SET", wanted));
         } else {
             let wanted = "TYPE, RESTART, and changes of DEFAULT, NOT NULL and IDENTITY";
             return Err(self.unsupported("ALTER COLUMN", wanted));

@@ -46,7 +46,7 @@ impl Reader {
             bail!(Unsupported, "a temporary table or view is not supported");
         }
         let kind = self.choose(KINDS);
-        if or_replace && kind != Some(Kind::View) {
+        if or_replace && kind != Some(Kind::View) && *self.peek(0) != Token::EOF {
             bail!(Unsupported, "OR REPLACE is supported only for a plain view");
         }
         match kind {

@@ -165,6 +165,9 @@ impl Reader {
         while !matches!(self.peek(0), Token::EOF | Token::SemiColon) {
             rest.push(self.0.next_token());
         }
+        if rest.is_empty() {
+            return Err(self.unexpected("a query"));
+        }
         let mut cut = |phrase: &str| {
             let words: Vec<_> = phrase.split(' ').collect();
             let start = rest.len().saturating_sub(words.len());
