@@ -1,5 +1,12 @@
 //! Opening, parameters, rows, sessions, and calling from async code.
 
+mod conversions;
+mod errors;
+mod interrupts;
+mod parameters;
+mod statements;
+mod streaming;
+
 use std::time::Duration;
 
 use freshetdb::chrono::{NaiveDate, NaiveDateTime};

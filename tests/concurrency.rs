@@ -4,22 +4,40 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use freshetdb::{ClosureRecorder, Database, ErrorKind};
+use freshetdb::{ClosureRecorder, Database, ErrorKind, Isolation};
 use futures::FutureExt;
 
 use crate::disk::{Call, Disk};
 use crate::{SALES, database, eventually, lines, query, run, sqlstate};
 
 #[test]
-fn a_statement_retries_until_it_wins() {
+fn a_statement_retries_until_it_wins_at_every_default_level() {
+    for level in ["read_committed", "snapshot", "serializable"] {
+        let script = format!("{SALES}; INSERT INTO orders VALUES (1, 'north', 0)");
+        let db = database(format!("memory://?isolation={level}"), &script);
+        thread::scope(|scope| {
+            for filter in ["id = 1", "id = 1", "id = 1", "region = 'north'"] {
+                let (db, sql) =
+                    (&db, format!("UPDATE orders SET amount = amount + 1 WHERE {filter}"));
+                scope.spawn(move || (0..100).for_each(|_| assert_eq!(db.execute(&sql, ()), Ok(1))));
+            }
+        });
+        assert_eq!(db.query_one("SELECT amount FROM orders", ()), Ok(400));
+        assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 400)"]);
+    }
+}
+
+#[test]
+fn a_write_that_retries_returns_the_rows_of_the_attempt_that_committed() {
     let db = database("memory://", &format!("{SALES}; INSERT INTO orders VALUES (1, 'north', 0)"));
-    thread::scope(|scope| {
-        for filter in ["id = 1", "id = 1", "id = 1", "region = 'north'"] {
-            let (db, sql) = (&db, format!("UPDATE orders SET amount = amount + 1 WHERE {filter}"));
-            scope.spawn(move || (0..100).for_each(|_| assert_eq!(db.execute(&sql, ()), Ok(1))));
-        }
+    let next =
+        |_| db.query_one("UPDATE orders SET amount = amount + 1 WHERE id = 1 RETURNING amount", ());
+    let mut numbers: Vec<i64> = thread::scope(|scope| {
+        let threads = [(); 4].map(|()| scope.spawn(|| Vec::from_iter((0..25).map(next))));
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).map(Result::unwrap).collect()
     });
-    assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 400)"]);
+    numbers.sort();
+    assert_eq!(numbers, Vec::from_iter(1..=100));
 }
 
 #[test]
@@ -28,10 +46,18 @@ fn transfers_keep_their_total_in_every_snapshot_of_table_and_view() {
         "memory://",
         &format!("{SALES}; INSERT INTO orders VALUES (0, 'a', 50), (1, 'b', 30), (2, 'a', 20)"),
     );
+    // Above READ COMMITTED, it is safe to write what was computed from an earlier read.
     let transfer = |from: i64, to: i64| {
-        let mut tx = db.begin()?;
-        tx.execute("UPDATE orders SET amount = amount - 7 WHERE id = $1", (from,))?;
-        tx.execute("UPDATE orders SET amount = amount + 7 WHERE id = $1", (to,))?;
+        let level = [Isolation::ReadCommitted, Isolation::Snapshot, Isolation::Serializable];
+        let mut tx = db.begin_with(level[from as usize])?;
+        for (id, change) in [(from, -7), (to, 7)] {
+            if tx.isolation() == Isolation::ReadCommitted {
+                tx.execute("UPDATE orders SET amount = amount + ? WHERE id = ?", (change, id))?;
+            } else {
+                let amount: i64 = tx.query_one("SELECT amount FROM orders WHERE id = ?", (id,))?;
+                tx.execute("UPDATE orders SET amount = ? WHERE id = ?", (amount + change, id))?;
+            }
+        }
         tx.commit()
     };
     let done = AtomicBool::new(false);

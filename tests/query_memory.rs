@@ -11,7 +11,7 @@ use crate::disk::{Call, Disk, files, full};
 use crate::{database, eventually, query, run, sqlstate};
 
 const ROWS: i64 = 12_000;
-const SMALL: &str = "memory_limit=1MB&sync=none";
+const SMALL: &str = "memory_limit=1MB&sync=none&query_cache_enabled=off";
 
 /// Rows of about 120 bytes. `k` repeats and is sometimes NULL, and `x` has both zeros and NaN.
 fn fill(db: &Database) {
@@ -58,7 +58,10 @@ struct Pair {
 impl Pair {
     fn new() -> Self {
         let folder = tempdir().unwrap();
-        let (small, large) = (open(&folder, SMALL), database("memory://?memory_limit=1GB", ""));
+        let (small, large) = (
+            open(&folder, SMALL),
+            database("memory://?memory_limit=1GB&query_cache_enabled=off", ""),
+        );
         [&small, &large].into_iter().for_each(fill);
         Self { small, large, folder }
     }
@@ -341,7 +344,10 @@ const LARGE_TRANSACTION: [&str; 4] = [
 fn a_transaction_larger_than_memory_rolls_back_commits_and_is_replayed() {
     let folder = tempdir().unwrap();
     let options = format!("{SMALL}&checkpoint_on_close=off&checkpoint_interval=0");
-    let (db, model) = (open(&folder, &options), database("memory://?memory_limit=1GB", ""));
+    let (db, model) = (
+        open(&folder, &options),
+        database("memory://?memory_limit=1GB&query_cache_enabled=off", ""),
+    );
     let totals =
         "CREATE MATERIALIZED VIEW totals AS SELECT id % 7, count(*), sum(k) FROM t GROUP BY 1";
     for db in [&db, &model] {

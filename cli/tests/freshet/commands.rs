@@ -51,6 +51,25 @@ fn an_error_stops_the_script_unless_it_is_to_keep_going() {
 }
 
 #[test]
+fn an_error_gives_its_line_and_column_in_the_script() {
+    let script = "CREATE TABLE t (n INT);\n-- é\nSELECT 'é' AS e; SELECT m\nFROM t;\nSELECT n\n  FROM t t t;";
+    let ran = run(&mut freshet(&["sql", "memory://", "--format", "csv", "--keep-going"]), script);
+    let errors = Vec::from_iter(ran.err.lines());
+    assert!(errors[0].starts_with("error: line 3, column 25: column \"m\""), "{ran:?}");
+    assert!(errors[1].starts_with("error: line 6, column 12: syntax error"), "{ran:?}");
+}
+
+#[test]
+fn a_write_prints_its_returning_and_a_late_error_does_not_end_the_script() {
+    let script = "CREATE TABLE t (n INT); INSERT INTO t VALUES (1), (2) RETURNING n * 2 AS twice;
+                  SELECT repeat('x', 300), 1 / (i - 30000) FROM generate_series(1, 30000) AS s (i);
+                  SELECT 3 AS last";
+    let ran = run(&mut freshet(&["sql", "memory://", "--format", "csv", "--keep-going"]), script);
+    assert!(ran.out.starts_with("twice\n2\n4\n") && ran.out.ends_with("last\n3\n"));
+    assert_eq!((&*ran.err, ran.code), ("error: line 2: division by zero\n", 1));
+}
+
+#[test]
 fn output_is_flushed_after_each_statement_and_a_second_process_may_wait_for_the_lock() {
     let folder = tempfile::tempdir().unwrap();
     let db = folder.path().to_str().unwrap();
