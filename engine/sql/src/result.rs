@@ -21,11 +21,11 @@ pub struct ResultSet {
     /// The next batches.
     held: VecDeque<Batch>,
     /// Where those after them are.
-    rest: Option<Box<Rest>>,
+    rest: Option<Rest>,
 }
 
 enum Rest {
-    Staged(Pieces, PieceCursor),
+    Staged(Box<(Pieces, PieceCursor)>),
     Running(Running),
 }
 
@@ -54,17 +54,17 @@ impl ResultSet {
         first: Vec<Batch>,
         rest: BoxStream<'static, Result<Batch>>,
     ) -> Self {
-        Self { columns, held: first.into(), rest: Some(Rest::Running(Running(rest.into())).into()) }
+        Self { columns, held: first.into(), rest: Some(Rest::Running(Running(rest.into()))) }
     }
 
     /// Whether its query has yet to end.
     pub fn is_running(&self) -> bool {
-        matches!(self.rest.as_deref(), Some(Rest::Running(_)))
+        matches!(self.rest, Some(Rest::Running(_)))
     }
 
     /// The next batch. Poll it within a tokio runtime. No batch is lost if the future is dropped.
     pub async fn next_async(&mut self) -> Option<Result<Batch>> {
-        let (Some(Rest::Running(running)), true) = (self.rest.as_deref_mut(), self.held.is_empty())
+        let (Some(Rest::Running(running)), true) = (self.rest.as_mut(), self.held.is_empty())
         else {
             return self.next();
         };
@@ -106,7 +106,11 @@ impl ResultSet {
             let is_staged = matches!(piece, Cow::Owned(_));
             held.extend(entering(piece));
             if is_staged {
-                return Ok(Self { columns, held, rest: Some(Rest::Staged(pieces, cursor).into()) });
+                return Ok(Self {
+                    columns,
+                    held,
+                    rest: Some(Rest::Staged((pieces, cursor).into())),
+                });
             }
         }
         Ok(Self { columns, held, rest: None })
@@ -129,8 +133,9 @@ impl Iterator for ResultSet {
         if let Some(batch) = self.held.pop_front() {
             return Some(Ok(batch));
         }
-        let next = match self.rest.as_deref_mut()? {
-            Rest::Staged(pieces, cursor) => {
+        let next = match self.rest.as_mut()? {
+            Rest::Staged(staged) => {
+                let (pieces, cursor) = &mut **staged;
                 cursor.next(pieces, |_| true).map(|piece| piece.and_then(entering)).transpose()
             }
             Rest::Running(_) => Some(Err(error!(Internal, "the query has not ended"))),
