@@ -34,7 +34,7 @@ SELECT abs(n) OVER () FROM t;
 CREATE TABLE t (id INTEGER PRIMARY KEY, s TEXT, p TEXT);
 INSERT INTO t VALUES (1, 'Order 66, item 7', '\d+'), (2, '', 'x*'), (3, NULL, 'a'), (4, 'baaac', 'a*'), (5, E'one\ntwo', 'e.t'), (6, 'añb ab', '(a)(ñ)?'), (7, 'cat concat', '\mcat\M'), (8, 'abc', NULL), (9, 'abc', '');
 SELECT id, s ~ p, s ~* 'ORDER', s !~ p, s !~* 'CAT', regexp_like(s, p), regexp_like(s, '^two', 'n'), regexp_match(s, p), substring(s FROM p) FROM t ORDER BY id;
-SELECT id, regexp_replace(s, p, '[\&]'), regexp_replace(s, p, '<\2\1\\>', 'g'), regexp_replace(s, 'O', '$1', 'gi'), regexp_count(s, p), regexp_count(s, 'a', 3), regexp_substr(s, p, 1, 2) FROM t ORDER BY id;
+SELECT id, regexp_replace(s, p, '[\&]'), regexp_replace(s, p, '<\2\1\\>', 'g'), regexp_replace(s, 'O', '$1', 'gi'), regexp_count(s, p), regexp_count(s, 'a*', 3), regexp_substr(s, p, 1, 2) FROM t ORDER BY id;
 SELECT id, regexp_split_to_array(s, p), regexp_split_to_array(s, '\s*,?\s+'), (regexp_match(s, '(\w+) (\w+)'))[2] FROM t ORDER BY id;
 SELECT 'a' ~ '(';
 SELECT regexp_match('a', 'a', 'g');

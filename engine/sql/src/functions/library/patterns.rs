@@ -7,7 +7,6 @@ use freshet_storage::data::Value;
 use freshet_storage::{Result, bail, error};
 use regex::{Captures, Regex, RegexBuilder};
 
-use super::text::after;
 use super::{count, texts};
 use crate::functions::builtin::*;
 use crate::functions::evaluate::{Arguments, Output};
@@ -34,13 +33,13 @@ pub(super) static FUNCTIONS: &[Builtin] = &[
     }),
     row("regexp_substr", &[TEXT, TEXT, INTEGER, INTEGER, TEXT], TEXT, |a| {
         let (pattern, text) = (compiled(a.text(1), flags(a, 4))?, a.text(0));
-        let (start, nth) = (after(text, from_one(a, 2)?), from_one(a, 3)?);
+        let (start, nth) = (from_one(a, 2)?, from_one(a, 3)?);
         Ok(matches(&pattern, text, start).nth(nth).map(|found| found.as_str()).into())
     })
     .optional(3),
     row("regexp_count", &[TEXT, TEXT, INTEGER, TEXT], INTEGER, |a| {
         let (pattern, text) = (compiled(a.text(1), flags(a, 3))?, a.text(0));
-        Ok(count(matches(&pattern, text, after(text, from_one(a, 2)?)).count()))
+        Ok(count(matches(&pattern, text, from_one(a, 2)?).count()))
     })
     .optional(2),
     row("regexp_replace", &[TEXT, TEXT, TEXT, TEXT], TEXT, replace).optional(1),
@@ -68,13 +67,13 @@ fn groups<'a>(found: &Captures<'a>) -> impl Iterator<Item = Option<&'a str>> {
     found.iter().skip(usize::from(found.len() > 1)).map(|group| Some(group?.as_str()))
 }
 
-/// The matches from a byte on. Unlike the crate's own, an empty one may follow another directly.
+/// The matches from a character on. Unlike the crate's own, an empty one may follow another directly.
 fn matches<'a>(
     pattern: &Regex,
     text: &'a str,
     start: usize,
 ) -> impl Iterator<Item = regex::Match<'a>> {
-    let mut next = Some(start);
+    let mut next = text.char_indices().map(|(byte, _)| byte).chain([text.len()]).nth(start);
     std::iter::from_fn(move || {
         let found = pattern.find_at(text, next?)?;
         let step = text[found.end()..].chars().next().map(char::len_utf8);

@@ -74,7 +74,7 @@ pub(super) static FUNCTIONS: &[Builtin] = &[
 ];
 
 /// The text of each value that is not NULL.
-pub(super) fn shown(values: impl Iterator<Item = Value>) -> impl Iterator<Item = String> {
+fn shown(values: impl Iterator<Item = Value>) -> impl Iterator<Item = String> {
     values.filter(|value| !value.is_null()).map(|value| value.to_string())
 }
 
@@ -88,7 +88,7 @@ pub(super) fn join(parts: impl Iterator<Item: AsRef<str>>, separator: &str) -> R
 }
 
 /// The byte after the first `n` characters.
-pub(super) fn after(text: &str, n: usize) -> usize {
+fn after(text: &str, n: usize) -> usize {
     text.char_indices().nth(n).map_or(text.len(), |(byte, _)| byte)
 }
 
