@@ -31,6 +31,7 @@ fn given_name(expr: &Expr) -> Option<String> {
         Expr::Array(_) => "array",
         Expr::Exists { negated: false, .. } => "exists",
         Expr::Extract { .. } => "extract",
+        Expr::AtTimeZone { .. } => "timezone",
         Expr::Substring { shorthand: true, .. } => "substr",
         Expr::Substring { .. } => "substring",
         Expr::Position { .. } => "position",

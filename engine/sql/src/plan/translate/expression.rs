@@ -8,9 +8,9 @@ use std::ops::ControlFlow;
 use arrow::datatypes::{DataType, Field};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, DataFusionError, Result};
-use datafusion::logical_expr::{Expr, ExprSchemable, cast, lit};
+use datafusion::logical_expr::{Expr, ExprSchemable, cast};
 use datafusion::sql::planner::{ParserOptions, PlannerContext, SqlToRel};
-use datafusion::sql::sqlparser::ast::{self, AccessExpr, BinaryOperator, VisitMut, VisitorMut};
+use datafusion::sql::sqlparser::ast::{self, AccessExpr, VisitMut, VisitorMut};
 use freshet_storage::data::SqlType;
 use hashbrown::HashMap;
 
@@ -21,7 +21,6 @@ use crate::plan::bind::function_name;
 use crate::plan::build::refuse;
 use crate::plan::literals::take;
 use crate::plan::operands::{quoted as quoted_text, type_of};
-use crate::plan::subquery::{Kind, Subquery};
 use crate::plan::{options, series};
 use crate::text::{blame, ident, quoted};
 
@@ -210,7 +209,8 @@ impl Resolver<'_, '_> {
     fn elements(&mut self, name: &str, call: &mut ast::Function) -> Result<ast::Expr> {
         let (clause, before) =
             (self.translator.level().clause, self.translator.level().lists.len());
-        if clause != Clause::Output || call.over.is_some() || call.filter.is_some() {
+        let takes_rows = clause == Clause::Output && !self.translator.level().is_write;
+        if !takes_rows || call.over.is_some() || call.filter.is_some() {
             refuse!(
                 Unsupported,
                 "{name}() gives rows, so it belongs in FROM or in the select list"
@@ -242,7 +242,7 @@ impl Resolver<'_, '_> {
             Some(Some((_, named))) => named.clone(),
             is_kept => {
                 let kept = is_kept.map(|_| expr.clone());
-                let (subquery, data_type) = self.plan_subquery(take(expr))?;
+                let (subquery, data_type) = self.translator.subquery(take(expr))?;
                 let named = Named::new("", self.translator.names.fresh("subquery"), data_type);
                 let level = self.translator.level();
                 level.subqueries.pending.insert(named.column.clone(), subquery);
@@ -254,50 +254,6 @@ impl Resolver<'_, '_> {
             }
         };
         Ok(rows::not(self.refer(named, self.depth), negated))
-    }
-
-    /// `x op ALL (...)` is planned as its opposite, `NOT (x op y)` for any `y`.
-    fn plan_subquery(&mut self, expr: ast::Expr) -> Result<(Subquery, DataType)> {
-        use ast::Expr::{AllOp, AnyOp, BinaryOp, Exists, InSubquery};
-        let (left, op, right, kind, negated) = match expr {
-            Exists { subquery, .. } => {
-                let plan = self.translator.query(*subquery)?.plan;
-                return Ok((
-                    Subquery { plan, value: lit(true), kind: Kind::Any },
-                    DataType::Boolean,
-                ));
-            }
-            ast::Expr::Subquery(query) => {
-                let (plan, named) = self.translator.one_column(*query)?;
-                let subquery = Subquery { plan, value: named.expr(), kind: Kind::Scalar };
-                return Ok((subquery, named.data_type));
-            }
-            ast::Expr::Function(call) => return self.translator.array(call),
-            InSubquery { expr, subquery, .. } => {
-                (expr, BinaryOperator::Eq, ast::Expr::Subquery(subquery), Kind::Any, false)
-            }
-            AllOp { left, compare_op: BinaryOperator::NotEq, right } => {
-                (left, BinaryOperator::Eq, *right, Kind::Any, false)
-            }
-            AllOp { left, compare_op, right } => (left, compare_op, *right, Kind::Any, true),
-            AnyOp { left, compare_op, right, .. } => (left, compare_op, *right, Kind::Any, false),
-            BinaryOp { left, op, right } => (left, op, *right, Kind::Scalar, false),
-            other => refuse!(Internal, "{other} has no subquery"),
-        };
-        let ast::Expr::Subquery(query) = right else { refuse!(Internal, "{right} is no subquery") };
-        let given = self.translator.query(*query)?;
-        let left = rows::values(*left)?;
-        if left.len() != given.columns.len() {
-            let (has, needs) = (given.columns.len(), left.len());
-            refuse!(Syntax, "the subquery has {has} columns, and is compared with {needs}");
-        }
-        let right = given.columns.iter().map(|named| reference(&named.column)).collect();
-        let test = rows::not(rows::compare(left, &op, right)?, negated);
-        let (mut tests, schema) = self.translator.exprs(vec![test], &given.columns)?;
-        if tests[0].get_type(&schema)? != DataType::Boolean {
-            refuse!(TypeMismatch, "{op} does not compare, so it cannot take a subquery's rows");
-        }
-        Ok((Subquery { plan: given.plan, value: tests.remove(0), kind }, DataType::Boolean))
     }
 
     /// An expression as the SELECT at `depth` computes it, once its calls over rows have their steps.

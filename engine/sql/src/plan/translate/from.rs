@@ -20,7 +20,7 @@ use crate::error::external;
 use crate::plan::build::{self, refuse};
 use crate::plan::joins::Joins;
 use crate::plan::operands::common_of;
-use crate::plan::series;
+use crate::plan::{GIVEN, TARGET, series};
 use crate::text::{ident, simple_name};
 
 impl Translator<'_> {
@@ -90,6 +90,7 @@ impl Translator<'_> {
         {
             return Ok((Joins::of(plan), Scope::new(columns, Some(table.table()), alias)?));
         }
+        self.level().is_write |= table.catalog() == Some(TARGET) || table.schema() == Some(GIVEN);
         let source = self.relations.get_table_source(table.clone())?;
         source.get_logical_plan().map(|view| self.names.copy(&view)).transpose()?;
         let key =

@@ -12,26 +12,21 @@ mod rows;
 mod scope;
 mod select;
 mod sets;
+mod subqueries;
 mod with;
 
-use arrow::datatypes::DataType;
 use datafusion::common::Result;
-use datafusion::functions_aggregate::array_agg::array_agg_udaf;
-use datafusion::logical_expr::{Expr, LogicalPlan, cast, lit, when};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::sql::sqlparser::ast::{self, SetExpr};
-use freshet_storage::data::SqlType;
 use hashbrown::HashSet;
 
 use self::output::Tail;
 use self::scope::{Clause, Level, Named, Rows};
 use self::with::Local;
 use super::build::{self, Names, refuse};
-use super::operands::convert;
 use super::relations::Relations;
 use super::size;
-use super::subquery::{Kind, Subquery};
 use crate::error::{external, refuse_any};
-use crate::text::simple_name;
 
 /// The plan of a query that has been bound. A column has the name that the user sees, with a suffix
 /// if an earlier one has that name too.
@@ -130,47 +125,5 @@ impl<'a> Translator<'a> {
             }
             _ => refuse!(Unsupported, "a write inside a query, or after WITH, is not supported"),
         }
-    }
-
-    fn one_column(&mut self, query: ast::Query) -> Result<(LogicalPlan, Named)> {
-        let Rows { plan, mut columns } = self.query(query)?;
-        if columns.len() != 1 {
-            refuse!(Syntax, "a subquery that is used as a value must have one column");
-        }
-        Ok((plan, columns.remove(0)))
-    }
-
-    /// `ARRAY(SELECT ...)`, which keeps the subquery's order.
-    fn array(&mut self, call: ast::Function) -> Result<(Subquery, DataType)> {
-        let ast::FunctionArguments::Subquery(query) = call.args else {
-            refuse!(Internal, "no subquery")
-        };
-        if !simple_name(&call.name).is_ok_and(|name| name == "array") {
-            refuse!(
-                Syntax,
-                "a subquery that is an argument of {}() needs its own parentheses",
-                call.name
-            );
-        }
-        let (mut plan, named) = self.one_column(*query)?;
-        // What only ORDER BY needs is under the last projection.
-        if let LogicalPlan::Projection(last) = &plan
-            && matches!(*last.input, LogicalPlan::Sort(_) | LogicalPlan::Limit(_))
-            && last.expr == [named.expr()]
-        {
-            plan = (*last.input).clone();
-        }
-        let element = SqlType::holding(&named.data_type).unwrap_or(SqlType::Text);
-        let (list, mut value) = (element.array().map_err(external)?.arrow_type(), named.expr());
-        convert(&mut value, element, plan.schema());
-        let mut gather = array_agg_udaf().call(vec![value]);
-        let sorted = if let LogicalPlan::Limit(limit) = &plan { &limit.input } else { &plan };
-        if let (LogicalPlan::Sort(sort), Expr::AggregateFunction(call)) = (sorted, &mut gather) {
-            call.params.order_by = sort.expr.clone();
-        }
-        let (gather, all) = self.names.define(gather, "array");
-        let (plan, all) = (build::group(plan, Vec::new(), vec![gather])?, Expr::Column(all));
-        let value = when(all.clone().is_null(), cast(lit("{}"), list.clone())).otherwise(all)?;
-        Ok((Subquery { plan, value, kind: Kind::Scalar }, list))
     }
 }

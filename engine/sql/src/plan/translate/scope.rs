@@ -135,6 +135,8 @@ pub(super) struct Level<'a> {
     pub scopes: Vec<Scope>,
     pub visible: usize,
     pub clause: Clause,
+    /// Whether it reads the rows of a write, which must not be multiplied.
+    pub is_write: bool,
     pub aggregates: Vec<(Expr, Column)>,
     pub windows: Vec<(Expr, Column)>,
     pub lists: Vec<(Expr, Column)>,
@@ -150,6 +152,7 @@ impl<'a> Level<'a> {
             scopes: Vec::new(),
             visible: 0,
             clause,
+            is_write: false,
             aggregates: Vec::new(),
             windows: Vec::new(),
             lists: Vec::new(),
