@@ -24,9 +24,11 @@ pub(super) fn is_default(expr: &Expr) -> bool {
     matches!(expr, Expr::Identifier(word) if word.quote_style.is_none() && ident(word) == "default")
 }
 
-/// The cells of an INSERT's plain VALUES, one row after another, and how many a row has. `None` is
-/// DEFAULT, and DEFAULT VALUES is one row of that.
-pub(crate) fn values(insert: &ast::Insert) -> Result<Option<(Vec<Option<&Expr>>, usize)>> {
+/// The values of some rows, one row after another. `None` is DEFAULT.
+type Cells<'t> = Vec<Option<&'t Expr>>;
+
+/// The cells of an INSERT's plain VALUES, and how many a row has. DEFAULT VALUES is one DEFAULT.
+pub(crate) fn values(insert: &ast::Insert) -> Result<Option<(Cells<'_>, usize)>> {
     let Some(query) = &insert.source else { return Ok(Some((vec![None], 1))) };
     let (SetExpr::Values(values), true) = (&*query.body, crate::point::is_bare(query)) else {
         return Ok(None);
@@ -73,8 +75,7 @@ pub(super) struct Insertion<'t> {
 }
 
 pub(super) enum Source<'t> {
-    /// The cells of [`values`].
-    Values(Vec<Option<&'t Expr>>),
+    Values(Cells<'t>),
     Query(Box<LogicalPlan>),
 }
 

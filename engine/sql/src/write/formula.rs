@@ -83,7 +83,7 @@ impl Formula {
                 }
                 _ => bail!(
                     Grouping,
-                    "an expression of one row cannot use an aggregate or a window function"
+                    "an expression of one row cannot use an aggregate, a window function, or a function that returns several rows"
                 ),
             }
         };

@@ -22,6 +22,9 @@ use crate::{ChangeBatch, ColumnId, ForeignKey, RelationId, Result, Version, bail
 /// Keys to be found among a commit's own rows are gathered up to this size for each pass over those.
 const SOUGHT_BYTES: usize = 8 << 20;
 
+/// Some rows by their places, and the key of each.
+type KeyedRows = (Vec<usize>, Vec<Key>);
+
 /// Checks a commit's writes to one table against everything applied. Its statements have checked
 /// them at versions from `checked` on, so what fails now is a conflict.
 pub(super) fn check(next: &Applied, table: RelationId, checked: Version) -> Result<()> {
@@ -118,7 +121,7 @@ fn changed_keys<'a>(
     next: &'a Applied,
     table: &'a Relation,
     columns: &'a [ColumnId],
-    side: fn(&ChangeBatch, &[usize]) -> (Vec<usize>, Vec<Key>),
+    side: fn(&ChangeBatch, &[usize]) -> KeyedRows,
 ) -> impl Iterator<Item = Result<Vec<Key>>> {
     next.commit.pieces.batches(|id| id == table.definition.id).map(move |change| {
         let change = change?;
@@ -178,21 +181,17 @@ impl Batch {
 impl ChangeBatch {
     /// The different keys in the columns at `places` that its rows come to have, and for each, the
     /// last row that does.
-    pub fn entering_keys(&self, places: &[usize]) -> (Vec<usize>, Vec<Key>) {
+    pub fn entering_keys(&self, places: &[usize]) -> KeyedRows {
         differing_keys(&self.after, &self.before, places)
     }
 
     /// The same for the keys that its rows cease to have.
-    pub fn leaving_keys(&self, places: &[usize]) -> (Vec<usize>, Vec<Key>) {
+    pub fn leaving_keys(&self, places: &[usize]) -> KeyedRows {
         differing_keys(&self.before, &self.after, places)
     }
 }
 
-fn differing_keys(
-    image: &Option<Batch>,
-    other: &Option<Batch>,
-    places: &[usize],
-) -> (Vec<usize>, Vec<Key>) {
+fn differing_keys(image: &Option<Batch>, other: &Option<Batch>, places: &[usize]) -> KeyedRows {
     let Some(image) = image else { return Default::default() };
     let others = other.as_ref().map(|other| Key::of_batch(other, places, Zeros::Equal));
     let (mut rows, mut keys, mut known) = (Vec::new(), Vec::new(), HashMap::new());
