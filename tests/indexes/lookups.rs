@@ -59,6 +59,12 @@ fn check(table: &Relation, version: Version, model: &Model, random: &mut fastran
     let columns = Vec::from_iter(places.iter().map(|&place| ColumnId(place as u32)));
     let found = table.rows().lookup(&columns, &keys, version).unwrap();
     assert_eq!(found, Vec::from_iter(expected), "{places:?} at version {version}");
+
+    let rate = random.u8(..);
+    let except = found.iter().map(|(_, slot)| slot.0).filter(|_| random.u8(..) < rate).collect();
+    let held = table.rows().holds(&columns, &keys, version, &except).unwrap();
+    let is_held = |key| found.iter().any(|&(place, slot)| place == key && !except.contains(slot.0));
+    assert_eq!(held, Vec::from_iter((0..keys.len()).map(is_held)), "{places:?} at {version}");
 }
 
 #[test]

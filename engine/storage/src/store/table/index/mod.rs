@@ -12,67 +12,17 @@
 //! A run that is missing is made by the first reader who needs it. A checkpoint makes and keeps
 //! those that the committed definition wants, and lets go of the rest.
 
+mod lookup;
 mod recent;
 
 pub(super) use self::recent::Recent;
 use super::scan::rules_out;
 use super::{Table, end_at};
-use crate::data::Key;
-use crate::disk::segment::{Order, Sorted, Span};
+use crate::disk::segment::{Order, Sorted};
 use crate::store::condition::Matcher;
-use crate::{ColumnId, ErrorKind, Result, Slot, Version};
+use crate::{ErrorKind, Result, Slot, Version};
 
 impl Table {
-    /// The rows at `version` whose values in `columns` have each key, as the key's place and the
-    /// row's slot. The columns are those of its key, of an index, or of one of its foreign keys.
-    pub fn lookup(
-        &self,
-        columns: &[ColumnId],
-        keys: &[Key],
-        version: Version,
-    ) -> Result<Vec<(usize, Slot)>> {
-        let orders = self.shape.key_order.iter().chain(&self.shape.orders);
-        let order = orders.filter(|order| order.begins_with(columns));
-        let order = order.min_by_key(|order| order.columns().len());
-        let order = order.cloned().unwrap_or_else(|| Order::ascending(columns));
-        let is_whole = order.columns().len() == columns.len();
-        if is_whole && self.is_key_order(&order) {
-            let found = self.find_all(keys, version)?.into_iter().enumerate();
-            return Ok(found.filter_map(|(place, slot)| Some((place, slot?))).collect());
-        } else if keys.is_empty() {
-            return Ok(Vec::new());
-        }
-
-        let types = (!order.is_ascending()).then(|| {
-            let places = self.shape.places_of(&order);
-            Vec::from_iter(places[..columns.len()].iter().map(|&place| self.shape.types[place]))
-        });
-        let span = |(place, key): (usize, &Key)| {
-            let prefix = match &types {
-                Some(types) => order.prefix(&key.split(types)?),
-                None => key.clone(),
-            };
-            Some((place, Span::of_prefix(prefix, is_whole)))
-        };
-        let mut spans: Vec<_> = keys.iter().enumerate().filter_map(span).collect();
-        spans.sort_unstable_by(|(_, a), (_, b)| a.low().cmp(b.low()));
-
-        let ((sources, end), mut found) = (self.sorted(&order, version)?, Vec::new());
-        for mut source in sources {
-            for (place, span) in &spans {
-                for entry in source.find(span)? {
-                    let slot = source.slot(entry)?.filter(|&slot| slot < end);
-                    found.extend(slot.map(|slot| (*place, slot)));
-                }
-            }
-        }
-        let slots: Vec<_> = found.iter().map(|&(_, slot)| slot).collect();
-        let mut live = self.are_live(&slots, version)?.into_iter();
-        found.retain(|_| live.next() == Some(true));
-        found.sort_unstable();
-        Ok(found)
-    }
-
     /// The entries of its rows in an order, oldest source first, and the slot before which the rows
     /// of `version` lie. Entries of later rows and of deleted ones may be among them.
     pub(in crate::store) fn sorted(
