@@ -3,6 +3,7 @@
 use std::fmt;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use arrow::array::RecordBatch;
 use freshet_actors::{Engine, block_on};
@@ -24,6 +25,8 @@ pub struct Rows {
     /// The batch that is being read, and how many of its rows have been taken. Some are left.
     open: Option<(Batch, usize)>,
     changed: u64,
+    /// Tells its transaction of an error.
+    has_failed: Option<Arc<AtomicBool>>,
     /// It comes after `result`, so that the query ends before the database can close.
     running: Option<Box<Running>>,
 }
@@ -49,7 +52,7 @@ impl Running {
 impl Rows {
     /// The rows of a query that has ended.
     pub(crate) fn new(result: ResultSet) -> Self {
-        Self { result, open: None, changed: 0, running: None }
+        Self { result, open: None, changed: 0, has_failed: None, running: None }
     }
 
     /// The rows of a query that may still be running.
@@ -76,6 +79,11 @@ impl Rows {
     /// Makes a query that is still running depend on `opening`.
     pub(crate) fn tie(&mut self, opening: &Arc<Opening>) {
         self.running.iter_mut().for_each(|running| running.opening = Some(opening.clone()));
+    }
+
+    /// Has an error among its rows set `has_failed`.
+    pub(crate) fn report_to(&mut self, has_failed: &Arc<AtomicBool>) {
+        self.has_failed = Some(has_failed.clone());
     }
 
     /// The columns, which it has even with no rows.
@@ -120,6 +128,9 @@ impl Rows {
             Some(running) => Box::pin(running.next(&mut self.result)).await.transpose(),
             None => self.result.next(),
         };
+        if let (Some(Err(_)), Some(has_failed)) = (&next, &self.has_failed) {
+            has_failed.store(true, Ordering::SeqCst);
+        }
         if !matches!(next, Some(Ok(_))) {
             self.result.clear();
             self.running = None;

@@ -5,7 +5,7 @@ mod retry;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arrow::array::RecordBatch;
 use freshet_actors::block_on;
@@ -37,6 +37,8 @@ pub struct Transaction {
     /// `now()`, in microseconds.
     began: i64,
     state: State,
+    /// Set by a result that fails after its statement has returned.
+    result_failed: Arc<AtomicBool>,
     draft: Draft,
     /// What every statement reads, from the first on, at a level above READ COMMITTED.
     pinned: Option<store::Snapshot>,
@@ -74,6 +76,7 @@ impl Transaction {
             read_only: modes.read_only.unwrap_or(false),
             began: core.engine.settings().clock.now(),
             state: State::New,
+            result_failed: Arc::default(),
             draft: new_draft(isolation),
             pinned: None,
             savepoints: Vec::new(),
@@ -119,7 +122,7 @@ impl Transaction {
 
     async fn commit_with_turn(mut self, has_turn: bool) -> Result<Version> {
         let core = self.opening.core()?;
-        if matches!(self.state, State::Failed | State::Conflicted) {
+        if self.has_failed() {
             bail!(
                 TransactionFailed,
                 "a statement in the transaction had failed, so it has been rolled back"
@@ -144,8 +147,13 @@ impl Transaction {
         }
     }
 
+    fn has_failed(&self) -> bool {
+        matches!(self.state, State::Failed | State::Conflicted)
+            || self.result_failed.load(Ordering::SeqCst)
+    }
+
     fn check_sound(&self) -> Result<()> {
-        if matches!(self.state, State::Failed | State::Conflicted) {
+        if self.has_failed() {
             bail!(
                 TransactionFailed,
                 "a statement in this transaction has failed, so it can only be rolled back"
@@ -184,7 +192,10 @@ impl Transaction {
             true => Err(freshet_storage::error!(ReadOnly, "the transaction is read-only")),
             false => core.perform(&work, snapshot, &mut self.draft, Some(self.began)).await,
         };
-        let outcome = outcome.inspect_err(|cause| self.fail(cause))?;
+        let mut outcome = outcome.inspect_err(|cause| self.fail(cause))?;
+        if let Outcome::Rows(rows) = &mut outcome {
+            rows.report_to(&self.result_failed);
+        }
         self.state = State::Active;
         Ok(outcome.tied_to(&self.opening))
     }

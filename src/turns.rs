@@ -3,16 +3,20 @@
 //! A commit waits until the turns that began before it have ended, and holds nothing. So a future
 //! that is never polled again keeps nobody out. A turn is held only by a task of the database's own.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use freshet_storage::Version;
 use freshet_storage::store::Watermark;
+use parking_lot::Mutex;
 
 #[derive(Default)]
 pub(crate) struct Turns {
     begun: AtomicU64,
     /// Counts turns, and never ends.
     ended: Watermark,
+    /// Turns that were given up while an earlier one was still held.
+    abandoned: Mutex<BTreeSet<Version>>,
 }
 
 /// Keeps new commits out until it is dropped. Those already under way may still come first.
@@ -33,6 +37,30 @@ impl Turns {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        self.0.ended.advance(self.1);
+        let Turns { ended, abandoned, .. } = self.0;
+        let mut over = abandoned.lock();
+        over.insert(self.1);
+        while over.remove(&ended.get().next()) {
+            ended.advance(ended.get().next());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::Turns;
+
+    #[test]
+    fn a_waiter_that_gives_up_lets_nobody_past_the_holder() {
+        let turns = Turns::default();
+        let held = turns.take().now_or_never().unwrap();
+        assert!(turns.take().now_or_never().is_none());
+        let (mut commit, mut next) = (Box::pin(turns.wait()), Box::pin(turns.take()));
+        assert!(commit.as_mut().now_or_never().is_none() && next.as_mut().now_or_never().is_none());
+        drop(held);
+        assert!(commit.now_or_never().is_some() && next.now_or_never().is_some());
+        assert!(turns.wait().now_or_never().is_some());
     }
 }

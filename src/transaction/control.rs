@@ -1,5 +1,7 @@
 //! A transaction's modes and savepoints, by the API and by SQL.
 
+use std::sync::atomic::Ordering;
+
 use freshet_sql::{Control, Modes};
 use freshet_storage::data::SqlType;
 use freshet_storage::{Isolation, Result, bail, error, store};
@@ -106,6 +108,7 @@ impl Transaction {
                 // A draft that is half rolled back is of no use to any savepoint.
                 let undone = self.draft.roll_back_to(&self.savepoints[place].draft);
                 undone.inspect_err(|_| self.savepoints.clear())?;
+                self.result_failed.store(false, Ordering::SeqCst);
                 if self.state != State::New {
                     self.state = State::Active;
                 }

@@ -95,3 +95,28 @@ fn a_late_error_a_cancel_and_a_close_each_end_the_rows() {
     Database::close(db).unwrap();
     assert_eq!((last_error(running), total(whole)), ("57P01", Ok(1)));
 }
+
+#[test]
+fn a_late_error_fails_its_transaction() {
+    let db = many_orders();
+    let failing = "SELECT repeat(region, 50), 1 / (id - 99999) FROM orders";
+    let delete = "DELETE FROM orders WHERE id = 0";
+    let mut session = db.session();
+    session.execute("BEGIN", ()).unwrap();
+    let outcomes = [failing, delete, "COMMIT"].map(|sql| sqlstate(session.execute(sql, ())));
+    assert_eq!(outcomes, ["22012", "25P02", "25P02"]);
+
+    for recovers in [false, true] {
+        let (mut tx, token) = (db.begin().unwrap(), CancelToken::new());
+        tx.savepoint("a").unwrap();
+        let mut rows = tx.query(&Statement::new(LARGE).cancel_on(&token), ()).unwrap();
+        tx.execute(delete, ()).unwrap();
+        token.cancel();
+        assert_eq!(rows.find_map(Result::err).unwrap().sqlstate(), "57014");
+        if recovers {
+            tx.rollback_to("a").unwrap();
+        }
+        assert_eq!(tx.commit().is_ok(), recovers);
+    }
+    assert_eq!(db.query_one("SELECT count(*) FROM orders", ()), Ok(200_000));
+}
