@@ -6,7 +6,7 @@ use freshetdb::Database;
 
 use crate::{database, lines, query, sqlstate};
 
-crate::scripts::scripts!("functions": calls dates json numbers text);
+crate::scripts::scripts!("functions": calls dates decimals frames json numbers text);
 
 #[test]
 fn a_parameter_is_read_as_the_type_that_its_function_needs() {
@@ -46,4 +46,30 @@ fn a_timestamp_column_beside_now_is_tested_by_the_scan() {
         let plan = query(&db, &format!("EXPLAIN SELECT * FROM t WHERE {condition}")).join("\n");
         assert!(plan.contains("WHERE at >"), "{plan}");
     }
+}
+
+#[test]
+fn a_float_becomes_the_decimal_that_it_is_written_as() {
+    let db = database("memory://", "CREATE TABLE t (id INTEGER PRIMARY KEY, d DECIMAL(20,2))");
+    let amount = 12345678901234.56f64;
+    for sql in [
+        "INSERT INTO t VALUES (1, $1)",
+        "INSERT INTO t SELECT 2, $1",
+        "INSERT INTO t SELECT 3, x::decimal FROM (VALUES ($1::float)) v(x)",
+        "INSERT INTO t VALUES (4, 0::decimal(3,2) + $1)",
+        "UPDATE t SET d = d - $1 + $1 WHERE id = 1",
+        "UPDATE t SET d = $1 WHERE id = 2",
+    ] {
+        db.execute(sql, [amount]).unwrap();
+    }
+    let found = db.query("SELECT d, count(*) FROM t WHERE d = $1 GROUP BY d", [amount]);
+    assert_eq!(lines(found), ["(12345678901234.56, 4)"]);
+}
+
+#[test]
+fn a_decimal_that_no_float_holds_is_told_to_be_cast() {
+    let db = Database::open("memory://").unwrap();
+    let row = db.query("SELECT 1::decimal / 3", ()).unwrap().next().unwrap().unwrap();
+    let error = row.get::<f64>(0).unwrap_err().to_string();
+    assert!(error.contains("Cast it to FLOAT"), "{error}");
 }

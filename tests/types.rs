@@ -314,7 +314,7 @@ fn what_a_type_cannot_hold_or_do_is_refused() {
     let cases = [
         ("SELECT sum(d) FROM t", "22003"),
         ("SELECT d * d FROM t", "22003"),
-        ("SELECT d + 0.01 FROM t", "22003"),
+        ("SELECT d::decimal(38,0) + 0.01 FROM t", "22003"),
         ("INSERT INTO t (d) VALUES (1e-39)", "22003"),
         ("INSERT INTO t (d) VALUES (0.123456789012345678901234567890123456789)", "22003"),
         ("INSERT INTO t (d) VALUES ('NaN')", "22P02"),

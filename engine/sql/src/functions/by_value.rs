@@ -94,7 +94,7 @@ impl Function {
             _ if self.is_strict() && arguments.iter().any(Value::is_null) => Null,
             (Self::Arithmetic(operators), [first, rest @ ..]) => {
                 let step = |sum: Value, (operator, operand): (&Arithmetic, _)| {
-                    operator.values(&sum, operand).map(|sum| sum.expect("the plan has typed it"))
+                    operator.step(&sum, operand, result)
                 };
                 operators.iter().zip(rest).try_fold(first.clone(), step)?
             }

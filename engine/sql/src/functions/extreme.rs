@@ -12,6 +12,7 @@ use datafusion::logical_expr::{
 };
 use freshet_storage::data::{Key, SqlType, Value, Zeros, conform_array};
 
+use super::sliding::recomputing;
 use crate::error::external;
 
 /// `max` or `min` of one type.
@@ -45,6 +46,11 @@ impl AggregateUDFImpl for ByKey {
 
     fn accumulator(&self, _: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
         Ok(Box::new(Extreme { max: self.max, sql_type: self.sql_type, held: None }))
+    }
+
+    fn create_sliding_accumulator(&self, _: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
+        let (max, sql_type) = (self.max, self.sql_type);
+        Ok(recomputing(move || Ok(Box::new(Extreme { max, sql_type, held: None }))))
     }
 }
 

@@ -17,6 +17,7 @@ mod fold;
 mod library;
 mod operands;
 mod resolve;
+mod sliding;
 mod totals;
 
 use std::collections::BTreeMap;

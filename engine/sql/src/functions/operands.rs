@@ -49,7 +49,8 @@ impl Arithmetic {
         })
     }
 
-    /// The result for two values, if neither is NULL and it takes their types.
+    /// The result for two values, if neither is NULL and it takes their types. There is none for
+    /// DECIMALs whose exact result is too long, since their declared types say if it is rounded.
     pub fn values(self, left: &Value, right: &Value) -> Result<Option<Value>> {
         if let (Value::Integer(a), Value::Integer(b)) = (left, right) {
             return self.integers(*a, *b).map(|n| Some(n.into()));
@@ -59,7 +60,10 @@ impl Arithmetic {
         let sign = if self == Subtract { -1 } else { 1 };
         Ok(Some(match (left, right) {
             _ if result == SqlType::Float => self.floats(float(left), float(right))?.into(),
-            _ if result.is_decimal() => self.decimals(decimal(left), decimal(right))?.into(),
+            _ if result.is_decimal() => match self.decimals(decimal(left), decimal(right)) {
+                Err(_) if matches!(self, Add | Subtract | Multiply) => return Ok(None),
+                exact => exact?.into(),
+            },
             (Value::Interval(a), Value::Interval(b)) => a.plus(*b, sign)?.into(),
             (Value::Interval(interval), other) | (other, Value::Interval(interval)) => {
                 match other {
@@ -79,6 +83,21 @@ impl Arithmetic {
             }
             _ => Interval::of_span(i128::from(micros(left)?) - i128::from(micros(right)?))?.into(),
         }))
+    }
+
+    /// The result for two values that it takes, as a step towards a value of the type `result`.
+    pub(super) fn step(self, left: &Value, right: &Value, result: SqlType) -> Result<Value> {
+        if let Some(value) = self.values(left, right)? {
+            return Ok(value);
+        }
+        let (a, b) = (decimal(left), decimal(right));
+        match (self, result) {
+            (Add, SqlType::Numeric) => a.nearest_sum(b),
+            (Subtract, SqlType::Numeric) => a.nearest_sum(b.negated()),
+            (Multiply, SqlType::Numeric) => a.nearest_product(b),
+            _ => self.decimals(a, b),
+        }
+        .map(Value::from)
     }
 
     fn decimals(self, a: Decimal, b: Decimal) -> Result<Decimal> {

@@ -9,16 +9,17 @@ use std::sync::LazyLock;
 use datafusion::common::{DFSchema, Result as DataFusionResult, ScalarValue};
 use datafusion::functions::datetime::expr_fn::now;
 use datafusion::logical_expr::planner::{
-    ExprPlanner, PlannerResult, RawBinaryExpr, RawFieldAccessExpr, RawScalarExpr,
+    ExprPlanner, PlannerResult, RawBinaryExpr, RawFieldAccessExpr, RawScalarExpr, RawWindowExpr,
 };
 use datafusion::logical_expr::{
-    Expr, ExprSchemable, GetFieldAccess, Operator, Volatility, cast, lit,
+    Expr, ExprSchemable, GetFieldAccess, Operator, Volatility, WindowFunctionDefinition, cast, lit,
 };
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 use freshet_storage::data::SqlType;
 use freshet_storage::{Error, Result, bail, error};
 
 use super::builtin::{Builtin, Type};
+use super::sliding::in_any_frame;
 use super::{Arithmetic, Function, library};
 use crate::convert_error;
 use crate::error::external;
@@ -223,6 +224,16 @@ impl ExprPlanner for Resolver {
             return Ok(PlannerResult::Original(call));
         }
         resolve(call.func.name(), call.args, schema).map(PlannerResult::Planned).map_err(external)
+    }
+
+    fn plan_window(
+        &self,
+        mut call: RawWindowExpr,
+    ) -> DataFusionResult<PlannerResult<RawWindowExpr>> {
+        if let WindowFunctionDefinition::AggregateUDF(function) = &mut call.func_def {
+            *function = in_any_frame(function);
+        }
+        Ok(PlannerResult::Original(call))
     }
 
     fn plan_field_access(

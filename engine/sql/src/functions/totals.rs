@@ -55,8 +55,9 @@ impl Total {
         let [(low, carry), (high, above)] = self.halves;
         let high = (i256::from_parts(high, above) + i256::from_i128(carry)).to_i128();
         let scale = scale(of).unwrap_or(NUMERIC_SCALE);
-        let sum = high
-            .and_then(|high| Decimal::from_wide(i256::from_parts(low, high), scale.into()).ok());
+        // Only what is read is rounded, so the order of rows and their deletion leave no trace.
+        let narrow = if of == SqlType::Numeric { Decimal::nearest } else { Decimal::from_wide };
+        let sum = high.and_then(|high| narrow(i256::from_parts(low, high), scale.into()).ok());
         let sum = sum.ok_or_else(too_far)?;
         Ok((self.count != 0).then(|| if of == SqlType::Numeric { sum.trimmed() } else { sum }))
     }

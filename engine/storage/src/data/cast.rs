@@ -56,7 +56,8 @@ impl Value {
             }
             (Value::Integer(n), _) if to.is_decimal() => Value::Decimal((*n).into()).cast(to)?,
             (Value::Float(x), _) if to.is_decimal() => {
-                to.parse(&format!("{x:.0$e}", FLOAT_DIGITS - 1)).map_err(|_| too_far())?
+                // These are the fewest digits that read back as it.
+                to.parse(&format!("{x:e}")).map_err(|_| too_far())?
             }
             (Value::Decimal(n), SqlType::Decimal { precision, scale }) => {
                 n.fit(precision, scale).ok_or_else(too_far)?.into()

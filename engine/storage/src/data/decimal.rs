@@ -105,6 +105,18 @@ impl Decimal {
         }
     }
 
+    /// The number, with its fraction rounded to the digits that its whole part leaves.
+    #[doc(hidden)]
+    pub fn nearest(units: i256, scale: u32) -> Result<Self> {
+        let above = units / i256::from_i128(POWERS[usize::from(MAX_DIGITS)]);
+        let above = above.to_i128().ok_or_else(overflow)?.unsigned_abs();
+        let excess = above.checked_ilog10().map_or(0, |log| log + 1);
+        let dropped = excess.max(scale.saturating_sub(MAX_DIGITS.into()));
+        let kept = scale.checked_sub(dropped).ok_or_else(overflow)?;
+        let power = shifted(i256::ONE, dropped).ok_or_else(overflow)?;
+        Self::from_wide(rounded_quotient(units, power), kept)
+    }
+
     /// Its units at a scale that is no less than its own, and at most 38.
     #[doc(hidden)]
     pub fn wide(self, scale: u8) -> i256 {
@@ -163,6 +175,13 @@ impl Decimal {
         Self::from_wide(self.wide(scale) + other.wide(scale), scale.into())
     }
 
+    /// `self + other`, rounded to fit.
+    #[doc(hidden)]
+    pub fn nearest_sum(self, other: Self) -> Result<Self> {
+        let scale = self.scale.max(other.scale);
+        Self::nearest(self.wide(scale) + other.wide(scale), scale.into())
+    }
+
     /// `-self`.
     #[doc(hidden)]
     pub fn negated(self) -> Self {
@@ -176,7 +195,14 @@ impl Decimal {
         Self::from_wide(units, (self.scale + other.scale).into())
     }
 
-    /// `self / divisor`, rounded at the place that PostgreSQL chooses.
+    /// `self * other`, rounded to fit.
+    #[doc(hidden)]
+    pub fn nearest_product(self, other: Self) -> Result<Self> {
+        let units = i256::from_i128(self.units()) * i256::from_i128(other.units());
+        Self::nearest(units, (self.scale + other.scale).into())
+    }
+
+    /// `self / divisor`, rounded at the place that PostgreSQL chooses, or sooner to fit.
     #[doc(hidden)]
     pub fn divided_by(self, divisor: Self) -> Result<Self> {
         if divisor.units() == 0 {
@@ -184,10 +210,14 @@ impl Decimal {
         }
         let ((place, lead), (divisor_place, divisor_lead)) = (self.lead(), divisor.lead());
         let place = place - divisor_place - i32::from(lead <= divisor_lead);
-        let scale = (QUOTIENT_DIGITS - 4 * place).max(self.scale.max(divisor.scale).into()) as u32;
-        let places = scale + u32::from(divisor.scale) - u32::from(self.scale);
+        let scale = (QUOTIENT_DIGITS - 4 * place).max(self.scale.max(divisor.scale).into());
+        // A dividend of 76 digits gives all the 38 that can be kept.
+        let shift = i32::from(divisor.scale) - i32::from(self.scale);
+        let room = i32::from(2 * MAX_DIGITS - self.digits()) - shift;
+        let scale = scale.min(room).min(MAX_DIGITS.into());
+        let (scale, places) = (scale as u32, (scale + shift) as u32);
         let dividend = shifted(i256::from_i128(self.units()), places).ok_or_else(overflow)?;
-        Self::from_wide(rounded_quotient(dividend, i256::from_i128(divisor.units())), scale)
+        Self::nearest(rounded_quotient(dividend, i256::from_i128(divisor.units())), scale)
     }
 
     /// The place and the value of its first digit in base 10,000.

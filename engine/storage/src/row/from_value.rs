@@ -43,9 +43,19 @@ impl<T: FromValue> FromValue for Option<T> {
 }
 
 fn unreadable(value: &Value, target: &str) -> Error {
+    let advice = match (value, target) {
+        (Value::Decimal(_) | Value::Integer(_), "f64") => {
+            " without rounding. Cast it to FLOAT in the query, or ask for a Decimal"
+        }
+        (Value::Decimal(_) | Value::Integer(_) | Value::Float(_), "f32") => {
+            " without rounding. Cast it to FLOAT in the query, and ask for an f64"
+        }
+        _ => "",
+    };
     match value.sql_type() {
         Some(from) => {
-            error!(TypeMismatch, "the {from} {:.200} cannot be read as {target}", value.to_string())
+            let shown = value.to_string();
+            error!(TypeMismatch, "the {from} {shown:.200} cannot be read as {target}{advice}")
         }
         None => error!(TypeMismatch, "NULL cannot be read as {target}. Ask for an Option"),
     }

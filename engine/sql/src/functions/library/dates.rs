@@ -12,7 +12,7 @@ const MOMENT: Type = Type::Moment;
 const FIELDS: &[Type] = &[INTEGER, INTEGER, INTEGER, INTEGER, INTEGER, FLOAT];
 
 pub(super) static FUNCTIONS: &[Builtin] = &[
-    row("now statement_timestamp", &[], TIMESTAMPTZ, now).stable(),
+    row("now transaction_timestamp", &[], TIMESTAMPTZ, now).stable(),
     row("current_timestamp", &[INTEGER], TIMESTAMPTZ, now).optional(1).stable(),
     row("localtimestamp", &[INTEGER], TIMESTAMP, now).optional(1).stable(),
     row("localtime", &[INTEGER], TIME, now).optional(1).stable(),
