@@ -7,10 +7,32 @@ use freshetdb::Database;
 
 use crate::{database, query, run, sqlstate};
 
-crate::scripts::scripts!("queries": clauses joins sets subqueries);
+crate::scripts::scripts!("queries": clauses forms joins sets subqueries);
 
 fn plan(db: &Database, sql: &str) -> String {
     query(db, &format!("EXPLAIN {sql}")).join("\n")
+}
+
+#[test]
+fn a_constant_array_and_a_row_bound_reach_the_scan() {
+    let db = database(
+        "memory://",
+        "CREATE TABLE t (id INTEGER PRIMARY KEY, c INTEGER); CREATE INDEX by_c ON t (c, id)",
+    );
+    let listed = plan(&db, "SELECT * FROM t WHERE id IN (1, 2)");
+    for array in ["ARRAY[1, 2]", "'{1,2}'", "'{1,2}'::int[]"] {
+        assert_eq!(plan(&db, &format!("SELECT * FROM t WHERE id = ANY({array})")), listed);
+    }
+    let page =
+        |condition| plan(&db, &format!("SELECT * FROM t WHERE {condition} ORDER BY c, id LIMIT 5"));
+    assert_eq!(page("(c, id) > (490, 5)"), page("c >= 490 AND (c > 490 OR c = 490 AND id > 5)"));
+}
+
+#[test]
+fn a_pattern_and_its_escape_can_be_parameters() {
+    let db = database("memory://", "CREATE TABLE t (s TEXT); INSERT INTO t VALUES ('a_'), ('ab')");
+    let found = db.query("SELECT s FROM t WHERE s LIKE $1 ESCAPE $2", ("a!_", "!"));
+    assert_eq!(crate::lines(found), ["(a_)"]);
 }
 
 #[test]

@@ -135,6 +135,35 @@ fn runs_past_the_limits_are_refused() {
 }
 
 #[test]
+fn what_nests_without_parentheses_is_refused() {
+    let forms = [
+        ("@SELECT 1", "EXPLAIN "),
+        ("@SELECT 1", "EXPLAIN (ANALYZE) "),
+        ("@SELECT 1", "DESCRIBE "),
+        ("@SELECT 1", "PREPARE a AS "),
+        ("EXPLAIN ANALYZE @SELECT 1", "PREPARE a AS "),
+        ("SELECT 1; @SELECT 1", "IF true THEN "),
+        ("@SELECT 1", "IF true THEN "),
+        ("@SELECT 1", "WHILE true "),
+        ("@SELECT 1", "CASE WHEN true THEN "),
+        ("@SELECT 1", "INSERT INTO t "),
+        ("CREATE VIEW v AS @SELECT 1", "PREPARE a AS "),
+        ("SELECT 1::@INT", "ARRAY<"),
+        ("SELECT * FROM t @", "PIVOT (sum(a) FOR a IN (1)) "),
+    ];
+    let work = move || {
+        let db = database("memory://", "CREATE TABLE t (a INTEGER)");
+        for (whole, level) in forms {
+            for levels in [200, 20_000] {
+                let state = sqlstate(db.query(&whole.replace('@', &level.repeat(levels)), ()));
+                assert!(["0A000", "42601", "54000"].contains(&&*state), "{level}: {state}");
+            }
+        }
+    };
+    std::thread::Builder::new().stack_size(STACK_BYTES).spawn(work).unwrap().join().unwrap();
+}
+
+#[test]
 fn wide_rows_are_compared() {
     let row = run_of("@", "# AS c#", ", ", 250);
     let values = run_of("(@)", "a", ", ", 100);

@@ -13,7 +13,7 @@ use freshet_storage::{Error, Result, bail};
 use super::calls::{bind_call, collate_order, prepare_call};
 use super::literals::{self, argument, take};
 use super::relations::Relations;
-use super::typing::{AMONG, PLUS, SETTLE};
+use super::typing::{AMONG, ESCAPE, PLUS, SETTLE};
 use crate::error::refuse_any;
 use crate::functions::Arithmetic;
 use crate::text::{balanced, output_name, parameter, quoted, too_deep};
@@ -114,8 +114,7 @@ impl Binder<'_> {
                 ast::Value::Placeholder(name) => {
                     *expr = argument(&self.arguments[parameter(name)?])
                 }
-                ast::Value::NationalStringLiteral(text)
-                | ast::Value::UnicodeStringLiteral(text) => {
+                ast::Value::UnicodeStringLiteral(text) => {
                     literal.value = ast::Value::SingleQuotedString(std::mem::take(text));
                 }
                 ast::Value::Number(digits, _) => {
@@ -139,6 +138,11 @@ impl Binder<'_> {
                     bail!(InvalidStatement, "current_version() takes no argument");
                 }
                 *expr = argument(&self.relations.version()?);
+            }
+            Expr::Like { pattern, escape_char, .. } | Expr::ILike { pattern, escape_char, .. } => {
+                if let Some(escape) = escape_char.take() {
+                    **pattern = custom(take(pattern), ESCAPE, *escape);
+                }
             }
             Expr::Interval(interval) => *expr = literals::interval(interval)?,
             Expr::Case { .. } => *expr = custom(take(expr), SETTLE, argument(&Value::Null)),

@@ -8,6 +8,7 @@ mod build;
 mod calls;
 mod coalesce;
 mod correct;
+mod escape;
 mod guard;
 mod joins;
 mod limit;

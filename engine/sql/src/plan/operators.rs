@@ -3,7 +3,7 @@
 
 use datafusion::common::{DFSchema, DataFusionError, Result};
 use datafusion::logical_expr::{Expr, Operator, cast, lit};
-use freshet_storage::data::SqlType;
+use freshet_storage::data::{SqlType, Value};
 use freshet_storage::error;
 
 use super::correct::compares;
@@ -214,8 +214,41 @@ pub(super) fn among(mut value: Expr, mut array: Expr, schema: &DFSchema) -> Resu
     let types = own_type(&value).into_iter().chain(element);
     let to = common_of("ANY or ALL", types)?.unwrap_or(SqlType::Text).unrounded();
     convert(&mut value, to, schema);
+    let has_in = !matches!(to, SqlType::Json | SqlType::Geometry | SqlType::Vector { .. });
+    if has_in && let Some(mut list) = constants(&array, element.unwrap_or(to), schema) {
+        // An IN can use a key or an index.
+        list.iter_mut().for_each(|constant| convert(constant, to, schema));
+        return Ok(value.in_list(list, false));
+    }
     convert(&mut array, to.array().map_err(external)?, schema);
     Ok(Function::IsAmong.call(vec![value, array], SqlType::Boolean))
+}
+
+/// The elements of an array that is written out or is an argument, if it has some and no NULL.
+fn constants(array: &Expr, element: SqlType, schema: &DFSchema) -> Option<Vec<Expr>> {
+    fn uncast(expr: &Expr) -> &Expr {
+        if let Expr::Cast(cast) = expr { &cast.expr } else { expr }
+    }
+    let is_constant =
+        |expr: &Expr| matches!(uncast(expr), Expr::Literal(value, _) if !value.is_null());
+    let mut list = match (Function::called(uncast(array)), uncast(array)) {
+        (Some((Function::Array, _)), Expr::ScalarFunction(call)) => {
+            call.args.iter().all(is_constant).then(|| call.args.clone())?
+        }
+        (_, written) => {
+            let Value::Array(array) = element.array().ok()?.parse(quoted(written)?).ok()? else {
+                return None;
+            };
+            let constant = |value: &Value| match value {
+                Value::Null => None,
+                Value::Integer(n) => Some(lit(*n)),
+                other => Some(lit(other.to_string())),
+            };
+            array.values().iter().map(constant).collect::<Option<Vec<_>>>()?
+        }
+    };
+    list.iter_mut().for_each(|constant| convert(constant, element, schema));
+    (!list.is_empty()).then_some(list)
 }
 
 /// What takes the place of a call of one of DataFusion's functions, if anything does. Otherwise it

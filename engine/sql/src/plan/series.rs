@@ -1,7 +1,8 @@
 //! `generate_series` and `unnest`: lists, and the step that makes rows of them.
 //!
-//! A series of integers in FROM is never held whole. It is first a list of every 8,192nd value, and
-//! then a list for each of those.
+//! A series of integers in FROM is never held whole. It is made in levels: a list of widely spaced values,
+//! then for each of those a list of closer ones, and so on. All the lists are short, since the optimiser
+//! computes a constant one, and a step makes those of a whole batch before the statement can stop.
 
 use std::sync::Arc;
 
@@ -12,26 +13,27 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, LogicalPlan, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
     Unnest, Volatility, lit,
 };
-use freshet_storage::data::{
-    Batch, ColumnarBuffer, Key, MAX_BATCH_ROWS, SqlArray, SqlType, Value, Zeros,
-};
+use freshet_storage::data::{Batch, ColumnarBuffer, Key, SqlArray, SqlType, Value, Zeros};
 use freshet_storage::{bail, error};
 
 use super::build::{self, Names, refuse};
-use super::operands::{convert, type_of, unify};
+use super::operands::{convert, integer, type_of, unify};
 use crate::error::external;
 use crate::functions::Arithmetic;
+use crate::interrupt;
 
 /// The most values in one list.
 const MAX_VALUES: usize = 1 << 22;
+/// How many steps apart the values of each level are.
+const STRIDES: [i128; 5] = [1 << 27, 1 << 20, 1 << 13, 1 << 6, 1];
+/// The most values in a series that is made in levels.
+const MAX_LEVELLED_VALUES: i128 = 1 << 35;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Part {
     Whole,
-    /// The first value of each piece.
-    Starts,
-    /// The values of the first piece.
-    Piece,
+    /// The values at one of [`STRIDES`], up to the next value of the level before.
+    Level(usize),
     /// The numbers from 1 to the length of the longest of some lists.
     Places,
 }
@@ -98,7 +100,7 @@ pub(super) fn places(lists: Vec<Expr>) -> Result<Expr> {
 
 /// Gives each row of `input` once for each element of the longest of its lists, which are named.
 pub(super) fn spread(
-    input: LogicalPlan,
+    mut input: LogicalPlan,
     mut lists: Vec<Expr>,
     names: &Names,
 ) -> Result<LogicalPlan> {
@@ -109,30 +111,38 @@ pub(super) fn spread(
         && !named.expr.is_volatile()
     {
         let mut arguments = whole.args.clone();
-        let starts = call(Part::Starts, SqlType::Integer, arguments.clone())?;
-        let (starts, start) = names.define(starts, "start");
-        arguments[0] = start.into();
-        *named.expr = call(Part::Piece, SqlType::Integer, arguments)?;
-        return spread(spread(input, vec![starts], names)?, lists, names);
+        let (last, steps) = (STRIDES.len() - 1, known_steps(&arguments).unwrap_or(i128::MAX));
+        for level in (0..last).filter(|&level| steps >= STRIDES[level]) {
+            let starts = call(Part::Level(level), SqlType::Integer, arguments.clone())?;
+            let (starts, start) = names.define(starts, "start");
+            arguments[0] = start.into();
+            input = spread(input, vec![starts], names)?;
+        }
+        *named.expr = call(Part::Level(last), SqlType::Integer, arguments)?;
     }
     let columns = lists.iter().map(|list| Column::from_name(list.qualified_name().1)).collect();
     let options = UnnestOptions::new().with_null_handling(NullHandling::Drop);
     Unnest::try_new(build::extend(input, lists)?.into(), columns, options).map(LogicalPlan::Unnest)
 }
 
+/// How many steps lie between the ends of a series, if its arguments are constants.
+fn known_steps(arguments: &[Expr]) -> Option<i128> {
+    let given = |place: usize| integer(&arguments[place]).map(i128::from);
+    (given(1)? - given(0)?).checked_div(given(2)?).map(i128::abs)
+}
+
 impl Series {
     fn integers(&self, start: i64, stop: i64, step: i64) -> freshet_storage::Result<Vec<i64>> {
-        let (start, stop, mut step) = (i128::from(start), i128::from(stop), i128::from(step));
+        let stride = if let Part::Level(level) = self.part { STRIDES[level] } else { 1 };
+        let (start, stop, step) = (i128::from(start), i128::from(stop), i128::from(step) * stride);
         if step == 0 {
             return Err(zero_step());
-        } else if self.part == Part::Starts {
-            step *= MAX_BATCH_ROWS as i128;
         }
         let backwards = (stop - start).signum() == -step.signum();
         let mut count = if backwards { 0 } else { (stop - start) / step + 1 };
-        if self.part == Part::Piece {
-            count = count.min(MAX_BATCH_ROWS as i128);
-        } else if count > MAX_VALUES as i128 {
+        if let Part::Level(level @ 1..) = self.part {
+            count = count.min(STRIDES[level - 1] / stride);
+        } else if count > self.most_values() / stride {
             return Err(self.too_long());
         }
         Ok((0..count).map(|place| (start + place * step) as i64).collect())
@@ -148,7 +158,7 @@ impl Series {
         let key = |value: &Value| Key::of([value], Zeros::Equal);
         let after = |value: &Value| {
             let next = Arithmetic::Add.values(value, step)?;
-            next.ok_or_else(|| error!(Internal, "{step} is no step from {value}"))
+            next.ok_or_else(|| error!(OutOfRange, "{value} + {step} is out of range"))
         };
         let direction = key(&after(start)?).cmp(&key(start));
         if direction.is_eq() {
@@ -159,16 +169,19 @@ impl Series {
             if values.len() == MAX_VALUES {
                 return Err(self.too_long());
             }
+            interrupt::check()?;
             let following = after(&next)?;
             values.push(std::mem::replace(&mut next, following));
         }
         Ok(SqlArray::new(self.list.scalar(), &values)?.into())
     }
 
+    fn most_values(&self) -> i128 {
+        if self.part == Part::Whole { MAX_VALUES as i128 } else { MAX_LEVELLED_VALUES }
+    }
+
     fn too_long(&self) -> freshet_storage::Error {
-        let most =
-            MAX_VALUES as u64 * if self.part == Part::Starts { MAX_BATCH_ROWS as u64 } else { 1 };
-        error!(Limit, "generate_series() is past its limit of {most} values")
+        error!(Limit, "generate_series() is past its limit of {} values", self.most_values())
     }
 
     fn compute(&self, arguments: Vec<ArrayRef>, rows: usize) -> freshet_storage::Result<ArrayRef> {
@@ -181,6 +194,7 @@ impl Series {
             return Ok(lists.column(0).clone());
         }
         let list = |row: usize| {
+            interrupt::check()?;
             if self.part == Part::Places {
                 let given = arguments.iter().filter(|list| list.is_valid(row));
                 let longest = given.map(|list| list.as_list::<i32>().value_length(row)).max();
@@ -205,8 +219,9 @@ impl ScalarUDFImpl for Series {
     fn name(&self) -> &str {
         match self.part {
             Part::Whole => "series",
-            Part::Starts => "series_starts",
-            Part::Piece => "series_piece",
+            Part::Level(level) => {
+                ["series_0", "series_1", "series_2", "series_3", "series_4"][level]
+            }
             Part::Places => "ordinality",
         }
     }

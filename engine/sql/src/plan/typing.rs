@@ -15,6 +15,7 @@ use freshet_storage::error;
 
 use super::coalesce::flatten;
 use super::correct::rewrite;
+use super::escape;
 use super::operands::{decimal, rich_type, unify};
 use super::operators;
 use super::ordering::{self, comparable};
@@ -29,6 +30,8 @@ pub(super) const SETTLE: &str = "\0settle";
 pub(super) const PLUS: &str = "\0plus";
 /// `left = ANY(right)`.
 pub(super) const AMONG: &str = "\0among";
+/// The pattern of `LIKE left ESCAPE right`.
+pub(super) const ESCAPE: &str = "\0escape";
 
 /// The part that DataFusion calls while it builds a plan.
 #[derive(Debug)]
@@ -53,6 +56,9 @@ impl ExprPlanner for Typing {
             }
             BinaryOperator::Custom(name) if name == PLUS => {
                 return operators::plus(left, schema).map(PlannerResult::Planned);
+            }
+            BinaryOperator::Custom(name) if name == ESCAPE => {
+                return escape::pattern(left, right, schema).map(PlannerResult::Planned);
             }
             BinaryOperator::PGOverlap => {
                 return operators::overlap(left, right, schema).map(PlannerResult::Planned);

@@ -21,6 +21,8 @@ const MAX_QUERIES: usize = 5_000;
 /// A level of nesting, and a SELECT, take about as much stack as this many operators.
 const NESTING_WEIGHT: usize = 8;
 const QUERY_WEIGHT: usize = 4;
+/// More words than this with no comma are taken to be deep, since the parser may nest on any of them.
+const SHALLOW_WORDS: usize = 64;
 
 pub(crate) fn too_deep() -> Error {
     error!(
@@ -49,6 +51,8 @@ struct Level {
     earlier: usize,
     queries: usize,
     commas: usize,
+    /// Those since the last comma.
+    words: usize,
     in_from: bool,
     /// Whether it is the list of an IN, whose rows become a run of OR.
     in_list: bool,
@@ -68,12 +72,12 @@ impl Tokens {
         let (mut deepest, mut queries, mut previous) = (0, 0, Keyword::NoKeyword);
         // Past its limit, the parser reads NOT and CASE as names, and then reports a syntax error.
         let (mut negations, mut cases) = (0, 0usize);
-        let mut closed_commas = 0;
+        let (mut closed_commas, mut inserts) = (0, 0);
         for token in self.code() {
             use Keyword::{
                 AND, AT, BETWEEN, CASE, COLLATE, EXCEPT, ILIKE, IN, INTERSECT, IS, JOIN,
             };
-            use Keyword::{DISTINCT, DIV, FROM, GLOB, GROUP, INTERVAL, MATCH, MEMBER, MINUS, NOT};
+            use Keyword::{DISTINCT, FROM, GROUP, INTERVAL, MEMBER, MINUS, NOT};
             use Keyword::{LIKE, NOTNULL, OPERATOR, OR, ORDER, OVER, OVERLAPS, REGEXP, RLIKE};
             use Keyword::{SELECT, SIMILAR, UNION, WHERE, XOR};
             let (operators, values) = (level.operators, std::mem::take(&mut closed_commas));
@@ -95,17 +99,19 @@ impl Tokens {
                 }
                 Token::Comma => {
                     level.earlier = level.earlier.max(level.operators + level.inner);
-                    (level.operators, level.inner) = (0, 0);
+                    (level.operators, level.inner, level.words) = (0, 0, 0);
                     level.commas += 1;
                     // In FROM, a comma is a join.
                     queries += usize::from(level.in_from);
                 }
                 Token::Word(word) => match word.keyword {
                     UNION | EXCEPT | INTERSECT | MINUS => level.queries += 1,
-                    JOIN | OVER => queries += 1,
+                    JOIN | OVER | Keyword::PIVOT | Keyword::UNPIVOT => queries += 1,
+                    // The parser takes an INSERT for the query of another.
+                    Keyword::INSERT => inserts += 1,
                     AND | OR | XOR | IS | IN | LIKE | ILIKE | SIMILAR | BETWEEN | AT | COLLATE
                     | NOT | NOTNULL | CASE | INTERVAL | OPERATOR | OVERLAPS | REGEXP | RLIKE
-                    | MATCH | GLOB | MEMBER | DIV => level.operators += 1,
+                    | MEMBER => level.operators += 1,
                     FROM => level.in_from = previous != DISTINCT,
                     SELECT => (level.in_from, queries) = (false, queries + 1),
                     WHERE | GROUP | ORDER => level.in_from = false,
@@ -129,10 +135,14 @@ impl Tokens {
             if matches!(previous, EXCEPT | INTERSECT | Keyword::NATURAL | Keyword::USING) {
                 deepest = deepest.max(SHALLOW + 1);
             }
+            level.words += usize::from(matches!(token, Token::Word(_)));
+            if level.words > SHALLOW_WORDS || inserts > 1 {
+                deepest = deepest.max(SHALLOW + 1);
+            }
             negations = if previous == NOT { negations + 1 } else { 0 };
             cases += usize::from(previous == CASE);
             cases = cases.saturating_sub(usize::from(previous == Keyword::END));
-            if negations.max(cases) > MAX_PARENTHESES {
+            if negations.max(cases).max(inserts) > MAX_PARENTHESES {
                 return Err(too_deep());
             } else if level.depth() > MAX_OPERATORS {
                 bail!(Limit, "an expression is past the limit of {MAX_OPERATORS} operators");

@@ -11,6 +11,7 @@ mod parameters;
 mod parse;
 mod pragma;
 mod spelling;
+mod statements;
 mod upkeep;
 
 pub use control::{Control, Modes};

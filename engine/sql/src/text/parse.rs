@@ -12,7 +12,7 @@ use freshet_storage::{Result, bail};
 
 use super::depth::MAX_NESTING;
 use super::spelling::respell;
-use super::{Upkeep, as_of, blame, is_word, parameter, parameters};
+use super::{Upkeep, as_of, blame, is_word, parameter, parameters, statements};
 use crate::error::syntax;
 use crate::stack::{self, SHALLOW};
 
@@ -108,6 +108,7 @@ impl Tokens {
     }
 
     pub fn parse(self) -> Result<ast::Statement> {
+        statements::admit(&self.0)?;
         stack::run(self.depth()? > SHALLOW, || {
             if !self.reads_past() {
                 return one_statement(self.0);
@@ -143,14 +144,12 @@ fn spell_out_insert(tokens: &mut Vec<TokenWithSpan>) {
 
 fn one_statement(mut tokens: Vec<TokenWithSpan>) -> Result<ast::Statement> {
     spell_out_insert(&mut tokens);
-    match <[_; 1]>::try_from(parser(tokens).parse_statements().map_err(|error| syntax(&error))?) {
-        Ok([statement]) => Ok(statement),
-        Err(all) if all.is_empty() => bail!(Syntax, "the statement is empty"),
-        Err(all) => bail!(
-            Syntax,
-            "these are {} statements. Run them one at a time, or as a script",
-            all.len()
-        ),
+    let mut parser = parser(tokens);
+    while parser.consume_token(&Token::SemiColon) {}
+    let statement = parser.parse_statement().map_err(|error| syntax(&error))?;
+    match parser.next_token() {
+        TokenWithSpan { token: Token::SemiColon | Token::EOF, .. } => Ok(statement),
+        other => parser.expected("end of statement", other).map_err(|error| syntax(&error)),
     }
 }
 

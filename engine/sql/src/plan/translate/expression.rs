@@ -295,6 +295,9 @@ impl Resolver<'_, '_> {
                 _ => Ok(TreeNodeRecursion::Continue),
             })
         })?;
+        if let Expr::WindowFunction(window) = &call {
+            check_constants(&name, &window.params.args)?;
+        }
         let owners = call.column_refs().into_iter().filter_map(|c| Some(self.used.get(c)?.1));
         let depth = owners.max().filter(|_| !is_window).unwrap_or(self.depth);
         let data_type = call.get_type(schema)?;
@@ -313,6 +316,23 @@ impl Resolver<'_, '_> {
         self.refer(Named::new(&name, column.clone(), data_type), depth);
         Ok(column)
     }
+}
+
+/// DataFusion reads these arguments of a window function once, for all rows.
+fn check_constants(function: &str, arguments: &[Expr]) -> Result<()> {
+    let (first, what) = match function {
+        "lead" | "lag" => (1, "offset and default"),
+        "nth_value" => (1, "place"),
+        "ntile" => (0, "number of groups"),
+        _ => return Ok(()),
+    };
+    let varies = |part: &Expr| Ok(matches!(part, Expr::Column(_) | Expr::AggregateFunction(_)));
+    for argument in arguments.iter().skip(first) {
+        if argument.is_volatile() || argument.exists(varies)? {
+            refuse!(Unsupported, "{function}() takes only a constant or a parameter as its {what}");
+        }
+    }
+    Ok(())
 }
 
 /// The column for a call. One that is written twice is computed once.

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! (a, b) = (x, y)    a = x AND b = y
-//! (a, b) < (x, y)    a < x OR (a = x AND b < y)
+//! (a, b) < (x, y)    a <= x AND (a < x OR (a = x AND b < y))
 //! ```
 
 use datafusion::common::Result;
@@ -97,10 +97,26 @@ pub(super) fn compare(left: Vec<Expr>, op: &BinaryOperator, right: Vec<Expr>) ->
         refuse!(Limit, "{op} compares rows of up to {MAX_ORDERED_VALUES} values");
     }
     let (a, b) = pairs.pop().expect("it has two or more");
-    Ok(pairs.into_iter().rfold(binary(a, op.clone(), b), |rest, (a, b)| {
+    // The OR implies this bound, which an index can use. Where the bound is NULL, so is the OR.
+    let (first, other) = &pairs[0];
+    let bound = (is_simple(first) && is_simple(other))
+        .then(|| binary(first.clone(), if strict == Lt { LtEq } else { GtEq }, other.clone()));
+    let ordered = pairs.into_iter().rfold(binary(a, op.clone(), b), |rest, (a, b)| {
         let decided = binary(a.clone(), strict.clone(), b.clone());
         binary(decided, Or, binary(binary(a, Eq, b), And, rest))
-    }))
+    });
+    chain(bound.into_iter().chain([ordered]), &And)
+}
+
+/// Whether it is a column or a constant, and so costs nothing to write once more.
+fn is_simple(expr: &Expr) -> bool {
+    match expr {
+        Expr::Nested(expr) | Expr::Cast { expr, .. } | Expr::UnaryOp { expr, .. } => {
+            is_simple(expr)
+        }
+        Expr::Identifier(_) | Expr::CompoundIdentifier(_) => true,
+        _ => matches!(expr, Expr::Value(_) | Expr::TypedString(_)),
+    }
 }
 
 /// What a test of rows comes to, if `expr` is one.
