@@ -328,3 +328,45 @@ fn a_counter_of_an_uncommitted_table_outlasts_the_ddl_of_others() {
     run(&db, "INSERT INTO t DEFAULT VALUES");
     assert_eq!(query(&db, "SELECT * FROM t"), ["(1)", "(2)", "(3)"]);
 }
+
+#[test]
+fn a_counter_keeps_its_place_through_the_commit_that_creates_or_retypes_it() {
+    let folder = tempdir().unwrap();
+    let location = format!("{}?checkpoint_on_close=off", folder.path().display());
+    let db = database(&location, "");
+    let mut tx = db.begin().unwrap();
+    tx.execute("CREATE TABLE t (id SERIAL, n INTEGER)", ()).unwrap();
+    tx.execute("INSERT INTO t (n) VALUES (1), (2), (3)", ()).unwrap();
+    tx.execute("DELETE FROM t WHERE id > 1", ()).unwrap();
+    tx.commit().unwrap();
+    run(&db, "ALTER TABLE t ALTER id TYPE BIGINT USING id + 0");
+    db.close().unwrap();
+    let db = database(&location, "INSERT INTO t (n) VALUES (4)");
+    assert_eq!(query(&db, "SELECT * FROM t"), ["(1, 1)", "(4, 4)"]);
+}
+
+#[test]
+fn of_two_migrations_that_overlap_only_one_commits() {
+    let db = database("memory://", "");
+    let mut slow = db.begin().unwrap();
+    assert_eq!(lines(slow.query("PRAGMA user_version", ())), ["(0)"]);
+    run(&db, "PRAGMA user_version = 1");
+    slow.execute("PRAGMA user_version = 1", ()).unwrap();
+    assert_eq!(sqlstate(slow.commit()), "40001");
+}
+
+#[test]
+fn a_duplicate_key_that_a_serializable_transaction_met_counts_as_read() {
+    let db = database(
+        "memory://?isolation=serializable",
+        "CREATE TABLE a (id INTEGER PRIMARY KEY); CREATE TABLE b (n INTEGER); INSERT INTO a VALUES (1)",
+    );
+    let mut session = db.session();
+    ["BEGIN", "SAVEPOINT s"].iter().for_each(|sql| _ = step(&mut session, sql));
+    assert_eq!(sqlstate(session.run("INSERT INTO a VALUES (1)", ())), "23505");
+    ["ROLLBACK TO s", "INSERT INTO b VALUES (1)"]
+        .iter()
+        .for_each(|sql| _ = step(&mut session, sql));
+    run(&db, "DELETE FROM a WHERE NOT EXISTS (SELECT * FROM b)");
+    assert_eq!(sqlstate(session.run("COMMIT", ())), "40001");
+}

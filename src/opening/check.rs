@@ -131,7 +131,9 @@ impl Core {
         mut draft: Draft,
         hasher: &RandomState,
     ) -> Result<(usize, u64)> {
-        let sql = format!("SELECT * FROM \"{}\"", view.name.replace('"', "\"\""));
+        let [schema, name] =
+            [view.name.schema(), view.name.bare()].map(|part| part.replace('"', "\"\""));
+        let sql = format!("SELECT * FROM \"{schema}\".\"{name}\"");
         let work = Work::Statement(sql.source().call(self, Arguments::new(), Wanted::Rows)?);
         let outcome = self.perform(&work, snapshot.clone(), &mut draft, None);
         let (mut count, mut sum) = (0, 0_u64);

@@ -109,7 +109,7 @@ impl CsvImport {
             }
         };
         // A counter numbers a NULL. Any other column that refuses it says so at the append.
-        if value.is_null() && column.default().is_some() {
+        if value.is_null() && column.has_default() {
             return Ok(value);
         }
         column.accept(value).map_err(|cause| ImportError { line: Some(line), ..cause.into() })
@@ -167,7 +167,7 @@ fn header<'a>(
         }
         columns.push(column);
     }
-    let is_required = |column: &Column| !column.is_nullable() && column.default().is_none();
+    let is_required = |column: &Column| !column.is_nullable() && !column.has_default();
     match all.iter().find(|column| is_required(column) && !columns.contains(column)) {
         Some(missing) => {
             Err(at(record.line, Some(missing), "the header lacks it, and it is NOT NULL"))

@@ -146,6 +146,11 @@ impl Column {
         self.sql_type
     }
 
+    /// Whether a write that gives it no value gets one from a default or a counter.
+    pub fn has_default(&self) -> bool {
+        self.default.is_some()
+    }
+
     /// Whether it may hold NULL.
     pub fn is_nullable(&self) -> bool {
         self.nullable

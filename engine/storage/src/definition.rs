@@ -70,6 +70,8 @@ pub enum CatalogChange {
     /// Gives one its next revision. No row is rewritten: a column is known by its id, and one that
     /// a row lacks reads as its fill. A column keeps its type for as long as it keeps its id.
     Alter(Arc<Definition>),
+    /// Moves the counters of a table, in the order of their columns, on to these next numbers.
+    Count(RelationId, Vec<i64>),
     /// Removes one.
     Drop(RelationId),
     /// Adds a schema.

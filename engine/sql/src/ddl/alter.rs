@@ -125,7 +125,7 @@ fn add_column(
     context: Context,
 ) -> Result<()> {
     check_free(&new.name, &next.table)?;
-    let (id, catalog) = (workspace.new_column_id(&next.former), workspace.catalog());
+    let (id, catalog) = (workspace.new_column_id(), workspace.catalog());
     let column = columns::declared(0, new, catalog)?;
     let fill = write::constant_default(&column, context.now, catalog)?;
     let fits =

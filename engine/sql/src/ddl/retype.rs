@@ -91,7 +91,7 @@ pub(super) fn retype(
     refuse_any(&[(using.is_some_and(write::has_subquery), "a subquery in USING")])?;
     expect_mutable(&next.table, "convert a column")?;
 
-    let id = workspace.new_column_id(&next.former);
+    let id = workspace.new_column_id();
     let mut column = Column::new(place, name, to).added(id, &Value::Null);
     column.limit_chars(max_chars(data_type));
     column.limit_seconds(second_digits(data_type));

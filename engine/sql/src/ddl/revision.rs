@@ -54,6 +54,12 @@ impl Revision {
         check_by_row(&plan)?;
         workspace.clear(&self.former)?;
         let table = save(self.table, workspace)?;
+        // A column that is retyped keeps its name, and its counter goes on.
+        for &place in &places {
+            if let Ok(was) = former.column(table.definition.columns[place].name()) {
+                table.continue_counter(place, &self.former, was);
+            }
+        }
         write::insert_plan(&table, &places, &plan, workspace, context).await?;
         workspace.settle();
         Ok(())

@@ -1,7 +1,7 @@
 //! The numbers of AUTO_INCREMENT, SERIAL and identity columns.
 //!
 //! A counter is outside transactions, so two writers never conflict over it, and a rollback leaves a
-//! gap. It is not logged: replay moves it past every committed value, and a checkpoint saves it.
+//! gap. It is logged only with DDL: replay moves it past every committed value, and a checkpoint saves it.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -36,6 +36,10 @@ impl Counters {
         Self(counts.collect())
     }
 
+    fn at(&self, place: usize) -> Option<&Count> {
+        self.0.iter().find(|count| count.place == place)
+    }
+
     fn of(&self, run: (ColumnId, u32)) -> Option<&Count> {
         self.0.iter().find(|count| count.run == run)
     }
@@ -63,11 +67,11 @@ impl Counters {
         self.0.iter().map(|count| count.next.load(Ordering::Relaxed)).collect()
     }
 
+    /// Moves each on to what was saved.
     pub fn restore(&self, saved: &[i64]) {
-        self.0
-            .iter()
-            .zip(saved)
-            .for_each(|(count, &next)| count.next.store(next, Ordering::Relaxed));
+        for (count, &next) in self.0.iter().zip(saved) {
+            count.next.fetch_max(next, Ordering::Relaxed);
+        }
     }
 }
 
@@ -96,7 +100,17 @@ impl Relation {
         self.count(place).pass(value);
     }
 
+    /// Has the counter of the column at `place` go on from that of a column of `former`, if both
+    /// have one and it has not been restarted.
+    pub fn continue_counter(&self, place: usize, former: &Relation, former_place: usize) {
+        if let Some((count, was)) = self.counters.at(place).zip(former.counters.at(former_place))
+            && count.run.1 == was.run.1
+        {
+            count.next.fetch_max(was.next.load(Ordering::Relaxed), Ordering::Relaxed);
+        }
+    }
+
     fn count(&self, place: usize) -> &Count {
-        self.counters.0.iter().find(|count| count.place == place).expect("the column has a counter")
+        self.counters.at(place).expect("the column has a counter")
     }
 }

@@ -1,5 +1,6 @@
 //! A transaction's uncommitted writes, and the net write set that they come to.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -21,6 +22,8 @@ pub struct Draft {
     pub(super) overlays: Vec<Overlay>,
     /// What its DDL relies on.
     pub(super) preconditions: Vec<Precondition>,
+    /// The user's version number, as its first statement saw it.
+    pub(super) user_version: i64,
     /// The number of its latest statement.
     pub(super) statement: Version,
     /// The statement before each savepoint that is still held, oldest first.
@@ -53,6 +56,9 @@ impl Draft {
 
     /// Begins a statement at `snapshot`, and returns the relations that it sees.
     pub(super) fn begin(&mut self, snapshot: &Snapshot) -> Result<Arc<Catalog>> {
+        if self.statement == Version(0) {
+            self.user_version = snapshot.catalog().user_version();
+        }
         self.statement = self.statement.next();
         if self.is_serializable {
             self.reads.get_or_insert_with(|| Arc::new(Reads::new(snapshot.clone()).into()));
@@ -99,6 +105,9 @@ impl Draft {
     /// Undoes all that was written since one of its savepoints, which stays good. Later ones do not.
     /// What was read since still counts, as the caller may have acted on it.
     pub fn roll_back_to(&mut self, savepoint: &Savepoint) -> Result<()> {
+        if self.statement == Version(0) {
+            return Ok(());
+        }
         self.statement = self.statement.next();
         self.ddl.truncate(savepoint.ddl);
         self.preconditions.truncate(savepoint.preconditions);
@@ -110,7 +119,16 @@ impl Draft {
     /// The net effect of all its writes, with before images read from the store.
     pub fn finish(mut self, snapshot: &Snapshot) -> Result<WriteSet> {
         let (catalog, space) = (self.begin(snapshot)?, &snapshot.store().space);
-        let pieces = self.ddl.into_iter().map(Piece::Catalog).collect();
+        // The Writer applies the DDL anew, and so would begin each new counter again.
+        let defined = self.ddl.iter().filter_map(|change| match change {
+            CatalogChange::Create(table) | CatalogChange::Alter(table) => Some(table.id),
+            _ => None,
+        });
+        let counts = BTreeSet::from_iter(defined).into_iter().filter_map(|id| {
+            let numbers = catalog.get(id)?.counters.save();
+            (!numbers.is_empty()).then_some(CatalogChange::Count(id, numbers))
+        });
+        let pieces = self.ddl.into_iter().chain(counts).map(Piece::Catalog).collect();
         let mut writes = WriteSet { pieces, preconditions: self.preconditions };
         for overlay in self.overlays {
             let table = catalog.require(overlay.relation)?;

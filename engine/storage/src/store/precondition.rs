@@ -7,7 +7,7 @@ use super::{Applied, Relation, Table, integrity};
 use crate::data::Batch;
 use crate::{RelationId, Result, Slot, Version, bail};
 
-/// Something that must hold for a write set to be applied. Each was so at the version that it names.
+/// Something that must hold for a write set to be applied. Where it names a version, it was so then.
 pub enum Precondition {
     /// The table has its definition, the rows that the write set removes are unchanged, and those
     /// that it adds and removes break no key.
@@ -16,6 +16,8 @@ pub enum Precondition {
     Unaltered(RelationId, Version),
     /// The table has its definition and its rows.
     Unchanged(RelationId, Version),
+    /// The user's version number is this one, so no other migration has run meanwhile.
+    UserVersion(i64),
     /// Each read would give the same rows.
     ReadsHold(Box<Reads>),
 }
@@ -44,6 +46,10 @@ impl Precondition {
                 ),
                 _ => Ok(()),
             },
+            Self::UserVersion(seen) if seen != next.former.user_version() => {
+                bail!(Conflict, "another transaction changed user_version first")
+            }
+            Self::UserVersion(_) => Ok(()),
             Self::ReadsHold(ref reads) => reads.check(&next.former),
         }
     }

@@ -241,8 +241,10 @@ impl<'a> Workspace<'a> {
 
     fn add_unique(&mut self, table: &Relation, rows: Batch, row_ids: Vec<RowId>) -> Result<()> {
         let (version, statement) = (self.snapshot.version(), self.draft.statement);
+        let keys = table.rows().keys(&rows);
+        // The Writer checks only the keys that are still in the write set at the commit.
+        self.note_keys(table, None, &keys);
         let Overlay { added, removed, .. } = self.overlay_mut(table);
-        let keys = added.keys(&rows);
         let held = table.rows().find_all(&keys, version)?;
         let mut taken =
             held.iter().position(|slot| slot.is_some_and(|slot| !removed.contains(slot.0)));
@@ -272,7 +274,7 @@ impl<'a> Workspace<'a> {
     /// For a serializable transaction, notes a lookup in some columns, or else in the key.
     #[inline]
     fn note_keys(&self, relation: &Relation, columns: Option<&[ColumnId]>, keys: &[Key]) {
-        if let Some(reads) = &self.draft.reads {
+        if let Some(reads) = self.draft.reads.as_ref().filter(|_| !keys.is_empty()) {
             let key = relation.definition.key_ids().unwrap_or_default();
             reads.lock().note_keys(relation, columns.unwrap_or(&key), keys);
         }

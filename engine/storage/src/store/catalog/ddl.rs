@@ -22,6 +22,7 @@ impl Catalog {
                 self.check_needs(definition)?;
             }
             CatalogChange::Alter(definition) => self.alter(definition)?,
+            CatalogChange::Count(id, numbers) => self.require(*id)?.counters.restore(numbers),
             CatalogChange::Drop(id) => {
                 let name = &self.remove(*id)?.definition.name;
                 if let Some(view) = self.dependents(*id).next() {

@@ -21,6 +21,9 @@ impl Workspace<'_> {
                 self.draft.overlays.retain(|overlay| overlay.relation != id);
                 self.draft.preconditions.push(Precondition::Unaltered(id, self.snapshot.version()));
             }
+            (CatalogChange::UserVersion(_), _) => {
+                self.draft.preconditions.push(Precondition::UserVersion(self.draft.user_version));
+            }
             _ => {}
         }
         self.draft.ddl.push(change);
@@ -29,7 +32,7 @@ impl Workspace<'_> {
     }
 
     /// An id for a column that is to be added to a table.
-    pub fn new_column_id(&self, _table: &Relation) -> ColumnId {
+    pub fn new_column_id(&self) -> ColumnId {
         self.snapshot.store().new_column_id()
     }
 
@@ -50,8 +53,10 @@ impl Workspace<'_> {
 
     /// Makes it a conflict if another transaction changes a table before this one commits.
     pub fn require_unchanged(&mut self, table: &Relation) {
-        let unchanged = Precondition::Unchanged(table.definition.id, self.snapshot.version());
-        self.draft.preconditions.push(unchanged);
+        let (id, held) = (table.definition.id, &mut self.draft.preconditions);
+        if !held.iter().any(|held| matches!(*held, Precondition::Unchanged(of, _) if of == id)) {
+            held.push(Precondition::Unchanged(id, self.snapshot.version()));
+        }
     }
 
     /// Gives the transaction's own rows of a table its next revision.
