@@ -59,7 +59,8 @@ impl Database {
 
     /// Inserts a batch's rows, and returns their number.
     ///
-    /// Columns are matched by name, and converted as in an INSERT. One that the batch lacks is NULL.
+    /// Columns are matched by name, and converted as in an INSERT. One that the batch lacks takes
+    /// its default.
     pub fn append(&self, table: &str, batch: &RecordBatch) -> Result<u64> {
         block_on(self.append_async(table, batch))
     }

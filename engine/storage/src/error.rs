@@ -91,7 +91,6 @@ codes! {
     InvalidArgument "22023" Invalid,
     InvalidText "22P02" Data,
     Forbidden "23000" Constraint,
-    Restricted "23001" Constraint,
     NotNull "23502" Constraint,
     ForeignKey "23503" Constraint,
     DuplicateKey "23505" Constraint,
