@@ -41,7 +41,7 @@ impl BatchWrite {
             let keys = Key::of_arrays(&columns, count, Zeros::Equal);
             slots.extend(workspace.find(&table, &keys)?.into_iter().flatten());
         }
-        let mut write = Write::new(&table, workspace, clock.now())?;
+        let mut write = Write::new(&table, workspace, clock)?;
         let changed = match self {
             Self::Append => write.insert(write.admit_arrays(given, count)?).map(|()| count as u64),
             Self::Upsert => {

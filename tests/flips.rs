@@ -44,13 +44,15 @@ struct Subject {
 
 impl Subject {
     fn options(&self, disk: &Disk) -> Options {
-        let options = Options::new().vfs(Arc::new(disk.clone())).query_cache_enabled(false);
+        let options = Options::new().vfs(Arc::new(disk.clone()));
         if self.is_encrypted { options.key(EncryptionKey::raw(&[7; 32])) } else { options }
     }
 
     fn open(&self, disk: &Disk) -> Result<Database> {
-        let location =
-            format!("{}?history=365d&checkpoint_on_close=off", self.folder.path().display());
+        let location = format!(
+            "{}?history=365d&checkpoint_on_close=off&query_cache_enabled=off",
+            self.folder.path().display()
+        );
         Database::open_with(location, self.options(disk))
     }
 
@@ -131,7 +133,7 @@ fn flip_bits(is_encrypted: bool) {
     assert!(right.iter().all(|lines| !lines.is_empty()) && subject.check(&intact).is_empty());
 
     let mut kinds =
-        vec![".deletes", ".segment", ".state", ".timeline", ".view", ".wal", "manifest"];
+        vec![".deletes", ".index", ".segment", ".state", ".timeline", ".view", ".wal", "manifest"];
     kinds.extend(is_encrypted.then_some("keyring"));
     let (mut refused, mut flips) = (BTreeSet::new(), 0);
     for (path, bytes) in &intact {

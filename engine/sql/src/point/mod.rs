@@ -134,7 +134,7 @@ impl PointPlan {
             return self.run(workspace, arguments).await;
         }
         let table = workspace.catalog().require(self.target.id)?.clone();
-        let mut write = Write::new(&table, workspace, clock.now())?;
+        let mut write = Write::new(&table, workspace, clock)?;
         let written = if let Work::Insert(insert) = &self.work {
             insert.run(&mut write, arguments)?
         } else {

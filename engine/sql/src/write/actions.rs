@@ -73,36 +73,40 @@ impl Waves {
                 continue;
             }
             let (rows, keys) = change.leaving_keys(&referenced);
-            let children = write.workspace.lookup(child, &key.columns, &keys)?;
-            let (parents, slots): (Vec<_>, Vec<_>) =
-                children.into_iter().map(|(at, slot)| (rows[at] as u32, slot)).unzip();
-            let Some(&first) = parents.first() else { continue };
-            match (action, &change.after) {
-                (Action::Restrict, _) => return Err(reference.still_used(before, first as usize)),
-                (Action::Cascade, None) => {
-                    write.delete(&slots).map_err(|error| reference.blame(&error))?;
-                    continue;
-                }
-                (Action::Cascade, Some(after)) if std::mem::take(&mut is_first) => {
-                    self.note_move(reference, [before, after], first as usize)?;
-                }
-                _ => {}
-            }
-            for run in child.rows().batches(&slots)? {
-                let (slots, parents) = (&slots[run.clone()], &parents[run]);
-                let values: Vec<ArrayRef> = match (action, &change.after) {
-                    (Action::Cascade, Some(after)) => {
-                        let keys = referenced.iter().map(|&place| after.column(place).clone());
-                        Batch::from_iter(keys).take(parents)?.columns().cloned().collect()
+            let mut matches = write.workspace.matches(child, &key.columns, &keys)?;
+            while let Some(children) = matches.next(write.workspace)? {
+                let (parents, slots): (Vec<_>, Vec<_>) =
+                    children.into_iter().map(|(at, slot)| (rows[at] as u32, slot)).unzip();
+                let first = *parents.iter().min().expect("a batch has a row");
+                match (action, &change.after) {
+                    (Action::Restrict, _) => {
+                        return Err(reference.still_used(before, first as usize));
                     }
-                    (Action::SetDefault, _) => {
-                        let default = |&place| write.default_array(place, slots.len());
-                        places.iter().map(default).collect::<Result<_>>()?
+                    (Action::Cascade, None) => {
+                        write.delete(&slots).map_err(|error| reference.blame(&error))?;
+                        continue;
                     }
-                    _ => vec![new_null_array(&DataType::Null, slots.len()); places.len()],
-                };
-                let staged = stage(child, &places, &values, slots);
-                updates.push(staged.map_err(|error| reference.blame(&error))?)?;
+                    (Action::Cascade, Some(after)) if std::mem::take(&mut is_first) => {
+                        self.note_move(reference, [before, after], first as usize)?;
+                    }
+                    _ => {}
+                }
+                for run in child.rows().batches(&slots)? {
+                    let (slots, parents) = (&slots[run.clone()], &parents[run]);
+                    let values: Vec<ArrayRef> = match (action, &change.after) {
+                        (Action::Cascade, Some(after)) => {
+                            let keys = referenced.iter().map(|&place| after.column(place).clone());
+                            Batch::from_iter(keys).take(parents)?.columns().cloned().collect()
+                        }
+                        (Action::SetDefault, _) => {
+                            let default = |&place| write.default_array(place, slots.len());
+                            places.iter().map(default).collect::<Result<_>>()?
+                        }
+                        _ => vec![new_null_array(&DataType::Null, slots.len()); places.len()],
+                    };
+                    let staged = stage(child, &places, &values, slots);
+                    updates.push(staged.map_err(|error| reference.blame(&error))?)?;
+                }
             }
         }
         for staged in updates.finish()?.batches(|_| true) {

@@ -102,9 +102,11 @@ impl Write<'_, '_> {
             }
             Some((_, Fallback::Computed(formula))) if formula.is_volatile => {
                 let no_column = |_| unreachable!("a default is given no column");
-                return Ok(conform_array(&formula.evaluate(no_column, count, self.now)?[0])?.0);
+                return Ok(
+                    conform_array(&formula.evaluate(no_column, count, self.now.get())?[0])?.0
+                );
             }
-            Some((_, Fallback::Computed(formula))) => &value_of(formula, column, self.now)?,
+            Some((_, Fallback::Computed(formula))) => &value_of(formula, column, self.now.get())?,
             Some((_, Fallback::Constant(value))) => value,
         };
         let mut builder = ColumnBuilder::new(column.sql_type(), count);
@@ -136,7 +138,7 @@ impl Write<'_, '_> {
                 cells.into_iter().enumerate().for_each(|(row, cell)| *cell = values.value(row));
                 return Ok(());
             }
-            Fallback::Computed(formula) => &value_of(formula, column, self.now)?,
+            Fallback::Computed(formula) => &value_of(formula, column, self.now.get())?,
             Fallback::Constant(value) => value,
         };
         cells.into_iter().for_each(|cell| *cell = value.clone());
@@ -185,11 +187,11 @@ impl Write<'_, '_> {
     fn checked(&self, mut rows: Batch) -> Result<Batch> {
         for check in &self.rules.checks {
             if self.skips_invalid {
-                let verdicts = check.verdicts(&rows, self.now)?;
+                let verdicts = check.verdicts(&rows, self.now.get())?;
                 let kept = (0..).zip(&verdicts).filter(|(_, verdict)| *verdict != Some(false));
                 rows = rows.take(&kept.map(|(row, _)| row).collect::<Vec<_>>())?;
             } else {
-                check.enforce(&self.table.definition, &rows, self.now)?;
+                check.enforce(&self.table.definition, &rows, self.now.get())?;
             }
         }
         Ok(rows)

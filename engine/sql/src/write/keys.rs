@@ -119,16 +119,14 @@ impl Reference<'_> {
         if keys.is_empty() {
             return Ok(None);
         }
-        let mut has_parent = vec![false; keys.len()];
-        let parents = workspace.lookup(self.parent, &self.key.referenced, keys)?;
-        parents.into_iter().for_each(|(at, _)| has_parent[at] = true);
+        let has_parent = workspace.holds(self.parent, &self.key.referenced, keys)?;
         let lacking = keys.iter().enumerate().filter(|(at, _)| !has_parent[*at]);
         let (places, keys): (Vec<_>, Vec<_>) = lacking.map(|(at, key)| (at, key.clone())).unzip();
         if keys.is_empty() {
             return Ok(None);
         }
-        let children = workspace.lookup(self.child, &self.key.columns, &keys)?;
-        Ok(children.into_iter().map(|(at, _)| places[at]).min())
+        let has_child = workspace.holds(self.child, &self.key.columns, &keys)?;
+        Ok(has_child.iter().position(|&has| has).map(|at| places[at]))
     }
 
     /// The error for a row of the parent that has gone or changed, and still has a child.

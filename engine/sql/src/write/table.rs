@@ -4,6 +4,7 @@ use freshet_storage::data::Batch;
 use freshet_storage::store::{Relation, Workspace};
 use freshet_storage::{ChangeBatch, PieceWriter, Pieces, Result, Slot};
 
+use super::Now;
 use super::actions;
 use super::keys::check_changes;
 use super::rules::{Rules, refuse_if_immutable};
@@ -13,7 +14,7 @@ pub struct Write<'w, 'a> {
     pub(crate) table: &'w Relation,
     pub(crate) workspace: &'w mut Workspace<'a>,
     pub(super) rules: &'w Rules,
-    pub(super) now: i64,
+    pub(super) now: Now<'w>,
     /// Whether a new row that breaks a NOT NULL or a CHECK is left out, and is no error.
     pub(crate) skips_invalid: bool,
     /// Whether a column that is GENERATED ALWAYS takes the values that it is given.
@@ -29,7 +30,11 @@ pub struct Write<'w, 'a> {
 
 impl<'w, 'a> Write<'w, 'a> {
     /// Begins to write to `table`, at the time that `now()` gives.
-    pub fn new(table: &'w Relation, workspace: &'w mut Workspace<'a>, now: i64) -> Result<Self> {
+    pub fn new(
+        table: &'w Relation,
+        workspace: &'w mut Workspace<'a>,
+        now: impl Into<Now<'w>>,
+    ) -> Result<Self> {
         table.definition.expect_table()?;
         let rules = Rules::of(table, workspace.catalog())?;
         let (skips_invalid, overrides_counters, waiting, recent, settled) = Default::default();
@@ -37,7 +42,7 @@ impl<'w, 'a> Write<'w, 'a> {
             table,
             workspace,
             rules,
-            now,
+            now: now.into(),
             skips_invalid,
             overrides_counters,
             waiting,
@@ -64,7 +69,7 @@ impl<'w, 'a> Write<'w, 'a> {
             refuse_if_immutable(&table.definition)?;
         }
         for check in rules.checks.iter().filter(|check| check.depends_on(assigned)) {
-            check.enforce(&table.definition, &rows, self.now)?;
+            check.enforce(&table.definition, &rows, self.now.get())?;
         }
         self.pass_counters(&rows, assigned);
         let assigns = |places: &[usize]| places.iter().any(|place| assigned.contains(place));
@@ -130,7 +135,7 @@ impl<'w, 'a> Write<'w, 'a> {
         let Some(changes) = self.take_changes()? else { return Ok(None) };
         if self.is_referred_to() {
             let settled = opened(&mut self.settled, self.workspace);
-            actions::follow(&changes, settled, self.workspace, self.now)?;
+            actions::follow(&changes, settled, self.workspace, self.now.get())?;
         }
         Ok(Some(changes))
     }

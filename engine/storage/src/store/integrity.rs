@@ -149,13 +149,10 @@ impl<'a> Survivors<'a> {
 
     /// Whether one of them has each key.
     fn have(&self, columns: &[ColumnId], keys: &[Key]) -> Result<Vec<bool>> {
-        let mut found = vec![false; keys.len()];
-        if !keys.is_empty() {
-            for (place, slot) in self.table.rows().lookup(columns, keys, Table::LATEST)? {
-                found[place] |= !self.removed.contains(slot.0);
-            }
+        if keys.is_empty() {
+            return Ok(Vec::new());
         }
-        Ok(found)
+        self.table.rows().holds(columns, keys, Table::LATEST, &self.removed)
     }
 
     /// The keys that one of them has, or those that none has.

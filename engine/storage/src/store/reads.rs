@@ -8,12 +8,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hashbrown::HashSet;
+use roaring::RoaringTreemap;
 
 use super::condition::Matcher;
 use super::draft::in_batches;
 use super::{Catalog, Relation, Snapshot, Table};
 use crate::data::Key;
-use crate::{ColumnId, RelationId, Result, bail};
+use crate::{ColumnId, Error, RelationId, Result, bail};
 
 /// Past so many filters, or so many bytes of keys, a table counts as read whole.
 const MAX_FILTERS: usize = 256;
@@ -107,9 +108,14 @@ impl Reads {
     fn misses_a_key(&self, table: &Relation, reads: &TableReads) -> Result<bool> {
         for (columns, keys) in &reads.keys {
             let keys = Vec::from_iter(keys.iter().cloned());
-            let found =
-                |version| table.rows().lookup(columns, &keys, version).map(HashSet::<_>::from_iter);
-            if found(self.snapshot.version())? != found(Table::LATEST)? {
+            let slots = |version| {
+                let mut slots = RoaringTreemap::new();
+                for found in table.rows().matches(columns, &keys, version)? {
+                    slots.extend(found?.into_iter().map(|(_, slot)| slot.0));
+                }
+                Ok::<_, Error>(slots)
+            };
+            if slots(self.snapshot.version())? != slots(Table::LATEST)? {
                 return Ok(true);
             }
         }

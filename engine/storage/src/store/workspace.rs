@@ -3,6 +3,7 @@
 //! A method that fails may leave half its work in the draft, so the transaction must not commit.
 
 mod ddl;
+mod lookup;
 
 use std::sync::Arc;
 
@@ -121,26 +122,6 @@ impl<'a> Workspace<'a> {
             }
         }
         Ok(slots)
-    }
-
-    /// The rows whose values in `columns` have each key, as the key's place and the row's slot. The
-    /// columns are those of the table's key, of an index, or of one of its foreign keys.
-    pub fn lookup(
-        &self,
-        table: &Relation,
-        columns: &[ColumnId],
-        keys: &[Key],
-    ) -> Result<Vec<(usize, Slot)>> {
-        self.note_keys(table, Some(columns), keys);
-        let mut found = match self.overlay(table.definition.id) {
-            Some(overlay) if overlay.is_cleared => Vec::new(),
-            _ => table.rows().lookup(columns, keys, self.snapshot.version())?,
-        };
-        if let Some(Overlay { added, removed, .. }) = self.overlay(table.definition.id) {
-            found.retain(|(_, slot)| !removed.contains(slot.0));
-            found.extend(added.lookup(columns, keys, Table::LATEST)?);
-        }
-        Ok(found)
     }
 
     /// The rows in `slots`, in that order, which are at most a batch. They may have been removed
