@@ -30,6 +30,7 @@ pub(super) fn prepare_function(function: &mut Function) -> Result<Option<Expr>> 
     let known = match name {
         "ifnull" => "coalesce",
         "every" => "bool_and",
+        "variance" => "var_samp",
         other => other,
     };
     if known != name || path.len() > 1 {
