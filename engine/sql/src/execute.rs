@@ -135,9 +135,6 @@ async fn plan_and_run(
             let analyze = analyze | explain::asks_to_analyze(&options.unwrap_or_default())?;
             explain::explain(*statement, analyze, workspace, context).await.map(Outcome::Rows)
         }
-        ast::Statement::ExplainTable { .. } => {
-            bail!(Unsupported, "EXPLAIN takes a query, or a write by key")
-        }
         other => Err(unsupported(&other)),
     }
 }

@@ -98,7 +98,6 @@ impl Scalar {
     fn leaf(value: &ast::Value) -> Option<Self> {
         match value {
             ast::Value::Placeholder(name) => parameter(name).ok().map(Self::Parameter),
-            ast::Value::NationalStringLiteral(text) => Some(Self::Literal(text.into())),
             other => literal(other).map(Self::Literal),
         }
     }

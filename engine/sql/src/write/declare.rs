@@ -133,7 +133,6 @@ fn print(mut expr: Expr) -> String {
     };
     let verbatim = |literal: &mut ast::Value| {
         if let ast::Value::SingleQuotedString(text)
-        | ast::Value::NationalStringLiteral(text)
         | ast::Value::EscapedStringLiteral(text)
         | ast::Value::UnicodeStringLiteral(text) = literal
         {

@@ -36,24 +36,10 @@ struct Matches {
 }
 
 impl Table {
-    /// The rows at `version` whose values in `columns` have each key, as the key's place and the
-    /// row's slot, in order. The columns are those of its key, of an index, or of a foreign key.
-    pub fn lookup(
-        &self,
-        columns: &[ColumnId],
-        keys: &[Key],
-        version: Version,
-    ) -> Result<Vec<Match>> {
-        let mut found = Vec::new();
-        for batch in self.matches(columns, keys, version)? {
-            found.extend(batch?);
-        }
-        found.sort_unstable();
-        Ok(found)
-    }
-
-    /// [`Table::lookup`] in batches, none empty, in no promised order. It leaves out rows that are
-    /// added after this call. At [`Table::LATEST`] it may give one that is deleted after it.
+    /// The rows at `version` whose values in `columns` have each key, in batches, none empty, in no
+    /// promised order. The columns are those of its key, of an index, or of a foreign key. It leaves
+    /// out rows that are added after this call, and at [`Table::LATEST`] may give one that is deleted
+    /// after it.
     pub fn matches(
         &self,
         columns: &[ColumnId],
@@ -64,7 +50,7 @@ impl Table {
         Ok(std::iter::from_fn(move || matches.read().transpose()))
     }
 
-    /// Whether [`Table::lookup`] would find, for each key, a row whose slot is not in `except`.
+    /// Whether [`Table::matches`] would find, for each key, a row whose slot is not in `except`.
     pub fn holds(
         &self,
         columns: &[ColumnId],
