@@ -57,7 +57,9 @@ fn check(table: &Relation, version: Version, model: &Model, random: &mut fastran
         held.iter().filter(move |(_, held)| held == key).map(move |&(slot, _)| (place, slot))
     });
     let columns = Vec::from_iter(places.iter().map(|&place| ColumnId(place as u32)));
-    let found = table.rows().lookup(&columns, &keys, version).unwrap();
+    let batches = table.rows().matches(&columns, &keys, version).unwrap();
+    let mut found = Vec::from_iter(batches.flat_map(Result::unwrap));
+    found.sort_unstable();
     assert_eq!(found, Vec::from_iter(expected), "{places:?} at version {version}");
 
     let rate = random.u8(..);

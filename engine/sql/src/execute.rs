@@ -5,7 +5,7 @@ use std::panic::AssertUnwindSafe;
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::data::Value;
 use freshet_storage::store::Workspace;
-use freshet_storage::{Clock, Code, Error, Result, bail, error};
+use freshet_storage::{Clock, Code, Error, Result, error};
 use futures::FutureExt;
 
 use crate::plan::{Context, Planner, answer_for_update};

@@ -1,6 +1,6 @@
 //! The functions that SQL can call.
 //!
-//! The scalar ones are entries of the tables in [`library`]. A call is matched with an entry while
+//! The scalar ones are entries of the tables in `library`. A call is matched with an entry while
 //! the plan is built, so queries, views, checks and defaults all run the same body. The aggregates
 //! are DataFusion's, and ours where those would wrap, round in another way, or depend on the order
 //! of rows.
