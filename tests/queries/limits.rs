@@ -156,7 +156,7 @@ fn what_nests_without_parentheses_is_refused() {
         for (whole, level) in forms {
             for levels in [200, 20_000] {
                 let state = sqlstate(db.query(&whole.replace('@', &level.repeat(levels)), ()));
-                assert!(["0A000", "42601", "54000"].contains(&&*state), "{level}: {state}");
+                assert!(["0A000", "42601", "54000"].contains(&state), "{level}: {state}");
             }
         }
     };
