@@ -21,6 +21,8 @@ pub(crate) struct Router {
     flows: HashMap<RelationId, Arc<FlowHandle>>,
     /// The flows that read each table.
     readers: HashMap<RelationId, Vec<Arc<FlowHandle>>>,
+    /// The flows that take every commit, for its timestamp.
+    clocked: Vec<Arc<FlowHandle>>,
 }
 
 /// Where each view's state for a checkpoint will arrive.
@@ -41,7 +43,8 @@ impl Router {
         producer: ActorRef<Producer>,
         running: flume::Sender<()>,
     ) -> Self {
-        Self { shared, producer, running, flows: HashMap::new(), readers: HashMap::new() }
+        let (flows, readers, clocked) = Default::default();
+        Self { shared, producer, running, flows, readers, clocked }
     }
 
     /// Starts a view's flow at `snapshot`, from its saved state if it has one.
@@ -59,6 +62,9 @@ impl Router {
         inputs
             .into_iter()
             .for_each(|table| self.readers.entry(table).or_default().push(flow.clone()));
+        if view.definition.view.as_ref().is_some_and(|view| view.follows_clock) {
+            self.clocked.push(flow.clone());
+        }
         self.flows.insert(view.definition.id, flow);
     }
 
@@ -73,11 +79,13 @@ impl Router {
                     .values_mut()
                     .for_each(|flows| flows.retain(|held| !Arc::ptr_eq(held, &flow)));
                 self.readers.retain(|_, flows| !flows.is_empty());
+                self.clocked.retain(|held| !Arc::ptr_eq(held, &flow));
             }
         }
-        for flow in
-            commit.pieces.relations().iter().filter_map(|table| self.readers.get(table)).flatten()
-        {
+        let streams = commit.watermarks().map(|(stream, _)| stream);
+        let changed = commit.pieces.relations().iter().copied().chain(streams);
+        let readers = changed.filter_map(|table| self.readers.get(&table)).flatten();
+        for flow in readers.chain(&self.clocked) {
             if flow.view.progress.sent() < commit.version {
                 flow.view.progress.expect(commit.version);
                 parcels.push(Parcel(flow.clone(), commit.clone()));

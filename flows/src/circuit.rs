@@ -12,6 +12,7 @@ use crate::net::Net;
 use crate::operators::Operator;
 use crate::room::StateRoom;
 use crate::state::{self, Reader, SavedState, StateWriter};
+use crate::time::Time;
 use crate::weighted::{Weight, Weighted};
 
 /// Rises with any change to how operators are built from a plan or save their state.
@@ -28,6 +29,8 @@ pub(crate) struct Port {
 
 pub(crate) struct Node {
     operator: Box<dyn Operator>,
+    /// What EXPLAIN says of it.
+    label: String,
     /// Always a later node.
     pub to: Port,
     /// The size of its state when it was last asked.
@@ -37,8 +40,8 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub fn new(operator: Box<dyn Operator>, to: Port) -> Self {
-        Self { operator, to, bytes: 0, loading: None }
+    pub fn new(operator: Box<dyn Operator>, label: String, to: Port) -> Self {
+        Self { operator, label, to, bytes: 0, loading: None }
     }
 }
 
@@ -46,13 +49,26 @@ impl Node {
 pub(crate) struct Source {
     pub relation: RelationId,
     pub columns: Vec<ColumnId>,
+    pub label: String,
     pub to: Port,
+}
+
+/// One line of a circuit's outline. Its inputs follow it, one level deeper.
+pub struct Stage {
+    /// How many operators lie between it and the view.
+    pub depth: usize,
+    /// What it does.
+    pub label: String,
+    /// The memory of its state, if it keeps any.
+    pub state_bytes: Option<usize>,
 }
 
 /// A view's query as incremental operators.
 pub struct Circuit {
     nodes: Vec<Node>,
     pub(crate) sources: Vec<Source>,
+    /// Where the one row with no columns goes, from which constant rows are made.
+    units: Vec<Port>,
     fingerprint: u32,
 }
 
@@ -66,11 +82,12 @@ pub(crate) struct Results {
     /// The sum of the nodes' sizes.
     state_bytes: usize,
     room: StateRoom,
+    pub time: Time,
 }
 
 impl Results {
-    pub fn new(rows: Net, room: StateRoom) -> Self {
-        Self { rows, errors: BTreeMap::new(), state_bytes: 0, room }
+    pub fn new(rows: Net, room: StateRoom, time: Time) -> Self {
+        Self { rows, errors: BTreeMap::new(), state_bytes: 0, room, time }
     }
 
     /// The query's error, if it fails on any row.
@@ -89,15 +106,51 @@ impl Results {
 impl Circuit {
     /// Compiles a view's plan, or says why it cannot be maintained.
     pub fn compile(plan: &LogicalPlan) -> Result<Self> {
-        let (nodes, sources) = Compiler::compile(plan)?;
+        let Compiler { nodes, sources, units } = Compiler::compile(plan)?;
         let fingerprint =
             crc32c::crc32c_append(STATE_FORMAT, plan.display_indent().to_string().as_bytes());
-        Ok(Self { nodes, sources, fingerprint })
+        Ok(Self { nodes, sources, units, fingerprint })
     }
 
     /// Circuits with the same fingerprint can load each other's state.
     pub(crate) fn fingerprint(&self) -> u32 {
         self.fingerprint
+    }
+
+    /// Its operators and sources as a tree, from the view down.
+    pub fn outline(&mut self) -> Vec<Stage> {
+        let mut inputs = Vec::from_iter((0..=self.nodes.len()).map(|_| Vec::new()));
+        for (place, Node { operator, label, to, bytes, .. }) in self.nodes.iter_mut().enumerate() {
+            let state_bytes = (operator.state().is_some() || *bytes > 0).then_some(*bytes);
+            inputs[to.node].push((to.input, Some(place), &*label, state_bytes));
+        }
+        for Source { label, to, .. } in &self.sources {
+            inputs[to.node].push((to.input, None, label, None));
+        }
+        inputs.iter_mut().for_each(|inputs| inputs.sort_unstable());
+        let (mut stages, mut left) = (Vec::new(), vec![inputs[inputs.len() - 1].iter()]);
+        while let Some(siblings) = left.last_mut() {
+            let Some(&(_, node, label, state_bytes)) = siblings.next() else {
+                left.pop();
+                continue;
+            };
+            stages.push(Stage { depth: left.len() - 1, label: label.clone(), state_bytes });
+            left.extend(node.map(|node| inputs[node].iter()));
+        }
+        stages
+    }
+
+    /// The first `now` at which its output changes with no input.
+    pub(crate) fn due(&self) -> Option<i64> {
+        self.nodes.iter().filter_map(|node| node.operator.due()).min()
+    }
+
+    /// Gives a new circuit its constant rows, in its first step.
+    pub(crate) fn start(&mut self, results: &mut Results) -> Result<()> {
+        self.units.iter().try_for_each(|&to| {
+            let unit = Weighted::uniform(Vec::new(), 1, 1);
+            Output { nodes: &mut self.nodes, first: 0, to, results }.emit(unit)
+        })
     }
 
     /// Takes a part of the current step's change to one source.
@@ -116,6 +169,9 @@ impl Circuit {
         for place in 0..self.nodes.len() {
             let (node, nodes) = self.nodes[place..].split_first_mut().expect("it is in range");
             node.operator.finish(&mut Output { nodes, first: place + 1, to: node.to, results })?;
+        }
+        for node in &mut self.nodes {
+            node.operator.expire(&results.time)?;
             results.account(node)?;
         }
         Ok(())
@@ -182,6 +238,11 @@ impl Output<'_> {
             Output { nodes, first: self.to.node + 1, to: node.to, results: self.results };
         node.operator.push(self.to.input, rows, &mut output)?;
         self.results.account(node)
+    }
+
+    #[allow(dead_code)]
+    pub fn time(&self) -> &Time {
+        &self.results.time
     }
 
     pub fn fail(&mut self, error: Error, weight: i64) {

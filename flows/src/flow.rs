@@ -14,6 +14,7 @@ use crate::circuit::Results;
 use crate::net::Net;
 use crate::room::StateRoom;
 use crate::sink::{self, Shown};
+use crate::time::Time;
 use crate::uniqueness::ends_in_aggregate;
 use crate::weighted::Weighted;
 use crate::{Circuit, SavedState};
@@ -49,6 +50,7 @@ impl Flow {
             let results = Results::new(
                 Net::new(&store.space, &view.definition),
                 StateRoom::new(&store.space.memory),
+                Time::at(snapshot, &view.definition),
             );
             let circuit = Circuit::compile(&plan)?;
             let life = |id| Ok((id, snapshot.catalog().require(id)?.life.clone()));
@@ -65,6 +67,7 @@ impl Flow {
     /// Builds its state from the tables at `snapshot`, and makes the view's rows what the query
     /// gives there. Returns whether they were anything else.
     pub fn fill(&mut self, snapshot: &Snapshot) -> Result<bool> {
+        self.circuit.start(&mut self.results)?;
         for source in 0..self.circuit.sources.len() {
             let table = snapshot.catalog().require(self.circuit.sources[source].relation)?;
             let columns = self.places(source, &table.definition)?;
@@ -74,7 +77,7 @@ impl Flow {
                 self.circuit.push(source, rows, &mut self.results)?;
             }
         }
-        self.circuit.finish(&mut self.results)?;
+        self.finish()?;
         let columns = (0..self.view.definition.columns.len()).collect();
         for scanned in Scan::new(snapshot.clone(), self.view.clone()).read(columns, false) {
             let scanned = scanned?;
@@ -90,6 +93,7 @@ impl Flow {
         let mut gathered: Vec<Gathered> = Vec::new();
         let tables = self.tables.clone();
         for commit in commits {
+            self.results.time.pass(commit);
             for change in commit.pieces.batches(|id| tables.contains_key(&id)) {
                 let change = change?;
                 let table = tables[&change.relation].definition_of(&change, commit.version)?;
@@ -100,13 +104,19 @@ impl Flow {
         }
         gathered.into_iter().try_for_each(|held| self.push_gathered(held))?;
 
-        self.circuit.finish(&mut self.results)?;
+        self.finish()?;
         let version = commits.last().expect("a step has a commit").version;
         let mut shown = show.then(|| Shown::new(&self.store.space));
         self.write(version, self.is_net, shown.as_mut())?;
         let mut pieces = shown.map(Shown::finish).transpose()?.unwrap_or_default();
         self.report_health(version).into_iter().for_each(|health| pieces.push(health));
         Ok(pieces)
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        self.circuit.finish(&mut self.results)?;
+        self.view.progress.set_due(self.circuit.due());
+        Ok(())
     }
 
     /// Sends columns through the circuit at once, and rows when a batch of them has gathered.

@@ -10,6 +10,8 @@
 //! sales     ('north', 100)   -1   ('north', 115)   +1
 //! ```
 
+#[allow(dead_code)]
+mod append_only;
 mod circuit;
 mod compile;
 mod flow;
@@ -19,10 +21,11 @@ mod room;
 mod runs;
 mod sink;
 mod state;
+mod time;
 mod uniqueness;
 mod weighted;
 
-pub use circuit::Circuit;
+pub use circuit::{Circuit, Stage};
 pub use flow::Flow;
 pub use state::SavedState;
 pub use uniqueness::view_key;

@@ -20,9 +20,16 @@ pub fn view_key(plan: &LogicalPlan) -> Option<Vec<usize>> {
 pub(crate) fn ends_in_aggregate(plan: &LogicalPlan) -> bool {
     match plan.inputs()[..] {
         _ if matches!(plan, LogicalPlan::Aggregate(_)) => true,
-        [input] => ends_in_aggregate(input),
+        [input] if keeps_rows(plan) => ends_in_aggregate(input),
         _ => false,
     }
+}
+
+/// Whether each row of a node's output comes of one row of its input, and no other row does.
+fn keeps_rows(plan: &LogicalPlan) -> bool {
+    use LogicalPlan::{Filter, Projection, Sort, SubqueryAlias};
+    matches!(plan, Filter(_) | Projection(_) | SubqueryAlias(_))
+        || matches!(plan, Sort(sort) if sort.fetch.is_none())
 }
 
 fn keys(plan: &LogicalPlan) -> Vec<Vec<usize>> {

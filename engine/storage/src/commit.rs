@@ -31,6 +31,8 @@ pub enum Piece {
     Consumer(ConsumerChange),
     /// A view began to fail with this error, or recovered.
     Health(RelationId, Option<Error>),
+    /// A stream's watermark rose to this time. No later commit gives it a row from before that.
+    Watermark(RelationId, i64),
 }
 
 /// Rows that leave a relation, with weight -1, and rows that enter it, with weight +1.
@@ -81,6 +83,14 @@ impl Commit {
             _ => None,
         })
     }
+
+    /// The watermarks that it raises.
+    pub fn watermarks(&self) -> impl Iterator<Item = (RelationId, i64)> {
+        self.pieces.others().filter_map(|piece| match *piece {
+            Piece::Watermark(stream, time) => Some((stream, time)),
+            _ => None,
+        })
+    }
 }
 
 impl Piece {
@@ -89,7 +99,7 @@ impl Piece {
         match self {
             Piece::Rows(batch) => Some(batch.relation),
             Piece::Health(view, _) => Some(*view),
-            Piece::Catalog(_) | Piece::Consumer(_) => None,
+            Piece::Catalog(_) | Piece::Consumer(_) | Piece::Watermark(..) => None,
         }
     }
 }

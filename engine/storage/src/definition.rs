@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::data::{Batch, SqlType, Value};
 use crate::{
     Column, ColumnId, Constraint, Error, ForeignKey, Index, Layout, Name, RelationId, Result, Rule,
-    bail, error,
+    Stream, bail, error,
 };
 
 /// A table or a view.
@@ -28,6 +28,8 @@ pub struct Definition {
     pub key: Option<Vec<usize>>,
     /// The query, if this is a view.
     pub view: Option<ViewDefinition>,
+    /// Its settings, if this is a stream.
+    pub stream: Option<Stream>,
     /// How its segments are written.
     pub layout: Layout,
     /// The rules of a table.
@@ -45,6 +47,10 @@ pub struct ViewDefinition {
     pub sql: String,
     /// What each name in the query meant when the view was created.
     pub sources: Vec<Source>,
+    /// Whether it shows a window only once the watermark has closed it.
+    pub emits_on_close: bool,
+    /// Whether it or a view under it uses `now()`, so that any commit may change it.
+    pub follows_clock: bool,
 }
 
 /// A relation that a view reads.
@@ -85,7 +91,7 @@ pub enum CatalogChange {
 impl Definition {
     /// A table with no key, constraint or index.
     pub fn new(id: RelationId, name: Name, columns: impl Into<Arc<[Column]>>) -> Self {
-        let (revision, key, view, layout, constraints, indexes) = Default::default();
+        let (revision, key, view, stream, layout, constraints, indexes) = Default::default();
         Self {
             id,
             revision,
@@ -93,6 +99,7 @@ impl Definition {
             columns: columns.into(),
             key,
             view,
+            stream,
             layout,
             constraints,
             indexes,

@@ -26,6 +26,7 @@ mod recorder;
 mod row;
 mod space;
 pub mod store;
+mod stream;
 
 pub use change::{Change, Operation};
 pub use clock::{Clock, SystemClock};
@@ -45,3 +46,4 @@ pub use pieces::{PieceCursor, PieceWriter, Pieces};
 pub use recorder::{ClosureRecorder, MutationEvent, MutationRecorder};
 pub use row::{ColumnIndex, FromRow, FromValue, Row, ToValue};
 pub use space::Space;
+pub use stream::{EventTime, Stream};

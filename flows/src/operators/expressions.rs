@@ -31,7 +31,7 @@ impl Expressions {
         Ok(Self { input: input.inner().clone(), exprs })
     }
 
-    fn evaluate(&self, rows: &Weighted) -> Result<Vec<ArrayRef>> {
+    pub fn evaluate(&self, rows: &Weighted) -> Result<Vec<ArrayRef>> {
         let columns = rows
             .columns
             .iter()

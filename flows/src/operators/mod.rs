@@ -4,6 +4,7 @@ mod accumulators;
 mod aggregate;
 mod expressions;
 mod join;
+mod rows;
 
 use freshet_storage::Result;
 
@@ -11,8 +12,10 @@ pub(crate) use self::accumulators::accumulator;
 pub(crate) use self::aggregate::Aggregate;
 pub(crate) use self::expressions::{Expressions, Filter, Map};
 pub(crate) use self::join::Join;
+pub(crate) use self::rows::{Union, Unnest, Values};
 use crate::circuit::Output;
 use crate::state::KeyedState;
+use crate::time::Time;
 use crate::weighted::Weighted;
 
 /// Turns changes to its inputs into the change to its output.
@@ -28,6 +31,16 @@ pub(crate) trait Operator: Send {
     /// Emits what it has held back until the step's end.
     fn finish(&mut self, _: &mut Output) -> Result<()> {
         Ok(())
+    }
+
+    /// Frees what the watermarks have passed, once every operator has finished the step.
+    fn expire(&mut self, _: &Time) -> Result<()> {
+        Ok(())
+    }
+
+    /// The first `now` at which it has something to emit with no input.
+    fn due(&self) -> Option<i64> {
+        None
     }
 
     /// What it remembers between steps.

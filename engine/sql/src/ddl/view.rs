@@ -38,7 +38,13 @@ pub(super) fn create(
         false => Planner::for_statement(workspace, context).plan((**query).clone())?,
     };
     let columns = columns::of_query(&plan, &create.columns, name)?;
-    let view = Some(ViewDefinition { is_materialized, sql: sql.into(), sources });
+    let view = Some(ViewDefinition {
+        is_materialized,
+        sql: sql.into(),
+        sources,
+        emits_on_close: false,
+        follows_clock: false,
+    });
     if let Some(old) = catalog.lookup(name).filter(|_| create.or_replace) {
         check_replacement(&old.definition, &columns)?;
         let next = Definition { view, columns: columns.into(), ..old.definition.next_revision() };

@@ -134,7 +134,8 @@ impl<'a> Relations<'a> {
             // A flow finds these columns by id in each commit, so its plan never changes.
             (None, Some(Source { name, id, columns, key, .. })) => {
                 let was = Definition::new(*id, name.clone(), columns.clone());
-                let was = Definition { key: key.clone(), view: today.view.clone(), ..was };
+                let (view, stream) = (today.view.clone(), today.stream.clone());
+                let was = Definition { key: key.clone(), view, stream, ..was };
                 return Ok(table(Arc::new(was), None));
             }
         };

@@ -17,6 +17,7 @@ const ROWS: u8 = 1;
 const CATALOG: u8 = 2;
 pub(super) const CONSUMER: u8 = 3;
 const HEALTH: u8 = 4;
+const WATERMARK: u8 = 5;
 
 /// One file of a log.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -74,6 +75,9 @@ impl LogWriter {
                 Piece::Catalog(change) => file.append(header(CATALOG), &pack(change)?),
                 Piece::Consumer(change) => file.append(header(CONSUMER), &pack(change)?),
                 Piece::Health(_, failure) => file.append(header(HEALTH), &pack(failure)?),
+                Piece::Watermark(stream, time) => {
+                    file.append(header(WATERMARK), &pack(&(stream, time))?)
+                }
             }?;
         }
         self.appended += file.size() - start;
@@ -198,6 +202,7 @@ impl LogReader {
             CATALOG => unpack(&bytes).map(Piece::Catalog),
             CONSUMER => unpack(&bytes).map(Piece::Consumer),
             HEALTH => unpack(&bytes).map(|failure| Piece::Health(relation, failure)),
+            WATERMARK => unpack(&bytes).map(|(stream, time)| Piece::Watermark(stream, time)),
             kind => Err(error!(Corrupt, "a frame has the kind {kind}")),
         };
         piece.map_err(|cause| self.file.framing.damaged(cause))

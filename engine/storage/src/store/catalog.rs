@@ -118,6 +118,16 @@ impl Catalog {
         definitions.filter(move |view| view.sources().any(|source| source == id))
     }
 
+    /// Whether a view's query, run on its tables as they are, need not give its rows.
+    pub fn is_defined_by_history(&self, view: &Definition) -> bool {
+        let forgets = |relation: &Definition| {
+            relation.view.as_ref().is_some_and(|view| view.emits_on_close)
+                || relation.stream.as_ref().is_some_and(|stream| stream.retention.is_some())
+        };
+        let mut inputs = self.inputs(view).into_iter().filter_map(|id| self.get(id));
+        view.is_materialized() && (forgets(view) || inputs.any(|input| forgets(&input.definition)))
+    }
+
     /// The relations that a view reads, itself or through other views.
     pub fn inputs(&self, view: &Definition) -> BTreeSet<RelationId> {
         let (mut inputs, mut left) = (BTreeSet::new(), Vec::from_iter(view.sources()));

@@ -146,6 +146,9 @@ pub struct Progress {
     sent: AtomicU64,
     /// Each version at which the view began or ceased to fail.
     health: Mutex<VecDeque<(Version, Option<Error>)>>,
+    /// For a stream, each version that raised its watermark, and the time that it rose to.
+    watermarks: Mutex<VecDeque<(Version, i64)>>,
+    due: Mutex<Option<i64>>,
 }
 
 impl Progress {
@@ -171,5 +174,29 @@ impl Progress {
         while health.get(1).is_some_and(|(since, _)| *since <= horizon) {
             health.pop_front();
         }
+    }
+
+    /// A stream's watermark at a version that is pinned, once it has one.
+    pub fn watermark(&self, version: Version) -> Option<i64> {
+        self.watermarks.lock().iter().rfind(|(since, _)| *since <= version).map(|&(_, time)| time)
+    }
+
+    /// Records a stream's watermark from `version` on. No reader is older than `horizon`.
+    pub fn set_watermark(&self, version: Version, time: i64, horizon: Version) {
+        let mut watermarks = self.watermarks.lock();
+        watermarks.push_back((version, time));
+        while watermarks.get(1).is_some_and(|(since, _)| *since <= horizon) {
+            watermarks.pop_front();
+        }
+    }
+
+    /// The first `now()` at which a view changes with no write, as of its frontier.
+    pub fn due(&self) -> Option<i64> {
+        *self.due.lock()
+    }
+
+    /// Sets that. Call it before the frontier moves.
+    pub fn set_due(&self, due: Option<i64>) {
+        *self.due.lock() = due;
     }
 }

@@ -4,37 +4,41 @@
 //! holds nothing unused. Expressions are evaluated by a `Map` in front of the operator that needs
 //! them, and stateful operators see plain columns of our own types.
 
+mod aggregate;
+mod join;
+mod rows;
+
+use std::fmt::Display;
+
 use arrow::datatypes::DataType;
-use datafusion::common::{Column, DFSchema, NullEquality};
-use datafusion::logical_expr::expr::AggregateFunction;
-use datafusion::logical_expr::{self as logical, Expr, ExprSchemable, JoinType, LogicalPlan, when};
+use datafusion::common::{Column, DFSchema};
+use datafusion::logical_expr::{self as logical, Expr, ExprSchemable, LogicalPlan};
 use freshet_sql::{convert_error, scanned_relation};
 use freshet_storage::data::SqlType;
-use freshet_storage::{Error, Result, bail, error};
+use freshet_storage::{Error, Result, error};
 
 use crate::circuit::{Node, Port, Source};
-use crate::operators::{Aggregate, Expressions, Filter, Join, Map, Operator, accumulator};
-
-/// Every operator on a row's way holds a frame of the stack.
-const MAX_OPERATORS: usize = 256;
+use crate::operators::{Expressions, Filter, Map, Operator};
 
 /// The rows of a source or a node, not yet connected to anything.
 enum Stream {
     Source(usize),
     Node(usize),
+    /// One row with no columns.
+    Unit,
     Empty,
 }
 
 #[derive(Default)]
 pub(crate) struct Compiler {
-    nodes: Vec<Node>,
-    sources: Vec<Source>,
-    depth: usize,
+    pub nodes: Vec<Node>,
+    pub sources: Vec<Source>,
+    pub units: Vec<Port>,
 }
 
 const UNCONNECTED: Port = Port { node: usize::MAX, input: 0 };
 
-fn unmaintainable(what: impl std::fmt::Display) -> Error {
+fn unmaintainable(what: impl Display) -> Error {
     error!(
         Unsupported,
         "a materialized view cannot use {what} yet. The query still runs as a SELECT"
@@ -42,11 +46,11 @@ fn unmaintainable(what: impl std::fmt::Display) -> Error {
 }
 
 impl Compiler {
-    pub fn compile(plan: &LogicalPlan) -> Result<(Vec<Node>, Vec<Source>)> {
+    pub fn compile(plan: &LogicalPlan) -> Result<Self> {
         let mut compiler = Self::default();
         let (stream, _) = compiler.stored(plan, columns(plan.schema(), &all(plan.schema())))?;
         compiler.connect(stream, 0);
-        Ok((compiler.nodes, compiler.sources))
+        Ok(compiler)
     }
 
     /// Sends a stream to the node that is added next.
@@ -55,32 +59,35 @@ impl Compiler {
         match stream {
             Stream::Source(source) => self.sources[source].to = to,
             Stream::Node(node) => self.nodes[node].to = to,
+            Stream::Unit => self.units.push(to),
             Stream::Empty => {}
         }
     }
 
-    fn add<const N: usize>(
+    /// Adds an operator. Its label is what EXPLAIN says of it.
+    fn add(
         &mut self,
-        inputs: [Stream; N],
+        inputs: impl IntoIterator<Item = Stream>,
         operator: impl Operator + 'static,
+        label: impl AsRef<str>,
     ) -> Stream {
         inputs.into_iter().enumerate().for_each(|(input, stream)| self.connect(stream, input));
-        self.nodes.push(Node::new(Box::new(operator), UNCONNECTED));
+        self.nodes.push(Node::new(Box::new(operator), readable(label.as_ref()), UNCONNECTED));
         Stream::Node(self.nodes.len() - 1)
     }
 
     /// The `wanted` columns of `plan`, whose places rise.
     fn build(&mut self, plan: &LogicalPlan, wanted: &[usize]) -> Result<Stream> {
-        self.depth += 1;
-        if self.depth > MAX_OPERATORS {
-            bail!(Limit, "the view's plan has more than the limit of {MAX_OPERATORS} steps");
-        }
         match plan {
             LogicalPlan::TableScan(scan) => self.scan(scan, wanted),
             LogicalPlan::SubqueryAlias(alias) => self.build(&alias.input, wanted),
             // A view has no order.
             LogicalPlan::Sort(sort) if sort.fetch.is_none() => self.build(&sort.input, wanted),
             LogicalPlan::EmptyRelation(empty) if !empty.produce_one_row => Ok(Stream::Empty),
+            LogicalPlan::EmptyRelation(_) => Ok(Stream::Unit),
+            LogicalPlan::Values(values) => self.values(values, wanted),
+            LogicalPlan::Union(union) => self.union(union, wanted),
+            LogicalPlan::Unnest(unnest) => self.unnest(unnest, wanted),
             LogicalPlan::Projection(projection) => {
                 let exprs = wanted.iter().map(|&place| projection.expr[place].clone()).collect();
                 self.map(&projection.input, exprs, false)
@@ -94,10 +101,6 @@ impl Compiler {
             LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate, wanted),
             LogicalPlan::Sort(_) | LogicalPlan::Limit(_) => Err(unmaintainable("LIMIT or OFFSET")),
             LogicalPlan::Window(_) => Err(unmaintainable("a window function")),
-            LogicalPlan::Union(_) => Err(unmaintainable("UNION")),
-            LogicalPlan::EmptyRelation(_) | LogicalPlan::Values(_) => {
-                Err(unmaintainable("VALUES, or SELECT without FROM"))
-            }
             other => Err(unmaintainable(other.display())),
         }
     }
@@ -112,6 +115,7 @@ impl Compiler {
         self.sources.push(Source {
             relation: table.id,
             columns: wanted.iter().map(|place| table.columns[column(place)].id()).collect(),
+            label: format!("Source: {}", table.name),
             to: UNCONNECTED,
         });
         Ok(Stream::Source(self.sources.len() - 1))
@@ -120,16 +124,14 @@ impl Compiler {
     fn map(&mut self, input: &LogicalPlan, exprs: Vec<Expr>, conform: bool) -> Result<Stream> {
         let held = with_referenced(input.schema(), &[], &exprs)?;
         let stream = self.build(input, &held)?;
-        Ok(self.add([stream], Map::new(expressions(input.schema(), &held, &exprs)?, conform)))
+        let map = Map::new(expressions(input.schema(), &held, &exprs)?, conform);
+        Ok(self.add([stream], map, format!("Map: {}", listed(exprs))))
     }
 
     /// The values of `exprs` in our own types, as state and the view's rows need them.
     fn stored(&mut self, input: &LogicalPlan, exprs: Vec<Expr>) -> Result<(Stream, Vec<SqlType>)> {
-        let sql_type = |expr: &Expr| {
-            let data_type: DataType = expr.get_type(input.schema()).map_err(convert_error)?;
-            SqlType::holding(&data_type)
-                .ok_or_else(|| unmaintainable(format_args!("values of the type {data_type}")))
-        };
+        let sql_type =
+            |expr: &Expr| stored_type(&expr.get_type(input.schema()).map_err(convert_error)?);
         let types = exprs.iter().map(sql_type).collect::<Result<_>>()?;
         Ok((self.map(input, exprs, true)?, types))
     }
@@ -147,77 +149,26 @@ impl Compiler {
         Ok(self.add(
             [input],
             Filter::new(expressions(schema, held, std::slice::from_ref(condition))?, kept),
+            format!("Filter: {condition}"),
         ))
     }
+}
 
-    fn join(&mut self, join: &logical::Join, wanted: &[usize]) -> Result<Stream> {
-        match join.join_type {
-            JoinType::Inner => {}
-            JoinType::Left | JoinType::Right | JoinType::Full => {
-                return Err(unmaintainable("an outer join or a scalar subquery"));
-            }
-            _ => return Err(unmaintainable("EXISTS, IN with a subquery, INTERSECT or EXCEPT")),
-        }
-        let held = with_referenced(&join.schema, wanted, &join.filter)?;
-        let left_width = join.left.schema().fields().len();
-        let (left_held, right_held) =
-            held.split_at(held.partition_point(|&place| place < left_width));
-        let right_held: Vec<_> = right_held.iter().map(|place| place - left_width).collect();
-        let (mut left, mut right): (Vec<_>, Vec<_>) = join.on.iter().cloned().unzip();
-        left.extend(columns(join.left.schema(), left_held));
-        right.extend(columns(join.right.schema(), &right_held));
+fn stored_type(data_type: &DataType) -> Result<SqlType> {
+    SqlType::holding(data_type)
+        .ok_or_else(|| unmaintainable(format_args!("values of the type {data_type}")))
+}
 
-        let ((left, left_types), (right, right_types)) =
-            (self.stored(&join.left, left)?, self.stored(&join.right, right)?);
-        let nulls_match = join.null_equality == NullEquality::NullEqualsNull;
-        let joined = self
-            .add([left, right], Join::new(join.on.len(), [left_types, right_types], nulls_match));
-        match &join.filter {
-            Some(condition) => self.filter(joined, &join.schema, &held, condition, wanted),
-            None => Ok(joined),
-        }
-    }
+fn listed(items: impl IntoIterator<Item = impl Display>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
 
-    fn aggregate(&mut self, aggregate: &logical::Aggregate, wanted: &[usize]) -> Result<Stream> {
-        let mut exprs = aggregate.group_expr.clone();
-        if exprs.iter().any(|expr| matches!(expr, Expr::GroupingSet(_))) {
-            return Err(unmaintainable("GROUPING SETS, ROLLUP or CUBE"));
-        }
-        let mut names = Vec::new();
-        for expr in &aggregate.aggr_expr {
-            let Expr::AggregateFunction(AggregateFunction { func, params }) =
-                expr.clone().unalias_nested().data
-            else {
-                return Err(unmaintainable(expr));
-            };
-            let name = func.name().to_owned();
-            let argument = match <[_; 1]>::try_from(params.args) {
-                _ if params.distinct => {
-                    return Err(unmaintainable(format_args!(
-                        "{name}(DISTINCT) beside other aggregates"
-                    )));
-                }
-                Ok([argument]) => argument,
-                Err(_) => return Err(unmaintainable(format_args!("the aggregate {name}()"))),
-            };
-            // Each of our aggregates passes over NULLs, so a FILTER can make its argument NULL.
-            exprs.push(match params.filter {
-                Some(filter) => when(*filter, argument).end().map_err(convert_error)?,
-                None => argument,
-            });
-            names.push(name);
-        }
-        let (input, mut types) = self.stored(&aggregate.input, exprs)?;
-        let accumulators =
-            names.iter().zip(types.split_off(aggregate.group_expr.len())).map(|(name, input)| {
-                accumulator(name, input)
-                    .ok_or_else(|| unmaintainable(format_args!("the aggregate {name}()")))
-            });
-        Ok(self.add(
-            [input],
-            Aggregate::new(types, accumulators.collect::<Result<_>>()?, wanted.to_vec()),
-        ))
-    }
+/// A label without the suffixes that keep the plan's names apart.
+fn readable(label: &str) -> String {
+    let mut parts = label.split('\0');
+    let first = parts.next();
+    let rest = parts.map(|part| part.trim_start_matches(|c: char| c.is_ascii_digit()));
+    first.into_iter().chain(rest).collect()
 }
 
 fn all(schema: &DFSchema) -> Vec<usize> {
@@ -247,13 +198,6 @@ fn with_referenced<'a>(
 
 /// Compiles expressions over the `held` columns of `schema`.
 fn expressions(schema: &DFSchema, held: &[usize], exprs: &[Expr]) -> Result<Expressions> {
-    use datafusion::common::tree_node::TreeNode;
-    let is_subquery = |expr: &Expr| {
-        Ok(matches!(expr, Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_)))
-    };
-    if exprs.iter().any(|expr| expr.exists(is_subquery).unwrap_or(true)) {
-        return Err(unmaintainable("a subquery in an expression"));
-    }
     let field = |&place: &usize| {
         let (table, field) = schema.qualified_field(place);
         (table.cloned(), field.as_ref().clone().with_nullable(true).into())
