@@ -28,6 +28,9 @@ impl BatchWrite {
         let table: Arc<Relation> = workspace.catalog().spelled(table)?.clone();
         let (definition, count) = (&table.definition, batch.num_rows());
         definition.expect_table()?;
+        if !matches!(self, Self::Append) {
+            definition.refuse_if_stream()?;
+        }
         let mut given = vec![None; definition.columns.len()];
         let places =
             definition.places(batch.schema_ref().fields().iter().map(|field| field.name()))?;

@@ -112,7 +112,11 @@ impl Database {
 
     /// Pins the latest version, for several queries that must agree.
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot::new(self.opening.engine().store().snapshot(), self.opening.clone())
+        let engine = self.opening.engine();
+        if engine.is_tick_due() {
+            block_on(engine.tick());
+        }
+        Snapshot::new(engine.store().snapshot(), self.opening.clone())
     }
 
     /// Pins an earlier version that [`Options::history`] keeps, with the tables and views of then.

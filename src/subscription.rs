@@ -150,7 +150,7 @@ impl ChangeSet {
                 Piece::Health(_, failure) => {
                     (None, Some(Change::health(relation, failure.clone())))
                 }
-                Piece::Catalog(_) | Piece::Consumer(_) | Piece::Watermark(..) => (None, None),
+                _ => (None, None),
             };
             rows.into_iter().flatten().chain(health)
         })

@@ -186,8 +186,12 @@ impl Transaction {
 
     async fn perform(&mut self, work: Work<'_>) -> Result<Outcome> {
         self.check_sound()?;
-        let (snapshot, core) = (self.snapshot(), self.opening.core()?);
         self.state = State::Failed;
+        // A batch never waits.
+        if self.pinned.is_none() && matches!(work, Work::Statement(_)) {
+            self.opening.core()?.catch_up(&work).await.inspect_err(|cause| self.fail(cause))?;
+        }
+        let (snapshot, core) = (self.snapshot(), self.opening.core()?);
         let outcome = match self.read_only && !work.only_reads() {
             true => Err(freshet_storage::error!(ReadOnly, "the transaction is read-only")),
             false => core.perform(&work, snapshot, &mut self.draft, Some(self.began)).await,

@@ -122,6 +122,14 @@ impl Core {
         }
     }
 
+    /// Makes the tick that is due before some work takes its snapshot, if one is.
+    pub async fn catch_up(&self, work: &Work<'_>) -> Result<()> {
+        if !self.engine.is_tick_due() {
+            return Ok(());
+        }
+        work.interrupt().guard(Box::pin(self.engine.tick().map(Ok)).as_mut()).await
+    }
+
     /// Takes a checkpoint, or vacuums and says how many versions of rows that removes.
     pub async fn keep_up(&self, upkeep: &Upkeep) -> Result<u64> {
         freshet_actors::check_outside_recorder()?;
@@ -150,7 +158,7 @@ impl Core {
             Some(snapshot) => draft.finish(snapshot)?,
             None => draft.finish(&store.snapshot())?,
         };
-        if writes.pieces.is_empty() {
+        if writes.is_empty() {
             return Ok(store.published.get());
         }
         freshet_actors::check_outside_recorder()?;
@@ -183,6 +191,9 @@ impl Core {
 
     /// Does the work and commits it. It is `None` after a conflict.
     async fn attempt(&self, work: &Work<'_>, has_turn: bool) -> Option<Result<Outcome>> {
+        if let Err(interrupted) = self.catch_up(work).await {
+            return Some(Err(interrupted));
+        }
         // One snapshot is all that any level asks of a lone query.
         let isolation =
             if work.only_reads() { Isolation::ReadCommitted } else { self.defaults.isolation() };

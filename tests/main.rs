@@ -32,6 +32,7 @@ mod recorders;
 mod result_cache;
 mod scripts;
 mod simulation;
+mod streams;
 mod system;
 mod types;
 mod upkeep;

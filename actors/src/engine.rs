@@ -36,7 +36,7 @@ const SHUTDOWN_WAIT: Duration = Duration::from_secs(1);
 pub struct Engine {
     pub(crate) shared: Arc<Shared>,
     pub(crate) leases: Leases,
-    writer: Threaded<Writer>,
+    pub(crate) writer: Threaded<Writer>,
     pub(crate) wal: Threaded<Wal>,
     pub(crate) checkpointer: Threaded<Checkpointer>,
     pub(crate) producer: Threaded<Producer>,
@@ -172,6 +172,7 @@ impl Engine {
         };
         timers::start(
             &engine.shared,
+            engine.writer.actor.clone(),
             engine.producer.actor.clone(),
             engine.checkpointer.actor.clone(),
         );

@@ -1,11 +1,13 @@
 //! What a database reports through `metrics`. `docs/metrics.md` describes each figure.
 
+use freshet_storage::Diverted;
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
 
 pub(crate) struct Figures {
     database: String,
     pub commits: Counter,
     pub conflicts: Counter,
+    pub ticks: Counter,
     pub changed_rows: Counter,
     pub commit_seconds: Histogram,
     pub wal_bytes: Counter,
@@ -25,6 +27,7 @@ impl Figures {
             database: database.into(),
             commits: counter!("freshet_commits_total", &label),
             conflicts: counter!("freshet_commit_conflicts_total", &label),
+            ticks: counter!("freshet_ticks_total", &label),
             changed_rows: counter!("freshet_commit_rows_total", &label),
             commit_seconds: histogram!("freshet_commit_seconds", &label),
             wal_bytes: counter!("freshet_wal_bytes_total", &label),
@@ -36,6 +39,12 @@ impl Figures {
             backup_seconds: histogram!("freshet_backup_seconds", &label),
             snapshot_failures: counter!("freshet_snapshot_failures_total", &label),
         }
+    }
+
+    pub fn count_diverted(&self, stream: &str, rows: Diverted) {
+        let labels = [("database", self.database.clone()), ("stream", stream.to_owned())];
+        counter!("freshet_stream_late_rows_total", &labels).increment(rows.late);
+        counter!("freshet_stream_duplicates_total", &labels).increment(rows.duplicates);
     }
 
     pub fn flow_lag(&self, view: &str) -> Gauge {

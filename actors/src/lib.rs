@@ -26,6 +26,7 @@ mod router;
 mod settings;
 mod shared;
 mod supervise;
+mod ticks;
 mod timers;
 mod wal;
 mod writer;

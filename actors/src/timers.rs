@@ -13,15 +13,19 @@ use crate::cdc::{MeasureLag, Producer};
 use crate::checkpoint::{Checkpoint, Checkpointer, hint_if_crowded};
 use crate::settings::Tuning;
 use crate::shared::Shared;
+use crate::ticks::keep_time;
+use crate::writer::Writer;
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(crate) fn start(
     shared: &Arc<Shared>,
+    writer: ActorRef<Writer>,
     producer: ActorRef<Producer>,
     checkpointer: ActorRef<Checkpointer>,
 ) {
     shared.runtime.spawn(upkeep(shared.clone(), producer, checkpointer.clone()));
+    shared.runtime.spawn(keep_time(shared.clone(), writer));
     if shared.settings.folder.is_some() {
         shared.runtime.spawn(checkpoints(shared.tuning.subscribe(), checkpointer));
     }

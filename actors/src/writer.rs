@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use freshet_storage::store::{Sequencer, WriteSet};
-use freshet_storage::{Error, Result, Version, error};
+use freshet_storage::{Error, Piece, Result, Version, error};
 use kameo::Actor;
 use kameo::actor::ActorRef;
 use kameo::message::{Context, Message};
@@ -54,6 +54,13 @@ impl Message<Propose> for Writer {
                 }
             };
         sequencer.apply(&applied)?;
+        for piece in applied.commit.pieces.others() {
+            if let Piece::Diverted(stream, rows) = *piece {
+                shared
+                    .figures
+                    .count_diverted(&applied.catalog.require(stream)?.definition.name, rows);
+            }
+        }
 
         let error = shared.recorders.record(&applied).map(|cause| {
             _ = shared.poisoned.set(error!(

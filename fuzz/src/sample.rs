@@ -159,7 +159,7 @@ fn checkpoint(store: &Arc<Store>, last: &Manifest) -> Result<Manifest> {
     let (snapshot, mut relations) = (store.snapshot(), Vec::new());
     let version = snapshot.version();
     for relation in snapshot.catalog().relations() {
-        relations.push(relation.entry(relation.rows().save(version, store.horizon_of(relation))?));
+        relations.push(relation.entry(relation.rows().save(version, store.horizon_of(relation))?, version));
     }
     Ok(Manifest {
         version,

@@ -97,7 +97,7 @@ impl Engine {
     pub(super) async fn change_consumer(&self, change: ConsumerChange) -> Result<()> {
         self.commit(WriteSet {
             pieces: [Piece::Consumer(change)].into_iter().collect(),
-            preconditions: Vec::new(),
+            ..WriteSet::default()
         })
         .await
         .map(drop)

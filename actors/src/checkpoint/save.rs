@@ -161,7 +161,7 @@ impl Checkpointer {
         let rows = if has_stopped { Default::default() } else { rows? };
         let last = self.entry(definition.id).and_then(|last| last.state.clone());
         let state = captured.map(|captured| self.save_state(last.unwrap_or_default(), captured));
-        Ok(RelationEntry { state: state.transpose()?, log, ..relation.entry(rows) })
+        Ok(RelationEntry { state: state.transpose()?, log, ..relation.entry(rows, version) })
     }
 
     fn save_state(&mut self, last: StateEntry, captured: Captured) -> Result<StateEntry> {

@@ -18,7 +18,10 @@ pub(crate) fn layout(options: &[SqlOption], table: &Definition) -> Result<Layout
         let name = ident(key);
         let Some(place) = NAMES.iter().position(|&known| known == name) else {
             let names = NAMES.join(", ");
-            bail!(Unsupported, "a table has no option {name:?}. Its options are {names}");
+            bail!(
+                Unsupported,
+                "a table has no option {name:?}. Its options are {names}, and for a stream, retention, idle_timeout and max_future"
+            );
         };
         if values[place].replace(text(&name, value)?).is_some() {
             bail!(InvalidArgument, "the option {name} is given twice");

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::data::Batch;
-use crate::{CatalogChange, Error, Pieces, RelationId, RowId, Slot, Version};
+use crate::{CatalogChange, Diverted, Error, Pieces, RelationId, RowId, Slot, Version};
 
 /// Everything that one version changed.
 ///
@@ -33,6 +33,12 @@ pub enum Piece {
     Health(RelationId, Option<Error>),
     /// A stream's watermark rose to this time. No later commit gives it a row from before that.
     Watermark(RelationId, i64),
+    /// Some of the rows that were given to a stream did not enter it.
+    Diverted(RelationId, Diverted),
+    /// The rows of a stream before this slot have expired. To flows and consumers that is no change.
+    Expiry(RelationId, Slot),
+    /// The database made this commit by itself, for its timestamp.
+    Tick,
 }
 
 /// Rows that leave a relation, with weight -1, and rows that enter it, with weight +1.
@@ -78,10 +84,7 @@ pub struct Cursor {
 impl Commit {
     /// Its DDL.
     pub fn ddl(&self) -> impl Iterator<Item = &CatalogChange> {
-        self.pieces.others().filter_map(|piece| match piece {
-            Piece::Catalog(change) => Some(change),
-            _ => None,
-        })
+        self.pieces.ddl()
     }
 
     /// The watermarks that it raises.
@@ -99,7 +102,7 @@ impl Piece {
         match self {
             Piece::Rows(batch) => Some(batch.relation),
             Piece::Health(view, _) => Some(*view),
-            Piece::Catalog(_) | Piece::Consumer(_) | Piece::Watermark(..) => None,
+            _ => None,
         }
     }
 }

@@ -147,6 +147,7 @@ impl Definition {
         self.id < RelationId(u32::MAX)
             && (!self.columns.is_empty() || self.is_counted())
             && ids.len() == self.columns.len()
+            && self.has_sound_event_time()
             && self.columns.iter().all(|column| column.fill().is_some())
             && self.key.iter().flatten().all(|&place| place < self.columns.len())
             && self.indexes.iter().all(|index| !index.columns.is_empty())
@@ -213,14 +214,15 @@ impl Definition {
     }
 
     fn blame(&self, error: &Error) -> Error {
-        error.within(format_args!("table \"{}\"", self.name))
+        let kind = if self.stream.is_some() { "stream" } else { "table" };
+        error.within(format_args!("{kind} \"{}\"", self.name))
     }
 
-    /// Refuses a view.
+    /// Refuses what takes no writes: a view, and the late rows of a stream.
     pub fn expect_table(&self) -> Result<()> {
         if self.view.is_some() {
             bail!(WrongObjectType, "\"{}\" is a view. Change the tables that it reads", self.name);
         }
-        Ok(())
+        self.refuse_if_for_late_rows()
     }
 }

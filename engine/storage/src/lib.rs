@@ -46,4 +46,4 @@ pub use pieces::{PieceCursor, PieceWriter, Pieces};
 pub use recorder::{ClosureRecorder, MutationEvent, MutationRecorder};
 pub use row::{ColumnIndex, FromRow, FromValue, Row, ToValue};
 pub use space::Space;
-pub use stream::{EventTime, Stream};
+pub use stream::{Diverted, EventTime, Stream};

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::disk::{Spill, SpillReader, SpillWriter, record};
-use crate::{ChangeBatch, Piece, RelationId, Reservation, Result, Space};
+use crate::{CatalogChange, ChangeBatch, Piece, RelationId, Reservation, Result, Space};
 
 /// Up to this much is held however little room there is, so small commits never wait on a file.
 const ALWAYS_HELD_BYTES: usize = 64 << 10;
@@ -87,6 +87,14 @@ impl Pieces {
         self.parts.iter().filter_map(|part| match part {
             Part::Held(Piece::Rows(_)) | Part::Staged(..) | Part::Logged(..) => None,
             Part::Held(piece) => Some(piece),
+        })
+    }
+
+    /// Those that are DDL.
+    pub fn ddl(&self) -> impl Iterator<Item = &CatalogChange> {
+        self.others().filter_map(|piece| match piece {
+            Piece::Catalog(change) => Some(change),
+            _ => None,
         })
     }
 

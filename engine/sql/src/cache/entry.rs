@@ -45,7 +45,7 @@ impl Question {
     }
 }
 
-/// The tables whose rows decide a statement's result, unless it reads the version itself.
+/// The tables whose rows decide a statement's result, unless it reads the version or the clock.
 ///
 /// A view stands for its tables: a plain one has no rows, and those of a materialized one lag.
 pub(super) fn tables_read(
@@ -62,7 +62,7 @@ pub(super) fn tables_read(
     let mut tables = Vec::new();
     for id in read {
         match &catalog.get(id)?.definition.view {
-            Some(view) if may_read_version(&view.sql) => return None,
+            Some(view) if view.follows_clock || may_read_version(&view.sql) => return None,
             Some(_) => {}
             None => tables.push(id),
         }

@@ -1,4 +1,4 @@
-//! ALTER TABLE and ALTER VIEW.
+//! ALTER TABLE, ALTER STREAM and ALTER VIEW.
 
 use datafusion::sql::sqlparser::ast::{self, Expr};
 use freshet_storage::data::{Key, Value, Zeros};
@@ -11,7 +11,7 @@ use super::columns::{self, column_mut, counter, set_counter};
 use super::retype::{Detached, retype};
 use super::revision::{Revision, save};
 use super::syntax::{Alteration, ColumnChange, Kind, NewColumn, NewDefault, Removal};
-use super::{constraints, dependents, index, names};
+use super::{constraints, dependents, index, names, stream};
 use crate::plan::Context;
 use crate::write;
 
@@ -27,6 +27,7 @@ pub(super) async fn alter(
     if kind != Kind::Table {
         kind.expect(&next.table, "ALTER")?;
     }
+    next.table.refuse_if_for_late_rows()?;
     if rename(&mut next.table, &changes[0])? {
         return save(next.table, workspace).map(drop);
     }
@@ -52,6 +53,11 @@ pub(super) async fn alter(
             Alteration::DropConstraint(name, how) => {
                 drop_constraint(&mut next.table, name, *how, workspace)?
             }
+            Alteration::Settings(settings) => {
+                for &(setting, value) in settings {
+                    stream::set(&mut next.table, setting, value)?;
+                }
+            }
             _ => bail!(Internal, "a new name comes among other actions"),
         }
     }
@@ -59,6 +65,7 @@ pub(super) async fn alter(
     for constraint in wanted {
         constraints::add(&mut next.table, constraint, workspace.catalog())?;
     }
+    stream::check_revision(&next)?;
     detached.check_types(&next, workspace.catalog())?;
     next.apply(workspace, context).await?;
     detached.restore(workspace)

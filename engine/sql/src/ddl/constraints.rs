@@ -89,6 +89,13 @@ pub(super) fn involves(table: &Definition, constraint: &Constraint, id: ColumnId
 
 /// Refuses to `act` on a table whose rows must stay as they are.
 pub(super) fn expect_mutable(table: &Definition, act: &str) -> Result<()> {
+    if table.stream.is_some() {
+        bail!(
+            WrongObjectType,
+            "cannot {act}, as \"{}\" is a stream, whose rows never change",
+            table.name
+        );
+    }
     match table.constraints.iter().find(|constraint| constraint.rule == Rule::Immutable) {
         Some(Constraint { name, .. }) => bail!(
             Forbidden,
@@ -112,8 +119,9 @@ pub(super) fn unique_keys(table: &Definition) -> impl Iterator<Item = Vec<Column
 fn foreign_key(child: &Definition, reference: &Reference, catalog: &Catalog) -> Result<ForeignKey> {
     let &Reference { parent: ref name, on_delete, on_update, .. } = reference;
     let parent = if *name == child.name { child } else { &catalog.named(name)?.definition };
-    if parent.view.is_some() {
-        bail!(WrongObjectType, "\"{name}\" is a view, and a foreign key refers to a table");
+    if parent.view.is_some() || parent.stream.is_some() {
+        let kind = if parent.stream.is_some() { "stream" } else { "view" };
+        bail!(WrongObjectType, "\"{name}\" is a {kind}, and a foreign key refers to a table");
     }
     let own = ids(child, &reference.columns)?;
     let given = match (&reference.referenced, parent.key_ids()) {

@@ -1,4 +1,4 @@
-//! DROP of tables and views, which may be named in any order.
+//! DROP of tables, streams and views, which may be named in any order.
 
 use std::collections::BTreeSet;
 
@@ -18,6 +18,7 @@ pub(super) fn named(
     for name in names.iter().filter(|name| !how.if_exists || catalog.lookup(name).is_some()) {
         let relation = &catalog.named(name)?.definition;
         kind.expect(relation, "DROP")?;
+        relation.refuse_if_for_late_rows()?;
         ids.insert(relation.id);
     }
     relations(ids, how.cascade, workspace)
@@ -31,7 +32,10 @@ pub(super) fn relations(
 ) -> Result<()> {
     let mut unvisited = Vec::from_iter(ids.iter().copied());
     while let Some(id) = unvisited.pop() {
-        let name = format!("\"{}\"", workspace.catalog().require(id)?.definition.name);
+        let relation = &workspace.catalog().require(id)?.definition;
+        let (name, late) =
+            (format!("\"{}\"", relation.name), relation.event_time().map(|it| it.late));
+        unvisited.extend(late.filter(|&late| ids.insert(late)));
         for view in workspace.catalog().dependents(id) {
             if !ids.insert(view.id) {
                 continue;

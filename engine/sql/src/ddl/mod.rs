@@ -14,6 +14,7 @@ mod parse;
 mod retype;
 mod revision;
 mod schema;
+mod stream;
 mod syntax;
 mod table;
 mod truncate;

@@ -12,7 +12,7 @@ use datafusion::sql::sqlparser::ast::Expr;
 use freshet_storage::store::{Relation, Workspace};
 use freshet_storage::{CatalogChange, ColumnId, Definition, Result};
 
-use super::names;
+use super::{names, stream};
 use crate::convert_error;
 use crate::error::refuse_any;
 use crate::plan::{Context, Planner};
@@ -69,9 +69,11 @@ impl Revision {
 /// Gives a relation its next revision.
 pub(super) fn save(next: Definition, workspace: &mut Workspace) -> Result<Arc<Relation>> {
     names::check(&next, workspace.catalog())?;
-    let id = next.id;
-    workspace.alter(CatalogChange::Alter(Arc::new(next)))?;
-    workspace.catalog().require(id).cloned()
+    stream::check(&next)?;
+    let next = Arc::new(next);
+    workspace.alter(CatalogChange::Alter(next.clone()))?;
+    stream::mirror(&next, workspace)?;
+    workspace.catalog().require(next.id).cloned()
 }
 
 /// [`save`], if the rows satisfy what `next` demands and `former` did not.

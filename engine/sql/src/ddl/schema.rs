@@ -20,7 +20,8 @@ pub(super) fn create(name: &str, if_not_exists: bool, workspace: &mut Workspace)
 pub(super) fn rename(name: &str, to: &str, workspace: &mut Workspace) -> Result<()> {
     let members = members(name, workspace.catalog())?;
     create(to, false, workspace)?;
-    for member in members {
+    // A stream takes its late rows along.
+    for member in members.iter().filter(|member| !member.is_for_late_rows()) {
         let name = Name::new(to, member.name.bare());
         save(Definition { name, ..member.next_revision() }, workspace)?;
     }

@@ -1,6 +1,7 @@
 //! DDL as it was written, with no name looked up yet.
 
 use std::fmt;
+use std::time::Duration;
 
 use datafusion::sql::sqlparser::ast::{self, DataType, Expr, SqlOption};
 use freshet_storage::{Action, Counter, Definition, IndexKind, Name, Result, bail};
@@ -25,6 +26,7 @@ pub(crate) enum Ddl {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Kind {
     Table,
+    Stream,
     View,
     MaterializedView,
 }
@@ -43,6 +45,22 @@ pub(crate) struct CreateTable {
     /// Those of its columns too.
     pub constraints: Vec<NewConstraint>,
     pub options: Vec<SqlOption>,
+    pub stream: Option<NewStream>,
+}
+
+/// What CREATE STREAM has besides a table.
+pub(crate) struct NewStream {
+    /// The column after WATERMARK FOR, and the delay.
+    pub watermark: Option<(String, Duration)>,
+    pub settings: Vec<(Setting, Duration)>,
+}
+
+/// An option that only a stream has.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Setting {
+    Retention,
+    IdleTimeout,
+    MaxFuture,
 }
 
 /// Where a new table's columns come from.
@@ -108,15 +126,27 @@ pub(crate) struct CreateIndex {
 
 /// One action of ALTER TABLE or ALTER VIEW.
 pub(crate) enum Alteration {
-    AddColumn { column: NewColumn, constraints: Vec<NewConstraint>, if_not_exists: bool },
+    AddColumn {
+        column: NewColumn,
+        constraints: Vec<NewConstraint>,
+        if_not_exists: bool,
+    },
     DropColumn(String, Removal),
     AlterColumn(String, ColumnChange),
     AddConstraint(NewConstraint),
     DropConstraint(String, Removal),
-    RenameColumn { from: String, to: String },
-    RenameConstraint { from: String, to: String },
+    RenameColumn {
+        from: String,
+        to: String,
+    },
+    RenameConstraint {
+        from: String,
+        to: String,
+    },
     Rename(String),
     SetSchema(String),
+    /// SET of a stream's options, or with no values, RESET.
+    Settings(Vec<(Setting, Option<Duration>)>),
 }
 
 pub(crate) enum ColumnChange {
@@ -134,16 +164,17 @@ pub(crate) enum ColumnChange {
 impl Kind {
     pub fn of(relation: &Definition) -> Self {
         match &relation.view {
+            None if relation.stream.is_some() => Self::Stream,
             None => Self::Table,
             Some(view) if view.is_materialized => Self::MaterializedView,
             Some(_) => Self::View,
         }
     }
 
-    /// Refuses a relation of another kind, in a statement that begins with `verb`.
+    /// Refuses a relation of another kind, in a statement that begins with `verb`. A stream is a table.
     pub fn expect(self, relation: &Definition, verb: &str) -> Result<()> {
         let (name, found) = (&relation.name, Self::of(relation));
-        if found != self {
+        if found != self && (found, self) != (Self::Stream, Self::Table) {
             let right = found.to_string().to_uppercase();
             bail!(WrongObjectType, "\"{name}\" is not a {self}. Use {verb} {right}");
         }
@@ -155,6 +186,7 @@ impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Table => "table",
+            Self::Stream => "stream",
             Self::View => "view",
             Self::MaterializedView => "materialized view",
         })

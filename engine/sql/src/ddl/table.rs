@@ -1,4 +1,4 @@
-//! CREATE TABLE, with columns or with a query.
+//! CREATE TABLE and CREATE STREAM, with columns or with a query.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use freshet_storage::store::Workspace;
 use freshet_storage::{CatalogChange, Column, Definition, Result, bail};
 
 use super::syntax::{Columns, CreateTable, NewConstraint, NewRule};
-use super::{columns, constraints, names};
+use super::{columns, constraints, names, stream};
 use crate::layout::layout;
 use crate::plan::{Context, Planner};
 use crate::{history, write};
@@ -60,8 +60,11 @@ fn define(create: &CreateTable, columns: Vec<Column>, workspace: &mut Workspace)
         constraints::add(&mut table, constraint, workspace.catalog())?;
     }
     table.layout = layout(&create.options, &table)?;
+    create.stream.iter().try_for_each(|new| stream::declare(&mut table, new, workspace))?;
     names::check(&table, workspace.catalog())?;
-    workspace.alter(CatalogChange::Create(Arc::new(table)))
+    let table = Arc::new(table);
+    workspace.alter(CatalogChange::Create(table.clone()))?;
+    stream::mirror(&table, workspace)
 }
 
 /// Whether it is a UNIQUE with no name that repeats the primary key.

@@ -71,7 +71,14 @@ impl OnConflict {
             }
             (None, Some(other)) => bail!(Unsupported, "{other} is not supported"),
         };
-        Ok(Some(Self { arbiters: arbiters(target, table)?, resolution }))
+        let mut arbiters = arbiters(target, table)?;
+        if !matches!(resolution, Resolution::Skip | Resolution::Ignore) {
+            table.refuse_if_stream()?;
+        } else if table.stream.is_some() {
+            // A stream drops its duplicates unasked, and counts them.
+            arbiters.clear();
+        }
+        Ok(Some(Self { arbiters, resolution }))
     }
 }
 

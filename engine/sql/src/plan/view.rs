@@ -60,7 +60,9 @@ impl Planner<'_> {
         let mut sources = relations.into_sources();
         for source in &mut sources {
             let table = &workspace.catalog().require(source.id)?.definition;
-            source.key = table.key.clone().filter(|_| table.view.is_none());
+            // A view keeps the rows that have expired, whose keys may come again.
+            source.key =
+                table.key.clone().filter(|_| table.view.is_none() && table.retention().is_none());
         }
         uses::fill(&mut sources, query, &plan, can_plan);
         // A flow tells rows apart by a key that it reads. A plain view needs one only to group by it.

@@ -13,7 +13,7 @@ use freshet_storage::{
 
 use super::constraints::{columns_of, name_of, parent_of};
 use super::relations::{Origin, indexes_of};
-use super::renamed;
+use super::{renamed, streams};
 use crate::write::check_text;
 
 pub(super) fn quote(name: &str) -> String {
@@ -41,6 +41,7 @@ fn names(table: &Definition, ids: &[ColumnId]) -> String {
 
 pub(super) fn kind(relation: &Definition) -> &'static str {
     match &relation.view {
+        None if relation.stream.is_some() => "STREAM",
         None => "TABLE",
         Some(view) if view.is_materialized => "MATERIALIZED VIEW",
         Some(_) => "VIEW",
@@ -66,7 +67,8 @@ pub(super) fn relation(relation: &Definition, catalog: &Catalog) -> Result<Strin
                     parts.push(part);
                 }
             }
-            format!("({}){}", joined(parts), options(relation))
+            parts.extend(streams::watermark_clause(relation)?);
+            format!("({}){}", joined(parts), options(relation)?)
         }
     };
     let mut statements = vec![format!("CREATE {} {name} {body}", kind(relation))];
@@ -115,7 +117,7 @@ fn column(column: &Column) -> String {
     parts.join(" ")
 }
 
-pub(super) fn keyword(rule: &Rule) -> &'static str {
+pub(crate) fn keyword(rule: &Rule) -> &'static str {
     match rule {
         Rule::PrimaryKey => "PRIMARY KEY",
         Rule::Unique => "UNIQUE",
@@ -167,7 +169,7 @@ pub(super) fn rule(
     })
 }
 
-fn options(table: &Definition) -> String {
+fn options(table: &Definition) -> Result<String> {
     let Layout { profile, checksum, compression } = table.layout;
     let ordered = |profile, option, id| {
         vec![
@@ -183,7 +185,8 @@ fn options(table: &Definition) -> String {
     let chosen = |option, value: &dyn Debug| format!("{option} = '{value:?}'").to_lowercase();
     options.extend(checksum.map(|checksum| chosen("checksum", &checksum)));
     options.extend(compression.map(|compression| chosen("compression", &compression)));
-    if options.is_empty() { String::new() } else { format!(" WITH ({})", joined(options)) }
+    options.extend(streams::options(table)?);
+    Ok(if options.is_empty() { String::new() } else { format!(" WITH ({})", joined(options)) })
 }
 
 /// An index's columns and their directions, with each name as `spell` writes it.

@@ -10,6 +10,7 @@ mod relations;
 mod renamed;
 mod show;
 mod sqlite;
+mod streams;
 
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ use datafusion::catalog::TableProvider;
 use freshet_storage::store::Catalog;
 use freshet_storage::{Definition, Name, Result, bail};
 
+pub(crate) use self::create::keyword;
 use self::listing::Listing;
 pub(crate) use self::show::Show;
 pub(crate) use self::sqlite::LISTINGS;

@@ -23,8 +23,8 @@ pub(super) fn tables(catalog: &Catalog) -> Result<Listing> {
         table_catalog: Text = CATALOG,
         table_schema: Text = relation.name.schema(),
         table_name: Text = relation.name.bare(),
-        table_type: Text = if relation.view.is_none() { "BASE TABLE" } else { create::kind(relation) },
-        is_insertable_into: Text = yes_or_no(relation.view.is_none()),
+        table_type: Text = match create::kind(relation) { "TABLE" => "BASE TABLE", kind => kind },
+        is_insertable_into: Text = yes_or_no(relation.view.is_none() && !relation.is_for_late_rows()),
     })
 }
 
@@ -53,7 +53,7 @@ pub(super) fn columns(catalog: &Catalog) -> Result<Listing> {
         identity_generation: Text = counter.map(create::generation),
         identity_start: Text = counter.map(|counter| counter.start.to_string()),
         is_generated: Text = "NEVER",
-        is_updatable: Text = yes_or_no(relation.view.is_none()),
+        is_updatable: Text = yes_or_no(relation.view.is_none() && relation.stream.is_none()),
         declared_type: Text = create::declared_type(column),
     })
 }

@@ -19,6 +19,7 @@ use crate::text::{Tokens, ident, is_word, relation_name};
 pub(crate) enum Show {
     Schemas(Pattern),
     Tables(Option<String>, Pattern),
+    Streams(Option<String>, Pattern),
     Views(Option<String>, Pattern),
     Columns(Name),
     Indexes(Name),
@@ -49,7 +50,7 @@ impl Show {
             Self::Pragma(pragma, words.argument(pragma)?)
         } else if words.take(&["describe", "desc"]) {
             if matches!(words.0.peek_nth_token_ref(1).token, Token::Word(_)) {
-                words.take(&["table", "view"]);
+                words.take(&["table", "stream", "view"]);
             }
             Self::Columns(words.name()?)
         } else {
@@ -79,8 +80,14 @@ impl Show {
                 list!(names, |(name, _)| { table_name: Text = name, })
             }
             Self::Tables(schema, pattern) => {
-                let tables = named(catalog, schema, pattern)?.filter(|(_, it)| it.view.is_none());
+                let tables =
+                    named(catalog, schema, pattern)?.filter(|(_, it)| create::kind(it) == "TABLE");
                 list!(tables, |(name, _)| { table_name: Text = name, })
+            }
+            Self::Streams(schema, pattern) => {
+                let streams =
+                    named(catalog, schema, pattern)?.filter(|(_, it)| it.stream.is_some());
+                list!(streams, |(name, _)| { stream_name: Text = name, })
             }
             Self::Views(schema, pattern) => {
                 let views = named(catalog, schema, pattern)?.filter(|(_, it)| it.view.is_some());
@@ -109,6 +116,11 @@ impl Show {
                 let relation = &*catalog.named(name)?.definition;
                 if *is_view && relation.view.is_none() {
                     bail!(WrongObjectType, "\"{name}\" is a table. Use SHOW CREATE TABLE");
+                } else if relation.is_for_late_rows() {
+                    bail!(
+                        WrongObjectType,
+                        "\"{name}\" is created with its stream. Use SHOW CREATE STREAM of that"
+                    );
                 }
                 list!([relation].into_iter(), |relation| {
                     name: Text = &*relation.name,
@@ -151,7 +163,7 @@ fn columns(relation: &Definition) -> Result<Listing> {
         column_name: Text = column.name(),
         data_type: Text = create::declared_type(column),
         is_nullable: Boolean = column.is_nullable(),
-        key: Text = key(column.id()),
+        key: Text = key(column.id()).or(relation.event_time().filter(|time| time.column == column.id()).map(|_| "WATERMARK")),
         column_default: Text = column.default().map(|default| match default {
             ColumnDefault::Expression(sql) => sql.clone(),
             ColumnDefault::Counter(counter) => create::identity(counter),
@@ -183,6 +195,8 @@ impl Words {
             Show::Schemas(self.pattern()?)
         } else if self.take(&["tables"]) {
             Show::Tables(self.schema()?, self.pattern()?)
+        } else if self.take(&["streams"]) {
+            Show::Streams(self.schema()?, self.pattern()?)
         } else if self.take(&["views"]) {
             Show::Views(self.schema()?, self.pattern()?)
         } else if self.take(&["columns"]) {
@@ -190,7 +204,7 @@ impl Words {
         } else if self.take(&["indexes", "index", "keys"]) {
             Show::Indexes(self.source("INDEXES")?)
         } else if self.take(&["create"]) {
-            let is_view = !self.take(&["table"]);
+            let is_view = !self.take(&["table", "stream"]);
             if is_view {
                 self.take(&["materialized"]);
             }

@@ -194,6 +194,9 @@ impl Write<'_, '_> {
                 check.enforce(&self.table.definition, &rows, self.now.get())?;
             }
         }
+        self.table
+            .definition
+            .check_event_times(&rows, || self.workspace.snapshot().store().now())?;
         Ok(rows)
     }
 

@@ -56,7 +56,7 @@ impl Rules {
     }
 
     fn compile(table: &Definition, catalog: &Catalog) -> Result<Self> {
-        let mut rules = Self::default();
+        let mut rules = Self { is_immutable: table.stream.is_some(), ..Self::default() };
         for (place, column) in table.columns.iter().enumerate() {
             let fallback = match column.default() {
                 None => continue,
@@ -181,8 +181,9 @@ impl Moves {
     }
 }
 
-/// Refuses to update or delete the rows of an immutable table.
+/// Refuses to update or delete the rows of an immutable table or of a stream.
 pub(crate) fn refuse_if_immutable(table: &Definition) -> Result<()> {
+    table.refuse_if_stream()?;
     match table.constraints.iter().find(|constraint| constraint.rule == Rule::Immutable) {
         Some(constraint) => bail!(
             Forbidden,

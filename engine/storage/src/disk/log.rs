@@ -18,6 +18,9 @@ const CATALOG: u8 = 2;
 pub(super) const CONSUMER: u8 = 3;
 const HEALTH: u8 = 4;
 const WATERMARK: u8 = 5;
+const DIVERTED: u8 = 6;
+const EXPIRY: u8 = 7;
+const TICK: u8 = 8;
 
 /// One file of a log.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -78,6 +81,11 @@ impl LogWriter {
                 Piece::Watermark(stream, time) => {
                     file.append(header(WATERMARK), &pack(&(stream, time))?)
                 }
+                Piece::Diverted(stream, rows) => {
+                    file.append(header(DIVERTED), &pack(&(stream, rows))?)
+                }
+                Piece::Expiry(stream, slot) => file.append(header(EXPIRY), &pack(&(stream, slot))?),
+                Piece::Tick => file.append(header(TICK), &pack(&())?),
             }?;
         }
         self.appended += file.size() - start;
@@ -203,6 +211,9 @@ impl LogReader {
             CONSUMER => unpack(&bytes).map(Piece::Consumer),
             HEALTH => unpack(&bytes).map(|failure| Piece::Health(relation, failure)),
             WATERMARK => unpack(&bytes).map(|(stream, time)| Piece::Watermark(stream, time)),
+            DIVERTED => unpack(&bytes).map(|(stream, rows)| Piece::Diverted(stream, rows)),
+            EXPIRY => unpack(&bytes).map(|(stream, slot)| Piece::Expiry(stream, slot)),
+            TICK => unpack(&bytes).map(|()| Piece::Tick),
             kind => Err(error!(Corrupt, "a frame has the kind {kind}")),
         };
         piece.map_err(|cause| self.file.framing.damaged(cause))

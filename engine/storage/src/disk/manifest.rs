@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::log::{pack, unpack};
 use super::timeline::PageEntry;
 use super::{FileName, Folder, LogFile, LogId};
-use crate::store::{Globals, RowsEntry};
+use crate::store::{Globals, RowsEntry, Standing};
 use crate::{Cursor, Definition, Epoch, Error, RelationId, Result, Version};
 
 /// No version gets near this, and no file's number. So adding to one cannot overflow.
@@ -74,6 +74,8 @@ pub struct RelationEntry {
     pub counters: Vec<i64>,
     /// Its rows.
     pub rows: RowsEntry,
+    /// A stream's watermark and counts.
+    pub standing: Option<Standing>,
     /// A view's flow. A view whose flow had stopped has none, and is filled again at open.
     pub state: Option<StateEntry>,
     /// A view's changes that are kept for consumers.

@@ -19,6 +19,8 @@ pub struct Catalog {
     names: HashMap<Name, RelationId>,
     /// Each table that a foreign key refers to, with the table that has the key.
     children: BTreeSet<(RelationId, RelationId)>,
+    /// The streams, and the materialized views that follow the clock.
+    timed: BTreeSet<RelationId>,
     globals: Globals,
 }
 
@@ -42,8 +44,8 @@ impl Catalog {
         globals: Globals,
         relations: impl IntoIterator<Item = Arc<Relation>>,
     ) -> Result<Self> {
-        let (by_id, names, children) = Default::default();
-        let mut catalog = Self { space, relations: by_id, names, children, globals };
+        let (by_id, names, children, timed) = Default::default();
+        let mut catalog = Self { space, relations: by_id, names, children, timed, globals };
         relations.into_iter().try_for_each(|relation| catalog.add(relation))?;
         catalog.relations().try_for_each(|relation| catalog.check_needs(&relation.definition))?;
         Ok(catalog)
@@ -57,6 +59,11 @@ impl Catalog {
     /// Every relation, oldest first.
     pub fn relations(&self) -> impl Iterator<Item = &Arc<Relation>> {
         self.relations.values()
+    }
+
+    /// The relations that may change with no write: streams, and views that follow the clock.
+    pub fn timed(&self) -> impl Iterator<Item = &Arc<Relation>> {
+        self.timed.iter().filter_map(|&id| self.get(id))
     }
 
     /// The relation with this id, if it exists.

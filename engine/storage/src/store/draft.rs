@@ -9,7 +9,7 @@ use roaring::RoaringTreemap;
 use super::overlay::Overlay;
 use super::precondition::check_unaltered;
 use super::reads::Reads;
-use super::{Catalog, Precondition, Snapshot, WriteSet};
+use super::{Catalog, Offer, Precondition, Snapshot, WriteSet};
 use crate::data::MAX_BATCH_ROWS;
 use crate::{CatalogChange, Piece, Result, Slot, Version};
 
@@ -129,12 +129,18 @@ impl Draft {
             (!numbers.is_empty()).then_some(CatalogChange::Count(id, numbers))
         });
         let pieces = self.ddl.into_iter().chain(counts).map(Piece::Catalog).collect();
-        let mut writes = WriteSet { pieces, preconditions: self.preconditions };
+        let mut writes = WriteSet { pieces, offers: Vec::new(), preconditions: self.preconditions };
         for overlay in self.overlays {
             let table = catalog.require(overlay.relation)?;
             let former = snapshot.catalog().get(overlay.relation).unwrap_or(table);
-            writes.preconditions.push(Precondition::WritesFit(overlay.relation, overlay.checked));
-            writes.pieces.append(overlay.net(former, table, space)?);
+            let Overlay { relation, checked, duplicates, .. } = overlay;
+            let rows = overlay.net(former, table, space)?;
+            if table.definition.stream.is_none() {
+                writes.preconditions.push(Precondition::WritesFit(relation, checked));
+                writes.pieces.append(rows);
+            } else if !rows.is_empty() {
+                writes.offers.push(Offer { stream: relation, checked, rows, duplicates });
+            }
         }
         let reads = self.reads.map(|reads| Precondition::ReadsHold(reads.lock().take().into()));
         writes.preconditions.extend(reads);

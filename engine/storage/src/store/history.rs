@@ -119,7 +119,8 @@ impl Store {
         let (horizon, mut dropped) = (self.history_horizon(), Vec::new());
         for relation in history.dropped() {
             if let Some(at) = relation.life.dropped().filter(|&at| at <= version) {
-                dropped.push((at, relation.entry(relation.rows().save(version, horizon)?)));
+                dropped
+                    .push((at, relation.entry(relation.rows().save(version, horizon)?, version)));
             }
         }
         let globals =

@@ -47,12 +47,14 @@ pub(super) struct Overlay {
     pub rekeyed: bool,
     /// The writes are known to fit the table as it was at this version.
     pub checked: Version,
+    /// For a stream, how many rows it has left out because it had added their keys already.
+    pub duplicates: u64,
 }
 
 impl Overlay {
     pub fn new(space: &Arc<Space>, table: &Definition, checked: Version) -> Self {
         let (added, (removed, is_cleared, rekeyed)) = (no_rows(space, table), Default::default());
-        Self { relation: table.id, added, removed, is_cleared, rekeyed, checked }
+        Self { relation: table.id, added, removed, is_cleared, rekeyed, checked, duplicates: 0 }
     }
 
     /// Drops the rows that it has added.

@@ -20,6 +20,8 @@ pub enum Precondition {
     UserVersion(i64),
     /// Each read would give the same rows.
     ReadsHold(Box<Reads>),
+    /// Nothing has been committed since.
+    Follows(Version),
 }
 
 impl Precondition {
@@ -51,6 +53,10 @@ impl Precondition {
             }
             Self::UserVersion(_) => Ok(()),
             Self::ReadsHold(ref reads) => reads.check(&next.former),
+            Self::Follows(seen) if seen.next() != next.commit.version => {
+                bail!(Conflict, "another transaction committed first")
+            }
+            Self::Follows(_) => Ok(()),
         }
     }
 }

@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use super::counters::Counters;
+use super::stream::Ledger;
 use super::{Life, RowsEntry, Table, Watermark};
 use crate::disk::segment::Shape;
 use crate::disk::{LogEntry, RelationEntry};
@@ -54,17 +55,19 @@ impl Relation {
         let relation = Self::new(space, entry.definition.clone(), &entry.rows);
         relation.life.restore(entry);
         relation.counters.restore(&entry.counters);
+        relation.progress.ledger.restore(entry.standing);
         Arc::new(relation)
     }
 
-    /// Its record in a checkpoint, less what a flow adds.
-    pub fn entry(&self, rows: RowsEntry) -> RelationEntry {
+    /// Its record in a checkpoint at `version`, less what a flow adds.
+    pub fn entry(&self, rows: RowsEntry, version: Version) -> RelationEntry {
         RelationEntry {
             definition: self.definition.clone(),
             created: self.life.created().unwrap_or_default(),
             former: self.life.before(&self.definition),
             counters: self.counters.save(),
             rows,
+            standing: self.definition.stream.as_ref().map(|_| self.progress.standing(version)),
             state: None,
             log: LogEntry::default(),
         }
@@ -146,8 +149,7 @@ pub struct Progress {
     sent: AtomicU64,
     /// Each version at which the view began or ceased to fail.
     health: Mutex<VecDeque<(Version, Option<Error>)>>,
-    /// For a stream, each version that raised its watermark, and the time that it rose to.
-    watermarks: Mutex<VecDeque<(Version, i64)>>,
+    pub(super) ledger: Ledger,
     due: Mutex<Option<i64>>,
 }
 
@@ -173,20 +175,6 @@ impl Progress {
         health.push_back((version, failure));
         while health.get(1).is_some_and(|(since, _)| *since <= horizon) {
             health.pop_front();
-        }
-    }
-
-    /// A stream's watermark at a version that is pinned, once it has one.
-    pub fn watermark(&self, version: Version) -> Option<i64> {
-        self.watermarks.lock().iter().rfind(|(since, _)| *since <= version).map(|&(_, time)| time)
-    }
-
-    /// Records a stream's watermark from `version` on. No reader is older than `horizon`.
-    pub fn set_watermark(&self, version: Version, time: i64, horizon: Version) {
-        let mut watermarks = self.watermarks.lock();
-        watermarks.push_back((version, time));
-        while watermarks.get(1).is_some_and(|(since, _)| *since <= horizon) {
-            watermarks.pop_front();
         }
     }
 

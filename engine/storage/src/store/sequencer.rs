@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Catalog, Edition, Precondition, Relation, Store};
+use super::{Catalog, Edition, Offer, Precondition, Relation, Store};
 use crate::{CatalogChange, ChangeBatch, Commit, Pieces, Result, Version, bail};
 
 /// What a transaction asks to commit.
@@ -10,8 +10,17 @@ use crate::{CatalogChange, ChangeBatch, Commit, Pieces, Result, Version, bail};
 pub struct WriteSet {
     /// Its net changes, in the order of a [`Commit`].
     pub pieces: Pieces,
+    /// Its rows for streams. The Writer decides which of them enter.
+    pub offers: Vec<Offer>,
     /// What must hold for them to be applied. Besides these, its DDL must still apply.
     pub preconditions: Vec<Precondition>,
+}
+
+impl WriteSet {
+    /// Whether it asks for nothing.
+    pub fn is_empty(&self) -> bool {
+        self.pieces.is_empty() && self.offers.is_empty()
+    }
 }
 
 /// A commit that is in the store, and not yet published.
@@ -44,14 +53,22 @@ pub struct Sequencer {
     catalog: Arc<Catalog>,
     version: Version,
     timestamp: i64,
+    /// A commit from this time on has something to do for a stream, whatever it writes.
+    due: i64,
 }
 
 impl Sequencer {
     /// Carries on from the store's published version.
     pub fn new(store: Arc<Store>) -> Self {
         let snapshot = store.snapshot();
-        let timestamp = snapshot.timestamp();
-        Self { catalog: snapshot.catalog().clone(), version: snapshot.version(), store, timestamp }
+        let (catalog, timestamp) = (snapshot.catalog().clone(), snapshot.timestamp());
+        Self {
+            due: store.next_due(&catalog),
+            catalog,
+            version: snapshot.version(),
+            store,
+            timestamp,
+        }
     }
 
     /// The last version applied.
@@ -62,22 +79,32 @@ impl Sequencer {
     /// Gives a write set the next version, or refuses it: with a conflict, or because no room
     /// can be made for its rows. It changes no row.
     pub fn prepare(&self, writes: WriteSet, now: i64) -> Result<Applied> {
-        if !writes.pieces.relations().is_empty() {
+        let WriteSet { mut pieces, offers, preconditions } = writes;
+        if !pieces.relations().is_empty() || !offers.is_empty() {
             self.store.make_room()?;
         }
         let (version, timestamp) = (self.version.next(), self.timestamp.max(now));
-        let next = self.after(Commit { version, timestamp, pieces: writes.pieces })?;
-        writes.preconditions.iter().try_for_each(|precondition| precondition.check(&next))?;
+        let catalog = self.catalog_after(&pieces)?;
+        if !offers.is_empty() || timestamp >= self.due {
+            pieces.append(self.store.decide(&catalog, offers, timestamp)?);
+        }
+        let commit = Arc::new(Commit { version, timestamp, pieces });
+        let next = Applied { commit, catalog, former: self.catalog.clone() };
+        preconditions.iter().try_for_each(|precondition| precondition.check(&next))?;
         Ok(next)
     }
 
     /// Pairs a commit that is to be applied next with the catalog that it leads to.
     pub fn after(&self, commit: Commit) -> Result<Applied> {
-        let catalog = match commit.ddl().next() {
-            Some(_) => Arc::new(self.catalog.rebase(commit.ddl())?),
-            None => self.catalog.clone(),
-        };
+        let catalog = self.catalog_after(&commit.pieces)?;
         Ok(Applied { commit: Arc::new(commit), catalog, former: self.catalog.clone() })
+    }
+
+    fn catalog_after(&self, pieces: &Pieces) -> Result<Arc<Catalog>> {
+        match pieces.ddl().next() {
+            Some(_) => self.catalog.rebase(pieces.ddl()).map(Arc::new),
+            None => Ok(self.catalog.clone()),
+        }
     }
 
     /// Applies the next commit. After an error the store must take no more.
@@ -115,6 +142,10 @@ impl Sequencer {
                 );
             };
             table.apply(commit.version, &batch, horizon)?;
+        }
+        let has_streams = catalog.timed().next().is_some();
+        if has_streams && self.store.settle(applied)? || !Arc::ptr_eq(catalog, &self.catalog) {
+            self.due = self.store.next_due(catalog);
         }
         (self.version, self.timestamp) = (commit.version, commit.timestamp);
         self.catalog = catalog.clone();

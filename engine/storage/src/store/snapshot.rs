@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use parking_lot::Mutex;
 
@@ -27,6 +27,10 @@ pub struct Store {
     pub(super) clock: Arc<dyn Clock>,
     /// What it keeps of earlier versions, if it keeps any.
     pub(super) history: Option<History>,
+    /// When it was opened.
+    pub(super) opened: i64,
+    /// Whether the published catalog has anything that may change with no write.
+    is_timed: AtomicBool,
     pins: Mutex<Pins>,
     next_id: AtomicU32,
 }
@@ -72,6 +76,7 @@ impl Store {
         });
         let catalog = Catalog::of(space.clone(), manifest.globals.clone(), relations)
             .map_err(|cause| space.folder.damaged(FileName::Manifest, cause))?;
+        let is_timed = catalog.timed().next().is_some();
         let published = Edition { version, timestamp, catalog: Arc::new(catalog) };
         let floor = manifest.history.as_ref().map_or(Version::MAX, |history| history.floor);
         Ok(Arc::new(Self {
@@ -79,6 +84,8 @@ impl Store {
             published: Watermark::at(version),
             durable: Watermark::at(version),
             history: History::open(&space, manifest),
+            opened: clock.now().max(timestamp),
+            is_timed: is_timed.into(),
             space,
             clock,
             pins: Pins { published, readers: BTreeMap::new(), floor }.into(),
@@ -104,10 +111,19 @@ impl Store {
 
     /// Shows an applied version to new readers.
     pub fn publish(&self, edition: Edition) {
-        let version = edition.version;
+        let (version, is_timed) = (edition.version, edition.catalog.timed().next().is_some());
+        if is_timed != self.is_timed() {
+            self.is_timed.store(is_timed, Ordering::SeqCst);
+        }
         // Bound to a name, so that a dropped table's memory is freed outside the lock.
         let _replaced = std::mem::replace(&mut self.pins.lock().published, edition);
         self.published.advance(version);
+    }
+
+    /// Whether anything in it may change with no write.
+    #[inline]
+    pub fn is_timed(&self) -> bool {
+        self.is_timed.load(Ordering::SeqCst)
     }
 
     /// Pins an earlier version that history keeps, or the published one.

@@ -4,6 +4,7 @@
 
 mod ddl;
 mod lookup;
+mod stream;
 
 use std::sync::Arc;
 
@@ -80,19 +81,17 @@ impl<'a> Workspace<'a> {
         let mut scan = Scan::new(self.snapshot.clone(), relation.clone());
         scan.reads = self.draft.reads.clone();
         if let Some(overlay) = self.overlay(relation.definition.id) {
-            let version = self.snapshot.version();
-            if relation.rows().unchanged_since(version) > overlay.checked {
+            let (version, mut hidden) = (self.snapshot.version(), overlay.removed.clone());
+            if relation.definition.stream.is_some() {
+                hidden = overlay.duplicates_of(relation, version)?.into();
+            } else if relation.rows().unchanged_since(version) > overlay.checked {
                 in_batches(&overlay.removed)
                     .try_for_each(|slots| check_live(relation, version, &slots))?;
                 overlay.rows().try_for_each(|rows| {
                     check_absent(relation, version, &rows?.0, &overlay.removed)
                 })?;
             }
-            scan.overlay(
-                overlay.removed.clone(),
-                overlay.added.clone(),
-                self.draft.statement.previous(),
-            );
+            scan.overlay(hidden, overlay.added.clone(), self.draft.statement.previous());
         }
         Ok(scan)
     }
@@ -103,6 +102,7 @@ impl<'a> Workspace<'a> {
         let overlay = self.overlay(relation.definition.id);
         if let Some(added) = overlay.map(|overlay| &overlay.added)
             && let Some(slot) = added.find(key, Table::LATEST)?
+            && !self.is_held_by_stream(relation, key)?
         {
             return Ok(Some((slot, added.row(slot)?)));
         }
@@ -152,6 +152,9 @@ impl<'a> Workspace<'a> {
 
     /// Adds new rows.
     pub fn insert(&mut self, table: &Relation, rows: Batch) -> Result<()> {
+        if table.definition.stream.is_some() {
+            return rows.bounded().try_for_each(|rows| self.offer(table, rows));
+        }
         let mut start = 0;
         for rows in rows.bounded() {
             let count = rows.len();

@@ -21,7 +21,7 @@ impl Reader {
         let (if_exists, name) = (self.take("if exists"), self.table()?);
         let changes = match self.renaming()? {
             Some(renaming) => vec![renaming],
-            None if kind == Kind::Table => self.list(Self::alteration)?,
+            None if matches!(kind, Kind::Table | Kind::Stream) => self.list(Self::alteration)?,
             None => return Err(self.unsupported("ALTER VIEW", "RENAME or SET SCHEMA")),
         };
         Ok(Ddl::Alter { kind, name, if_exists, changes })
@@ -55,7 +55,9 @@ impl Reader {
     }
 
     fn alteration(&mut self) -> Result<Alteration> {
-        if self.take("add") {
+        if let Some(settings) = self.changed_settings()? {
+            Ok(Alteration::Settings(settings))
+        } else if self.take("add") {
             if let Some(constraint) = self.table_constraint()? {
                 return Ok(Alteration::AddConstraint(constraint));
             }

@@ -5,6 +5,7 @@
 
 mod alter;
 mod reader;
+mod stream;
 mod table;
 
 use datafusion::sql::sqlparser::tokenizer::Token;
@@ -16,9 +17,13 @@ use crate::error::refuse_any;
 use crate::stack::{self, SHALLOW};
 use crate::text::{Tokens, is_word};
 
-const KINDS: &[(&str, Kind)] =
-    &[("table", Kind::Table), ("view", Kind::View), ("materialized view", Kind::MaterializedView)];
-const OBJECTS: &str = "TABLE, VIEW, MATERIALIZED VIEW, INDEX or SCHEMA";
+const KINDS: &[(&str, Kind)] = &[
+    ("table", Kind::Table),
+    ("stream", Kind::Stream),
+    ("view", Kind::View),
+    ("materialized view", Kind::MaterializedView),
+];
+const OBJECTS: &str = "TABLE, STREAM, VIEW, MATERIALIZED VIEW, INDEX or SCHEMA";
 
 impl Ddl {
     /// The statement, if it is one.
@@ -50,7 +55,9 @@ impl Reader {
             bail!(Unsupported, "OR REPLACE is supported only for a plain view");
         }
         match kind {
-            Some(Kind::Table) => self.create_table().map(Ddl::CreateTable),
+            Some(kind @ (Kind::Table | Kind::Stream)) => {
+                self.create_table(kind).map(Ddl::CreateTable)
+            }
             Some(kind) => self.create_view(kind, or_replace).map(Ddl::CreateView),
             None if self.take("schema") => {
                 let if_not_exists = self.take("if not exists");

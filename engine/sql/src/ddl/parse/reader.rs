@@ -13,7 +13,7 @@ const UNSUPPORTED: &[(&str, &str)] = &[
     ("deferrable", "a DEFERRABLE constraint"),
     ("initially deferred", "a DEFERRABLE constraint"),
     ("not valid", "NOT VALID"),
-    ("not enforced", "NOT ENFORCED"),
+    ("not enforced", "a constraint that is NOT ENFORCED"),
     ("no inherit", "NO INHERIT"),
     ("match", "a foreign key with MATCH FULL or MATCH PARTIAL"),
     ("nulls not distinct", "NULLS NOT DISTINCT"),

@@ -7,8 +7,9 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use freshet_storage::{Action, Counter, Result, bail};
 
 use super::reader::{Reader, Tail};
+use super::stream::take_settings;
 use crate::ddl::syntax::{
-    Columns, CreateTable, NewColumn, NewConstraint, NewDefault, NewRule, Reference,
+    Columns, CreateTable, Kind, NewColumn, NewConstraint, NewDefault, NewRule, NewStream, Reference,
 };
 use crate::error::refuse_any;
 use crate::text::{is_word, simple_name};
@@ -17,10 +18,11 @@ const SERIALS: [&str; 6] = ["serial", "bigserial", "smallserial", "serial2", "se
 const FROM_ONE: Counter = Counter { start: 1, restarts: 0, is_always: false };
 
 impl Reader {
-    pub(super) fn create_table(&mut self) -> Result<CreateTable> {
+    pub(super) fn create_table(&mut self, kind: Kind) -> Result<CreateTable> {
         let if_not_exists = self.take("if not exists");
         let name = self.relation()?;
         let (mut declared, mut names, mut constraints) = (None, Vec::new(), Vec::new());
+        let mut watermark = None;
         match [0, 1, 2].map(|skipped| self.peek(skipped)) {
             [Token::LParen, Token::RParen, _] => {
                 bail!(Unsupported, "a table with no column is not supported")
@@ -31,14 +33,33 @@ impl Reader {
                 names = self.names()?;
             }
             [Token::LParen, ..] => {
-                let elements =
-                    self.enclosed(|reader| reader.list(|r| r.element(&mut constraints)))?;
+                let mut element = |reader: &mut Self| match reader.watermark()? {
+                    None => reader.element(&mut constraints),
+                    Some(_) if watermark.is_some() => {
+                        bail!(InvalidTable, "\"{name}\" has more than one WATERMARK")
+                    }
+                    found => {
+                        watermark = found;
+                        Ok(None)
+                    }
+                };
+                let elements = self.enclosed(|reader| reader.list(&mut element))?;
                 declared = Some(elements.into_iter().flatten().collect());
             }
             _ => {}
         }
         let mut is_immutable = self.take("immutable");
-        let options = self.part(|parser| parser.parse_options(Keyword::WITH))?;
+        let is_stream = self.take("append only") || kind == Kind::Stream;
+        let mut options = self.part(|parser| parser.parse_options(Keyword::WITH))?;
+        let settings = take_settings(&mut options)?;
+        if !is_stream && (watermark.is_some() || !settings.is_empty()) {
+            let clause = settings.first().map_or("WATERMARK", |(setting, _)| setting.name());
+            bail!(
+                InvalidTable,
+                "{clause} is for a stream, whose rows are never updated or deleted. Use CREATE STREAM"
+            );
+        }
+        let stream = is_stream.then_some(NewStream { watermark, settings });
         is_immutable |= self.take("immutable");
         constraints
             .extend(is_immutable.then_some(NewConstraint { name: None, rule: NewRule::Immutable }));
@@ -51,7 +72,7 @@ impl Reader {
             }
             None => return Err(self.unexpected("columns with their types, or AS and a query")),
         };
-        Ok(CreateTable { name, if_not_exists, columns, constraints, options })
+        Ok(CreateTable { name, if_not_exists, columns, constraints, options, stream })
     }
 
     /// A column, or a constraint of the table.

@@ -113,6 +113,7 @@ impl Catalog {
             bail!(Corrupt, "the stored definition of \"{name}\" is damaged");
         }
         self.children.extend(relation.definition.foreign_keys().map(|(_, key)| (key.parent, *id)));
+        self.timed.extend(relation.definition.is_timed().then_some(*id));
         Ok(())
     }
 
@@ -121,6 +122,7 @@ impl Catalog {
         self.names.remove(&relation.definition.name);
         self.relations.remove(&id);
         self.children.retain(|&(_, child)| child != id);
+        self.timed.remove(&id);
         Ok(relation)
     }
 

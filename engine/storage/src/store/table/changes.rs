@@ -19,6 +19,7 @@ impl Table {
         let mut gone: RoaringTreemap =
             held.filter(|&(_, deleted)| deleted > version).map(|(slot, _)| slot.0).collect();
         state.deletions.after(version).for_each(|(_, slots)| gone |= slots);
+        gone.insert_range(state.expiry.floor(version).0..state.expiry.floor(Self::LATEST).0);
         let (sealed, last_change) = (state.sealed.clone(), state.last_change(version));
         drop(state);
         for segment in &sealed.segments {

@@ -17,6 +17,7 @@ mod changes;
 mod chunk;
 mod compaction;
 mod deletions;
+mod expiry;
 mod fetch;
 mod index;
 mod order;
@@ -31,6 +32,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use self::deletions::Deletions;
+use self::expiry::Expiry;
 pub use self::scan::ScanCounts;
 pub(super) use self::scan::TableScan;
 pub use self::seal::RowsEntry;
@@ -71,6 +73,7 @@ struct State {
     tail: Tail,
     sealed: Arc<Sealed>,
     deletions: Deletions,
+    expiry: Expiry,
     live_rows: usize,
     /// No row that it has ever held took more bytes.
     widest_row: usize,
@@ -88,8 +91,9 @@ impl Table {
 
     /// The table that a checkpoint saved, with its memory on `room`'s account. Nothing is read yet.
     pub(super) fn new(shape: Shape, room: Reservation, saved: &RowsEntry) -> Self {
-        let (shape, &RowsEntry { changed, next_slot, widest_row, ref segments, ref dropped }) =
-            (Arc::new(shape), saved);
+        let &RowsEntry { changed, next_slot, widest_row, ref segments, ref dropped, ref expiry } =
+            saved;
+        let (shape, floor) = (Arc::new(shape), expiry.floor(Self::LATEST));
         let open = |entry| Arc::new(Segment::open(&shape, Clone::clone(entry)));
         let state = State {
             shape: shape.clone(),
@@ -100,7 +104,11 @@ impl Table {
                 end: next_slot,
             }),
             deletions: Deletions::default(),
-            live_rows: segments.iter().map(|entry| entry.rows - entry.deleted_rows()).sum(),
+            expiry: expiry.clone(),
+            live_rows: match floor {
+                Slot(0) => segments.iter().map(|entry| entry.rows - entry.deleted_rows()).sum(),
+                floor => (next_slot.0 - floor.0) as usize,
+            },
             widest_row,
             room,
         };
@@ -170,7 +178,7 @@ impl Table {
     pub fn find(&self, key: &Key, version: Version) -> Result<Option<Slot>> {
         let state = self.state.read();
         match state.tail.find(key, state.last_change(version).1, version) {
-            Lookup::Live(slot) => Ok(Some(slot)),
+            Lookup::Live(slot) if slot >= state.expiry.floor(version) => Ok(Some(slot)),
             Lookup::Unknown if !state.sealed.segments.is_empty() => {
                 drop(state);
                 Ok(self.find_all(std::slice::from_ref(key), version)?[0])
@@ -182,13 +190,15 @@ impl Table {
     /// [`Table::find`] for many keys.
     pub fn find_all(&self, keys: &[Key], version: Version) -> Result<Vec<Option<Slot>>> {
         let state = self.state.read();
-        let last_change = state.last_change(version);
+        let (last_change, floor) = (state.last_change(version), state.expiry.floor(version));
         let lookups = state.tail.find_all(keys, last_change.1, version);
         let sealed = (!state.sealed.segments.is_empty()).then(|| state.sealed.clone());
         drop(state);
 
-        let live =
-            |lookup: &Lookup| if let Lookup::Live(slot) = *lookup { Some(slot) } else { None };
+        let live = |lookup: &Lookup| match *lookup {
+            Lookup::Live(slot) if slot >= floor => Some(slot),
+            _ => None,
+        };
         let mut slots: Vec<_> = lookups.iter().map(live).collect();
         let Some(sealed) = sealed else { return Ok(slots) };
         let unknown = (0..keys.len()).filter(|&place| lookups[place] == Lookup::Unknown);
@@ -202,10 +212,12 @@ impl Table {
         Ok(slots)
     }
 
-    /// Whether each slot holds a row that was not deleted by `version`.
+    /// Whether each slot holds a row that was not deleted by `version`, and had not expired.
     pub fn are_live(&self, slots: &[Slot], version: Version) -> Result<Vec<bool>> {
         let state = self.state.read();
+        let floor = state.expiry.floor(version);
         let is_live = |&slot: &Slot| match slot < state.sealed.end {
+            _ if slot < floor => false,
             true => !state.deletions.contains(slot, version),
             false => state.tail.row(slot).is_some_and(|(chunk, row)| chunk.deleted(row) > version),
         };
@@ -322,6 +334,7 @@ impl State {
     fn tidy(&mut self, horizon: Version) -> Result<()> {
         self.deletions.tidy(horizon);
         self.dropped.retain(|&(version, _)| version > horizon);
+        self.forget_expired(horizon);
         let tidied = self.tail.tidy(horizon);
         self.account();
         tidied

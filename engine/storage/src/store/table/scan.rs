@@ -134,6 +134,7 @@ impl TableScan {
         let state = self.table.state.read();
         let Some(end) = self.end else {
             let (sealed, last_change) = (state.sealed.clone(), state.last_change(self.version));
+            self.next = self.next.max(state.expiry.floor(self.version));
             drop(state);
             self.end = Some(end_at(&sealed, last_change, self.version)?);
             return Ok(None);

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
+use super::expiry::Expiry;
 use super::{State, Table};
 use crate::data::Batch;
 use crate::disk::FileName;
@@ -32,6 +33,7 @@ pub struct RowsEntry {
     pub(super) segments: Vec<SegmentEntry>,
     /// The columns that history may still want, each with the version that dropped it.
     pub(super) dropped: Vec<(Version, Column)>,
+    pub(super) expiry: Expiry,
 }
 
 impl RowsEntry {
@@ -49,6 +51,7 @@ impl RowsEntry {
     pub fn is_well_formed(&self) -> bool {
         let bounds = self.segments.iter().flat_map(|entry| [entry.slots.start, entry.slots.end]);
         bounds.chain([self.next_slot, Slot(1 << 63)]).is_sorted()
+            && self.expiry.is_well_formed(self.next_slot)
             && self.segments.iter().all(SegmentEntry::is_well_formed)
     }
 }
@@ -94,12 +97,13 @@ impl Table {
     /// and the runs of them that were written under each key.
     fn frozen_slots(&self, end: Slot, horizon: Version) -> (Vec<Slot>, Vec<KeyedRun>) {
         let (mut slots, mut keys, mut next) = (Vec::new(), Vec::<KeyedRun>::new(), Slot(0));
+        let floor = self.floor(horizon);
         while let Some(chunk) =
             self.state.read().tail.chunk_from(next).filter(|chunk| chunk.first < end)
         {
             let (key, start) = (chunk.shape.key_ids(), slots.len());
             slots.extend(
-                (0..chunk.len())
+                (chunk.rank(floor)..chunk.len())
                     .filter(|&row| chunk.deleted(row) > horizon)
                     .map(|row| chunk.slot(row)),
             );
@@ -153,6 +157,7 @@ impl Table {
     pub fn save(&self, version: Version, horizon: Version) -> Result<RowsEntry> {
         self.seal(horizon, 0)?;
         let _turn = self.turns.replacing.lock();
+        self.drop_expired_segments(horizon);
         let sealed = self.state.read().sealed.clone();
         for segment in &sealed.segments {
             let (state, range) = (self.state.read(), &segment.entry().slots);
@@ -175,13 +180,14 @@ impl Table {
         let (sealed, widest_row) = (state.sealed.clone(), state.widest_row);
         let is_kept = |(dropped, _): &&(Version, _)| horizon < *dropped && *dropped <= version;
         let dropped = state.dropped.iter().filter(is_kept).cloned().collect();
+        let expiry = state.expiry.at(version, next_slot);
         drop(state);
         let segments =
             sealed.segments.iter().take_while(|segment| segment.entry().slots.start < next_slot);
         let segments = segments
             .map(|segment| segment.entry_at(version, next_slot, &self.shape.orders))
             .collect::<Result<_>>()?;
-        Ok(RowsEntry { changed, next_slot, widest_row, segments, dropped })
+        Ok(RowsEntry { changed, next_slot, widest_row, segments, dropped, expiry })
     }
 
     /// Puts a segment, or none, in place of a run of others. It has the deletions `saved`.

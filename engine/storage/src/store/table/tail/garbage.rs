@@ -5,15 +5,18 @@ use std::ops::Range;
 use hashbrown::hash_map::Entry;
 
 use super::Tail;
-use crate::data::rows_per_batch;
+use crate::data::{Key, rows_per_batch};
 use crate::store::table::chunk::Chunk;
-use crate::{Result, Version};
+use crate::{Result, Slot, Version};
 
 /// This many small chunks at the end of the table are merged into one.
 const MERGE_RUN: usize = 8;
 
 /// A chunk with less garbage than this waits to be merged with others.
 const MIN_GARBAGE_BYTES: usize = 1024;
+
+/// Expired rows are dropped once they are this part of the tail, since that reads the whole index.
+const CUTS_IN_TAIL: u64 = 4;
 
 impl Tail {
     /// A chunk is ripe when half of it is dead, so each row that is copied pays for one dropped.
@@ -63,8 +66,34 @@ impl Tail {
         Ok(())
     }
 
-    /// Drops every row that no reader from `horizon` on can see, however few. None may be frozen.
-    pub fn purge(&mut self, horizon: Version) -> Result<()> {
+    /// How many rows [`Tail::cut_before`] would drop.
+    pub fn rows_to_cut(&self, floor: Slot) -> u64 {
+        let expired = &self.chunks[..self.chunks.partition_point(|chunk| chunk.end() <= floor)];
+        expired.last().map_or(0, |last| last.end().0 - expired[0].first.0)
+    }
+
+    /// Whether enough of it lies before `floor`, and is not being sealed.
+    pub fn is_worth_cutting(&self, floor: Slot) -> bool {
+        self.chunks.first().is_some_and(|oldest| {
+            oldest.first >= self.frozen
+                && self.rows_to_cut(floor) * CUTS_IN_TAIL >= self.end().0 - oldest.first.0
+        })
+    }
+
+    /// Drops the chunks that lie wholly before `floor`. None may be frozen.
+    pub fn cut_before(&mut self, floor: Slot) {
+        let expired = self.chunks.partition_point(|chunk| chunk.end() <= floor);
+        let Some(end) = self.chunks[..expired].last().map(Chunk::end) else { return };
+        self.chunk_bytes -= self.chunks.drain(..expired).map(|chunk| chunk.bytes).sum::<usize>();
+        self.index.retain(|_, slot| *slot >= end);
+        self.key_bytes = self.index.keys().map(Key::heap_bytes).sum();
+        self.recent.take();
+    }
+
+    /// Drops every row that no reader from `horizon` on can see, however few, and the chunks before
+    /// `floor`. None may be frozen.
+    pub fn purge(&mut self, horizon: Version, floor: Slot) -> Result<()> {
+        self.cut_before(floor);
         for chunk in (0..self.chunks.len()).rev() {
             if self.chunks[chunk].deletions().any(|(_, version)| version <= horizon) {
                 self.merge(chunk..chunk + 1, horizon)?;

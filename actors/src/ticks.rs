@@ -1,0 +1,129 @@
+//! Ticks: the commits that the database makes by itself, when time alone changes something.
+//!
+//! Any commit does what is due at its timestamp: it lets rows expire, moves the watermarks of quiet
+//! streams, and gives views their `now()`. So a tick is needed only when nobody has committed lately.
+//! A statement makes one before it begins, which is why none reads a stale answer. A timer does the
+//! same for consumers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use freshet_storage::store::{Precondition, Snapshot, WriteSet};
+use freshet_storage::{ErrorKind, Piece, Result, Version};
+use kameo::actor::ActorRef;
+use tokio::time::{sleep, timeout};
+
+use crate::shared::Shared;
+use crate::supervise::request;
+use crate::writer::{Propose, Verdict, Writer};
+use crate::{Engine, in_recorder};
+
+/// No tick comes sooner after a commit.
+const SPACING: Duration = Duration::from_millis(100);
+/// The timer reads the clock this often while it waits for a time, since the clock may jump.
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
+
+/// What time will do to a database, as far as one version shows.
+struct Outlook {
+    version: Version,
+    /// The first time at which a tick may follow that version.
+    earliest: i64,
+    /// The first time at which something changes with no write.
+    due: Option<i64>,
+    /// Whether a view's flow is at another version, so that its time is not known.
+    is_unsure: bool,
+}
+
+impl Outlook {
+    fn of(snapshot: &Snapshot) -> Self {
+        let (version, mut due, mut is_unsure) = (snapshot.version(), None, false);
+        for relation in snapshot.catalog().timed() {
+            let progress = &relation.progress;
+            let time = if relation.definition.stream.is_some() {
+                snapshot.store().due(relation, version)
+            } else if progress.frontier.ended().is_none() {
+                // In this order, the time is that of the version, unless one of the others says no.
+                let (reached, time, sent) =
+                    (progress.frontier.get(), progress.due(), progress.sent());
+                let is_known = reached >= sent && sent <= version;
+                is_unsure |= !is_known;
+                time.filter(|_| is_known)
+            } else {
+                None
+            };
+            due = time.into_iter().chain(due).min();
+        }
+        let earliest = snapshot.timestamp().saturating_add(SPACING.as_micros() as i64);
+        Self { version, earliest, due, is_unsure }
+    }
+
+    /// When to make the next tick, for what is known to be due.
+    fn next_tick(&self) -> Option<i64> {
+        self.due.map(|due| due.max(self.earliest))
+    }
+}
+
+impl Engine {
+    /// Whether a statement must [`tick`](Engine::tick) before it begins.
+    #[inline]
+    pub fn is_tick_due(&self) -> bool {
+        self.store().is_timed() && self.overdue().is_some()
+    }
+
+    /// Brings the published version up to the clock. If no commit can be made, it stays as it is,
+    /// and can be read as of its own timestamp.
+    pub async fn tick(&self) {
+        while let Some(seen) = self.overdue() {
+            let outcome = commit(&self.shared, &self.writer.actor, seen).await;
+            if !outcome.is_err_and(|error| error.kind() == ErrorKind::Conflict) {
+                break;
+            }
+        }
+    }
+
+    /// The published version, if a tick should follow it now. A tick that changes nothing costs
+    /// less than waiting for a flow, which may be filling.
+    fn overdue(&self) -> Option<Version> {
+        let outlook = Outlook::of(&self.store().snapshot());
+        let time = if outlook.is_unsure { outlook.earliest } else { outlook.next_tick()? };
+        let can_commit = || !in_recorder() && self.shared.check_running().is_ok();
+        (time <= self.store().now() && can_commit()).then_some(outlook.version)
+    }
+}
+
+/// Makes a tick unless another commit has followed `seen`, and waits until either is published.
+async fn commit(shared: &Shared, writer: &ActorRef<Writer>, seen: Version) -> Result<()> {
+    let writes = WriteSet {
+        pieces: [Piece::Tick].into_iter().collect(),
+        preconditions: vec![Precondition::Follows(seen)],
+        ..WriteSet::default()
+    };
+    let Verdict { version, error } =
+        request(shared, writer, |reply| Propose { writes, reply }).await?;
+    shared.figures.ticks.increment(error.is_none().into());
+    shared.store.published.reach(version).await?;
+    error.map_or(Ok(()), Err)
+}
+
+/// Makes the ticks that no statement does. With nothing to come, it sleeps until the next commit.
+pub(crate) async fn keep_time(shared: Arc<Shared>, writer: ActorRef<Writer>) -> Result<()> {
+    let store = &shared.store;
+    loop {
+        sleep(SPACING).await;
+        let (seen, mut wait) = (store.published.get(), Duration::MAX);
+        if store.is_timed() {
+            let outlook = Outlook::of(&store.snapshot());
+            if let Some(time) = outlook.next_tick() {
+                let left = u64::try_from(time.saturating_sub(store.now())).unwrap_or(0);
+                wait = Duration::from_micros(left).min(LONGEST_WAIT);
+                if left == 0 && commit(&shared, &writer, outlook.version).await.is_err() {
+                    wait = LONGEST_WAIT;
+                }
+            }
+            if outlook.is_unsure {
+                wait = Duration::ZERO;
+            }
+        }
+        timeout(wait, store.published.reach(seen.next())).await.unwrap_or(Ok(()))?;
+    }
+}

@@ -1,0 +1,3 @@
+//! Streams: watermarks, late rows, duplicates, retention and ticks.
+
+crate::scripts::scripts!("streams": definitions rows alter);
