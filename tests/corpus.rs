@@ -1,7 +1,7 @@
 //! SQLite's sqllogictest suite, from the folder `sqllogictest` in `FRESHET_CORPUS`.
 //!
 //! We run what PostgreSQL runs. A query is answered, refused with an error, or answered wrongly. At
-//! least 99% must be answered, and none wrongly. A test runs a share of each file's queries, or as
+//! least 99% must be answered, or 95% when each is made a view, and none wrongly. A test runs a share of each file's queries, or as
 //! `FRESHET_SLT` says:
 //!
 //! ```text
@@ -11,6 +11,7 @@
 //! ```
 
 mod file;
+mod views;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -44,6 +45,15 @@ fn print_row(name: &str, [answered, refused, wrong, skipped]: [usize; 4]) {
 
 #[test]
 fn queries_are_answered_and_none_wrongly() {
+    run(false, 99);
+}
+
+#[test]
+fn views_made_before_their_data_are_accepted_and_none_is_wrong() {
+    run(true, 95);
+}
+
+fn run(as_views: bool, least_percent: usize) {
     let Some(corpus) = std::env::var_os("FRESHET_CORPUS") else {
         return eprintln!("skipped: set FRESHET_CORPUS to the folder that holds sqllogictest/");
     };
@@ -60,7 +70,7 @@ fn queries_are_answered_and_none_wrongly() {
         let name = path.file_name().unwrap().to_str().unwrap();
         if part == "all" || name.contains(part) {
             let before = tally.counts();
-            file::run(path, name, stride, &mut tally);
+            file::run(path, name, stride, as_views, &mut tally);
             print_row(name, std::array::from_fn(|place| tally.counts()[place] - before[place]));
         }
     }
@@ -71,5 +81,6 @@ fn queries_are_answered_and_none_wrongly() {
     tally.wrong.iter().for_each(|wrong| println!("wrong: {wrong}"));
     let [answered, refused, wrong, _] = tally.counts();
     assert_eq!(wrong, 0, "some queries were answered wrongly");
-    assert!(answered > 0 && refused * 100 <= answered + refused, "under 99% were answered");
+    let is_enough = answered > 0 && answered * 100 >= (answered + refused) * least_percent;
+    assert!(is_enough, "under {least_percent}% were answered");
 }

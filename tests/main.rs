@@ -36,6 +36,7 @@ mod streams;
 mod system;
 mod types;
 mod upkeep;
+mod views;
 mod writes;
 
 use freshetdb::{Database, Options, Result, Rows};

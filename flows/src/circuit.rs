@@ -16,7 +16,7 @@ use crate::time::Time;
 use crate::weighted::{Weight, Weighted};
 
 /// Rises with any change to how operators are built from a plan or save their state.
-const STATE_FORMAT: u32 = 2;
+const STATE_FORMAT: u32 = 3;
 /// About the memory of an error row. A message quotes only the start of a value.
 const ERROR_BYTES: usize = 256;
 

@@ -10,7 +10,6 @@
 //! sales     ('north', 100)   -1   ('north', 115)   +1
 //! ```
 
-#[allow(dead_code)]
 mod append_only;
 mod circuit;
 mod compile;

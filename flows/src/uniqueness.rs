@@ -53,6 +53,11 @@ fn keys(plan: &LogicalPlan) -> Vec<Vec<usize>> {
         LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Sort(_) => {
             keys(plan.inputs()[0])
         }
+        LogicalPlan::Aggregate(aggregate)
+            if let [Expr::GroupingSet(_)] = aggregate.group_expr[..] =>
+        {
+            vec![Vec::from_iter(0..aggregate.schema.fields().len() - aggregate.aggr_expr.len())]
+        }
         LogicalPlan::Aggregate(aggregate) => {
             // DataFusion adds the columns that a grouped primary key decides, so that key still holds.
             let input = aggregate.input.schema();

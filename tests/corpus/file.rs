@@ -9,7 +9,7 @@ use sqllogictest::{
     StatementExpect, TestErrorKind,
 };
 
-use super::{SHARE, Tally};
+use super::{SHARE, Tally, views};
 
 const ENGINE: &str = "postgresql";
 const DIFFERENCES: &str = include_str!("differences.txt");
@@ -20,7 +20,6 @@ struct Connection {
     session: Session,
     /// The types that the record at hand declares.
     types: Arc<Mutex<Vec<Type>>>,
-    _database: Database,
 }
 
 impl DB for Connection {
@@ -93,7 +92,13 @@ fn kind(error: &str) -> String {
 }
 
 /// Runs every statement, and one query in each `stride`.
-pub(super) fn run(path: &Path, name: &str, stride: Option<usize>, tally: &mut Tally) {
+pub(super) fn run(
+    path: &Path,
+    name: &str,
+    stride: Option<usize>,
+    as_views: bool,
+    tally: &mut Tally,
+) {
     let mut records = records(path, name);
     let is_query = |record: &Record<Type>| matches!(record, Record::Query { .. });
     let queries = records.iter().filter(|record| is_query(record)).count();
@@ -106,19 +111,25 @@ pub(super) fn run(path: &Path, name: &str, stride: Option<usize>, tally: &mut Ta
     });
 
     let types = Arc::<Mutex<Vec<Type>>>::default();
+    let database = Database::open("memory://").unwrap();
     let mut runner = Runner::new(|| {
-        let (database, types) = (Database::open("memory://").unwrap(), types.clone());
-        async { Ok(Connection { session: database.session(), types, _database: database }) }
+        let (session, types) = (database.session(), types.clone());
+        async { Ok(Connection { session, types }) }
     });
     runner.run(Record::Control(sqllogictest::Control::ResultMode(ResultMode::ValueWise))).unwrap();
     let mut seen = 0;
-    for record in records {
+    records.retain(|record| {
+        seen += usize::from(is_query(record));
+        !is_query(record) || (seen - 1) % stride == 0
+    });
+    let mut with_views = 0;
+    for next in 0..records.len() {
+        if as_views && next >= with_views {
+            with_views = next + views::create(&database, &mut records[next..]);
+        }
+        let record = records[next].clone();
         let (place, counts) = match &record {
             Record::Query { loc, expected, .. } => {
-                seen += 1;
-                if (seen - 1) % stride != 0 {
-                    continue;
-                }
                 if let QueryExpect::Results { types: declared, results, .. } = expected {
                     *types.lock().unwrap() = declared.clone();
                     // Files differ in how many values they hash, and some do not say.

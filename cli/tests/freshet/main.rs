@@ -2,6 +2,8 @@
 
 mod commands;
 mod files;
+#[path = "../../../tests/views/generator/mod.rs"]
+mod generator;
 mod postgres;
 
 use std::io::Write;

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::generator::{Generator, Relation, TABLES};
 use crate::{freshet, run};
 
 /// A private server that listens on no port.
@@ -95,19 +96,54 @@ fn scripts_print_what_psql_prints_and_fail_as_often() {
         include_str!("postgres/views.sql"),
     ];
     for case in scripts.iter().flat_map(|script| script.split("\n-- case ").skip(1)) {
-        let ((name, script), folder) =
-            (case.split_once('\n').unwrap(), tempfile::tempdir().unwrap());
-        let runs = script.split("-- reopen\n").map(|part| sql(folder.path(), part));
-        let (out, err): (String, String) = runs.map(|ran| (ran.out, ran.err)).unzip();
-        let theirs =
-            postgres.psql(&format!("DROP SCHEMA public CASCADE; CREATE SCHEMA public;\n{script}"));
-        let context = format!("case {name}\n{err}{}", theirs.err);
-        assert_same(&out, &theirs.out, &context);
-        assert_eq!(
-            err.lines().filter(|line| line.starts_with("error: ")).count(),
-            theirs.err.matches("ERROR: ").count(),
-            "{context}"
-        );
+        let (name, script) = case.split_once('\n').unwrap();
+        compare(&postgres, name, script);
+    }
+}
+
+fn compare(postgres: &Postgres, name: &str, script: &str) {
+    let folder = tempfile::tempdir().unwrap();
+    let runs = script.split("-- reopen\n").map(|part| sql(folder.path(), part));
+    let (out, err): (String, String) = runs.map(|ran| (ran.out, ran.err)).unzip();
+    let theirs =
+        postgres.psql(&format!("DROP SCHEMA public CASCADE; CREATE SCHEMA public;\n{script}"));
+    let context = format!("case {name}\n{err}{}", theirs.err);
+    assert_same(&out, &theirs.out, &context);
+    assert_eq!(
+        err.lines().filter(|line| line.starts_with("error: ")).count(),
+        theirs.err.matches("ERROR: ").count(),
+        "{context}"
+    );
+}
+
+/// Our queries and views share a planner, so comparing them with each other cannot show its faults.
+/// `FRESHET_SEEDS=100..200` runs other seeds.
+#[test]
+fn generated_views_give_what_postgresql_computes() {
+    let Some(postgres) = Postgres::start() else {
+        return skip("the generated views", "PostgreSQL is not installed");
+    };
+    let seeds = std::env::var("FRESHET_SEEDS").unwrap_or("0..12".into());
+    let (first, end) = seeds.split_once("..").expect("FRESHET_SEEDS is a range, as in 0..100");
+    for seed in first.parse().unwrap()..end.parse().unwrap() {
+        let (mut generator, depth) = (Generator::new(seed, true), (seed % 3) as u32);
+        let (mut views, mut reads) = (String::new(), String::new());
+        for name in (0..5).map(|view| format!("v{view}")) {
+            let Relation { sql, types } = generator.query(depth);
+            let order = Vec::from_iter((1..=types.len()).map(|place| place.to_string())).join(", ");
+            views += &format!("CREATE MATERIALIZED VIEW {name} AS {sql};\n");
+            reads += &format!("SELECT '{name}' AS view;\nSELECT * FROM {name} ORDER BY {order};\n");
+            generator.stored.extend((depth == 0).then_some(Relation { sql: name, types }));
+        }
+        let mut script = format!("{};\n{views}", TABLES.join(";\n"));
+        for _ in 0..30 {
+            let writes: Vec<_> =
+                (0..generator.random.u8(1..5)).map(|_| generator.write()).collect();
+            let end = if generator.random.u8(..7) == 0 { "ROLLBACK" } else { "COMMIT" };
+            script += &format!("BEGIN;\n{};\n{end};\n{reads}", writes.join(";\n"));
+            script += if generator.random.u8(..10) == 0 { "-- reopen\n" } else { "" };
+        }
+        compare(&postgres, &format!("seed {seed}\n{views}"), &script);
     }
 }
 

@@ -7,7 +7,10 @@
 //! state north: sum 100    change (north, 40) -1, (north, 55) +1    output (north, 100) -1, (north, 115) +1
 //! ```
 
-use arrow::array::BooleanArray;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, Int64Array, new_null_array};
 use freshet_storage::Result;
 use freshet_storage::data::{Key, SqlType, Zeros, rows_per_batch};
 
@@ -26,30 +29,40 @@ struct Group {
     touched: bool,
 }
 
-/// The input has the columns of the key, then an argument for each accumulator.
+/// The input has the columns of the key, then the arguments of each accumulator.
 pub(crate) struct Aggregate {
     key_types: Vec<SqlType>,
     accumulators: Vec<Box<dyn Accumulator>>,
+    /// The places of each accumulator's arguments.
+    arguments: Vec<Range<usize>>,
+    /// The groups that have a row even with no input, as the one without GROUP BY has.
+    lasting: Vec<Key>,
     /// The places, among the key's columns and then the aggregates, of the output's columns.
     kept: Vec<usize>,
     keys: Keys,
     groups: Vec<Group>,
     touched: Vec<u32>,
+    has_begun: bool,
 }
 
 impl Aggregate {
     pub fn new(
         key_types: Vec<SqlType>,
-        accumulators: Vec<Box<dyn Accumulator>>,
+        accumulators: Vec<(Box<dyn Accumulator>, Range<usize>)>,
+        lasting: Vec<Key>,
         kept: Vec<usize>,
     ) -> Self {
+        let (accumulators, arguments) = accumulators.into_iter().unzip();
         Self {
             key_types,
             accumulators,
+            arguments,
+            lasting,
             kept,
             keys: Keys::default(),
             groups: Vec::new(),
             touched: Vec::new(),
+            has_begun: false,
         }
     }
 
@@ -98,35 +111,34 @@ impl Aggregate {
 
 impl Operator for Aggregate {
     fn push(&mut self, _: usize, rows: Weighted, output: &mut Output) -> Result<()> {
-        let (key, arguments) = rows.columns.split_at(self.key_types.len());
+        let key = &rows.columns[..self.key_types.len()];
         let ids = self.keys.touch_all(Key::of_arrays(key, rows.len(), Zeros::Equal));
         self.touch(&ids, output)?;
         ids.iter()
             .zip(&rows.weights)
             .for_each(|(&id, &weight)| self.groups[id as usize].rows.gain(weight));
-        for (accumulator, values) in self.accumulators.iter_mut().zip(arguments) {
-            accumulator.add(&ids, values, &rows.weights);
+        for (accumulator, places) in self.accumulators.iter_mut().zip(&self.arguments) {
+            accumulator.add(&ids, &rows.columns[places.clone()], &rows.weights);
         }
         Ok(())
     }
 
     fn finish(&mut self, output: &mut Output) -> Result<()> {
-        // Without GROUP BY there is one group, which has a row even with no input.
-        let always = self.key_types.is_empty();
-        if always && self.groups.is_empty() {
-            let only = self.keys.touch(Key::EMPTY);
-            self.touch(&[only], output)?;
+        if !std::mem::replace(&mut self.has_begun, true) {
+            let lasting = self.keys.touch_all(self.lasting.clone());
+            self.touch(&lasting, output)?;
         }
         let mut touched = std::mem::take(&mut self.touched);
         touched.retain(|&id| {
             let group = &mut self.groups[id as usize];
-            let shown = always || group.rows != 0;
+            let shown = group.rows != 0 || self.lasting.contains(self.keys.key(id));
             (group.shown, group.touched) = (shown, false);
             if !shown {
                 self.remove(id);
             }
             shown
         });
+        self.accumulators.iter_mut().for_each(|accumulator| accumulator.settle(&touched));
         self.emit(&touched, 1, output)
     }
 
@@ -152,6 +164,7 @@ impl KeyedState for Aggregate {
 
     fn read(&mut self, id: u32, block: &mut Reader) -> Result<()> {
         self.grow();
+        self.has_begun = true;
         self.groups[id as usize] = Group { rows: block.read()?, shown: true, touched: false };
         self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.read(id, block))
     }
@@ -169,5 +182,28 @@ impl KeyedState for Aggregate {
         self.keys.remove(id);
         self.groups[id as usize] = Group::default();
         self.accumulators.iter_mut().for_each(|accumulator| accumulator.clear(id));
+    }
+}
+
+/// Each row once for each grouping set, with NULL for the keys that the set lacks. The set's id
+/// follows the keys, as one more.
+pub(crate) struct GroupingSets {
+    /// Each one's id, and whether it has each key.
+    pub sets: Vec<(i64, Vec<bool>)>,
+}
+
+impl Operator for GroupingSets {
+    fn push(&mut self, _: usize, rows: Weighted, output: &mut Output) -> Result<()> {
+        for (id, has) in &self.sets {
+            let (keys, arguments) = rows.columns.split_at(has.len());
+            let keys = keys.iter().zip(has).map(|(key, &has)| match has {
+                true => key.clone(),
+                false => new_null_array(key.data_type(), rows.len()),
+            });
+            let id: ArrayRef = Arc::new(Int64Array::from_value(*id, rows.len()));
+            let columns = keys.chain([id]).chain(arguments.iter().cloned()).collect();
+            output.emit(Weighted { columns, weights: rows.weights.clone() })?;
+        }
+        Ok(())
     }
 }

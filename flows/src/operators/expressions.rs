@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, new_null_array};
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, FieldRef, SchemaRef};
+use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
@@ -36,7 +36,7 @@ impl Expressions {
             .columns
             .iter()
             .zip(self.input.fields())
-            .map(planned_type)
+            .map(|(column, field)| planned_type(column, field.data_type()))
             .collect::<Result<_>>()?;
         let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
         let batch = RecordBatch::try_new_with_options(self.input.clone(), columns, &options)?;
@@ -46,8 +46,8 @@ impl Expressions {
 }
 
 /// State gives a column back in our type, where the plan may have a narrower one.
-fn planned_type((column, field): (&ArrayRef, &FieldRef)) -> Result<ArrayRef> {
-    Ok(match field.data_type() {
+pub(crate) fn planned_type(column: &ArrayRef, planned: &DataType) -> Result<ArrayRef> {
+    Ok(match planned {
         planned if planned == column.data_type() => column.clone(),
         DataType::Null => new_null_array(&DataType::Null, column.len()),
         planned => cast_with_options(

@@ -8,8 +8,8 @@ mod rows;
 
 use freshet_storage::Result;
 
-pub(crate) use self::accumulators::accumulator;
-pub(crate) use self::aggregate::Aggregate;
+pub(crate) use self::accumulators::{Accumulator, Call, Gathered};
+pub(crate) use self::aggregate::{Aggregate, GroupingSets};
 pub(crate) use self::expressions::{Expressions, Filter, Map};
 pub(crate) use self::join::Join;
 pub(crate) use self::rows::{Union, Unnest, Values};

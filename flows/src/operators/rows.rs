@@ -84,7 +84,8 @@ impl Operator for Unnest {
         for row in 0..rows.len() {
             let lists = self.lists.iter().map(|&place| rows.columns[place].as_list::<i32>());
             let lengths = lists.filter(|list| list.is_valid(row)).map(|l| l.value_length(row));
-            let fitting = rows_per_batch(copied.iter().map(|cells| cells.bytes(row, 1)).sum());
+            let fitting =
+                rows_per_batch(copied.iter().map(|cells| cells.bytes(row, row + 1)).sum());
             for element in 0..lengths.max().unwrap_or(0) {
                 elements.push((row, element));
                 most = most.min(fitting);

@@ -129,6 +129,14 @@ impl Bag {
         }
     }
 
+    /// The weight of one value.
+    pub fn weight(&self, value: &Key) -> i64 {
+        match self {
+            Self::Flat(all) => all.iter().filter(|(held, _)| held == value).map(|(_, n)| n).sum(),
+            Self::Tree(all) => all.get(value).copied().unwrap_or(0),
+        }
+    }
+
     /// Whether a weight could be below zero.
     pub fn may_owe(&self) -> bool {
         matches!(self, Self::Tree(_))

@@ -95,3 +95,70 @@ INSERT INTO visit VALUES (1, '2024-03-01 10:30', 'home'), (2, '2024-03-01 10:40'
 UPDATE visit SET page = 'basket' WHERE id = 3;
 SELECT * FROM v ORDER BY 1;
 SELECT * FROM w ORDER BY 1;
+
+-- case an upsert that changes nothing keeps the row
+CREATE TABLE lamp (id BIGINT PRIMARY KEY, state TEXT);
+CREATE MATERIALIZED VIEW v AS SELECT id, state FROM lamp WHERE state = 'on';
+INSERT INTO lamp VALUES (7, 'on');
+INSERT INTO lamp VALUES (7, 'on') ON CONFLICT (id) DO UPDATE SET state = excluded.state;
+SELECT * FROM v ORDER BY 1;
+
+-- case a view on a view keeps moving after a restart
+CREATE TABLE hive (id BIGINT PRIMARY KEY, bees BIGINT);
+INSERT INTO hive VALUES (1, 40);
+CREATE MATERIALIZED VIEW a AS SELECT id, bees FROM hive;
+CREATE MATERIALIZED VIEW b AS SELECT sum(bees) AS total FROM a;
+INSERT INTO hive VALUES (2, 70);
+-- reopen
+INSERT INTO hive VALUES (3, 5);
+SELECT * FROM b;
+
+-- case a deleted row is no match in an outer join
+CREATE TABLE nut (k BIGINT);
+CREATE TABLE bolt (k BIGINT);
+CREATE MATERIALIZED VIEW v AS SELECT nut.k AS n, bolt.k AS b FROM nut FULL JOIN bolt ON nut.k = bolt.k;
+INSERT INTO bolt VALUES (4);
+SELECT * FROM v ORDER BY 1, 2;
+DELETE FROM bolt;
+INSERT INTO nut VALUES (4), (NULL);
+SELECT * FROM v ORDER BY 1, 2;
+
+-- case a key match that fails the rest of ON is padded with NULL
+CREATE TABLE offer (item BIGINT, amount BIGINT);
+CREATE TABLE minimum (item BIGINT PRIMARY KEY, amount BIGINT);
+CREATE MATERIALIZED VIEW v AS SELECT o.item, m.amount FROM offer o LEFT JOIN minimum m ON o.item = m.item AND o.amount > m.amount;
+INSERT INTO minimum VALUES (1, 50);
+INSERT INTO offer VALUES (1, 20);
+SELECT * FROM v ORDER BY 1;
+UPDATE minimum SET amount = 10;
+SELECT * FROM v ORDER BY 1;
+
+-- case EXISTS keeps duplicate outer rows
+CREATE TABLE scan (code BIGINT);
+CREATE TABLE stock (code BIGINT);
+CREATE MATERIALIZED VIEW v AS SELECT code FROM scan s WHERE EXISTS (SELECT 1 FROM stock k WHERE k.code = s.code);
+INSERT INTO scan VALUES (6), (6);
+INSERT INTO stock VALUES (6), (6), (6);
+SELECT * FROM v ORDER BY 1;
+
+-- case NOT IN is unknown while the subquery holds a NULL
+CREATE TABLE member (id BIGINT);
+CREATE TABLE ban (id BIGINT);
+CREATE MATERIALIZED VIEW v AS SELECT id FROM member WHERE id NOT IN (SELECT id FROM ban);
+INSERT INTO member VALUES (1), (2);
+INSERT INTO ban VALUES (2);
+SELECT * FROM v ORDER BY 1;
+INSERT INTO ban VALUES (NULL);
+SELECT * FROM v ORDER BY 1;
+DELETE FROM ban WHERE id IS NULL;
+SELECT * FROM v ORDER BY 1;
+
+-- case a row deleted outside the top N never returns
+CREATE TABLE score (who TEXT PRIMARY KEY, points BIGINT);
+CREATE MATERIALIZED VIEW v AS SELECT who, points FROM score ORDER BY points DESC LIMIT 1;
+INSERT INTO score VALUES ('a', 5);
+INSERT INTO score VALUES ('b', 9);
+DELETE FROM score WHERE who = 'a';
+INSERT INTO score VALUES ('c', 2);
+DELETE FROM score WHERE who = 'b';
+SELECT * FROM v ORDER BY 1;

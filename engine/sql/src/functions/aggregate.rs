@@ -14,6 +14,8 @@ use datafusion::logical_expr::{
 };
 use freshet_storage::data::SqlType;
 use freshet_storage::error;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::fold::{Bits, Distinct, Extreme};
 use super::{Fold, WithFold, with_fold};
@@ -123,11 +125,11 @@ trait AnyGroups: GroupsAccumulator {
     fn types(&self) -> [SqlType; 2];
 }
 
-fn pack(fold: &impl Fold) -> Result<Vec<u8>> {
-    rmp_serde::to_vec(fold).map_err(|error| DataFusionError::External(Box::new(error)))
+pub(super) fn pack(state: &impl Serialize) -> Result<Vec<u8>> {
+    rmp_serde::to_vec(state).map_err(|error| DataFusionError::External(Box::new(error)))
 }
 
-fn unpack<F: Fold>(state: &[u8]) -> Result<F> {
+pub(super) fn unpack<T: DeserializeOwned>(state: &[u8]) -> Result<T> {
     rmp_serde::from_slice(state).map_err(|error| DataFusionError::External(Box::new(error)))
 }
 

@@ -11,6 +11,7 @@
 use arrow::datatypes::Float64Type;
 use freshet_storage::data::SqlType;
 use freshet_storage::{Result, bail};
+use num_bigint::BigInt;
 use serde::{Deserialize, Serialize};
 
 use super::{Fold, Sum};
@@ -19,18 +20,66 @@ const DIGIT_BITS: usize = 32;
 const DIGIT: u128 = (1 << DIGIT_BITS) - 1;
 const FRACTION_BITS: usize = 52;
 
+/// A finite float's size is `mantissa << shift` units of 2^-1074.
+#[inline]
+pub(super) fn parts(value: f64) -> (u64, usize) {
+    let bits = value.abs().to_bits();
+    let shift = ((bits >> FRACTION_BITS) as usize).saturating_sub(1);
+    (bits - ((shift as u64) << FRACTION_BITS), shift)
+}
+
+/// `head` times 2^`exponent`, for an exponent of at most 2044 either way.
+pub(super) fn scaled(head: u128, exponent: i64) -> f64 {
+    let power = |exponent: i64| f64::from_bits(((exponent + 1023) as u64) << FRACTION_BITS);
+    head as f64 * power(exponent / 2) * power(exponent - exponent / 2)
+}
+
 /// `sum` of FLOAT.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct FloatSum {
-    /// The place of `digits[0]`. The digit in place `n` counts units of 2^(32 n - 1074).
-    lowest: usize,
-    digits: Vec<i128>,
+    units: LongSum,
     count: i64,
     /// How many values are NaN, Infinity and -Infinity.
     special: [i64; 3],
 }
 
-impl FloatSum {
+/// A sum of integers of any length.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct LongSum {
+    /// The place of `digits[0]`. The digit in place `n` counts 2^(32 n).
+    lowest: usize,
+    digits: Vec<i128>,
+}
+
+impl LongSum {
+    /// Adds `mantissa << shift`, `weight` times.
+    #[inline]
+    pub fn add(&mut self, mantissa: u64, shift: usize, weight: i128) {
+        if mantissa != 0 {
+            let mantissa = u128::from(mantissa) << (shift % DIGIT_BITS);
+            for (place, digit) in self.digits(shift / DIGIT_BITS, 3).iter_mut().enumerate() {
+                *digit += (mantissa >> (place * DIGIT_BITS) & DIGIT) as i128 * weight;
+            }
+        }
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        if !other.digits.is_empty() {
+            let digits = self.digits(other.lowest, other.digits.len());
+            digits.iter_mut().zip(&other.digits).for_each(|(ours, theirs)| *ours += theirs);
+        }
+    }
+
+    pub fn total(&self) -> BigInt {
+        let digits = self.digits.iter().rev();
+        let total = digits.fold(BigInt::ZERO, |total, &digit| (total << DIGIT_BITS) + digit);
+        total << (self.lowest * DIGIT_BITS)
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.digits.capacity() * size_of::<i128>()
+    }
+
     /// The `len` digits from `place` up.
     fn digits(&mut self, place: usize, len: usize) -> &mut [i128] {
         if self.digits.is_empty() {
@@ -57,7 +106,7 @@ impl FloatSum {
         (carry == 0).then_some(digits)
     }
 
-    /// The float nearest to the sum of the finite values. A tie goes to the even one.
+    /// The float nearest to as many units of 2^-1074. A tie goes to the even one.
     fn round(&self) -> f64 {
         let positive = self.magnitude(1).map(|digits| (1.0, digits));
         let (sign, digits) =
@@ -70,9 +119,7 @@ impl FloatSum {
         let head = head | u128::from(below.iter().any(|&digit| digit != 0));
 
         // The conversion rounds. Scaling is then exact, since a sum below 2^-1022 has under 53 bits.
-        let exponent = ((self.lowest + below.len()) * DIGIT_BITS) as i64 - 1074;
-        let power = |exponent: i64| f64::from_bits(((exponent + 1023) as u64) << FRACTION_BITS);
-        sign * head as f64 * power(exponent / 2) * power(exponent - exponent / 2)
+        sign * scaled(head, ((self.lowest + below.len()) * DIGIT_BITS) as i64 - 1074)
     }
 }
 
@@ -85,25 +132,17 @@ impl Fold for FloatSum {
         self.count += weight;
         if !value.is_finite() {
             self.special[if value.is_nan() { 0 } else { 1 + usize::from(value < 0.0) }] += weight;
-        } else if value != 0.0 {
-            let bits = value.abs().to_bits();
-            let shift = ((bits >> FRACTION_BITS) as usize).saturating_sub(1);
-            let mantissa =
-                u128::from(bits - ((shift as u64) << FRACTION_BITS)) << (shift % DIGIT_BITS);
+        } else {
+            let (mantissa, shift) = parts(value);
             let weight = if value < 0.0 { -i128::from(weight) } else { i128::from(weight) };
-            for (place, digit) in self.digits(shift / DIGIT_BITS, 3).iter_mut().enumerate() {
-                *digit += (mantissa >> (place * DIGIT_BITS) & DIGIT) as i128 * weight;
-            }
+            self.units.add(mantissa, shift, weight);
         }
     }
 
     fn merge(&mut self, other: &Self) {
         self.count += other.count;
         self.special.iter_mut().zip(other.special).for_each(|(ours, theirs)| *ours += theirs);
-        if !other.digits.is_empty() {
-            let digits = self.digits(other.lowest, other.digits.len());
-            digits.iter_mut().zip(&other.digits).for_each(|(ours, theirs)| *ours += theirs);
-        }
+        self.units.merge(&other.units);
     }
 
     fn finish(&self, _: SqlType) -> Result<Option<f64>> {
@@ -112,7 +151,7 @@ impl Fold for FloatSum {
             [true, ..] | [_, true, true] => f64::NAN,
             [_, true, _] => f64::INFINITY,
             [.., true] => f64::NEG_INFINITY,
-            _ => match self.round() {
+            _ => match self.units.round() {
                 sum if sum.is_finite() => sum,
                 _ => bail!(OutOfRange, "the sum is out of range for FLOAT"),
             },
@@ -120,7 +159,7 @@ impl Fold for FloatSum {
     }
 
     fn heap_bytes(&self) -> usize {
-        self.digits.capacity() * size_of::<i128>()
+        self.units.heap_bytes()
     }
 }
 

@@ -14,10 +14,13 @@ mod evaluate;
 mod exact;
 mod extreme;
 mod fold;
+mod joined;
 mod library;
+mod moments;
 mod operands;
 mod resolve;
 mod sliding;
+mod statistics;
 mod totals;
 
 use std::collections::BTreeMap;
@@ -36,6 +39,7 @@ pub(crate) use self::extreme::extreme_by_key;
 use self::fold::Sum;
 pub use self::fold::{Bits, Fold, WithFold, with_fold};
 pub(crate) use self::library::{Collation, GATHERED_ARRAY, GATHERED_OBJECT, ROUND_SECONDS};
+pub use self::moments::{Moments, Statistic};
 pub(crate) use self::operands::{scale, widest_decimal};
 use crate::plan::Typing;
 pub use crate::plan::is_group_key;
@@ -62,9 +66,10 @@ macro_rules! by_name {
 pub(crate) static FUNCTIONS: LazyLock<Functions> = LazyLock::new(|| {
     let named = resolve::FORMS.iter().map(|(name, forms)| Arc::new(forms[0].unresolved(name)));
     let scalar = named.chain([coalesce(), nullif(), greatest(), least()]);
-    let aggregate = by_name!(
-        SessionStateDefaults::default_aggregate_functions().into_iter().chain(aggregate::sums())
-    );
+    let ours =
+        aggregate::sums().into_iter().chain(statistics::functions()).chain([joined::string_agg()]);
+    let aggregate =
+        by_name!(SessionStateDefaults::default_aggregate_functions().into_iter().chain(ours));
     let mut planners = SessionStateDefaults::default_expr_planners();
     planners.insert(0, Arc::new(resolve::Resolver));
     planners.insert(1, Arc::new(Typing));

@@ -112,8 +112,6 @@ pub(super) fn bind_call(expr: &mut Expr) -> Result<()> {
         Some("row_number" | "rank" | "dense_rank" | "ntile") => {
             *expr = cast(take(expr), SqlType::Integer)
         }
-        // DataFusion's has the Arrow type of JSON.
-        Some("string_agg") => *expr = cast(take(expr), SqlType::Text),
         _ => match take_collation(expr) {
             Some(name) if Collation::named(&name)? != Collation::Binary => bail!(
                 Unsupported,

@@ -37,6 +37,7 @@ use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::Analyzer;
+use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregateBuilder};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::data::{SqlType, Value};
@@ -148,6 +149,13 @@ fn translate(
 pub fn compile_expression(expr: &Expr, input: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {
     create_physical_expr(expr, input, &ExecutionProps::new(), &PhysicalPlanningContext::default())
         .map_err(convert_error)
+}
+
+/// The same for a call of an aggregate. Its accumulators take its arguments, then its sort keys.
+pub fn compile_aggregate(call: &Expr, input: &DFSchema) -> Result<Arc<AggregateFunctionExpr>> {
+    let (properties, context) = (ExecutionProps::new(), PhysicalPlanningContext::default());
+    let call = LoweredAggregateBuilder::new(call, input, input.as_arrow(), &properties, &context);
+    Ok(call.build().map_err(convert_error)?.aggregate)
 }
 
 /// The columns of a plan's result, with the names that the user sees.

@@ -98,7 +98,27 @@ pub(super) fn aggregate(call: &mut AggregateFunction, schema: &DFSchema) -> Resu
     if let Some(ours) = over_rows(func.name(), &mut params.args, params.distinct, schema)? {
         *func = ours;
     }
+    settle_order(call, schema);
     Ok(())
+}
+
+/// Where an aggregate's value depends on the order of its rows, rows that its ORDER BY does not tell
+/// apart go in the order of its argument. So do those of one with DISTINCT, as in PostgreSQL.
+fn settle_order(AggregateFunction { func, params }: &mut AggregateFunction, schema: &DFSchema) {
+    let is_ordered = !params.order_by.is_empty();
+    let needs_order = match func.name() {
+        "array_agg" | "string_agg" => is_ordered != params.distinct,
+        "first_value" | "last_value" | "nth_value" => is_ordered && !params.distinct,
+        _ => false,
+    };
+    let Some(mut value) = params.args.first().filter(|_| needs_order).cloned() else { return };
+    // Values that are equal by their keys may still be written in different ways.
+    if rich_type(&value, schema).is_some_and(|sql_type| is_compared_by_key(&sql_type)) {
+        convert(&mut value, SqlType::Text, schema);
+    }
+    if value.any_column_refs() && params.order_by.iter().all(|sort| sort.expr != value) {
+        params.order_by.push(value.sort(true, false));
+    }
 }
 
 pub(super) fn window(call: &mut WindowFunction, schema: &DFSchema) -> Result<()> {

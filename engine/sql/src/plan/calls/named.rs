@@ -117,14 +117,8 @@ pub(super) fn prepare_function(function: &mut Function) -> Result<Option<Expr>> 
             if is_distinct {
                 bail!(Unsupported, "DISTINCT in {name}() is not supported");
             }
-            // Its clauses are copied, so each that nests within them would double the plan.
-            let clauses = function.to_string().to_lowercase();
-            if clauses.matches("object_agg(").chain(clauses.matches("group_object(")).count() > 4 {
-                bail!(Limit, "{name}() nests within its own clauses past the limit of 4 levels");
-            }
-            let [names, values] = [first, call("to_json", [second])]
-                .map(|each| aggregate(function, "array_agg", [each]));
-            call(GATHERED_OBJECT, [text(name), names, values])
+            let member = call("json_array", [first, second]);
+            call(GATHERED_OBJECT, [text(name), aggregate(function, "array_agg", [member])])
         }
     }))
 }

@@ -64,8 +64,11 @@ pub(super) static FUNCTIONS: &[Builtin] = &[
     of_any(row("json_object", &[ANY], JSON, |a| made(Compact.pairs(a.values(0))))),
     of_any(row("json_build_object", &[ANY], JSON, |a| made(Given.pairs(a.values(0))))),
     of_any(row("jsonb_build_object", &[ANY], JSON, |a| made(Normal.pairs(a.values(0))))),
-    row(GATHERED_ARRAY, &[TEXT, ANY], JSON, gathered).takes_nulls(),
-    row(GATHERED_OBJECT, &[TEXT, ANY, ANY], JSON, gathered).takes_nulls(),
+    row(GATHERED_ARRAY, &[TEXT, ANY], JSON, |a| {
+        gathered(a, |style, all| array(style, all.into_iter()))
+    })
+    .takes_nulls(),
+    row(GATHERED_OBJECT, &[TEXT, ANY], JSON, |a| gathered(a, members)).takes_nulls(),
     row("jsonb_pretty", &[JSON], TEXT, |a| made(Pretty(0).layout(a.text(0)))),
     row("jsonb_strip_nulls", &[JSON], JSON, |a| made(Normal.without_nulls(a.text(0)))),
     row("json_strip_nulls", &[JSON], JSON, |a| made(Compact.without_nulls(a.text(0)))),
@@ -167,19 +170,25 @@ fn array(style: Style, values: impl Iterator<Item = Value>) -> Result<Value> {
 }
 
 /// The result of the aggregate that the first argument names. SQLite's are never NULL.
-fn gathered(a: &Arguments) -> Result<Value> {
+fn gathered(a: &Arguments, make: fn(Style, Vec<Value>) -> Result<Value>) -> Result<Value> {
     let style = match a.text(0) {
         name if name.starts_with("json_group") => Compact,
         _ if a.is_null(1) => return Ok(Value::Null),
         name if name.starts_with("jsonb") => Normal,
         _ => Given,
     };
-    let values =
-        |place| a.given(place).map_or(Vec::new(), |place| a.array(place).values().to_vec());
-    match a.count() {
-        2 => array(style, values(1).into_iter()),
-        _ => made(style.pairs(values(1).into_iter().zip(values(2)).flat_map(<[_; 2]>::from))),
+    make(style, a.given(1).map_or(Vec::new(), |place| a.array(place).values().to_vec()))
+}
+
+/// An object, from arrays that each hold a name and a value.
+fn members(style: Style, pairs: Vec<Value>) -> Result<Value> {
+    let mut values = Vec::new();
+    for pair in pairs {
+        if let Node::Array(pair) = Node::open(&pair.to_string())? {
+            values.extend([as_text(pair[0])?.into(), pair[1].parse::<Json>()?.into()]);
+        }
     }
+    made(style.pairs(values.into_iter()))
 }
 
 /// Puts each value at the path before it, and adds the objects and arrays on the way.

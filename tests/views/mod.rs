@@ -1,0 +1,6 @@
+//! Materialized views of every kind of query.
+
+mod generated;
+mod generator;
+
+crate::scripts::scripts!("views": aggregates rows);
