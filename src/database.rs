@@ -11,8 +11,10 @@ use freshet_sql::{Control, Upkeep};
 use freshet_storage::data::SqlType;
 use freshet_storage::store::Draft;
 use freshet_storage::{Column, MutationRecorder, Result, Version, bail};
+use serde::Serialize;
 
 use crate::batches::BatchWrite;
+use crate::events::to_json;
 use crate::methods::{reading_methods, writing_methods};
 use crate::opening::Opening;
 use crate::statement::{Call, Source, Wanted};
@@ -68,6 +70,41 @@ impl Database {
     /// [`Database::append`] as a future.
     pub async fn append_async(&self, table: &str, batch: &RecordBatch) -> Result<u64> {
         self.write(BatchWrite::Append, table, batch).await
+    }
+
+    /// Inserts JSON events, and returns their number. `json` has objects one after another, as in
+    /// JSON Lines, or one array of them.
+    ///
+    /// Each column takes the field of its name, or else its default, and other fields are passed
+    /// over. A column called `"a.b"` takes the field `b` of the object `a`. A time is RFC 3339 text,
+    /// or a number of milliseconds since 1970. An error names the event, and nothing is written.
+    pub fn append_json(&self, table: &str, json: impl AsRef<[u8]>) -> Result<u64> {
+        block_on(self.append_json_async(table, json))
+    }
+
+    /// [`Database::append_json`] as a future.
+    pub async fn append_json_async(&self, table: &str, json: impl AsRef<[u8]>) -> Result<u64> {
+        let work = Work::Events(table.into(), json.as_ref().into());
+        self.opening.core()?.perform_alone(work).await?.finish().await
+    }
+
+    /// [`Database::append_json`] for structs or maps, of any type that serde can write as JSON.
+    pub fn append_events(
+        &self,
+        table: &str,
+        events: impl IntoIterator<Item: Serialize>,
+    ) -> Result<u64> {
+        block_on(self.append_events_async(table, events))
+    }
+
+    /// [`Database::append_events`] as a future.
+    pub async fn append_events_async(
+        &self,
+        table: &str,
+        events: impl IntoIterator<Item: Serialize>,
+    ) -> Result<u64> {
+        let json = to_json(events)?;
+        self.append_json_async(table, json).await
     }
 
     /// Like [`Database::append`], but a row whose primary key is taken replaces the row that has it,
@@ -138,7 +175,7 @@ impl Database {
         self.opening.engine().store().published.get()
     }
 
-    /// Whether there is a table of this name, as it is stored. A view is no table.
+    /// Whether there is a table of this name, as it is stored. A stream is one, and a view is not.
     pub fn table_exists(&self, name: &str) -> Result<bool> {
         let snapshot = self.opening.core()?.engine.store().snapshot();
         Ok(snapshot.catalog().spelled(name).is_ok_and(|found| found.definition.view.is_none()))

@@ -4,6 +4,7 @@ mod batches;
 mod cache;
 mod database;
 mod defaults;
+mod events;
 mod location;
 mod methods;
 mod opening;
@@ -58,6 +59,8 @@ mod manual {
     struct Transactions;
     #[doc = include_str!("../docs/changes.md")]
     struct Changes;
+    #[doc = include_str!("../docs/streams.md")]
+    struct Streams;
     #[doc = include_str!("../docs/types.md")]
     struct Types;
     #[doc = include_str!("../docs/storage.md")]

@@ -11,10 +11,12 @@ use arrow::array::RecordBatch;
 use freshet_actors::block_on;
 use freshet_storage::store::{self, Draft};
 use freshet_storage::{Error, ErrorKind, Isolation, Result, Version, bail};
+use serde::Serialize;
 
 use self::control::Savepoint;
 pub use self::control::TransactionMode;
 use crate::batches::BatchWrite;
+use crate::events::to_json;
 use crate::methods::{reading_methods, script_method, writing_methods};
 use crate::opening::Opening;
 use crate::statement::{Call, Source, Wanted};
@@ -96,17 +98,32 @@ impl Transaction {
 
     /// As [`Database::append`](crate::Database::append). It never waits, so it has no async form.
     pub fn append(&mut self, table: &str, batch: &RecordBatch) -> Result<u64> {
-        self.write(BatchWrite::Append, table, batch)
+        self.write(Work::batch(BatchWrite::Append, table, batch))
+    }
+
+    /// As [`Database::append_json`](crate::Database::append_json). It never waits.
+    pub fn append_json(&mut self, table: &str, json: impl AsRef<[u8]>) -> Result<u64> {
+        self.write(Work::Events(table.into(), json.as_ref().into()))
+    }
+
+    /// As [`Database::append_events`](crate::Database::append_events). It never waits.
+    pub fn append_events(
+        &mut self,
+        table: &str,
+        events: impl IntoIterator<Item: Serialize>,
+    ) -> Result<u64> {
+        let json = to_json(events).inspect_err(|cause| self.fail(cause))?;
+        self.append_json(table, json)
     }
 
     /// As [`Database::upsert`](crate::Database::upsert). It never waits.
     pub fn upsert(&mut self, table: &str, batch: &RecordBatch) -> Result<u64> {
-        self.write(BatchWrite::Upsert, table, batch)
+        self.write(Work::batch(BatchWrite::Upsert, table, batch))
     }
 
     /// As [`Database::delete`](crate::Database::delete). It never waits.
     pub fn delete(&mut self, table: &str, keys: &RecordBatch) -> Result<u64> {
-        self.write(BatchWrite::Delete, table, keys)
+        self.write(Work::batch(BatchWrite::Delete, table, keys))
     }
 
     /// Commits, and returns the commit's version. With no net change, it returns the latest version.
@@ -162,8 +179,8 @@ impl Transaction {
         Ok(())
     }
 
-    fn write(&mut self, write: BatchWrite, table: &str, batch: &RecordBatch) -> Result<u64> {
-        block_on(async { self.perform(Work::batch(write, table, batch)).await?.finish().await })
+    fn write(&mut self, work: Work<'_>) -> Result<u64> {
+        block_on(async { self.perform(work).await?.finish().await })
     }
 
     async fn dispatch(
@@ -187,7 +204,7 @@ impl Transaction {
     async fn perform(&mut self, work: Work<'_>) -> Result<Outcome> {
         self.check_sound()?;
         self.state = State::Failed;
-        // A batch never waits.
+        // Batches and events never wait.
         if self.pinned.is_none() && matches!(work, Work::Statement(_)) {
             self.opening.core()?.catch_up(&work).await.inspect_err(|cause| self.fail(cause))?;
         }

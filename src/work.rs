@@ -15,7 +15,7 @@ use futures::FutureExt;
 use crate::batches::BatchWrite;
 use crate::opening::Core;
 use crate::statement::{Call, Source};
-use crate::{Outcome, Rows};
+use crate::{Outcome, Rows, events};
 
 /// After this many conflicts, a statement keeps all other commits out until it has finished.
 pub(crate) const FREE_ATTEMPTS: usize = 3;
@@ -23,6 +23,8 @@ pub(crate) const FREE_ATTEMPTS: usize = 3;
 pub(crate) enum Work<'a> {
     Statement(Call<'a>),
     Batch(BatchWrite, Cow<'a, str>, Cow<'a, RecordBatch>),
+    /// A table, and JSON events to append to it.
+    Events(Cow<'a, str>, Cow<'a, [u8]>),
 }
 
 impl<'a> Work<'a> {
@@ -46,6 +48,9 @@ impl<'a> Work<'a> {
             }
             Self::Batch(write, table, batch) => {
                 Work::Batch(write, table.into_owned().into(), Cow::Owned(batch.into_owned()))
+            }
+            Self::Events(table, json) => {
+                Work::Events(table.into_owned().into(), json.into_owned().into())
             }
         }
     }
@@ -93,6 +98,9 @@ impl Core {
             Work::Statement(call) => call,
             Work::Batch(write, table, batch) => {
                 return write.apply(table, batch, &mut workspace, clock).map(Outcome::Changed);
+            }
+            Work::Events(table, json) => {
+                return events::append(table, json, &mut workspace, clock).map(Outcome::Changed);
             }
         };
         if let Some(pragma) = statement.pragma() {

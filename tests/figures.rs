@@ -81,4 +81,15 @@ fn commits_the_wal_checkpoints_and_lags_are_reported() {
     });
     subscription.catch_up().last().unwrap().unwrap().ack().unwrap();
     eventually(|| gauge("consumer_lag_versions", "c") == 0.0);
+
+    run(
+        &db,
+        "CREATE STREAM s (id INTEGER PRIMARY KEY, at TIMESTAMP, WATERMARK FOR at AS at) WITH (retention = '1 ms');
+         INSERT INTO s VALUES (1, '2024-01-02'), (1, '2024-01-02'), (1, '2024-01-02');
+         INSERT INTO s VALUES (2, '2024-01-01')",
+    );
+    let diverted = ["late_rows", "duplicates"]
+        .map(|it| cell(format!("freshet_stream_{it}_total {name} s")).load(SeqCst));
+    assert_eq!(diverted, [1, 2]);
+    eventually(|| count("ticks_total") > 0);
 }

@@ -230,7 +230,7 @@ impl Error {
         self
     }
 
-    /// For a duplicate key in an appended batch, the place of the row that has it, from 0.
+    /// Where one of the appended rows or events is to blame, its place, from 0.
     pub fn row(&self) -> Option<usize> {
         self.0.row
     }

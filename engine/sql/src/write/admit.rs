@@ -18,7 +18,7 @@ use super::table::Write;
 impl Write<'_, '_> {
     /// New rows from their values for the columns in `places`, one row after another. `None` asks
     /// for the default.
-    pub(crate) fn admit_values(
+    pub fn admit_values(
         &self,
         places: &[usize],
         values: impl ExactSizeIterator<Item = Option<Value>>,
@@ -43,10 +43,10 @@ impl Write<'_, '_> {
             self.fill(*place, fallback, cells.map(|(cell, _)| cell).collect())?;
         }
         let mut rows = ColumnarBuffer::new(self.table.rows().types().clone());
-        for row in cells.chunks_mut(width) {
+        for (number, row) in cells.chunks_mut(width).enumerate() {
             match definition.accept(row) {
                 Err(error) if self.skips_invalid && is_null_error(&error) => continue,
-                accepted => accepted?,
+                accepted => accepted.map_err(|error| error.at_row(number))?,
             }
             rows.push(row.iter_mut().map(std::mem::take))?;
         }
