@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use freshet_actors::block_on;
-use freshet_flows::{Circuit, view_key};
+use freshet_flows::{Circuit, view_horizons, view_key};
 use freshet_sql::{Interrupt, NewView, Statement, Upkeep, on_deep_stack};
 use freshet_storage::store::{Draft, Snapshot, Workspace};
 use freshet_storage::{CatalogChange, Clock, ErrorKind, Isolation, Result, Version};
@@ -121,8 +121,11 @@ impl Core {
             freshet_sql::Outcome::Changed(count) => Ok(Outcome::Changed(count)),
             freshet_sql::Outcome::View(view) => {
                 let NewView { mut definition, plan } = *view;
-                definition.key =
-                    on_deep_stack(move || Circuit::compile(&plan).map(|_| view_key(&plan)))?;
+                let (key, horizons) = on_deep_stack(move || {
+                    Circuit::compile(&plan).map(|_| (view_key(&plan), view_horizons(&plan)))
+                })?;
+                definition.key = key;
+                definition.view.iter_mut().for_each(|view| view.horizons = horizons.clone());
                 workspace
                     .alter(CatalogChange::Create(Arc::new(definition)))
                     .map(|()| Outcome::Changed(0))

@@ -1,24 +1,20 @@
 //! A tree of operators, the error rows that they have emitted, and the account of their memory.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
-
 use datafusion::logical_expr::LogicalPlan;
 use freshet_storage::disk::Folder;
 use freshet_storage::{ColumnId, Error, RelationId, Result};
 
 use crate::compile::Compiler;
+use crate::error_rows::ErrorRows;
 use crate::net::Net;
 use crate::operators::Operator;
 use crate::room::StateRoom;
 use crate::state::{self, Reader, SavedState, StateWriter};
-use crate::time::Time;
-use crate::weighted::{Weight, Weighted};
+use crate::time::{Expiry, Time};
+use crate::weighted::Weighted;
 
 /// Rises with any change to how operators are built from a plan or save their state.
-const STATE_FORMAT: u32 = 3;
-/// About the memory of an error row. A message quotes only the start of a value.
-const ERROR_BYTES: usize = 256;
+const STATE_FORMAT: u32 = 4;
 
 /// An operator's input, or with the node after the last, the circuit's output.
 #[derive(Clone, Copy)]
@@ -33,6 +29,8 @@ pub(crate) struct Node {
     label: String,
     /// Always a later node.
     pub to: Port,
+    /// Whether its errors may never be taken back.
+    pub lapses: bool,
     /// The size of its state when it was last asked.
     bytes: usize,
     /// While its state loads, the id of the last key.
@@ -41,7 +39,15 @@ pub(crate) struct Node {
 
 impl Node {
     pub fn new(operator: Box<dyn Operator>, label: String, to: Port) -> Self {
-        Self { operator, label, to, bytes: 0, loading: None }
+        Self { operator, label, to, lapses: false, bytes: 0, loading: None }
+    }
+
+    /// Has its keys removed once `expiry` says that they are finished.
+    pub fn free_by(&mut self, expiry: Expiry, note: &str) {
+        if let Some(state) = self.operator.state() {
+            state.keys().set_expiry(expiry);
+            self.label.push_str(note);
+        }
     }
 }
 
@@ -76,9 +82,7 @@ pub struct Circuit {
 pub(crate) struct Results {
     /// The change to the query's result in this step.
     pub rows: Net,
-    /// A row on which an expression fails is an error with that row's weight. The same row fails
-    /// in the same way when it is taken back, so the errors cancel.
-    errors: BTreeMap<Error, i64>,
+    errors: ErrorRows,
     /// The sum of the nodes' sizes.
     state_bytes: usize,
     room: StateRoom,
@@ -87,19 +91,19 @@ pub(crate) struct Results {
 
 impl Results {
     pub fn new(rows: Net, room: StateRoom, time: Time) -> Self {
-        Self { rows, errors: BTreeMap::new(), state_bytes: 0, room, time }
+        Self { rows, errors: ErrorRows::default(), state_bytes: 0, room, time }
     }
 
     /// The query's error, if it fails on any row.
     pub fn failure(&self) -> Option<Error> {
-        self.errors.keys().next().cloned()
+        self.errors.first().cloned()
     }
 
     /// Finds room for a node that has just run, or says that there is none.
     fn account(&mut self, node: &mut Node) -> Result<()> {
         let bytes = node.operator.state().map_or(0, |state| state.bytes());
         self.state_bytes = self.state_bytes + bytes - std::mem::replace(&mut node.bytes, bytes);
-        self.room.resize(self.state_bytes + ERROR_BYTES * self.errors.len())
+        self.room.resize(self.state_bytes + self.errors.bytes())
     }
 }
 
@@ -149,7 +153,7 @@ impl Circuit {
     pub(crate) fn start(&mut self, results: &mut Results) -> Result<()> {
         self.units.iter().try_for_each(|&to| {
             let unit = Weighted::uniform(Vec::new(), 1, 1);
-            Output { nodes: &mut self.nodes, first: 0, to, results }.emit(unit)
+            Output { nodes: &mut self.nodes, first: 0, to, lapses: false, results }.emit(unit)
         })
     }
 
@@ -161,17 +165,27 @@ impl Circuit {
         results: &mut Results,
     ) -> Result<()> {
         let to = self.sources[source].to;
-        Output { nodes: &mut self.nodes, first: 0, to, results }.emit(change)
+        Output { nodes: &mut self.nodes, first: 0, to, lapses: false, results }.emit(change)
     }
 
     /// Ends the step.
     pub(crate) fn finish(&mut self, results: &mut Results) -> Result<()> {
         for place in 0..self.nodes.len() {
             let (node, nodes) = self.nodes[place..].split_first_mut().expect("it is in range");
-            node.operator.finish(&mut Output { nodes, first: place + 1, to: node.to, results })?;
+            node.operator.finish(&mut Output {
+                nodes,
+                first: place + 1,
+                to: node.to,
+                lapses: node.lapses,
+                results,
+            })?;
         }
+        results.errors.lapse(results.time.now);
         for node in &mut self.nodes {
             node.operator.expire(&results.time)?;
+            if let Some(state) = node.operator.state() {
+                state.keys().passed(&results.time).into_iter().for_each(|id| state.remove(id));
+            }
             results.account(node)?;
         }
         Ok(())
@@ -184,11 +198,8 @@ impl Circuit {
         results: &Results,
         folder: &Folder,
     ) -> Result<SavedState> {
-        // The errors are saved whole each time. A nil before them forgets the earlier ones.
         let mut writer = StateWriter::new(folder);
-        for error in [None].into_iter().chain(results.errors.iter().map(Some)) {
-            state::write(writer.block(self.nodes.len())?, &error)?;
-        }
+        results.errors.save(self.nodes.len(), &mut writer)?;
         for (place, node) in self.nodes.iter_mut().enumerate() {
             if let Some(keyed) = node.operator.state() {
                 state::save(keyed, place, whole, &mut writer)?;
@@ -206,12 +217,7 @@ impl Circuit {
             state::load(keyed, &mut node.loading, &mut block)?;
             return results.account(node);
         }
-        while !block.is_empty() {
-            match block.read()? {
-                Some((error, weight)) => _ = results.errors.insert(error, weight),
-                None => results.errors.clear(),
-            }
-        }
+        results.errors.load(&mut block)?;
         results.account(&mut self.nodes[0])
     }
 }
@@ -223,6 +229,7 @@ pub(crate) struct Output<'a> {
     nodes: &'a mut [Node],
     first: usize,
     to: Port,
+    lapses: bool,
     results: &'a mut Results,
 }
 
@@ -234,21 +241,25 @@ impl Output<'_> {
         let Some((node, nodes)) = self.nodes[self.to.node - self.first..].split_first_mut() else {
             return self.results.rows.push(rows);
         };
-        let mut output =
-            Output { nodes, first: self.to.node + 1, to: node.to, results: self.results };
+        let mut output = Output {
+            nodes,
+            first: self.to.node + 1,
+            to: node.to,
+            lapses: node.lapses,
+            results: self.results,
+        };
         node.operator.push(self.to.input, rows, &mut output)?;
         self.results.account(node)
     }
 
-    #[allow(dead_code)]
     pub fn time(&self) -> &Time {
         &self.results.time
     }
 
     pub fn fail(&mut self, error: Error, weight: i64) {
-        match self.results.errors.entry(error) {
-            Entry::Occupied(held) if *held.get() == -weight => _ = held.remove(),
-            entry => entry.or_default().gain(weight),
+        match self.lapses {
+            true => self.results.errors.add_lapsing(error, weight, &self.results.time),
+            false => self.results.errors.add(error, weight),
         }
     }
 }

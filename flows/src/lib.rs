@@ -13,6 +13,7 @@
 mod append_only;
 mod circuit;
 mod compile;
+mod error_rows;
 mod flow;
 mod net;
 mod operators;
@@ -27,4 +28,5 @@ mod weighted;
 pub use circuit::{Circuit, Stage};
 pub use flow::Flow;
 pub use state::SavedState;
+pub use time::view_horizons;
 pub use uniqueness::view_key;

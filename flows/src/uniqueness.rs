@@ -28,7 +28,8 @@ pub(crate) fn ends_in_aggregate(plan: &LogicalPlan) -> bool {
 /// Whether each row of a node's output comes of one row of its input, and no other row does.
 fn keeps_rows(plan: &LogicalPlan) -> bool {
     use LogicalPlan::{Filter, Projection, Sort, SubqueryAlias};
-    matches!(plan, Filter(_) | Projection(_) | SubqueryAlias(_))
+    matches!(plan, Projection(_) | SubqueryAlias(_))
+        || matches!(plan, Filter(filter) if !filter.predicate.is_volatile())
         || matches!(plan, Sort(sort) if sort.fetch.is_none())
 }
 

@@ -2,5 +2,6 @@
 
 mod generated;
 mod generator;
+mod time;
 
 crate::scripts::scripts!("views": aggregates rows);

@@ -36,7 +36,7 @@ pub use ddl::NewView;
 pub use error::convert_error;
 pub use execute::{Outcome, execute, validate};
 pub use interrupt::{CancelToken, Interrupt};
-pub use plan::{compile_aggregate, compile_expression, plan_view};
+pub use plan::{compile_aggregate, compile_expression, plan_view, time};
 pub use result::ResultSet;
 pub use scan::scanned_relation;
 pub use stack::on_deep_stack;

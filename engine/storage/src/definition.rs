@@ -51,6 +51,8 @@ pub struct ViewDefinition {
     pub emits_on_close: bool,
     /// Whether it or a view under it uses `now()`, so that any commit may change it.
     pub follows_clock: bool,
+    /// For each column, the bounds whose least holds for it. Most have none.
+    pub horizons: Vec<Vec<crate::Bound>>,
 }
 
 /// A relation that a view reads.

@@ -14,10 +14,10 @@ use crate::append_only::is_append_only;
 use crate::operators::{Accumulator, Aggregate, Call, Gathered, GroupingSets};
 
 /// An aggregate's accumulator, and what that takes of each row.
-struct Accumulated {
-    accumulator: Box<dyn Accumulator>,
-    arguments: Vec<Expr>,
-    recomputes: bool,
+pub(super) struct Accumulated {
+    pub accumulator: Box<dyn Accumulator>,
+    pub arguments: Vec<Expr>,
+    pub recomputes: bool,
 }
 
 impl Compiler {
@@ -62,7 +62,10 @@ impl Compiler {
             types.push(SqlType::Integer);
         }
         let label = label(&keys, &calls, &recomputed);
-        Ok(self.add([input], Aggregate::new(types, accumulators, lasting, wanted.to_vec()), label))
+        let operator = Aggregate::new(types, accumulators, lasting, wanted.to_vec());
+        let groups = self.add([input], operator, label);
+        self.free_by_time(&groups, &[(&aggregate.input, &keys)]);
+        Ok(groups)
     }
 }
 
@@ -87,7 +90,7 @@ fn numbered(sets: &[Vec<Expr>], keys: &[Expr]) -> Vec<(i64, Vec<bool>)> {
     numbered
 }
 
-fn accumulate(expr: &Expr, input: &LogicalPlan) -> Result<Accumulated> {
+pub(super) fn accumulate(expr: &Expr, input: &LogicalPlan) -> Result<Accumulated> {
     let Expr::AggregateFunction(AggregateFunction { func, params }) = expr else {
         return Err(unmaintainable(expr));
     };

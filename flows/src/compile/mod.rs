@@ -7,16 +7,20 @@
 mod aggregate;
 mod join;
 mod rows;
+mod session;
+mod time;
 
 use std::fmt::Display;
 
 use arrow::datatypes::DataType;
 use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::{self as logical, Expr, ExprSchemable, LogicalPlan};
+use freshet_sql::time::Sessions;
 use freshet_sql::{convert_error, scanned_relation};
 use freshet_storage::data::SqlType;
 use freshet_storage::{Error, Result, error};
 
+use self::session::SessionGroups;
 use crate::circuit::{Node, Port, Source};
 use crate::operators::{Expressions, Filter, Map, Operator};
 
@@ -92,12 +96,22 @@ impl Compiler {
                 let exprs = wanted.iter().map(|&place| projection.expr[place].clone()).collect();
                 self.map(&projection.input, exprs, false)
             }
+            LogicalPlan::Filter(filter) if filter.predicate.is_volatile() => {
+                self.timed(filter, wanted)
+            }
             LogicalPlan::Filter(filter) => {
                 let held = with_referenced(plan.schema(), wanted, [&filter.predicate])?;
                 let input = self.build(&filter.input, &held)?;
-                self.filter(input, plan.schema(), &held, &filter.predicate, wanted)
+                let kept = self.filter(input, plan.schema(), &held, &filter.predicate, wanted)?;
+                Ok(self.lapsing(kept, &filter.input))
             }
             LogicalPlan::Join(join) => self.join(join, wanted),
+            LogicalPlan::Aggregate(groups) if let Some(groups) = SessionGroups::of(groups) => {
+                self.session_groups(groups, wanted)
+            }
+            LogicalPlan::Window(window) if let Some(sessions) = Sessions::of(window) => {
+                self.sessions(&window.input, &sessions, wanted)
+            }
             LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate, wanted),
             LogicalPlan::Sort(_) | LogicalPlan::Limit(_) => Err(unmaintainable("LIMIT or OFFSET")),
             LogicalPlan::Window(_) => Err(unmaintainable("a window function")),
@@ -125,7 +139,8 @@ impl Compiler {
         let held = with_referenced(input.schema(), &[], &exprs)?;
         let stream = self.build(input, &held)?;
         let map = Map::new(expressions(input.schema(), &held, &exprs)?, conform);
-        Ok(self.add([stream], map, format!("Map: {}", listed(exprs))))
+        let mapped = self.add([stream], map, format!("Map: {}", listed(exprs)));
+        Ok(self.lapsing(mapped, input))
     }
 
     /// The values of `exprs` in our own types, as state and the view's rows need them.

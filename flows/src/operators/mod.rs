@@ -2,17 +2,23 @@
 
 mod accumulators;
 mod aggregate;
+mod clock;
 mod expressions;
+mod gate;
 mod join;
 mod rows;
+mod session;
 
 use freshet_storage::Result;
 
 pub(crate) use self::accumulators::{Accumulator, Call, Gathered};
 pub(crate) use self::aggregate::{Aggregate, GroupingSets};
+pub(crate) use self::clock::{Clock, Deadline};
 pub(crate) use self::expressions::{Expressions, Filter, Map};
+pub(crate) use self::gate::Gate;
 pub(crate) use self::join::Join;
 pub(crate) use self::rows::{Union, Unnest, Values};
+pub(crate) use self::session::{Session, Shown};
 use crate::circuit::Output;
 use crate::state::KeyedState;
 use crate::time::Time;

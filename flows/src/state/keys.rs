@@ -7,6 +7,7 @@ use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashTable};
 
 use super::{key_bytes, vector_bytes};
+use crate::time::{Expiry, Time};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Status {
@@ -37,9 +38,20 @@ pub(crate) struct Keys {
     removed: Vec<Key>,
     /// What the keys point to, with those that have gone.
     heap_bytes: usize,
+    expiry: Option<Expiry>,
 }
 
 impl Keys {
+    /// Has it follow the times in its keys, of which it has none yet.
+    pub fn set_expiry(&mut self, expiry: Expiry) {
+        self.expiry = Some(expiry);
+    }
+
+    /// The ids of the keys that no change will reach again.
+    pub fn passed(&self, time: &Time) -> Vec<u32> {
+        self.expiry.as_ref().map_or(Vec::new(), |expiry| expiry.passed(time))
+    }
+
     /// Every id is below this.
     pub fn id_bound(&self) -> usize {
         self.keys.len()
@@ -50,17 +62,22 @@ impl Keys {
             + vector_bytes(&self.status)
             + vector_bytes(&self.free)
             + vector_bytes(&self.removed);
-        self.ids.allocation_size() + vectors + self.heap_bytes
+        let expiry = self.expiry.as_ref().map_or(0, Expiry::bytes);
+        self.ids.allocation_size() + vectors + self.heap_bytes + expiry
     }
 
     pub fn key(&self, id: u32) -> &Key {
         &self.keys[id as usize]
     }
 
+    pub fn find(&self, key: &Key) -> Option<u32> {
+        self.ids.find(self.hasher.hash_one(key), |&id| self.key(id) == key).copied()
+    }
+
     /// The id of a key whose value is about to change. A new key takes a free id.
     #[inline]
     pub fn touch(&mut self, key: Key) -> u32 {
-        let Self { ids, hasher, keys, status, free, heap_bytes, .. } = self;
+        let Self { ids, hasher, keys, status, free, heap_bytes, expiry, .. } = self;
         let hash_of = |&id: &u32| hasher.hash_one(&keys[id as usize]);
         match ids.entry(hasher.hash_one(&key), |&id| keys[id as usize] == key, hash_of) {
             Entry::Occupied(held) => {
@@ -74,6 +91,7 @@ impl Keys {
                     u32::try_from(keys.len() - 1).expect("an operator holds under 2^32 keys")
                 });
                 *heap_bytes += key_bytes(&key);
+                expiry.iter_mut().for_each(|expiry| expiry.insert(&key, id));
                 (keys[id as usize], status[id as usize]) = (key, Status::New);
                 *vacant.insert(id).get()
             }
@@ -109,6 +127,7 @@ impl Keys {
         let entry = self.ids.find_entry(self.hasher.hash_one(&key), |&held| held == id);
         entry.expect("an id in use is in the table").remove();
         self.free.push(id);
+        self.expiry.iter_mut().for_each(|expiry| expiry.remove(&key, id));
         match status {
             Status::New => self.heap_bytes -= key_bytes(&key),
             _ => self.removed.push(key),
@@ -132,8 +151,7 @@ impl Keys {
     /// The id of a key that a checkpoint has as `present`, or has removed. Neither that nor its
     /// removal counts as a change.
     pub fn restore(&mut self, key: Key, present: bool) -> Option<u32> {
-        let held = self.ids.find(self.hasher.hash_one(&key), |&id| *self.key(id) == key).copied();
-        let id = held.or_else(|| present.then(|| self.touch(key)))?;
+        let id = self.find(&key).or_else(|| present.then(|| self.touch(key)))?;
         self.status[id as usize] = if present { Status::Saved } else { Status::New };
         Some(id)
     }

@@ -4,16 +4,20 @@
 //! id. A checkpoint asks only for the keys that changed or went since the last one.
 
 mod bag;
+mod held;
 mod keys;
 mod saved;
+mod sessions;
 
 use freshet_storage::Result;
 use freshet_storage::data::Key;
 
 pub(crate) use self::bag::Bag;
+pub(crate) use self::held::HeldRows;
 pub(crate) use self::keys::Keys;
 pub use self::saved::SavedState;
 pub(crate) use self::saved::{Reader, StateWriter, load, save, write};
+pub(crate) use self::sessions::{Move, Reshaped, SessionIndex, Span};
 
 /// An operator's values, by the ids of its keys. A value may have bags, of any size.
 pub(crate) trait KeyedState {

@@ -1,19 +1,35 @@
 //! The two times of a step: the clock's, and each stream's watermark.
 
-#[allow(dead_code)]
+mod expiry;
 mod horizon;
 
+use std::time::Duration;
+
+use freshet_storage::data::{MICROS_PER_DAY, Value};
 use freshet_storage::store::Snapshot;
 use freshet_storage::{Commit, Definition, RelationId};
 
+pub(crate) use self::expiry::Expiry;
+pub use self::horizon::view_horizons;
 #[allow(unused_imports)]
-pub(crate) use self::horizon::Horizon;
+pub(crate) use self::horizon::{Horizon, conjuncts, is_constant};
+
+/// A timestamp, or the midnight of a date.
+pub(crate) fn micros(value: &Value) -> Option<i64> {
+    match *value {
+        Value::Timestamp(micros) | Value::TimestampTz(micros) => Some(micros),
+        Value::Date(days) => Some(i64::from(days).saturating_mul(MICROS_PER_DAY)),
+        _ => None,
+    }
+}
 
 /// Time as it stands at the end of a step. All times are microseconds since 1970.
 #[derive(Clone)]
 pub(crate) struct Time {
     /// The timestamp of the step's last commit.
     pub now: i64,
+    /// How long the streams under the view keep a row, unless one keeps its rows for ever.
+    pub retention: Option<Duration>,
     /// Each stream under the view that has event time.
     watermarks: Vec<(RelationId, Option<i64>)>,
 }
@@ -28,7 +44,10 @@ impl Time {
             Some((id, stream.progress.watermark(snapshot.version())))
         };
         let watermarks = catalog.inputs(view).into_iter().filter_map(watermark).collect();
-        Self { now: snapshot.timestamp(), watermarks }
+        let inputs = catalog.inputs(view).into_iter().filter_map(|id| catalog.get(id));
+        let mut streams = inputs.filter_map(|input| input.definition.stream.as_ref());
+        let retention = streams.try_fold(None, |most, own| Some(most.max(Some(own.retention?))));
+        Self { now: snapshot.timestamp(), retention: retention.flatten(), watermarks }
     }
 
     /// Moves on to a commit.

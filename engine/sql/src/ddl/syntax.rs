@@ -112,6 +112,7 @@ pub(crate) struct CreateView {
     pub if_not_exists: bool,
     pub columns: Vec<String>,
     pub query: Box<ast::Query>,
+    pub emits_on_close: bool,
 }
 
 pub(crate) struct CreateIndex {

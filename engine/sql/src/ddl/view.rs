@@ -37,13 +37,15 @@ pub(super) fn create(
         true => Planner::for_view(&catalog, Some(&sources)).plan((**query).clone())?,
         false => Planner::for_statement(workspace, context).plan((**query).clone())?,
     };
+    let plan = crate::time::emitting(plan, create.emits_on_close);
     let columns = columns::of_query(&plan, &create.columns, name)?;
     let view = Some(ViewDefinition {
         is_materialized,
         sql: sql.into(),
         sources,
-        emits_on_close: false,
-        follows_clock: false,
+        emits_on_close: create.emits_on_close,
+        follows_clock: is_materialized && crate::time::follows_clock(&plan),
+        horizons: Vec::new(),
     });
     if let Some(old) = catalog.lookup(name).filter(|_| create.or_replace) {
         check_replacement(&old.definition, &columns)?;

@@ -38,6 +38,7 @@ pub(crate) use self::convert::convert;
 pub(crate) use self::extreme::extreme_by_key;
 use self::fold::Sum;
 pub use self::fold::{Bits, Fold, WithFold, with_fold};
+pub(crate) use self::library::truncation;
 pub(crate) use self::library::{Collation, GATHERED_ARRAY, GATHERED_OBJECT, ROUND_SECONDS};
 pub use self::moments::{Moments, Statistic};
 pub(crate) use self::operands::{scale, widest_decimal};

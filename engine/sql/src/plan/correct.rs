@@ -9,12 +9,9 @@ use datafusion::logical_expr::{
     BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, Volatility, lit,
 };
 use freshet_storage::data::SqlType;
-use freshet_storage::error;
 
 use super::coalesce;
 use super::size::merge_else;
-use crate::convert_error;
-use crate::error::external;
 use crate::functions::{Arithmetic, convert, float_extreme};
 
 /// Replaces wrapping arithmetic and Arrow's casts with ours, in a plan that has been typed.
@@ -126,19 +123,17 @@ fn conversion(cast: &Cast, schema: &DFSchema) -> Result<Option<SqlType>> {
     Ok((!agreed && target.arrow_type() == *to).then_some(target))
 }
 
-/// Refuses a function whose value depends on more than its arguments, as a view must.
-pub(super) fn check_deterministic(plan: &LogicalPlan) -> freshet_storage::Result<()> {
-    let check = |expr: &Expr| match expr {
-        Expr::ScalarFunction(call) if call.func.signature().volatility != Volatility::Immutable => {
-            let name = call.name();
-            Err(external(error!(
-                Unsupported,
-                "a view cannot use {name}(), whose value changes with no write"
-            )))
+/// The function whose value depends the most on more than its arguments, if any does.
+pub(super) fn most_volatile_call(plan: &LogicalPlan) -> Result<Option<(Volatility, String)>> {
+    let mut most = (Volatility::Immutable, String::new());
+    let mut note = |expr: &Expr| {
+        if let Expr::ScalarFunction(call) = expr
+            && call.func.signature().volatility > most.0
+        {
+            most = (call.func.signature().volatility, call.name().into());
         }
-        _ => Ok(TreeNodeRecursion::Continue),
+        Ok(TreeNodeRecursion::Continue)
     };
-    let checked =
-        plan.apply_with_subqueries(|node| node.apply_expressions(|expr| expr.apply(check)));
-    checked.map(drop).map_err(convert_error)
+    plan.apply_with_subqueries(|node| node.apply_expressions(|expr| expr.apply(&mut note)))?;
+    Ok(Some(most).filter(|most| most.0 != Volatility::Immutable))
 }

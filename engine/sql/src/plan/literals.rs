@@ -60,7 +60,7 @@ pub(super) fn keep_zeros(operand: &mut Expr) {
 
 /// `INTERVAL 'text'` or `INTERVAL '3' DAY`. It stays such a node, which a window's frame needs.
 pub(super) fn interval(given: &mut ast::Interval) -> Result<Expr> {
-    use DateTimeField::{Day, Hour, Minute, Month, Second, Year};
+    use DateTimeField::{Day, Days, Hour, Hours, Minute, Minutes, Month, Second, Seconds, Year};
     let is_limited = given.leading_precision.or(given.fractional_seconds_precision).is_some();
     let written = match &*given.value {
         Expr::Value(literal) => match &literal.value {
@@ -75,11 +75,11 @@ pub(super) fn interval(given: &mut ast::Interval) -> Result<Expr> {
         }
         (None, None) => return Ok(cast(take(&mut given.value), SqlType::Interval)),
         (Some(written), None) => written.parse()?,
-        (Some(count), Some(unit @ (Year | Month | Day | Hour | Minute | Second)))
-            if *unit == Second || count.trim().parse::<i64>().is_ok() =>
-        {
-            format!("{count} {unit}").parse()?
-        }
+        (Some(count), Some(Second | Seconds)) => format!("{count} {Second}").parse()?,
+        (
+            Some(count),
+            Some(unit @ (Year | Month | Day | Days | Hour | Hours | Minute | Minutes)),
+        ) if count.trim().parse::<i64>().is_ok() => format!("{count} {unit}").parse()?,
         _ => bail!(Unsupported, "{given} is not supported. Write the units within the quotes"),
     };
     let [months, days, micros] = read.wide();

@@ -22,6 +22,7 @@ mod relations;
 mod series;
 mod size;
 mod subquery;
+pub mod time;
 mod translate;
 mod typing;
 mod view;
@@ -35,7 +36,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::{Expr, LogicalPlan, Volatility};
 use datafusion::optimizer::Analyzer;
 use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregateBuilder};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
@@ -113,16 +114,26 @@ impl<'a> Planner<'a> {
             query,
             self.context.map_or(&[], |context| context.arguments),
         )?;
-        match correct::check_deterministic(&plan) {
-            Err(refusal) if self.is_view => return Err(refusal),
-            checked => self.varies.set(self.varies.get() || checked.is_err()),
-        }
+        let volatile = correct::most_volatile_call(&plan).map_err(convert_error)?;
+        self.varies.set(self.varies.get() || volatile.is_some());
+        let follows_clock = match volatile.filter(|_| self.is_view) {
+            Some((Volatility::Volatile, name)) => {
+                bail!(Unsupported, "a view cannot use {name}(), whose value changes with no write")
+            }
+            stable => stable.is_some(),
+        };
         let optimised = typing::plan(plan)
             .and_then(|plan| ANALYSER.execute_and_check(plan, options(), |_, _| ()))
             .and_then(correct::expressions)
             .and_then(|plan| size::check_growth(&plan).map(|()| plan))
+            .and_then(|plan| if follows_clock { time::lift_clock_filters(plan) } else { Ok(plan) })
             .and_then(|plan| optimise::plan(plan, self.context.map(|context| context.now)));
-        optimised.and_then(ordering::plan).and_then(guard::plan).map_err(convert_error)
+        let plan =
+            optimised.and_then(ordering::plan).and_then(guard::plan).map_err(convert_error)?;
+        if follows_clock {
+            time::check_clock(&plan).map_err(convert_error)?;
+        }
+        Ok(plan)
     }
 
     /// Whether one of its plans calls a function whose value changes with no write.

@@ -13,6 +13,7 @@ use datafusion::optimizer::{
 
 use super::build::chain;
 use super::options;
+use super::time::{Sessions, keep_clock_filter};
 
 /// We unnest subqueries, order joins, group for DISTINCT and drop repeated keys ourselves, and we have
 /// no nested fields. `eliminate_join` makes a semi join of an inner join, and flows have no semi join.
@@ -44,6 +45,10 @@ pub(super) fn plan(plan: LogicalPlan, now: Option<i64>) -> Result<LogicalPlan> {
             let rewrite: Rewrite = match rule.name() {
                 "extract_equijoin_predicate" => find_keys,
                 "optimize_projections" => prune_columns,
+                "push_down_filter" => |plan, rule, config| {
+                    let kept = keep_clock_filter(&plan)?;
+                    kept.map_or_else(|| rule.rewrite(plan, config), Ok)
+                },
                 "single_distinct_aggregation_to_group_by" => group_distinct,
                 _ => continue,
             };
@@ -107,6 +112,12 @@ fn group_distinct(
     config: &dyn OptimizerConfig,
 ) -> Result<Transformed<LogicalPlan>> {
     let LogicalPlan::Aggregate(named) = &plan else { return Ok(Transformed::no(plan)) };
+    // A flow keeps a GROUP BY of whole sessions cheaply, and no finer one.
+    if named.input.exists(|node| {
+        Ok(matches!(node, LogicalPlan::Window(window) if Sessions::of(window).is_some()))
+    })? {
+        return Ok(Transformed::no(plan));
+    }
     let mut bare = named.clone();
     bare.aggr_expr = bare.aggr_expr.into_iter().map(Expr::unalias).collect();
     let grouped = rule.rewrite(LogicalPlan::Aggregate(bare), config)?;

@@ -125,7 +125,9 @@ pub(super) fn window(call: &mut WindowFunction, schema: &DFSchema) -> Result<()>
     let WindowFunction { fun, params } = call;
     sort_by_keys(&mut params.order_by, schema)?;
     params.partition_by.iter_mut().try_for_each(|key| use_key(key, false, schema).map(drop))?;
-    if let Some(ours) = over_rows(fun.name(), &mut params.args, params.distinct, schema)? {
+    if !super::time::is_session_function(fun)
+        && let Some(ours) = over_rows(fun.name(), &mut params.args, params.distinct, schema)?
+    {
         *fun = WindowFunctionDefinition::AggregateUDF(ours);
     }
     Ok(())

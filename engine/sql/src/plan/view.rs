@@ -24,6 +24,7 @@ use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{Column, Definition, Result, Source, bail, error};
 
 use super::relations::Relations;
+use super::time::emitting;
 use super::{Planner, translate};
 use crate::convert_error;
 use crate::ddl::Ddl;
@@ -32,7 +33,8 @@ use crate::text::Tokens;
 /// The plan of a materialized view that is in `catalog`.
 pub fn plan_view(view: &Definition, catalog: &Catalog) -> Result<LogicalPlan> {
     let (query, sources) = Planner::stored_query(view)?;
-    Planner::for_view(catalog, Some(sources)).plan(query)
+    let on_close = view.view.as_ref().is_some_and(|view| view.emits_on_close);
+    Planner::for_view(catalog, Some(sources)).plan(query).map(|plan| emitting(plan, on_close))
 }
 
 impl Planner<'_> {

@@ -13,6 +13,7 @@ mod pragma;
 mod spelling;
 mod statements;
 mod upkeep;
+mod windows;
 
 pub use control::{Control, Modes};
 pub(crate) use depth::{balanced, too_deep};
@@ -23,3 +24,4 @@ pub(crate) use parameters::parameter;
 pub(crate) use parse::{Tokens, literal, template};
 pub use pragma::Pragma;
 pub use upkeep::Upkeep;
+pub(crate) use windows::PARTITION;

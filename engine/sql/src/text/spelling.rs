@@ -18,7 +18,7 @@ pub(super) fn respell(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
     {
         end_select_list(&mut tokens);
     }
-    super::operands::name_set_operations(tokens)
+    super::operands::name_set_operations(super::windows::spell_out_windows(tokens))
 }
 
 /// `N'text '` is a CHAR, whose spaces at the end are no part of it as TEXT.

@@ -109,6 +109,13 @@ impl Key {
         KeyReader(self.bytes(&mut [0; 16])).value(sql_type)
     }
 
+    /// Its first values, for as long as they have these types.
+    pub fn values(&self, types: &[SqlType]) -> Vec<Value> {
+        let mut scratch = [0; 16];
+        let mut reader = KeyReader(self.bytes(&mut scratch));
+        types.iter().map_while(|&sql_type| reader.value(sql_type)).collect()
+    }
+
     /// Its bytes, which sort as it does.
     pub fn to_vec(&self) -> Vec<u8> {
         self.bytes(&mut [0; 16]).to_vec()

@@ -75,7 +75,7 @@ impl Reader {
         let if_not_exists = self.take("if not exists");
         let (name, columns) = (self.relation()?, self.optional_names()?.unwrap_or_default());
         self.expect("as")?;
-        let Tail { query, reads_past, with_data } = self.query()?;
+        let Tail { query, reads_past, with_data, emits_on_close } = self.query()?;
         let is_materialized = kind == Kind::MaterializedView;
         if reads_past {
             bail!(Unsupported, "a view cannot use AS OF. Read the view itself AS OF a version");
@@ -83,10 +83,20 @@ impl Reader {
             bail!(Syntax, "write OR REPLACE or IF NOT EXISTS, and not both");
         } else if with_data.is_some() && !is_materialized {
             bail!(Syntax, "a plain view keeps no rows, so it takes no WITH DATA or WITH NO DATA");
+        } else if emits_on_close && !is_materialized {
+            bail!(Syntax, "only a materialized view can EMIT ON WINDOW CLOSE");
         } else if with_data == Some(false) {
             bail!(Unsupported, "WITH NO DATA is not supported, as a view is always current");
         }
-        Ok(CreateView { name, is_materialized, or_replace, if_not_exists, columns, query })
+        Ok(CreateView {
+            name,
+            is_materialized,
+            or_replace,
+            if_not_exists,
+            columns,
+            query,
+            emits_on_close,
+        })
     }
 
     fn create_index(&mut self) -> Result<CreateIndex> {

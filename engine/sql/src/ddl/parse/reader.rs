@@ -181,10 +181,13 @@ impl Reader {
         }
         let with_data =
             if cut("with no data") { Some(false) } else { cut("with data").then_some(true) };
+        let emits_on_close = cut("emit on window close");
         let tokens = Tokens(rest);
         let reads_past = tokens.reads_past();
         match tokens.parse()? {
-            ast::Statement::Query(query) => Ok(Tail { query, reads_past, with_data }),
+            ast::Statement::Query(query) => {
+                Ok(Tail { query, reads_past, with_data, emits_on_close })
+            }
             _ => bail!(Syntax, "a query must follow AS"),
         }
     }
@@ -212,4 +215,5 @@ pub(super) struct Tail {
     pub query: Box<ast::Query>,
     pub reads_past: bool,
     pub with_data: Option<bool>,
+    pub emits_on_close: bool,
 }

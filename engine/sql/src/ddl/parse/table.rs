@@ -66,7 +66,8 @@ impl Reader {
         let columns = match declared {
             Some(columns) => Columns::Declared(columns),
             None if self.take("as") => {
-                let Tail { query, reads_past, with_data } = self.query()?;
+                let Tail { query, reads_past, with_data, emits_on_close } = self.query()?;
+                refuse_any(&[(emits_on_close, "EMIT ON WINDOW CLOSE in CREATE TABLE")])?;
                 let query = Box::new(ast::Statement::Query(query));
                 Columns::OfQuery { names, query, reads_past, with_data: with_data.unwrap_or(true) }
             }

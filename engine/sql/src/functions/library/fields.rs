@@ -3,7 +3,7 @@
 use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime};
 use datafusion::logical_expr::Expr;
 use freshet_storage::data::{Decimal, Interval, MICROS_PER_DAY, SqlType, Value};
-use freshet_storage::{Error, Result, bail, error};
+use freshet_storage::{Error, Result, TimeStep, bail, error};
 
 use self::Field::*;
 use super::dates::zone;
@@ -92,6 +92,23 @@ pub(super) fn calendar(micros: i64) -> Result<NaiveDateTime> {
 
 pub(super) fn midnight(date: NaiveDate) -> i64 {
     i64::from(date.to_epoch_days()) * MICROS_PER_DAY
+}
+
+/// What `date_trunc` does to a timestamp, for the units up to a year.
+pub(crate) fn truncation(unit: &str) -> Option<TimeStep> {
+    Some(match Field::named(unit).ok()? {
+        Millisecond => TimeStep::Floor(SECOND / 1000, 0),
+        Second => TimeStep::Floor(SECOND, 0),
+        Minute => TimeStep::Floor(MINUTE, 0),
+        Hour => TimeStep::Floor(HOUR, 0),
+        Day => TimeStep::DAY,
+        // 1970 began on a Thursday.
+        Week => TimeStep::Floor(7 * MICROS_PER_DAY, 4 * MICROS_PER_DAY),
+        Month => TimeStep::FloorMonths(1),
+        Quarter => TimeStep::FloorMonths(3),
+        Year => TimeStep::FloorMonths(12),
+        _ => return None,
+    })
 }
 
 fn named_field(a: &Arguments) -> Result<Value> {

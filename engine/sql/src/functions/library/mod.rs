@@ -19,6 +19,7 @@ use freshet_storage::Result;
 use freshet_storage::data::{SqlArray, SqlType, Value};
 
 pub(crate) use self::dates::ROUND_SECONDS;
+pub(crate) use self::fields::truncation;
 pub(crate) use self::json::{GATHERED_ARRAY, GATHERED_OBJECT};
 pub(crate) use self::text::Collation;
 use super::builtin::Builtin;

@@ -15,7 +15,7 @@ use freshet_storage::data::SqlType;
 
 use super::expression::reference;
 use super::scope::{Clause, Named, Rows, Scope, only};
-use super::{Translator, rows};
+use super::{Translator, rows, windows};
 use crate::error::external;
 use crate::plan::build::{self, refuse};
 use crate::plan::joins::Joins;
@@ -41,7 +41,7 @@ impl Translator<'_> {
         item.joins.into_iter().try_fold(first, |left, join| self.join(left, join))
     }
 
-    fn item(&mut self, item: TableFactor) -> Result<Joins> {
+    pub(super) fn item(&mut self, item: TableFactor) -> Result<Joins> {
         let level = self.level();
         let is_closed = matches!(item, TableFactor::Derived { lateral: false, .. });
         level.visible = if is_closed { level.scopes.len() } else { 0 };
@@ -121,10 +121,12 @@ impl Translator<'_> {
         with_ordinality: bool,
         alias: Option<TableAlias>,
     ) -> Result<(Joins, Scope)> {
-        if !series::returns_rows(name) {
+        if windows::usage(name).is_some() && !with_ordinality {
+            return self.windowed(name, arguments, alias.as_ref());
+        } else if !series::returns_rows(name) {
             refuse!(
                 UndefinedFunction,
-                "FROM can call generate_series() and unnest(), and not {name}()"
+                "FROM can call generate_series(), unnest(), TUMBLE, HOP and SESSION, and not {name}()"
             );
         }
         let ((mut arguments, schema), level) =

@@ -13,6 +13,7 @@ mod scope;
 mod select;
 mod sets;
 mod subqueries;
+mod windows;
 mod with;
 
 use datafusion::common::Result;

@@ -1,0 +1,86 @@
+//! EMIT ON WINDOW CLOSE.
+//!
+//! Changes gather here and cancel. Once a horizon has passed one of a row's times, nothing can take
+//! the row back, and it goes on:
+//!
+//! ```text
+//! (12:00, 1) +1    (12:00, 1) -1, (12:00, 2) +1    the watermark passes    output (12:00, 2) +1
+//! ```
+
+use freshet_storage::Result;
+use freshet_storage::data::{Key, SqlType};
+
+use super::Operator;
+use crate::circuit::Output;
+use crate::state::{self, Bag, HeldRows, KeyedState, Keys, Reader};
+use crate::time::Expiry;
+use crate::weighted::Weighted;
+
+pub(crate) struct Gate {
+    held: HeldRows,
+    /// The places of the output's columns.
+    kept: Vec<usize>,
+}
+
+impl Gate {
+    pub fn new(types: Vec<SqlType>, expiry: Expiry, kept: Vec<usize>) -> Self {
+        let mut held = HeldRows::new(types);
+        held.keys.set_expiry(expiry);
+        Self { held, kept }
+    }
+}
+
+impl Operator for Gate {
+    fn push(&mut self, _: usize, rows: Weighted, _: &mut Output) -> Result<()> {
+        for id in self.held.add(&rows) {
+            if self.held.weight(id) == 0 {
+                self.held.remove(id);
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, output: &mut Output) -> Result<()> {
+        let closed = self.held.keys.passed(output.time());
+        closed.chunks(self.held.batch_len(&closed)).try_for_each(|ids| {
+            let rows = self.held.rows(ids);
+            ids.iter().for_each(|&id| self.held.remove(id));
+            let columns = self.kept.iter().map(|&place| rows.columns[place].clone()).collect();
+            output.emit(Weighted { columns, ..rows })
+        })
+    }
+
+    fn state(&mut self) -> Option<&mut dyn KeyedState> {
+        Some(self)
+    }
+}
+
+impl KeyedState for Gate {
+    fn keys(&mut self) -> &mut Keys {
+        &mut self.held.keys
+    }
+
+    fn bytes(&self) -> usize {
+        self.held.bytes()
+    }
+
+    fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()> {
+        state::write(block, &self.held.weight(id))
+    }
+
+    fn read(&mut self, id: u32, block: &mut Reader) -> Result<()> {
+        block.read().map(|weight| self.held.restore(id, weight))
+    }
+
+    fn bags(&self, _: u32, _: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()> {
+        Ok(())
+    }
+
+    fn refill(&mut self, _: u32, _: usize, _: Vec<(Key, i64)>) -> Option<()> {
+        None
+    }
+
+    fn remove(&mut self, id: u32) {
+        self.held.remove(id);
+    }
+}

@@ -1,0 +1,3 @@
+//! Windows, watermarks and the clock.
+
+crate::scripts::scripts!("views": time_windows);
