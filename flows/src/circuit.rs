@@ -1,5 +1,7 @@
 //! A tree of operators, the error rows that they have emitted, and the account of their memory.
 
+use std::ops::Range;
+
 use datafusion::logical_expr::LogicalPlan;
 use freshet_storage::disk::Folder;
 use freshet_storage::{ColumnId, Error, RelationId, Result};
@@ -7,7 +9,7 @@ use freshet_storage::{ColumnId, Error, RelationId, Result};
 use crate::compile::Compiler;
 use crate::error_rows::ErrorRows;
 use crate::net::Net;
-use crate::operators::Operator;
+use crate::operators::{Feedback, Operator};
 use crate::room::StateRoom;
 use crate::state::{self, Reader, SavedState, StateWriter};
 use crate::time::{Expiry, Time};
@@ -110,7 +112,7 @@ impl Results {
 impl Circuit {
     /// Compiles a view's plan, or says why it cannot be maintained.
     pub fn compile(plan: &LogicalPlan) -> Result<Self> {
-        let Compiler { nodes, sources, units } = Compiler::compile(plan)?;
+        let Compiler { nodes, sources, units, .. } = Compiler::compile(plan)?;
         let fingerprint =
             crc32c::crc32c_append(STATE_FORMAT, plan.display_indent().to_string().as_bytes());
         Ok(Self { nodes, sources, units, fingerprint })
@@ -170,16 +172,7 @@ impl Circuit {
 
     /// Ends the step.
     pub(crate) fn finish(&mut self, results: &mut Results) -> Result<()> {
-        for place in 0..self.nodes.len() {
-            let (node, nodes) = self.nodes[place..].split_first_mut().expect("it is in range");
-            node.operator.finish(&mut Output {
-                nodes,
-                first: place + 1,
-                to: node.to,
-                lapses: node.lapses,
-                results,
-            })?;
-        }
+        self.finish_nodes(0..self.nodes.len(), results)?;
         results.errors.lapse(results.time.now);
         for node in &mut self.nodes {
             node.operator.expire(&results.time)?;
@@ -189,6 +182,26 @@ impl Circuit {
             results.account(node)?;
         }
         Ok(())
+    }
+
+    fn finish_nodes(&mut self, places: Range<usize>, results: &mut Results) -> Result<()> {
+        for place in places {
+            while let Some((readers, rows)) = self.finish_node(place, results)? {
+                for &node in &readers {
+                    let (nodes, to) = (&mut self.nodes[..], Port { node, input: 0 });
+                    Output { nodes, first: 0, to, lapses: false, results }.emit(rows.slice(0, rows.len()))?;
+                }
+                self.finish_nodes(readers.first().map_or(place, |&first| first)..place, results)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn finish_node(&mut self, place: usize, results: &mut Results) -> Result<Option<Feedback>> {
+        let (node, nodes) = self.nodes[place..].split_first_mut().expect("it is in range");
+        let Node { to, lapses, .. } = *node;
+        node.operator.finish(&mut Output { nodes, first: place + 1, to, lapses, results })?;
+        Ok(node.operator.feedback())
     }
 
     /// The state of its operators: all of it, or what has changed since it was last saved.
@@ -254,6 +267,11 @@ impl Output<'_> {
 
     pub fn time(&self) -> &Time {
         &self.results.time
+    }
+
+    /// The memory that the state of all views together may take.
+    pub fn state_limit(&self) -> usize {
+        self.results.room.limit()
     }
 
     pub fn fail(&mut self, error: Error, weight: i64) {

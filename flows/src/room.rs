@@ -17,6 +17,11 @@ impl StateRoom {
         Self { memory: memory.clone(), reserved: memory.flow_state() }
     }
 
+    /// What the state of all views together may take.
+    pub fn limit(&self) -> usize {
+        self.memory.flow_share()
+    }
+
     /// Claims `bytes` in all. An error ends the flow, which frees its state.
     #[inline]
     pub fn resize(&mut self, bytes: usize) -> Result<()> {

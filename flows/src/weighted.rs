@@ -3,6 +3,7 @@
 use arrow::array::{ArrayRef, BooleanArray};
 use arrow::compute::FilterBuilder;
 use freshet_storage::Result;
+use freshet_storage::data::{ColumnBuilder, Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType};
 
 /// Rows that enter a relation as often as their weights say, or leave it where those are negative.
 /// There may be no columns, as in the input of `count(*)`.
@@ -14,6 +15,31 @@ pub(crate) struct Weighted {
 impl Weighted {
     pub fn uniform(columns: Vec<ArrayRef>, rows: usize, weight: i64) -> Self {
         Self { columns, weights: vec![weight; rows] }
+    }
+
+    /// The first columns of encoded rows, in batches, without the rows whose weight is zero.
+    pub fn decode<'a>(
+        rows: impl Iterator<Item = (&'a Key, i64)>,
+        types: &[SqlType],
+    ) -> impl Iterator<Item = Self> {
+        let mut rows = rows.filter(|&(_, weight)| weight != 0).peekable();
+        std::iter::from_fn(move || {
+            rows.peek()?;
+            let mut columns: Vec<_> = types.iter().map(|&t| ColumnBuilder::new(t, 1)).collect();
+            let (mut weights, mut bytes) = (Vec::new(), 0);
+            while weights.len() < MAX_BATCH_ROWS
+                && bytes < MAX_BATCH_BYTES
+                && let Some((row, weight)) = rows.next()
+            {
+                row.decode_into(&mut columns);
+                weights.push(weight);
+                bytes += row.heap_bytes();
+            }
+            Some(Self {
+                columns: columns.into_iter().map(ColumnBuilder::finish).collect(),
+                weights,
+            })
+        })
     }
 
     pub fn len(&self) -> usize {

@@ -2,6 +2,8 @@
 
 mod generated;
 mod generator;
+mod joins;
+mod recursion;
 mod time;
 
-crate::scripts::scripts!("views": aggregates rows);
+crate::scripts::scripts!("views": aggregates joins recursion rows subqueries);

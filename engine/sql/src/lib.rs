@@ -31,12 +31,13 @@ mod text;
 mod types;
 pub mod write;
 
+pub use bounded::recursion::{MAX_RECURSIVE_STEPS, too_many_steps};
 pub use cache::ResultCache;
 pub use ddl::NewView;
 pub use error::convert_error;
 pub use execute::{Outcome, execute, validate};
 pub use interrupt::{CancelToken, Interrupt};
-pub use plan::{compile_aggregate, compile_expression, plan_view, time};
+pub use plan::{can_fail, compile_aggregate, compile_expression, condition_terms, plan_view, time};
 pub use result::ResultSet;
 pub use scan::scanned_relation;
 pub use stack::on_deep_stack;

@@ -1,41 +1,203 @@
-//! Joins.
+//! Joins. The condition decides which operator runs.
 
-use datafusion::common::NullEquality;
-use datafusion::logical_expr::{self as logical, JoinType};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{DFSchema, NullEquality};
+use datafusion::logical_expr::{self as logical, Expr, JoinType, LogicalPlan};
+use freshet_sql::{condition_terms, convert_error};
 use freshet_storage::Result;
+use freshet_storage::data::SqlType;
 
-use super::{Compiler, Stream, columns, listed, unmaintainable, with_referenced};
-use crate::operators::Join;
+use super::condition::Condition;
+use super::{Compiler, Stream, columns, expressions, unmaintainable, with_referenced};
+use crate::append_only::is_append_only;
+use crate::operators::{
+    Consolidate, Join, JoinKey, Lone, Matching, OuterJoin, RangeJoin, Reach, Semi, SemiJoin, Side,
+};
+use crate::time::Horizon;
+
+/// A join, with what its operators are made from.
+struct Planned<'a> {
+    join: &'a logical::Join,
+    condition: Condition,
+    /// The columns of both sides, which the condition sees even where the output does not.
+    schema: DFSchema,
+    lone: [Option<Lone>; 2],
+    shows_pairs: bool,
+}
 
 impl Compiler {
     pub(super) fn join(&mut self, join: &logical::Join, wanted: &[usize]) -> Result<Stream> {
-        match join.join_type {
-            JoinType::Inner => {}
-            JoinType::Left | JoinType::Right | JoinType::Full => {
-                return Err(unmaintainable("an outer join or a scalar subquery"));
-            }
-            _ => return Err(unmaintainable("EXISTS, IN with a subquery, INTERSECT or EXCEPT")),
+        let (matched, unmatched) = (Some(Lone::Matched), Some(Lone::Unmatched));
+        let (lone, shows_pairs) = match join.join_type {
+            JoinType::Inner => ([None, None], true),
+            JoinType::Left => ([unmatched, None], true),
+            JoinType::Right => ([None, unmatched], true),
+            JoinType::Full => ([unmatched, unmatched], true),
+            JoinType::LeftSemi => ([matched, None], false),
+            JoinType::LeftAnti => ([unmatched, None], false),
+            other => return Err(unmaintainable(format_args!("a {other} join"))),
+        };
+        let schema = join.left.schema().join(join.right.schema()).map_err(convert_error)?;
+        let planned = Planned { join, condition: Condition::of(join), schema, lone, shows_pairs };
+        let condition = &planned.condition;
+        if join.null_aware && !(condition.is_keys_alone() && condition.keys.len() == 1) {
+            return Err(unmaintainable("NOT IN with a second condition"));
         }
-        let held = with_referenced(&join.schema, wanted, &join.filter)?;
-        let left_width = join.left.schema().fields().len();
-        let (left_held, right_held) =
-            held.split_at(held.partition_point(|&place| place < left_width));
-        let right_held: Vec<_> = right_held.iter().map(|place| place - left_width).collect();
-        let (mut left, mut right): (Vec<_>, Vec<_>) = join.on.iter().cloned().unzip();
-        left.extend(columns(join.left.schema(), left_held));
-        right.extend(columns(join.right.schema(), &right_held));
-
-        let ((left, left_types), (right, right_types)) =
-            (self.stored(&join.left, left)?, self.stored(&join.right, right)?);
-        let nulls_match = join.null_equality == NullEquality::NullEqualsNull;
-        let joined = self.add(
-            [left, right],
-            Join::new(join.on.len(), [left_types, right_types], nulls_match),
-            format!("Join on {}", listed(join.on.iter().map(|(a, b)| format!("{a} = {b}")))),
-        );
         match &join.filter {
-            Some(condition) => self.filter(joined, &join.schema, &held, condition, wanted),
-            None => Ok(joined),
+            Some(filter) if !condition.is_keys_alone() => {
+                let held = with_referenced(&planned.schema, wanted, [filter])?;
+                if join.join_type != JoinType::Inner || !condition.searchable().is_empty() {
+                    return self.range_join(&planned, filter, &held, wanted);
+                }
+                let pairs = self.equi_join(&planned, &held)?;
+                self.filter(pairs, &planned.schema, &held, filter, wanted)
+            }
+            _ => self.equi_join(&planned, wanted),
         }
+    }
+
+    /// The pairs, or the rows, that equal keys alone give.
+    fn equi_join(&mut self, planned: &Planned, wanted: &[usize]) -> Result<Stream> {
+        let mut input = |side: usize| -> Result<_> {
+            let (stream, types) = self.join_input(planned, side, wanted)?;
+            if !planned.shows_pairs || !planned.may_cancel(side) {
+                return Ok((stream, types));
+            }
+            Ok((self.add([stream], Consolidate::new(types.clone()), "Net change"), types))
+        };
+        let ((left, left_types), (right, right_types)) = (input(0)?, input(1)?);
+        let (inputs, key, label) = ([left, right], planned.key(), planned.label());
+        if !planned.shows_pairs {
+            let kind = match planned.join.join_type {
+                _ if planned.join.null_aware => Semi::NotIn,
+                JoinType::LeftSemi => Semi::Exists,
+                _ => Semi::NotExists,
+            };
+            return Ok(self.add(inputs, SemiJoin::new(kind, key, left_types), label));
+        }
+        let join = Join::new(key, [left_types, right_types]);
+        Ok(match planned.lone.map(|lone| lone.is_some()) {
+            [false, false] => self.add(inputs, join, label),
+            preserved => self.add(inputs, OuterJoin::new(join, preserved), label),
+        })
+    }
+
+    fn range_join(
+        &mut self,
+        planned: &Planned,
+        filter: &Expr,
+        held: &[usize],
+        wanted: &[usize],
+    ) -> Result<Stream> {
+        let searchable = planned.condition.searchable();
+        let searched = &searchable[..searchable.len().min(2)];
+        let mut input = |side: usize| -> Result<_> {
+            let (stream, mut types) = self.join_input(planned, side, held)?;
+            let (held, wanted) = (planned.places(side, held), planned.places(side, wanted));
+            let (until, horizons) = planned.lifetime(side).unzip();
+            // If any of these fails, the row is tested with the whole condition, in its order.
+            let bounds = searchable.iter().map(|inequality| &inequality.operands[side]);
+            let bounds: Vec<_> = bounds.chain(until).cloned().collect();
+            let held_side = Side {
+                types: types.split_off(planned.condition.keys.len()),
+                shown: (0..held.len()).filter(|&place| wanted.contains(&held[place])).collect(),
+                lone: planned.lone[side],
+                bounds: expressions(planned.input(side).schema(), &held, &bounds)?,
+                nulls_pass: searched.iter().map(|inequality| inequality.nulls_pass).collect(),
+                horizons: horizons.unwrap_or_default(),
+            };
+            Ok((stream, held_side))
+        };
+        let ((left, left_side), (right, right_side)) = (input(0)?, input(1)?);
+        let reaches =
+            searched.iter().map(|by| Reach { below: by.lesser == 1, inclusive: by.inclusive });
+        let matching = Matching {
+            key: planned.key(),
+            reaches: reaches.collect(),
+            condition: expressions(&planned.schema, held, std::slice::from_ref(filter))?,
+            is_exact: planned.condition.is_exact(),
+        };
+        let join = RangeJoin::new(matching, [left_side, right_side], planned.shows_pairs);
+        Ok(self.add([left, right], join, planned.label()))
+    }
+
+    /// One side's key, and then its columns among the `held` ones of both sides.
+    fn join_input(
+        &mut self,
+        planned: &Planned,
+        side: usize,
+        held: &[usize],
+    ) -> Result<(Stream, Vec<SqlType>)> {
+        let key = planned.condition.keys.iter().map(|key| key.operands[side].clone());
+        let payload = columns(planned.input(side).schema(), &planned.places(side, held));
+        self.stored(planned.input(side), key.chain(payload).collect())
+    }
+}
+
+impl Planned<'_> {
+    fn input(&self, side: usize) -> &LogicalPlan {
+        [&self.join.left, &self.join.right][side]
+    }
+
+    /// Of some places among the columns of both sides, those of one side, as places in it.
+    fn places(&self, side: usize, places: &[usize]) -> Vec<usize> {
+        let width = self.join.left.schema().fields().len();
+        let own = places.iter().filter(|&&place| (place >= width) == (side == 1));
+        own.map(|place| place - side * width).collect()
+    }
+
+    fn key(&self) -> JoinKey {
+        let keys = self.condition.keys.iter();
+        JoinKey { nulls_match: keys.map(|key| key.nulls_match || self.join.null_aware).collect() }
+    }
+
+    /// Whether it pays to net a side's change: it often cancels, or each row of it meets all others.
+    fn may_cancel(&self, side: usize) -> bool {
+        let replaces_rows = |node: &LogicalPlan| {
+            Ok(matches!(node, LogicalPlan::Aggregate(_) | LogicalPlan::Window(_)))
+        };
+        self.condition.keys.is_empty() || self.input(side).exists(replaces_rows).unwrap_or(true)
+    }
+
+    /// A value of a side's rows, and the horizons past which such a row has no more to do: no row
+    /// that matches it can come or go, and it cannot go itself.
+    fn lifetime(&self, side: usize) -> Option<(&Expr, Vec<Horizon>)> {
+        let (own, other) = (self.input(side), self.input(1 - side));
+        self.condition.orders().filter(|(lesser, _)| *lesser != side).find_map(|(_, operands)| {
+            let mut horizons = vec![Horizon::of(other, &operands[1 - side])?];
+            if !is_append_only(own) {
+                horizons.push(Horizon::of(own, &operands[side])?);
+            }
+            Some((&operands[side], horizons))
+        })
+    }
+
+    fn label(&self) -> String {
+        let Self { join, condition, .. } = self;
+        let equals = match join.null_equality {
+            NullEquality::NullEqualsNull => "IS NOT DISTINCT FROM",
+            NullEquality::NullEqualsNothing => "=",
+        };
+        let keys = join.on.iter().map(|(left, right)| format!("{left} {equals} {right}"));
+        let rest = join.filter.iter().flat_map(condition_terms).map(Expr::to_string);
+        let terms: Vec<_> = keys.chain(rest).collect();
+        let kind = match join.join_type {
+            _ if join.null_aware => "Anti join for NOT IN",
+            JoinType::Inner if terms.is_empty() => return "Cross join".into(),
+            JoinType::Left => "Left join",
+            JoinType::Right => "Right join",
+            JoinType::Full => "Full join",
+            JoinType::LeftSemi => "Semi join",
+            JoinType::LeftAnti => "Anti join",
+            _ => "Join",
+        };
+        let mut label = format!("{kind} on {}", terms.join(" AND "));
+        label += match condition.searchable() {
+            _ if condition.is_keys_alone() => "",
+            [] if condition.keys.is_empty() => "; compares with all rows",
+            [] => "; compares with all rows of the key",
+            _ => "; searches a range",
+        };
+        label
     }
 }

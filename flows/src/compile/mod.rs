@@ -5,7 +5,9 @@
 //! them, and stateful operators see plain columns of our own types.
 
 mod aggregate;
+mod condition;
 mod join;
+mod recursion;
 mod rows;
 mod session;
 mod time;
@@ -38,6 +40,7 @@ pub(crate) struct Compiler {
     pub nodes: Vec<Node>,
     pub sources: Vec<Source>,
     pub units: Vec<Port>,
+    loops: Vec<recursion::Loop>,
 }
 
 const UNCONNECTED: Port = Port { node: usize::MAX, input: 0 };
@@ -83,6 +86,9 @@ impl Compiler {
     /// The `wanted` columns of `plan`, whose places rise.
     fn build(&mut self, plan: &LogicalPlan, wanted: &[usize]) -> Result<Stream> {
         match plan {
+            LogicalPlan::TableScan(scan) if self.is_last_level(scan) => {
+                self.last_level(scan, wanted)
+            }
             LogicalPlan::TableScan(scan) => self.scan(scan, wanted),
             LogicalPlan::SubqueryAlias(alias) => self.build(&alias.input, wanted),
             // A view has no order.
@@ -105,6 +111,7 @@ impl Compiler {
                 let kept = self.filter(input, plan.schema(), &held, &filter.predicate, wanted)?;
                 Ok(self.lapsing(kept, &filter.input))
             }
+            LogicalPlan::RecursiveQuery(query) => self.recursion(query, wanted),
             LogicalPlan::Join(join) => self.join(join, wanted),
             LogicalPlan::Aggregate(groups) if let Some(groups) = SessionGroups::of(groups) => {
                 self.session_groups(groups, wanted)

@@ -6,6 +6,7 @@ mod clock;
 mod expressions;
 mod gate;
 mod join;
+mod recursion;
 mod rows;
 mod session;
 
@@ -16,7 +17,10 @@ pub(crate) use self::aggregate::{Aggregate, GroupingSets};
 pub(crate) use self::clock::{Clock, Deadline};
 pub(crate) use self::expressions::{Expressions, Filter, Map};
 pub(crate) use self::gate::Gate;
-pub(crate) use self::join::Join;
+pub(crate) use self::join::{
+    Consolidate, Join, JoinKey, Lone, Matching, OuterJoin, RangeJoin, Reach, Semi, SemiJoin, Side,
+};
+pub(crate) use self::recursion::{Feedback, Recursion};
 pub(crate) use self::rows::{Union, Unnest, Values};
 pub(crate) use self::session::{Session, Shown};
 use crate::circuit::Output;
@@ -37,6 +41,12 @@ pub(crate) trait Operator: Send {
     /// Emits what it has held back until the step's end.
     fn finish(&mut self, _: &mut Output) -> Result<()> {
         Ok(())
+    }
+
+    /// Rows for earlier nodes, after `finish`. If there are any, the nodes from the first of those to
+    /// this one finish again. So within a recursion, `finish` ends one level and not the step.
+    fn feedback(&mut self) -> Option<Feedback> {
+        None
     }
 
     /// Frees what the watermarks have passed, once every operator has finished the step.

@@ -117,6 +117,11 @@ impl Keys {
         ids
     }
 
+    /// Notes that the value of an id is about to change.
+    pub fn mark(&mut self, id: u32) {
+        self.status[id as usize].change();
+    }
+
     /// Frees an id, unless it is free.
     pub fn remove(&mut self, id: u32) {
         let status = std::mem::replace(&mut self.status[id as usize], Status::Free);

@@ -15,7 +15,7 @@
 mod batches;
 mod budget;
 mod join;
-mod recursion;
+pub(crate) mod recursion;
 mod relay;
 mod sort;
 mod spill;

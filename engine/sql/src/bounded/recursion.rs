@@ -10,12 +10,21 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
-use freshet_storage::error;
+use freshet_storage::{Error, error};
 
 use super::Plan;
 use crate::error::external;
 
-const MAX_STEPS: usize = 100_000;
+/// How often the step of WITH RECURSIVE may run, in a query or a view.
+pub const MAX_RECURSIVE_STEPS: usize = 100_000;
+
+/// The error of a recursion that is past [`MAX_RECURSIVE_STEPS`].
+pub fn too_many_steps() -> Error {
+    error!(
+        Limit,
+        "WITH RECURSIVE is past the limit of {MAX_RECURSIVE_STEPS} steps. If the rows have a cycle, use UNION in place of UNION ALL"
+    )
+}
 
 /// A recursion that fails past the limit.
 pub(super) fn limited(recursion: Plan) -> Result<Plan> {
@@ -71,11 +80,8 @@ impl ExecutionPlan for Counted {
     ) -> Result<SendableRecordBatchStream> {
         if self.is_start {
             self.steps.store(0, Ordering::Relaxed);
-        } else if self.steps.fetch_add(1, Ordering::Relaxed) >= MAX_STEPS {
-            return Err(external(error!(
-                Limit,
-                "WITH RECURSIVE is past the limit of {MAX_STEPS} steps. If the rows have a cycle, use UNION in place of UNION ALL"
-            )));
+        } else if self.steps.fetch_add(1, Ordering::Relaxed) >= MAX_RECURSIVE_STEPS {
+            return Err(external(too_many_steps()));
         }
         self.input.execute(partition, context)
     }

@@ -14,7 +14,7 @@
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::utils::split_binary_owned;
+use datafusion::logical_expr::utils::{split_binary_owned, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, LogicalPlan, Operator, lit};
 
 use super::build::chain;
@@ -33,8 +33,8 @@ pub(super) fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
     let guarded = plan.transform_up_with_subqueries(|node| match node {
         LogicalPlan::Filter(_) => node.map_expressions(|expr| guard(expr, true)),
         LogicalPlan::Join(mut join) => {
-            join.filter =
-                join.filter.map(|expr| guard(expr, true)).transpose()?.map(|expr| expr.data);
+            let filter = join.filter.map(|expr| guard(safe_terms_first(expr), true));
+            join.filter = filter.transpose()?.map(|expr| expr.data);
             Ok(Transformed::yes(LogicalPlan::Join(join)))
         }
         _ => {
@@ -43,6 +43,33 @@ pub(super) fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
         }
     });
     Ok(guarded?.data)
+}
+
+/// A view's join skips the pairs that its first terms rule out, so those that cannot fail go first.
+fn safe_terms_first(condition: Expr) -> Expr {
+    let mut terms = split_binary_owned(condition, Operator::And);
+    terms.sort_by_cached_key(|term| can_fail(term).unwrap_or(true));
+    chain(terms, Operator::And).expect("it has terms")
+}
+
+/// The terms that must all be true for a condition of a finished plan to be, in the order in which
+/// they are evaluated.
+pub fn condition_terms(condition: &Expr) -> Vec<&Expr> {
+    fn guarded(term: &Expr) -> Option<Vec<&Expr>> {
+        let Expr::Case(Case { expr: None, when_then_expr, else_expr: Some(last) }) = term else {
+            return None;
+        };
+        let guards = when_then_expr.iter().map(|(test, result)| match &**test {
+            Expr::IsNotTrue(guard) if **result == lit(false) => Some(&**guard),
+            _ => None,
+        });
+        guards.chain([Some(&**last)]).collect()
+    }
+    let parts = split_conjunction(condition).into_iter().flat_map(|term| match guarded(term) {
+        Some(parts) => parts.into_iter().flat_map(condition_terms).collect(),
+        None => vec![term],
+    });
+    parts.collect()
 }
 
 /// In a `condition`, NULL counts as false.
@@ -80,7 +107,7 @@ fn guard(expr: Expr, condition: bool) -> Result<Transformed<Expr>> {
 }
 
 /// Whether an expression has any step but those known to succeed on every row.
-pub(super) fn can_fail(expr: &Expr) -> Result<bool> {
+pub fn can_fail(expr: &Expr) -> Result<bool> {
     expr.exists(|expr| {
         Ok(match expr {
             Expr::BinaryExpr(binary) => !(binary.op.is_logic_operator() || compares(binary.op)),

@@ -45,6 +45,7 @@ use freshet_storage::data::{SqlType, Value};
 use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{Column, Result, Source, bail};
 
+pub use self::guard::{can_fail, condition_terms};
 pub(crate) use self::locks::answer_for_update;
 pub use self::ordering::is_group_key;
 use self::relations::Relations;

@@ -16,7 +16,7 @@ use super::options;
 use super::time::{Sessions, keep_clock_filter};
 
 /// We unnest subqueries, order joins, group for DISTINCT and drop repeated keys ourselves, and we have
-/// no nested fields. `eliminate_join` makes a semi join of an inner join, and flows have no semi join.
+/// no nested fields. `eliminate_join` trusts the keys that DataFusion infers, which `prune_columns` cannot.
 const LEFT_OUT: [&str; 10] = [
     "rewrite_set_comparison",
     "decorrelate_predicate_subquery",

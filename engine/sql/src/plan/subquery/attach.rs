@@ -2,7 +2,7 @@
 
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, DFSchema, NullEquality, Result, ScalarValue};
+use datafusion::common::{Column, NullEquality, Result, ScalarValue};
 use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::functions_aggregate::first_last::first_value_udaf;
 use datafusion::logical_expr::utils::split_conjunction_owned;
@@ -15,6 +15,7 @@ use super::domain::{Domain, or_empty};
 use super::outer::{correlation, lift, lower, outer_columns, refers_to};
 use super::peel::Peeled;
 use super::single::single;
+use super::thin::{distinct_values, sides, thin_out};
 use super::{Kind, Subqueries, Subquery};
 use crate::plan::build::{self, chain, count_rows, same, substitute};
 use crate::plan::guard::can_fail;
@@ -132,34 +133,11 @@ impl<'a> Attaching<'a> {
         conditions.retain(|condition| *condition != lit(true));
         if conditions.is_empty() {
             rows = first_rows(rows, 1)?;
-        } else if let Some(pairs) = conditions.iter().map(|c| sides(c, rows.schema())).collect() {
-            let pairs = self.thin_out(&mut rows, pairs)?;
-            conditions = pairs.into_iter().map(|(tested, given)| tested.eq(given)).collect();
+        } else {
+            (rows, conditions) = thin_out(rows, conditions, &outer, self.subqueries.names)?;
         }
         self.join(if negated { JoinType::LeftAnti } else { JoinType::LeftSemi }, rows, conditions)?;
         Ok(true)
-    }
-
-    /// Keeps one of `rows` for each value that a semi join or an anti join looks for, unless a side
-    /// has a key. The join visits every pair that matches.
-    fn thin_out(
-        &self,
-        rows: &mut LogicalPlan,
-        pairs: Vec<(&Expr, &Expr)>,
-    ) -> Result<Vec<(Expr, Expr)>> {
-        let has_key = |(tested, given): &(&Expr, &Expr)| {
-            build::is_key(tested, self.plan.schema()) || build::is_key(given, rows.schema())
-        };
-        if pairs.iter().any(has_key) {
-            return Ok(pairs.into_iter().map(|(a, b)| (a.clone(), b.clone())).collect());
-        }
-        let group = |(tested, given): (&Expr, &Expr)| {
-            let (key, column) = self.subqueries.names.define(given.clone(), "key");
-            (key, (tested.clone(), Expr::Column(column)))
-        };
-        let (keys, pairs) = pairs.into_iter().map(group).unzip();
-        *rows = build::group(std::mem::take(rows), keys, Vec::new())?;
-        Ok(pairs)
     }
 
     /// Keeps the rows where `tested NOT IN (SELECT given ...)`, if that is not correlated.
@@ -171,8 +149,8 @@ impl<'a> Attaching<'a> {
         {
             return Ok(false);
         }
-        let mut rows = plan.clone();
-        let on = self.thin_out(&mut rows, vec![(tested, given)])?;
+        let (pair, names) = (vec![(tested, given)], self.subqueries.names);
+        let (rows, on) = distinct_values(plan.clone(), pair, self.plan.schema(), names)?;
         self.plan = LogicalPlan::Join(Join::try_new(
             std::mem::take(&mut self.plan).into(),
             rows.into(),
@@ -214,21 +192,22 @@ impl<'a> Attaching<'a> {
         let mut tests = split_conjunction_owned(lower(test, self.plan.schema())?);
         tests.retain(|test| *test != lit(true));
         let matches = first_rows(build::filter(plan.clone(), tests)?, 1)?;
-        Ok(self.aggregate(matches, vec![count_rows()])?.remove(0).gt(lit(0i64)))
+        let [found] = self.facts(matches, [count_rows()], |[rows]| [some(rows)])?;
+        Ok(found)
     }
 
     /// [`Self::exists`], but NULL if the test is true for no row and NULL for some.
     fn any(&mut self, plan: &LogicalPlan, test: Expr) -> Result<Expr> {
-        let some = |count: Expr| count.gt(lit(0i64));
         let count = |value: Expr| count_udaf().call(vec![value]);
         let (found, unknown) = match sides(&test, plan.schema()) {
             _ if test == lit(true) => return self.exists(plan, test),
             // Counting NULLs apart leaves a test that a hash join can make.
             Some((tested, given)) => {
-                let calls = vec![count_rows(), count(given.clone())];
-                let counts = self.aggregate(self.subqueries.names.copy(plan)?, calls)?;
-                let gives_null = counts[0].clone().gt(counts[1].clone());
-                let unknown = gives_null.or(some(counts[0].clone()).and(tested.clone().is_null()));
+                let (rows, calls) =
+                    (self.subqueries.names.copy(plan)?, [count_rows(), count(given.clone())]);
+                let [gives_any, gives_null] =
+                    self.facts(rows, calls, |[rows, known]| [some(rows.clone()), rows.gt(known)])?;
+                let unknown = gives_null.or(gives_any.and(tested.clone().is_null()));
                 (self.exists(plan, test)?, unknown)
             }
             None => {
@@ -236,9 +215,9 @@ impl<'a> Attaching<'a> {
                     self.subqueries.names.define(lower(test, self.plan.schema())?, "test");
                 let (tests, test) = (build::project(plan.clone(), vec![test])?, Expr::Column(name));
                 let passed = when(test.clone(), lit(true)).end()?;
-                let counts =
-                    self.aggregate(tests, vec![count(passed), count_rows(), count(test)])?;
-                (some(counts[0].clone()), counts[1].clone().gt(counts[2].clone()))
+                let calls = [count(passed), count_rows(), count(test)];
+                self.facts(tests, calls, |[passed, rows, known]| [some(passed), rows.gt(known)])?
+                    .into()
             }
         };
         when(found, lit(true)).when(unknown, lit(ScalarValue::Boolean(None))).otherwise(lit(false))
@@ -248,23 +227,49 @@ impl<'a> Attaching<'a> {
     fn aggregate(&mut self, input: LogicalPlan, calls: Vec<Expr>) -> Result<Vec<Expr>> {
         let name = |call: Expr| self.subqueries.names.define(call.unalias(), "subquery");
         let (calls, columns): (Vec<_>, Vec<Column>) = calls.into_iter().map(name).unzip();
-        let total = Aggregate::try_new(input.into(), Vec::new(), calls.clone())?;
+        let (kind, groups, conditions) = self.groups(input, calls.clone())?;
+        self.join(kind, groups, conditions)?;
+        let value = |(call, column)| match kind {
+            JoinType::Inner => Ok(Expr::Column(column)),
+            _ => or_empty(call, column, self.plan.schema()),
+        };
+        calls.iter().zip(columns).map(value).collect()
+    }
+
+    /// Conditions on some counts of what `input` gives for an outer row, all false if it gives
+    /// nothing. They are tested before the join, so in a view a count can change and meet no row.
+    fn facts<const COUNTS: usize, const FACTS: usize>(
+        &mut self,
+        input: LogicalPlan,
+        counts: [Expr; COUNTS],
+        tests: impl FnOnce([Expr; COUNTS]) -> [Expr; FACTS],
+    ) -> Result<[Expr; FACTS]> {
+        let counts = counts.map(|call| self.subqueries.names.define(call, "count"));
+        let (kind, groups, conditions) =
+            self.groups(input, counts.iter().map(|(call, _)| call.clone()).collect())?;
+        let facts = tests(counts.map(|(_, column)| column.into()))
+            .map(|test| self.subqueries.names.define(test, "subquery"));
+        let groups = build::extend(groups, facts.iter().map(|(test, _)| test.clone()).collect())?;
+        self.join(kind, groups, conditions)?;
+        Ok(facts.map(|(_, column)| Expr::from(column).is_true()))
+    }
+
+    /// An aggregate's rows for all outer rows, with the kind and the conditions of their join.
+    fn groups(
+        &self,
+        input: LogicalPlan,
+        calls: Vec<Expr>,
+    ) -> Result<(JoinType, LogicalPlan, Vec<Expr>)> {
+        let total = Aggregate::try_new(input.into(), Vec::new(), calls)?;
         let whole = LogicalPlan::Aggregate(total.clone());
         if correlation(&whole, self.plan.schema())?.is_empty() {
-            self.join(JoinType::Inner, whole, Vec::new())?;
-            return Ok(build::exprs(&columns));
+            return Ok((JoinType::Inner, whole, Vec::new()));
+        } else if let Some((groups, conditions)) = self.by_own_keys(&total)? {
+            return Ok((JoinType::Left, groups, conditions));
         }
-        let (groups, conditions) = match self.by_own_keys(&total)? {
-            Some(grouped) => grouped,
-            None => {
-                let domain = self.domain(&whole)?;
-                let (groups, keys) = domain.group(&total)?;
-                (groups, same(&domain.columns, &keys))
-            }
-        };
-        self.join(JoinType::Left, groups, conditions)?;
-        let value = |(call, column)| or_empty(call, column, self.plan.schema());
-        calls.iter().zip(columns).map(value).collect()
+        let domain = self.domain(&whole)?;
+        let (groups, keys) = domain.group(&total)?;
+        Ok((JoinType::Left, groups, same(&domain.columns, &keys)))
     }
 
     /// If an aggregate is correlated only by `inner = outer`, its groups by `inner`, and how they
@@ -294,15 +299,8 @@ impl<'a> Attaching<'a> {
     }
 }
 
-/// The sides of `outer = inner`, where only the second uses the columns of `inner`, and no others.
-fn sides<'e>(test: &'e Expr, inner: &DFSchema) -> Option<(&'e Expr, &'e Expr)> {
-    let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) = test else { return None };
-    let is_outer = |side: &Expr| !side.column_refs().iter().any(|column| inner.has_column(column));
-    let is_inner = |side: &Expr| {
-        !side.contains_outer() && side.column_refs().iter().all(|column| inner.has_column(column))
-    };
-    let sides = [(&**left, &**right), (&**right, &**left)].into_iter();
-    sides.filter(|_| !test.is_volatile()).find(|(a, b)| is_outer(a) && is_inner(b))
+fn some(count: Expr) -> Expr {
+    count.gt(lit(0i64))
 }
 
 /// Stops a plan that runs once, when it has given all the rows that are of interest.

@@ -16,6 +16,7 @@ mod lateral;
 mod outer;
 mod peel;
 mod single;
+mod thin;
 
 use datafusion::common::{Column, Result};
 use datafusion::logical_expr::{Expr, LogicalPlan};

@@ -1,4 +1,4 @@
-//! The inner join.
+//! The inner join on equal keys.
 //!
 //! For each value of the key it keeps the rows of both sides. A change to one side meets the other
 //! side as that stands, and is then added to its own. The weights multiply:
@@ -10,22 +10,21 @@
 //! A pair is emitted when the later of its two rows arrives, so the order of changes is of no
 //! account, and a table can be joined to itself.
 
-use arrow::array::{ArrayRef, BooleanArray, UInt32Array};
-use arrow::buffer::NullBuffer;
+use arrow::array::{ArrayRef, UInt32Array};
 use arrow::compute::take_arrays;
+use freshet_storage::Result;
 use freshet_storage::data::{ColumnBuilder, Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType, Zeros};
-use freshet_storage::{Result, error};
 
-use super::Operator;
+use super::{JoinKey, product};
 use crate::circuit::Output;
+use crate::operators::Operator;
 use crate::state::{Bag, KeyedState, Keys, Reader, vector_bytes};
 use crate::weighted::Weighted;
 
-/// Each input has the columns of the key, then its payload. The output has both payloads.
+/// The output has both payloads.
 pub(crate) struct Join {
-    key_width: usize,
-    payload_types: [Vec<SqlType>; 2],
-    nulls_match: bool,
+    pub(super) key: JoinKey,
+    pub(super) payload_types: [Vec<SqlType>; 2],
     keys: Keys,
     sides: [Vec<Bag>; 2],
     /// That of all the bags.
@@ -33,16 +32,9 @@ pub(crate) struct Join {
 }
 
 impl Join {
-    pub fn new(key_width: usize, input_types: [Vec<SqlType>; 2], nulls_match: bool) -> Self {
-        let payload_types = input_types.map(|mut types| types.split_off(key_width));
-        Self {
-            key_width,
-            payload_types,
-            nulls_match,
-            keys: Keys::default(),
-            sides: Default::default(),
-            heap_bytes: 0,
-        }
+    pub fn new(key: JoinKey, input_types: [Vec<SqlType>; 2]) -> Self {
+        let payload_types = input_types.map(|mut types| types.split_off(key.width()));
+        Self { key, payload_types, keys: Keys::default(), sides: Default::default(), heap_bytes: 0 }
     }
 
     fn grow(&mut self) {
@@ -55,25 +47,34 @@ impl Join {
         }
     }
 
-    fn without_null_keys(&self, rows: Weighted) -> Result<Weighted> {
-        let keys = rows.columns[..self.key_width].iter();
-        match keys.fold(None, |nulls, key| NullBuffer::union(nulls.as_ref(), key.nulls())) {
-            Some(nulls) if !self.nulls_match => {
-                rows.filter(&BooleanArray::new(nulls.into_inner(), None))
-            }
-            _ => Ok(rows),
+    pub(super) fn bag(&self, id: u32, side: usize) -> &Bag {
+        &self.sides[side][id as usize]
+    }
+
+    /// The id of each row's key.
+    pub(super) fn ids(&mut self, rows: &Weighted) -> Vec<u32> {
+        let key = &rows.columns[..self.key.width()];
+        let ids = self.keys.touch_all(Key::of_arrays(key, rows.len(), Zeros::Equal));
+        self.grow();
+        ids
+    }
+
+    pub(super) fn remove_if_empty(&mut self, id: u32) {
+        if self.sides.iter().all(|bags| bags[id as usize].len() == 0) {
+            self.remove(id);
         }
     }
-}
 
-impl Operator for Join {
-    fn push(&mut self, side: usize, rows: Weighted, output: &mut Output) -> Result<()> {
-        let rows = self.without_null_keys(rows)?;
-        let (key, payload) = rows.columns.split_at(self.key_width);
-        let ids = self.keys.touch_all(Key::of_arrays(key, rows.len(), Zeros::Equal));
+    /// Emits the pairs of a change to one side, and adds it to that side.
+    pub(super) fn meet(
+        &mut self,
+        side: usize,
+        ids: &[u32],
+        rows: &Weighted,
+        output: &mut Output,
+    ) -> Result<()> {
+        let payload = &rows.columns[self.key.width()..];
         let values = Key::of_arrays(payload, rows.len(), Zeros::Distinct);
-        self.grow();
-
         let other_types = &self.payload_types[1 - side];
         // Counting first also fetches the bags, many at a time, which the longer loop below cannot.
         let matches: usize = ids.iter().map(|&id| self.sides[1 - side][id as usize].len()).sum();
@@ -82,11 +83,7 @@ impl Operator for Join {
         for (row, ((&id, value), &weight)) in (0..).zip(ids.iter().zip(&values).zip(&rows.weights))
         {
             for (other, other_weight) in self.sides[1 - side][id as usize].iter() {
-                let weight = weight.checked_mul(other_weight);
-                pairs.weights.push(
-                    weight
-                        .ok_or_else(|| error!(Limit, "a join gives over 2^63 copies of a row"))?,
-                );
+                pairs.weights.push(product(weight, other_weight)?);
                 pairs.rows.push(row);
                 pairs.bytes += value.heap_bytes() + other.heap_bytes();
                 other.decode_into(&mut pairs.others);
@@ -103,11 +100,16 @@ impl Operator for Join {
         for ((&id, value), &weight) in ids.iter().zip(values).zip(&rows.weights) {
             self.sides[side][id as usize].add(value, weight, &mut self.heap_bytes);
         }
-        for id in ids {
-            if self.sides.iter().all(|bags| bags[id as usize].len() == 0) {
-                self.remove(id);
-            }
-        }
+        Ok(())
+    }
+}
+
+impl Operator for Join {
+    fn push(&mut self, side: usize, rows: Weighted, output: &mut Output) -> Result<()> {
+        let (rows, _) = self.key.split(rows)?;
+        let ids = self.ids(&rows);
+        self.meet(side, &ids, &rows, output)?;
+        ids.into_iter().for_each(|id| self.remove_if_empty(id));
         Ok(())
     }
 
