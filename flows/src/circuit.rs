@@ -189,7 +189,8 @@ impl Circuit {
             while let Some((readers, rows)) = self.finish_node(place, results)? {
                 for &node in &readers {
                     let (nodes, to) = (&mut self.nodes[..], Port { node, input: 0 });
-                    Output { nodes, first: 0, to, lapses: false, results }.emit(rows.slice(0, rows.len()))?;
+                    Output { nodes, first: 0, to, lapses: false, results }
+                        .emit(rows.slice(0, rows.len()))?;
                 }
                 self.finish_nodes(readers.first().map_or(place, |&first| first)..place, results)?;
             }

@@ -1,6 +1,7 @@
 //! Joins and subqueries as views.
 
 pub mod history;
+mod intervals;
 
 use self::history::check;
 

@@ -87,7 +87,7 @@ fn a_view_has_the_limit_on_steps_that_a_query_has() {
         "WITH RECURSIVE r (n) AS (SELECT n FROM t UNION ALL SELECT n + 1 FROM r WHERE n < 100000)
          SELECT count(*) FROM r";
     let db = database(
-        ":memory:",
+        "memory://",
         &format!(
             "CREATE TABLE t (n INTEGER); CREATE MATERIALIZED VIEW v AS {count}; INSERT INTO t VALUES (0)"
         ),

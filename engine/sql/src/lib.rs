@@ -16,6 +16,7 @@ mod execute;
 mod explain;
 pub mod functions;
 mod history;
+mod hoist;
 mod interrupt;
 mod layout;
 mod plan;

@@ -31,7 +31,10 @@ pub(crate) fn session() -> &'static SessionState {
         options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
         // It only compares which columns may be NULL, which two passes may each judge safely.
         options.execution.skip_physical_aggregate_schema_check = true;
-        SessionStateBuilder::new().with_config(SessionConfig::from(options)).build()
+        SessionStateBuilder::new()
+            .with_config(SessionConfig::from(options))
+            .with_physical_optimizer_rules(crate::hoist::rules())
+            .build()
     });
     &SESSION
 }

@@ -8,6 +8,7 @@ use freshet_storage::Result;
 use freshet_storage::data::SqlType;
 
 use super::condition::Condition;
+use super::time::FREED;
 use super::{Compiler, Stream, columns, expressions, unmaintainable, with_referenced};
 use crate::append_only::is_append_only;
 use crate::operators::{
@@ -43,17 +44,17 @@ impl Compiler {
         if join.null_aware && !(condition.is_keys_alone() && condition.keys.len() == 1) {
             return Err(unmaintainable("NOT IN with a second condition"));
         }
-        match &join.filter {
-            Some(filter) if !condition.is_keys_alone() => {
-                let held = with_referenced(&planned.schema, wanted, [filter])?;
-                if join.join_type != JoinType::Inner || !condition.searchable().is_empty() {
-                    return self.range_join(&planned, filter, &held, wanted);
-                }
-                let pairs = self.equi_join(&planned, &held)?;
-                self.filter(pairs, &planned.schema, &held, filter, wanted)
-            }
-            _ => self.equi_join(&planned, wanted),
-        }
+        let Some(filter) = join.filter.as_ref().filter(|_| !condition.is_keys_alone()) else {
+            return self.equi_join(&planned, wanted);
+        };
+        let tested = if join.join_type == JoinType::Inner && condition.searchable().is_empty() {
+            let held = with_referenced(&planned.schema, wanted, [filter])?;
+            let pairs = self.equi_join(&planned, &held)?;
+            self.filter(pairs, &planned.schema, &held, filter, wanted)?
+        } else {
+            self.range_join(&planned, filter, wanted)?
+        };
+        Ok(self.lapsing(tested, &LogicalPlan::Join(join.clone())))
     }
 
     /// The pairs, or the rows, that equal keys alone give.
@@ -67,34 +68,39 @@ impl Compiler {
         };
         let ((left, left_types), (right, right_types)) = (input(0)?, input(1)?);
         let (inputs, key, label) = ([left, right], planned.key(), planned.label());
-        if !planned.shows_pairs {
-            let kind = match planned.join.join_type {
-                _ if planned.join.null_aware => Semi::NotIn,
-                JoinType::LeftSemi => Semi::Exists,
-                _ => Semi::NotExists,
-            };
-            return Ok(self.add(inputs, SemiJoin::new(kind, key, left_types), label));
-        }
-        let join = Join::new(key, [left_types, right_types]);
-        Ok(match planned.lone.map(|lone| lone.is_some()) {
-            [false, false] => self.add(inputs, join, label),
-            preserved => self.add(inputs, OuterJoin::new(join, preserved), label),
-        })
+        let inner = |key, left_types| Join::new(key, [left_types, right_types]);
+        let joined = match planned.join.join_type {
+            // A NULL to come may match any key, so NOT IN frees none.
+            _ if planned.join.null_aware => {
+                return Ok(self.add(inputs, SemiJoin::new(Semi::NotIn, key, left_types), label));
+            }
+            JoinType::Inner => self.add(inputs, inner(key, left_types), label),
+            JoinType::LeftSemi => {
+                self.add(inputs, SemiJoin::new(Semi::Exists, key, left_types), label)
+            }
+            JoinType::LeftAnti => {
+                self.add(inputs, SemiJoin::new(Semi::NotExists, key, left_types), label)
+            }
+            _ => {
+                let preserved = planned.lone.map(|lone| lone.is_some());
+                self.add(inputs, OuterJoin::new(inner(key, left_types), preserved), label)
+            }
+        };
+        let [left, right] = [0, 1].map(|side| planned.key_operands(side));
+        self.free_by_time(&joined, &[(planned.input(0), &left), (planned.input(1), &right)]);
+        Ok(joined)
     }
 
-    fn range_join(
-        &mut self,
-        planned: &Planned,
-        filter: &Expr,
-        held: &[usize],
-        wanted: &[usize],
-    ) -> Result<Stream> {
+    fn range_join(&mut self, planned: &Planned, filter: &Expr, wanted: &[usize]) -> Result<Stream> {
+        let lifetimes = [0, 1].map(|side| planned.lifetime(side));
+        let untils = lifetimes.iter().flatten().map(|(until, _)| *until);
+        let held = &with_referenced(&planned.schema, wanted, untils.chain([filter]))?;
         let searchable = planned.condition.searchable();
         let searched = &searchable[..searchable.len().min(2)];
         let mut input = |side: usize| -> Result<_> {
             let (stream, mut types) = self.join_input(planned, side, held)?;
             let (held, wanted) = (planned.places(side, held), planned.places(side, wanted));
-            let (until, horizons) = planned.lifetime(side).unzip();
+            let (until, horizons) = lifetimes[side].clone().unzip();
             // If any of these fails, the row is tested with the whole condition, in its order.
             let bounds = searchable.iter().map(|inequality| &inequality.operands[side]);
             let bounds: Vec<_> = bounds.chain(until).cloned().collect();
@@ -118,7 +124,13 @@ impl Compiler {
             is_exact: planned.condition.is_exact(),
         };
         let join = RangeJoin::new(matching, [left_side, right_side], planned.shows_pairs);
-        Ok(self.add([left, right], join, planned.label()))
+        let freed = match lifetimes {
+            [Some(_), Some(_)] => FREED,
+            [Some(_), None] => "; its left rows are freed by the watermark",
+            [None, Some(_)] => "; its right rows are freed by the watermark",
+            [None, None] => "",
+        };
+        Ok(self.add([left, right], join, planned.label() + freed))
     }
 
     /// One side's key, and then its columns among the `held` ones of both sides.
@@ -128,9 +140,8 @@ impl Compiler {
         side: usize,
         held: &[usize],
     ) -> Result<(Stream, Vec<SqlType>)> {
-        let key = planned.condition.keys.iter().map(|key| key.operands[side].clone());
         let payload = columns(planned.input(side).schema(), &planned.places(side, held));
-        self.stored(planned.input(side), key.chain(payload).collect())
+        self.stored(planned.input(side), [planned.key_operands(side), payload].concat())
     }
 }
 
@@ -144,6 +155,10 @@ impl Planned<'_> {
         let width = self.join.left.schema().fields().len();
         let own = places.iter().filter(|&&place| (place >= width) == (side == 1));
         own.map(|place| place - side * width).collect()
+    }
+
+    fn key_operands(&self, side: usize) -> Vec<Expr> {
+        self.condition.keys.iter().map(|key| key.operands[side].clone()).collect()
     }
 
     fn key(&self) -> JoinKey {

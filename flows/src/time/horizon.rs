@@ -17,8 +17,8 @@ use datafusion::logical_expr::{
     Aggregate, BinaryExpr, Expr, GroupingSet, Join, LogicalPlan, Operator, TableScan, Window,
     WindowFrameBound, WindowFrameUnits,
 };
-use freshet_sql::scanned_relation;
 use freshet_sql::time::{Edge, Sessions, reads_clock, time_steps};
+use freshet_sql::{condition_terms, scanned_relation};
 use freshet_storage::{Bound, TimeStep};
 
 use super::Time;
@@ -199,7 +199,7 @@ fn of_join(join: &Join, column: &Column) -> Option<Horizon> {
     }
     // Pairs of which the first is at least the second.
     let mut ordered = Vec::from_iter(join.on.iter().flat_map(|(a, b)| [(a, b), (b, a)]));
-    for term in join.filter.iter().flat_map(conjuncts) {
+    for term in join.filter.iter().flat_map(condition_terms) {
         if let Expr::BinaryExpr(BinaryExpr { left, op, right }) = term {
             use Operator::{Eq, Gt, GtEq, Lt, LtEq};
             ordered.extend(matches!(op, Eq | Gt | GtEq).then_some((&**left, &**right)));
@@ -208,26 +208,4 @@ fn of_join(join: &Join, column: &Column) -> Option<Horizon> {
     }
     let mut pairs = ordered.into_iter().filter(|_| !join.null_aware);
     Some(horizon.min(pairs.find_map(|(greater, lesser)| implied(column, greater, other, lesser))?))
-}
-
-/// The terms that are all true where a condition is, also once the planner has made its AND lazy.
-pub(crate) fn conjuncts(condition: &Expr) -> Vec<&Expr> {
-    fn guarded((when, then): &(Box<Expr>, Box<Expr>)) -> Option<&Expr> {
-        match (&**when, &**then) {
-            (Expr::IsNotTrue(term), Expr::Literal(ScalarValue::Boolean(Some(false)), _)) => {
-                Some(term)
-            }
-            _ => None,
-        }
-    }
-    let terms = match condition {
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
-            Some(vec![&**left, &**right])
-        }
-        Expr::Case(case) if case.expr.is_none() => {
-            case.when_then_expr.iter().map(guarded).chain([case.else_expr.as_deref()]).collect()
-        }
-        _ => None,
-    };
-    terms.map_or(vec![condition], |terms| terms.into_iter().flat_map(conjuncts).collect())
 }

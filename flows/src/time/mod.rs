@@ -11,8 +11,7 @@ use freshet_storage::{Commit, Definition, RelationId};
 
 pub(crate) use self::expiry::Expiry;
 pub use self::horizon::view_horizons;
-#[allow(unused_imports)]
-pub(crate) use self::horizon::{Horizon, conjuncts, is_constant};
+pub(crate) use self::horizon::{Horizon, is_constant};
 
 /// A timestamp, or the midnight of a date.
 pub(crate) fn micros(value: &Value) -> Option<i64> {

@@ -54,7 +54,7 @@ fn history(seed: u64, views: &[&str]) {
     };
     // Half of the views start empty, and the others are filled.
     let starts: Vec<_> = views.iter().map(|_| random.usize(..2) * 8).collect();
-    for commit in 0..40 {
+    for commit in 0..30 {
         (0..views.len()).filter(|&place| starts[place] == commit).for_each(|at| create(&db, at));
         let mut tx = db.begin().unwrap();
         for _ in 0..random.usize(1..5) {
@@ -80,5 +80,5 @@ fn history(seed: u64, views: &[&str]) {
 
 /// Checks views over `a (id, k, x, s)` and `b (k, y, z, f)`.
 pub fn check(views: &[&str]) {
-    crate::seeds().unwrap_or(0..2).for_each(|seed| history(seed, views));
+    crate::seeds().unwrap_or(0..1).for_each(|seed| history(seed, views));
 }

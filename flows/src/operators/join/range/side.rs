@@ -2,12 +2,12 @@
 
 use arrow::array::ArrayRef;
 use freshet_storage::Result;
-use freshet_storage::data::{Cells, Key, MICROS_PER_DAY, SqlType, Value, Zeros, conform_array};
+use freshet_storage::data::{Cells, Key, SqlType, Zeros, conform_array};
 
 use super::forest::Point;
 use super::rows::{Row, Shelf};
 use crate::operators::Expressions;
-use crate::time::{Horizon, Time};
+use crate::time::{Horizon, Time, micros};
 use crate::weighted::Weighted;
 
 /// Which of a side's rows are in the output by themselves.
@@ -80,11 +80,7 @@ impl Side {
                 Some(false) => Shelf::Null,
                 Some(true) => Shelf::Unknown,
             };
-            let until = untils.and_then(|untils| match untils.value(row) {
-                Value::Timestamp(time) | Value::TimestampTz(time) => Some(time),
-                Value::Date(days) => i64::from(days).checked_mul(MICROS_PER_DAY),
-                _ => None,
-            });
+            let until = untils.and_then(|untils| micros(&untils.value(row)));
             (shelf, point.into(), until)
         })
     }
