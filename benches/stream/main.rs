@@ -62,12 +62,15 @@ fn batch(first: i64) -> Result<RecordBatch> {
 }
 
 fn main() -> Result<()> {
-    let (folder, clock) = (tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?, Arc::new(EventClock::default()));
+    let (folder, clock) =
+        (tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?, Arc::new(EventClock::default()));
     let location = format!("{}?memory_limit=128MB&wal_file_size=2MB", folder.path().display());
     let db = Database::open_with(location, Options::new().clock(clock.clone()))?;
     SCHEMA.iter().try_for_each(|sql| db.execute(sql, ()).map(drop))?;
 
-    println!("| million events | resident, MB | on disk, MB | events a second |\n|---:|---:|---:|---:|");
+    println!(
+        "| million events | resident, MB | on disk, MB | events a second |\n|---:|---:|---:|---:|"
+    );
     let mut spans = Vec::new();
     for end in (1..=SPANS).map(|span| span * SPAN) {
         let (start, mut peaks) = (Instant::now(), [0.0f64; 2]);
@@ -110,6 +113,7 @@ fn resident() -> Result<f64> {
 
 /// A checkpoint may remove a file while this looks.
 fn on_disk(folder: &Path) -> Result<f64> {
-    let sizes = std::fs::read_dir(folder)?.filter_map(|file| Some(file.ok()?.metadata().ok()?.len()));
+    let sizes =
+        std::fs::read_dir(folder)?.filter_map(|file| Some(file.ok()?.metadata().ok()?.len()));
     Ok(sizes.sum::<u64>() as f64 / 1e6)
 }
