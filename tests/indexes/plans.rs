@@ -108,7 +108,8 @@ fn the_first_rows_in_an_order_are_all_that_is_read() {
         ("ORDER BY kind, name DESC LIMIT 3", "by_kind IN ORDER", 4, 3),
         // All 200 of the first kind are candidates.
         ("ORDER BY kind, name LIMIT 3", "by_kind IN ORDER", 252, 3),
-        ("WHERE mixed % 10 = 0 ORDER BY mixed LIMIT 3", "by_mixed IN REVERSE ORDER", 28, 3),
+        // It takes a fourth row to show that the third has no ties.
+        ("WHERE mixed % 10 = 0 ORDER BY mixed LIMIT 3", "by_mixed IN REVERSE ORDER", 60, 3),
     ];
     assert_reads(&db, &cases);
     let groups = "SELECT kind, count(*) FROM t GROUP BY kind ORDER BY kind LIMIT 1";

@@ -38,7 +38,10 @@ pub use ddl::NewView;
 pub use error::convert_error;
 pub use execute::{Outcome, execute, validate};
 pub use interrupt::{CancelToken, Interrupt};
-pub use plan::{can_fail, compile_aggregate, compile_expression, condition_terms, plan_view, time};
+pub use plan::{
+    can_fail, compile_aggregate, compile_expression, condition_terms, kept_numbers, plan_view,
+    split_ties, time, window_call,
+};
 pub use result::ResultSet;
 pub use scan::scanned_relation;
 pub use stack::on_deep_stack;

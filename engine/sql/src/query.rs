@@ -17,7 +17,7 @@ use crate::bounded::bound;
 use crate::convert_error;
 use crate::error::convert_failure;
 use crate::interrupt::{watch, watch_joins};
-use crate::plan::options;
+use crate::plan::{KeepPeers, options, spell_out_ties};
 use crate::scan::use_indexes;
 
 /// It holds no table and no function, since the plans that it is given are already bound.
@@ -31,10 +31,10 @@ pub(crate) fn session() -> &'static SessionState {
         options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
         // It only compares which columns may be NULL, which two passes may each judge safely.
         options.execution.skip_physical_aggregate_schema_check = true;
-        SessionStateBuilder::new()
-            .with_config(SessionConfig::from(options))
-            .with_physical_optimizer_rules(crate::hoist::rules())
-            .build()
+        let mut rules = crate::hoist::rules();
+        rules.insert(0, Arc::new(KeepPeers));
+        let builder = SessionStateBuilder::new().with_physical_optimizer_rules(rules);
+        builder.with_config(SessionConfig::from(options)).build()
     });
     &SESSION
 }
@@ -49,7 +49,8 @@ pub(crate) struct Query {
 
 impl Query {
     pub async fn new(plan: &LogicalPlan, workspace: &Workspace<'_>) -> Result<Self> {
-        let plan = DefaultPhysicalPlanner::default().create_physical_plan(plan, session()).await;
+        let plan = spell_out_ties(plan.clone()).map_err(convert_error)?;
+        let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, session()).await;
         let space = &workspace.snapshot().store().space;
         let (plan, context) = plan
             .and_then(use_indexes)

@@ -7,6 +7,7 @@
 mod aggregate;
 mod condition;
 mod join;
+mod order;
 mod recursion;
 mod rows;
 mod session;
@@ -105,6 +106,9 @@ impl Compiler {
             LogicalPlan::Filter(filter) if filter.predicate.is_volatile() => {
                 self.timed(filter, wanted)
             }
+            LogicalPlan::Filter(filter) if let Some(top) = self.top_filter(filter, wanted)? => {
+                Ok(top)
+            }
             LogicalPlan::Filter(filter) => {
                 let held = with_referenced(plan.schema(), wanted, [&filter.predicate])?;
                 let input = self.build(&filter.input, &held)?;
@@ -120,8 +124,8 @@ impl Compiler {
                 self.sessions(&window.input, &sessions, wanted)
             }
             LogicalPlan::Aggregate(aggregate) => self.aggregate(aggregate, wanted),
-            LogicalPlan::Sort(_) | LogicalPlan::Limit(_) => Err(unmaintainable("LIMIT or OFFSET")),
-            LogicalPlan::Window(_) => Err(unmaintainable("a window function")),
+            LogicalPlan::Sort(_) | LogicalPlan::Limit(_) => self.limit(plan, wanted),
+            LogicalPlan::Window(window) => self.window(window, wanted),
             other => Err(unmaintainable(other.display())),
         }
     }

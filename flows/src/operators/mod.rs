@@ -9,6 +9,8 @@ mod join;
 mod recursion;
 mod rows;
 mod session;
+mod top;
+mod window;
 
 use freshet_storage::Result;
 
@@ -23,6 +25,8 @@ pub(crate) use self::join::{
 pub(crate) use self::recursion::{Feedback, Recursion};
 pub(crate) use self::rows::{Union, Unnest, Values};
 pub(crate) use self::session::{Session, Shown};
+pub(crate) use self::top::{Numbering, Ranking, Top};
+pub(crate) use self::window::{Window, WindowCall, WindowCalls};
 use crate::circuit::Output;
 use crate::state::KeyedState;
 use crate::time::Time;

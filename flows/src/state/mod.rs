@@ -6,6 +6,7 @@
 mod bag;
 mod held;
 mod keys;
+pub(crate) mod ordered;
 mod saved;
 mod sessions;
 

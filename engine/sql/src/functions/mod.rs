@@ -42,6 +42,7 @@ pub(crate) use self::library::truncation;
 pub(crate) use self::library::{Collation, GATHERED_ARRAY, GATHERED_OBJECT, ROUND_SECONDS};
 pub use self::moments::{Moments, Statistic};
 pub(crate) use self::operands::{scale, widest_decimal};
+pub use self::sliding::ignores_order;
 use crate::plan::Typing;
 pub use crate::plan::is_group_key;
 

@@ -1,7 +1,6 @@
 //! Aggregates in a frame whose start moves, for those that cannot take a row back.
 //!
-//! The frame's rows are kept, and aggregated anew for each result. DataFusion's `stddev` and the
-//! like can take one back, but a large value that has left the frame then spoils what follows.
+//! The frame's rows are kept, and aggregated anew for each result.
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,12 +12,25 @@ use datafusion::common::{Result, ScalarValue, internal_err};
 use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Signature};
 
+use super::Statistic;
+
 /// The aggregate as a window function that serves in any frame.
 pub(super) fn in_any_frame(function: &Arc<AggregateUDF>) -> Arc<AggregateUDF> {
-    match function.name() {
-        "count" | "sum" | "avg" | "min" | "max" => Arc::clone(function),
-        _ => Arc::new(Windowed(Arc::clone(function)).into()),
+    match takes_rows_back(function.name()) {
+        true => Arc::clone(function),
+        false => Arc::new(Windowed(Arc::clone(function)).into()),
     }
+}
+
+fn takes_rows_back(name: &str) -> bool {
+    matches!(name, "count" | "sum" | "avg" | "min" | "max")
+        || Statistic::all().any(|statistic| statistic.name() == name)
+}
+
+/// Whether an aggregate's value is the same in whatever order and parts it takes its rows.
+pub fn ignores_order(name: &str) -> bool {
+    takes_rows_back(name)
+        || matches!(name, "bool_and" | "bool_or" | "bit_and" | "bit_or" | "bit_xor")
 }
 
 /// It offers no reverse, so that `string_agg` and `array_agg` get their rows in the window's order.

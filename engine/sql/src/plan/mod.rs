@@ -22,6 +22,7 @@ mod relations;
 mod series;
 mod size;
 mod subquery;
+mod ties;
 pub mod time;
 mod translate;
 mod typing;
@@ -46,10 +47,13 @@ use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{Column, Result, Source, bail};
 
 pub use self::guard::{can_fail, condition_terms};
+pub use self::limit::kept_numbers;
 pub(crate) use self::locks::answer_for_update;
 pub use self::ordering::is_group_key;
 use self::relations::Relations;
 pub(crate) use self::relations::{GIVEN, TARGET};
+pub(crate) use self::ties::{KeepPeers, spell_out_ties};
+pub use self::ties::{split_ties, window_call};
 pub(crate) use self::typing::Typing;
 pub use self::view::plan_view;
 use crate::convert_error;
@@ -123,7 +127,8 @@ impl<'a> Planner<'a> {
             }
             stable => stable.is_some(),
         };
-        let optimised = typing::plan(plan)
+        let optimised = ties::plan(plan, self.is_view)
+            .and_then(typing::plan)
             .and_then(|plan| ANALYSER.execute_and_check(plan, options(), |_, _| ()))
             .and_then(correct::expressions)
             .and_then(|plan| size::check_growth(&plan).map(|()| plan))

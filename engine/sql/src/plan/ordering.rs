@@ -16,13 +16,14 @@ use datafusion::logical_expr::expr::{
     AggregateFunction, Sort, WindowFunction, WindowFunctionDefinition,
 };
 use datafusion::logical_expr::utils::{grouping_set_to_exprlist, merge_schema};
-use datafusion::logical_expr::{Aggregate, AggregateUDF, Expr, LogicalPlan, Projection};
+use datafusion::logical_expr::{Aggregate, AggregateUDF, Expr, LogicalPlan, Projection, lit};
 use freshet_storage::data::SqlType;
 use freshet_storage::error;
 
 use super::correct::{compares, map_named};
 use super::operands::{convert, is_plain, quick_type, rich_type, type_of, unify};
 use super::operators::no_function;
+use super::ties::change_calls;
 use crate::error::external;
 use crate::functions::{Function, extreme_by_key};
 
@@ -60,6 +61,13 @@ fn use_key(expr: &mut Expr, is_ordering: bool, schema: &DFSchema) -> Result<bool
 
 fn sort_by_keys(order: &mut [Sort], schema: &DFSchema) -> Result<bool> {
     order.iter_mut().try_fold(false, |any, sort| Ok(use_key(&mut sort.expr, true, schema)? | any))
+}
+
+/// DataFusion sorts -0 before 0 and parts them in a window, though they are equal. `-0 + 0` is 0.
+fn one_zero(key: &mut Expr, schema: &DFSchema) {
+    if type_of(key, schema) == Some(SqlType::Float) {
+        *key = std::mem::take(key) + lit(0.0);
+    }
 }
 
 /// Whether an expression of GROUP BY stands in for a value. Such values are the last aggregates.
@@ -180,8 +188,19 @@ fn over_rows(
 pub(super) fn plan(plan: LogicalPlan) -> Result<LogicalPlan> {
     let keyed = plan.transform_up_with_subqueries(|node| match node {
         LogicalPlan::Sort(mut sort) => {
-            let changed = sort_by_keys(&mut sort.expr, sort.input.schema())?;
-            Ok(Transformed::new_transformed(LogicalPlan::Sort(sort), changed))
+            sort_by_keys(&mut sort.expr, sort.input.schema())?;
+            // In the last key, zeros are in order whichever comes first.
+            let earlier = sort.expr.iter_mut().rev().skip(1);
+            earlier.for_each(|key| one_zero(&mut key.expr, sort.input.schema()));
+            Ok(Transformed::yes(LogicalPlan::Sort(sort)))
+        }
+        LogicalPlan::Window(mut window) => {
+            change_calls(&mut window.window_expr, |WindowFunction { params, .. }| {
+                let order = params.order_by.iter_mut().map(|key| &mut key.expr);
+                let keys = params.partition_by.iter_mut().chain(order);
+                keys.for_each(|key| one_zero(key, window.input.schema()));
+            });
+            Ok(Transformed::yes(LogicalPlan::Window(window)))
         }
         LogicalPlan::Join(_) | LogicalPlan::Filter(_) => {
             let schema = merge_schema(&node.inputs());

@@ -25,7 +25,7 @@ use freshet_storage::{Column, Definition, Result, Source, bail, error};
 
 use super::relations::Relations;
 use super::time::emitting;
-use super::{Planner, translate};
+use super::{Planner, ties, translate};
 use crate::convert_error;
 use crate::ddl::Ddl;
 use crate::text::Tokens;
@@ -93,7 +93,8 @@ impl Planner<'_> {
 /// A view's query with the view's columns, for a reader that has no stored rows to read.
 pub(super) fn expand(view: &Definition, outer: &Relations) -> Result<Arc<dyn TableSource>> {
     let (query, sources) = Planner::stored_query(view)?;
-    let plan = written_out(query, sources, outer)?;
+    let plan = ties::plan(written_out(query, sources, outer)?, true).map_err(convert_error)?;
+    let plan = if view.is_materialized() { ties::unordered(plan) } else { plan };
     let column = |(given, stored): (PlanColumn, &Column)| {
         cast(Expr::Column(given), stored.sql_type().arrow_type()).alias(stored.name())
     };

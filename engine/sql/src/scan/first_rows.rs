@@ -20,7 +20,9 @@ use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::{BinaryExpr, lit};
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -35,8 +37,18 @@ use crate::pushdown::is_comparable;
 /// The input of a sort with a limit, cut to the rows that may be among its first.
 pub(super) fn for_sort(sort: &SortExec) -> Result<Option<Plan>> {
     let Some(rows @ 1..) = sort.fetch() else { return Ok(None) };
-    let keys: Vec<_> = sort.expr().iter().map(|key| (place_of(&key.expr), key.options)).collect();
+    let keys: Vec<_> = sort.expr().iter().map(|key| (column_of(&key.expr), key.options)).collect();
     first_rows(sort.input(), &keys, rows)
+}
+
+/// The place of the column that a key sorts by. A FLOAT has 0 added, to make one of its two zeros.
+fn column_of(key: &Arc<dyn PhysicalExpr>) -> Option<usize> {
+    match key.downcast_ref::<BinaryExpr>() {
+        Some(sum) if *sum.op() == Operator::Plus && sum.right() == &lit(0.0) => {
+            place_of(sum.left())
+        }
+        _ => place_of(key),
+    }
 }
 
 /// The input of a lone `min` or `max`, cut to the first row that is not NULL.

@@ -5,6 +5,7 @@
 
 mod bounds;
 mod encoding;
+mod sorted;
 
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};

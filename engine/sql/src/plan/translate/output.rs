@@ -11,7 +11,7 @@ use hashbrown::HashSet;
 use super::Translator;
 use super::scope::{Clause, Named, Rows, Scope};
 use crate::plan::build::{self, exprs, refuse};
-use crate::plan::limit::within_limit;
+use crate::plan::limit::{before_end, within_limit};
 use crate::plan::operands::quoted;
 use crate::text::ident;
 
@@ -242,20 +242,23 @@ impl Translator<'_> {
                 fetch: None,
             }),
         };
-        let ((skip, fetch), level) = self.in_level(Clause::OfRows("LIMIT"), |this| {
+        let ((skip, mut fetch), level) = self.in_level(Clause::OfRows("LIMIT"), |this| {
             let skip = bounds.skip.map(|tree| this.count(tree)).transpose()?;
             Ok((skip, bounds.fetch.map(|tree| this.count(tree)).transpose()?))
         })?;
         let varies = |count: &Expr| count.any_column_refs() || count.contains_outer();
-        if skip.is_none() && fetch.is_none() {
-            return Ok(sorted(plan));
-        } else if !bounds.with_ties && !skip.iter().chain(&fetch).any(varies) {
-            let (skip, fetch) = (skip.map(Box::new), fetch.map(Box::new));
-            return Ok(LogicalPlan::Limit(logical::Limit {
-                skip,
-                fetch,
-                input: sorted(plan).into(),
-            }));
+        if !skip.iter().chain(&fetch).any(varies) {
+            if let Some(fetch) = fetch.take_if(|_| bounds.with_ties) {
+                let (ranked, rank) =
+                    build::rank_by(rank_udwf(), plan, Vec::new(), order.clone(), self.names)?;
+                plan = build::filter(ranked, vec![before_end(&rank, skip.as_ref(), &fetch)])?;
+            }
+            if skip.is_none() && fetch.is_none() {
+                return Ok(sorted(plan));
+            }
+            let (skip, fetch, input) =
+                (skip.map(Box::new), fetch.map(Box::new), sorted(plan).into());
+            return Ok(LogicalPlan::Limit(logical::Limit { skip, fetch, input }));
         }
         let place;
         (plan, place) = build::number(plan, Vec::new(), order.clone(), self.names)?;

@@ -1,5 +1,6 @@
 //! One SELECT. All its expressions are read first, and then its steps are built in SQL's order.
 
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, Result};
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, LogicalPlan};
@@ -7,6 +8,7 @@ use datafusion::sql::sqlparser::ast::{
     self, Distinct, GroupByExpr, NamedWindowExpr, SelectItem, SelectItemQualifiedWildcardKind,
     WindowType,
 };
+use hashbrown::HashMap;
 
 use super::Translator;
 use super::output::{Output, Tail};
@@ -58,7 +60,7 @@ impl Translator<'_> {
             plan = level.group(plan, sets.unwrap_or_else(|| vec![Vec::new()]), later)?;
         }
         plan = level.subqueries.filter(plan, having.map_or(Vec::new(), split_conjunction_owned))?;
-        plan = level.add_windows(plan)?;
+        plan = level.add_windows(plan, &output.values)?;
         if !level.lists.is_empty() {
             let mut lists = named(std::mem::take(&mut level.lists));
             plan = series::spread(level.subqueries.attach(plan, &mut lists)?, lists, self.names)?;
@@ -125,9 +127,14 @@ pub(super) fn named(calls: Vec<(Expr, Column)>) -> Vec<Expr> {
 
 impl Level<'_> {
     /// Calls that need the rows in the same order share a step.
-    fn add_windows(&mut self, input: LogicalPlan) -> Result<LogicalPlan> {
+    fn add_windows(&mut self, input: LogicalPlan, values: &[Expr]) -> Result<LogicalPlan> {
         let mut calls = std::mem::take(&mut self.windows);
-        let mut plan = self.subqueries.attach(input, calls.iter_mut().map(|(call, _)| call))?;
+        if calls.is_empty() {
+            return Ok(input);
+        }
+        let plan = self.subqueries.attach(input, calls.iter_mut().map(|(call, _)| call))?;
+        let written = values.iter().chain(calls.iter().chain(&self.lists).map(|(call, _)| call));
+        let mut plan = in_written_order(plan, written)?;
         let order = |call: &Expr| match call {
             Expr::WindowFunction(call) => {
                 Some((call.params.partition_by.clone(), call.params.order_by.clone()))
@@ -140,6 +147,24 @@ impl Level<'_> {
         }
         Ok(plan)
     }
+}
+
+/// A plan's columns in the order in which `written` names them, and then the others. That is the
+/// order in which they break ties, whichever way its tables were joined.
+fn in_written_order<'a>(
+    plan: LogicalPlan,
+    written: impl Iterator<Item = &'a Expr>,
+) -> Result<LogicalPlan> {
+    let (mut ranks, mut columns) = (HashMap::new(), plan.schema().columns());
+    for expr in written {
+        expr.apply(|part| {
+            let next = ranks.len();
+            part.try_as_col().map(|column| ranks.entry(column).or_insert(next));
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+    }
+    columns.sort_by_key(|column| ranks.get(column).copied().unwrap_or(usize::MAX));
+    build::project(plan, build::exprs(&columns))
 }
 
 /// The parser knows these from other dialects.
