@@ -9,6 +9,7 @@ mod location;
 mod methods;
 mod opening;
 mod options;
+mod outline;
 mod params;
 mod pragma;
 mod rows;

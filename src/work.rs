@@ -9,7 +9,7 @@ use freshet_actors::block_on;
 use freshet_flows::{Circuit, view_horizons, view_key};
 use freshet_sql::{Interrupt, NewView, Statement, Upkeep, on_deep_stack};
 use freshet_storage::store::{Draft, Snapshot, Workspace};
-use freshet_storage::{CatalogChange, Clock, ErrorKind, Isolation, Result, Version};
+use freshet_storage::{Clock, ErrorKind, Isolation, Result, Version};
 use futures::FutureExt;
 
 use crate::batches::BatchWrite;
@@ -126,9 +126,11 @@ impl Core {
                 })?;
                 definition.key = key;
                 definition.view.iter_mut().for_each(|view| view.horizons = horizons.clone());
-                workspace
-                    .alter(CatalogChange::Create(Arc::new(definition)))
-                    .map(|()| Outcome::Changed(0))
+                NewView::install(definition, &mut workspace).map(|()| Outcome::Changed(0))
+            }
+            freshet_sql::Outcome::Circuit(view) => {
+                let drawn = self.draw_circuit(*view, workspace.snapshot().version());
+                Ok(Outcome::Rows(Rows::new(interrupt.guard(pin!(drawn)).await?)))
             }
         }
     }

@@ -20,12 +20,14 @@ pub enum Call {
 }
 
 type Hook = Arc<dyn Fn(Call, &str) -> io::Result<()> + Send + Sync>;
+type ReadHook = Arc<dyn Fn(&str) -> io::Result<()> + Send + Sync>;
 /// The name of a file, and what one call wrote to it.
 type Written = (String, Vec<u8>);
 
 #[derive(Clone, Default)]
 pub struct Disk {
     hook: Arc<Mutex<Option<Hook>>>,
+    on_flow_read: Arc<Mutex<Option<ReadHook>>>,
     written: Option<Arc<Mutex<Vec<Written>>>>,
 }
 
@@ -61,6 +63,11 @@ impl Disk {
         *self.hook.lock().unwrap() = Some(Arc::new(hook));
     }
 
+    /// Calls `hook` with the file's name before each read on a thread of the flows.
+    pub fn on_flow_read(&self, hook: impl Fn(&str) -> io::Result<()> + Send + Sync + 'static) {
+        *self.on_flow_read.lock().unwrap() = Some(Arc::new(hook));
+    }
+
     /// Lets some calls through and fails all the rest, so the files stay as a killed process would
     /// leave them.
     pub fn fail_after(&self, calls: usize) {
@@ -73,6 +80,7 @@ impl Disk {
 
     pub fn mend(&self) {
         *self.hook.lock().unwrap() = None;
+        *self.on_flow_read.lock().unwrap() = None;
     }
 
     fn before(&self, call: Call, path: &Path) -> io::Result<()> {
@@ -156,6 +164,10 @@ impl VfsFile for File {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if std::thread::current().name() == Some("freshet-flow") {
+            let hook = self.disk.on_flow_read.lock().unwrap().clone();
+            hook.map_or(Ok(()), |hook| hook(name_of(&self.path)))?;
+        }
         self.file.read_at(offset, buffer)
     }
 

@@ -125,7 +125,7 @@ pub fn flip_a_bit(path: &std::path::Path, place: impl Fn(usize) -> usize) -> Vec
 }
 
 #[test]
-fn a_flow_that_dies_fails_its_own_view_alone_and_is_rebuilt_at_the_next_open() {
+fn a_flow_whose_saved_state_is_damaged_is_filled_again_and_its_consumer_carries_on() {
     let folder = tempfile::tempdir().unwrap();
     let db =
         database(folder.path(), &format!("{SALES}; INSERT INTO orders VALUES (1, 'north', 1)"));
@@ -134,26 +134,21 @@ fn a_flow_that_dies_fails_its_own_view_alone_and_is_rebuilt_at_the_next_open() {
     flip_a_bit(&files(folder.path(), ".state")[0], |size| size / 2);
 
     // The state is not read until a change needs it.
-    let db = database(folder.path(), "CREATE MATERIALIZED VIEW n AS SELECT count(*) FROM orders");
+    let (db, restarts) = counting("freshet_flow_restarts_total", || database(folder.path(), ""));
     assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 1)"]);
-    let mut subscription = db.subscribe(["sales"]).consumer("c").start().unwrap();
+    assert_eq!(restarts.load(Ordering::SeqCst), 0);
     (2..=3).for_each(|id| _ = db.execute(SALE, (id,)).unwrap());
-    for error in [
-        db.query("SELECT * FROM sales", ()).unwrap_err(),
-        subscription.next().unwrap().unwrap_err(),
-    ] {
-        assert_eq!(error.kind(), ErrorKind::Stopped);
-        assert!(
-            error.to_string().contains("view \"sales\"") && error.to_string().contains("damaged"),
-            "{error}"
-        );
-    }
-    assert_eq!(query(&db, "SELECT * FROM n"), ["(3)"]);
+    assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 3)"]);
+    assert_eq!(restarts.load(Ordering::SeqCst), 1);
     db.close().unwrap();
 
     let db = Database::open(folder.path()).unwrap();
-    assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 3)"]);
-    assert_eq!(sqlstate(db.subscribe(["sales"]).consumer("c").start()), "72000");
+    let changes = db.subscribe(["sales"]).consumer("c").start().unwrap().take(2);
+    let changes = changes.flat_map(|set| Vec::from_iter(set.unwrap().changes()));
+    assert_eq!(
+        Vec::from_iter(changes.map(|change| format!("{change:?}"))),
+        ["Update sales (north, 1) -> (north, 2)", "Update sales (north, 2) -> (north, 3)"]
+    );
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -17,6 +18,7 @@ use crate::backup::Schedule;
 use crate::cdc::{Feeds, Leases, Producer};
 use crate::checkpoint::{Checkpoint, Checkpointer, Finish};
 use crate::figures::Figures;
+use crate::flow::FILL_WAIT;
 use crate::open::{self, Loaded};
 use crate::router::Router;
 use crate::settings::Tuning;
@@ -57,7 +59,10 @@ struct Life {
 struct Flows(flume::Receiver<()>);
 
 impl Flows {
-    fn wait(&self) {
+    /// Lets them take what they were sent. A fill that is not soon done is left for the next open.
+    fn wait(&self, shared: &Shared) {
+        _ = self.0.recv_timeout(FILL_WAIT);
+        shared.flows.is_halted.store(true, Ordering::SeqCst);
         _ = self.0.recv();
     }
 }
@@ -108,6 +113,7 @@ impl Engine {
             settings,
             store,
             feeds,
+            flows: Default::default(),
             recorders,
             figures,
             runtime: handle,
@@ -134,7 +140,8 @@ impl Engine {
             Ok(sequencer) => sequencer,
             Err(cause) => {
                 drop(router);
-                life.flows.wait();
+                shared.end(cause.clone());
+                life.flows.wait(&shared);
                 producer.stop();
                 return Err(cause);
             }
@@ -311,6 +318,7 @@ impl Engine {
         check_outside_recorder()?;
         let mut life = self.life.lock();
         let Some(Life { flows, .. }) = &*life else { return Ok(()) };
+        self.shared.flows.is_closing.store(true, Ordering::SeqCst);
         self.schedule.stop();
         self.writer.stop();
         let Settings { folder, checkpoint_on_close, .. } = self.current_settings();
@@ -321,7 +329,7 @@ impl Engine {
         if let Some(Err(cause)) = self.wal.stop().map(|wal| block_on(self.enter(wal.close()))) {
             self.shared.fail(cause);
         }
-        flows.wait();
+        flows.wait(&self.shared);
         self.producer.stop();
         let healthy = self
             .shared

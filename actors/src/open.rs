@@ -93,25 +93,23 @@ pub(crate) fn replay(
     router: &mut Router,
 ) -> Result<Sequencer> {
     let (store, checkpoint) = (&shared.store, shared.store.snapshot());
-    for entry in manifest.relations.iter().filter(|entry| entry.definition.is_materialized()) {
-        router.start(
-            checkpoint.catalog().require(entry.definition.id)?,
-            checkpoint.clone(),
-            entry.state.clone(),
-        );
-    }
+    let views = manifest.relations.iter().filter(|entry| entry.definition.is_materialized());
+    let views =
+        views.map(|entry| Ok((checkpoint.catalog().require(entry.definition.id)?, Some(entry))));
+    router.start(&views.collect::<Result<Vec<_>>>()?, &checkpoint);
     drop(checkpoint);
 
-    let (mut sequencer, mut parcels) = (Sequencer::new(store.clone()), Vec::new());
+    let (mut sequencer, held) = (Sequencer::new(store.clone()), Arc::new(shared.feeds.wal.hold()));
+    held.set(manifest.version);
     let Some(folder) = &shared.settings.folder else { return Ok(sequencer) };
     for file in files {
         let mut log = LogReader::open(folder, LogId::Wal, file.first)?;
         while sequencer.version() < file.last {
             let applied = sequencer.after(log.next_commit(&store.space)?)?;
             sequencer.apply(&applied)?;
-            router.route(&applied, &mut parcels);
+            router.route(&applied, Some(&held));
             store.publish(applied.edition());
-            parcels.drain(..).for_each(|parcel| block_on(parcel.deliver()));
+            router.wake().iter().for_each(|flow| block_on(flow.room()));
         }
     }
     store.durable.advance(sequencer.version());

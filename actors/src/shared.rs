@@ -13,6 +13,7 @@ use tokio::sync::watch;
 use crate::Settings;
 use crate::cdc::Feeds;
 use crate::figures::Figures;
+use crate::flow::Flows;
 use crate::recorders::Recorders;
 use crate::settings::Tuning;
 
@@ -22,6 +23,7 @@ pub(crate) struct Shared {
     pub tuning: watch::Sender<Tuning>,
     pub store: Arc<Store>,
     pub feeds: Feeds,
+    pub flows: Flows,
     pub recorders: Recorders,
     pub figures: Figures,
     pub runtime: Handle,

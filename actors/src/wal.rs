@@ -111,8 +111,7 @@ impl Wal {
         }
 
         let Self { shared, group, router, producer, files, .. } = self;
-        let mut parcels = Vec::new();
-        group.iter().for_each(|append| router.route(&append.applied, &mut parcels));
+        group.iter().for_each(|append| router.route(&append.applied, None));
         shared.store.publish(last);
         if durable {
             shared.store.durable.advance(version);
@@ -134,15 +133,15 @@ impl Wal {
             }
             _ = reply.send(verdict);
         }
-        for parcel in parcels {
-            let mut delivery = pin!(unconstrained(parcel.deliver()));
-            if poll!(&mut delivery).is_pending() {
+        for flow in router.wake() {
+            let mut room = pin!(unconstrained(flow.room()));
+            if poll!(&mut room).is_pending() {
                 // The flow may keep this actor waiting past the time by which it must sync.
                 if self.sync_due.is_some() {
                     self.sync_log()?;
                     self.shared.store.durable.advance(version);
                 }
-                delivery.await;
+                room.await;
             }
         }
         hint_if_crowded(&self.checkpointer, &self.shared);
@@ -240,7 +239,8 @@ impl Message<Barrier> for Wal {
         self.log.as_mut().map_or(Ok(()), LogWriter::end_file)?;
         self.bytes_since_checkpoint = 0;
         let snapshot = self.shared.store.snapshot();
-        _ = barrier.reply.send((snapshot, self.router.capture(&barrier.extendable).await));
+        let captures = self.router.capture(snapshot.version(), &barrier.extendable);
+        _ = barrier.reply.send((snapshot, captures));
         Ok(())
     }
 }

@@ -1,16 +1,21 @@
 //! One view's circuit, stepped by hand: commits go in, and the view's rows follow.
+//!
+//! A step is any number of calls of [`Flow::take`] and [`Flow::take_changes`], and then its end.
+
+mod fill;
 
 use std::sync::Arc;
 
 use freshet_sql::{on_deep_stack, plan_view};
 use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS};
-use freshet_storage::store::{Life, Relation, Scan, Snapshot, Store};
+use freshet_storage::disk::StateEntry;
+use freshet_storage::store::{Life, Progress, Relation, Snapshot, Store};
 use freshet_storage::{
-    Commit, Definition, Error, Piece, Pieces, RelationId, Result, Version, error,
+    Commit, Definition, Error, Name, Piece, Pieces, RelationId, Result, Version, error,
 };
 use hashbrown::HashMap;
 
-use crate::circuit::Results;
+use crate::circuit::{Results, Stage};
 use crate::net::Net;
 use crate::room::StateRoom;
 use crate::sink::{self, Shown};
@@ -19,6 +24,9 @@ use crate::uniqueness::ends_in_aggregate;
 use crate::weighted::Weighted;
 use crate::{Circuit, SavedState};
 
+/// Is asked after every batch whether a flow is to go on. Its error ends the step.
+pub type Halt = Arc<dyn Fn() -> Result<()> + Send + Sync>;
+
 /// The one writer of a view's rows. It does not move the view's frontier.
 ///
 /// After an error, such as that its state has no more room, it is fit only to be dropped.
@@ -26,11 +34,15 @@ pub struct Flow {
     view: Arc<Relation>,
     store: Arc<Store>,
     circuit: Circuit,
-    /// The tables that it reads, whose columns may move.
+    /// The tables and views that it reads, whose columns may move.
     tables: Arc<HashMap<RelationId, Arc<Life>>>,
+    /// The views that it reads. It fails while one of them does.
+    views: Vec<(Name, Arc<Progress>)>,
+    gathered: Vec<Gathered>,
     results: Results,
     /// Whether a step's output needs no consolidating.
     is_net: bool,
+    halt: Halt,
 }
 
 /// The rows of many small commits to one table, which go through the circuit as one batch.
@@ -42,94 +54,73 @@ struct Gathered {
 
 impl Flow {
     /// A flow with no state, for a view that is in `snapshot`.
-    pub fn new(view: Arc<Relation>, snapshot: &Snapshot) -> Result<Self> {
+    pub fn new(view: Arc<Relation>, snapshot: &Snapshot, halt: Halt) -> Result<Self> {
         on_deep_stack(|| {
-            let plan = plan_view(&view.definition, snapshot.catalog())?;
+            let (store, catalog) = (snapshot.store().clone(), snapshot.catalog());
+            let plan = plan_view(&view.definition, catalog)?;
             let is_net = ends_in_aggregate(&plan) && !view.definition.is_counted();
-            let store = snapshot.store().clone();
             let results = Results::new(
                 Net::new(&store.space, &view.definition),
-                StateRoom::new(&store.space.memory),
+                StateRoom::new(&store.space.memory).watched(view.progress.clone(), halt.clone()),
                 Time::at(snapshot, &view.definition),
             );
             let circuit = Circuit::compile(&plan)?;
-            let life = |id| Ok((id, snapshot.catalog().require(id)?.life.clone()));
+            let life = |id| Ok((id, catalog.require(id)?.life.clone()));
             let tables = circuit.sources.iter().map(|s| life(s.relation)).collect::<Result<_>>()?;
-            Ok(Self { circuit, tables: Arc::new(tables), results, view, store, is_net })
+            let views = catalog
+                .direct_inputs(&view.definition)
+                .filter(|input| input.definition.is_materialized())
+                .map(|input| (input.definition.name.clone(), input.progress.clone()))
+                .collect();
+            let (tables, gathered) = (Arc::new(tables), Vec::new());
+            Ok(Self { view, store, circuit, tables, views, gathered, results, is_net, halt })
         })
     }
 
-    /// Identifies the form of its state.
-    pub fn fingerprint(&self) -> u32 {
-        self.circuit.fingerprint()
+    /// Takes the next commit of a step.
+    pub fn take(&mut self, commit: &Commit) -> Result<()> {
+        self.results.time.pass(commit);
+        self.take_changes(commit)
     }
 
-    /// Builds its state from the tables at `snapshot`, and makes the view's rows what the query
-    /// gives there. Returns whether they were anything else.
-    pub fn fill(&mut self, snapshot: &Snapshot) -> Result<bool> {
-        self.circuit.start(&mut self.results)?;
-        for source in 0..self.circuit.sources.len() {
-            let table = snapshot.catalog().require(self.circuit.sources[source].relation)?;
-            let columns = self.places(source, &table.definition)?;
-            for scanned in Scan::new(snapshot.clone(), table.clone()).read(columns, false) {
-                let scanned = scanned?;
-                let rows = Weighted::uniform(scanned.columns, scanned.rows, 1);
-                self.circuit.push(source, rows, &mut self.results)?;
-            }
-        }
-        self.finish()?;
-        let columns = (0..self.view.definition.columns.len()).collect();
-        for scanned in Scan::new(snapshot.clone(), self.view.clone()).read(columns, false) {
-            let scanned = scanned?;
-            self.results.rows.push(Weighted::uniform(scanned.columns, scanned.rows, -1))?;
-        }
-        let changed = self.write(snapshot.version(), false, None)?;
-        Ok(self.report_health(snapshot.version()).is_some() || changed)
-    }
-
-    /// Takes one or more commits as one step, which ends at the version of the last. With `show`,
-    /// it returns the view's changes for its consumers.
-    pub fn step(&mut self, commits: &[Arc<Commit>], show: bool) -> Result<Pieces> {
-        let mut gathered: Vec<Gathered> = Vec::new();
+    /// Takes what a view under it has changed in this step.
+    pub fn take_changes(&mut self, commit: &Commit) -> Result<()> {
         let tables = self.tables.clone();
-        for commit in commits {
-            self.results.time.pass(commit);
-            for change in commit.pieces.batches(|id| tables.contains_key(&id)) {
-                let change = change?;
-                let table = tables[&change.relation].definition_of(&change, commit.version)?;
-                for (batch, weight) in change.weighted() {
-                    self.gather(&table, batch, weight, &mut gathered)?;
-                }
-            }
+        for change in commit.pieces.batches(|id| tables.contains_key(&id)) {
+            let change = change?;
+            let table = tables[&change.relation].definition_of(&change, commit.version)?;
+            change.weighted().try_for_each(|(batch, weight)| self.gather(&table, batch, weight))?;
         }
-        gathered.into_iter().try_for_each(|held| self.push_gathered(held))?;
+        Ok(())
+    }
 
+    /// Ends a step, and writes its change at `version`. With `show`, it returns that change.
+    pub fn end_step(&mut self, version: Version, show: bool) -> Result<Pieces> {
         self.finish()?;
-        let version = commits.last().expect("a step has a commit").version;
         let mut shown = show.then(|| Shown::new(&self.store.space));
         self.write(version, self.is_net, shown.as_mut())?;
-        let mut pieces = shown.map(Shown::finish).transpose()?.unwrap_or_default();
-        self.report_health(version).into_iter().for_each(|health| pieces.push(health));
-        Ok(pieces)
+        self.conclude(version, shown)
+    }
+
+    /// Ends a step whose change the view's rows already have.
+    pub fn repeat_step(&mut self) -> Result<()> {
+        self.finish()?;
+        self.results.rows.drain(true, |_| Ok(()))
     }
 
     fn finish(&mut self) -> Result<()> {
+        std::mem::take(&mut self.gathered).into_iter().try_for_each(|g| self.push_gathered(g))?;
         self.circuit.finish(&mut self.results)?;
         self.view.progress.set_due(self.circuit.due());
         Ok(())
     }
 
     /// Sends columns through the circuit at once, and rows when a batch of them has gathered.
-    fn gather(
-        &mut self,
-        table: &Arc<Definition>,
-        batch: &Batch,
-        weight: i64,
-        gathered: &mut Vec<Gathered>,
-    ) -> Result<()> {
+    fn gather(&mut self, table: &Arc<Definition>, batch: &Batch, weight: i64) -> Result<()> {
         let Batch::Rows(rows) = batch else {
             return self.push(table, batch, &vec![weight; batch.len()]);
         };
+        let gathered = &mut self.gathered;
         let place = gathered.iter().position(|held| Arc::ptr_eq(&held.table, table));
         let place = place.unwrap_or_else(|| {
             let rows = ColumnarBuffer::new(rows.types());
@@ -140,7 +131,8 @@ impl Flow {
         held.rows.extend(rows);
         held.weights.resize(held.rows.len(), weight);
         if held.rows.len() >= MAX_BATCH_ROWS || held.rows.bytes() >= MAX_BATCH_BYTES {
-            self.push_gathered(gathered.swap_remove(place))?;
+            let full = gathered.swap_remove(place);
+            self.push_gathered(full)?;
         }
         Ok(())
     }
@@ -169,35 +161,65 @@ impl Flow {
         places.collect::<Option<_>>().ok_or_else(lost)
     }
 
-    /// Writes the step's change to the view's rows, and says whether there was any.
-    fn write(
-        &mut self,
-        version: Version,
-        is_net: bool,
-        mut shown: Option<&mut Shown>,
-    ) -> Result<bool> {
-        let (view, horizon, mut changed) = (&self.view, self.store.horizon(), false);
-        let sink = if view.definition.is_counted() { sink::counted } else { sink::keyed };
+    fn write(&mut self, version: Version, is_net: bool, shown: Option<&mut Shown>) -> Result<bool> {
+        let (view, horizon) = (&self.view, self.store.horizon());
+        let (mut shown, mut changed) = (shown, false);
         self.results.rows.drain(is_net, |rows| {
-            let changes = sink(view.definition.id, view.rows(), rows, shown.as_deref_mut())?;
-            changes.iter().filter(|change| change.rows() > 0).try_for_each(|change| {
-                changed = true;
-                view.apply(version, change, horizon)
-            })
+            (self.halt)()?;
+            changed |= sink::write(view, version, horizon, rows, shown.as_deref_mut())?;
+            Ok(())
         })?;
         Ok(changed)
     }
 
-    /// Records that the query has begun or ceased to fail, if it has, and gives that for consumers.
-    fn report_health(&self, version: Version) -> Option<Piece> {
-        let failure = Some(self.results.failure()).filter(|failure| *failure != self.failure())?;
-        self.view.progress.set_failure(version, failure.clone(), self.store.horizon());
-        Some(Piece::Health(self.view.definition.id, failure))
+    /// What consumers get of a step: its change, and that the query has begun or ceased to fail.
+    fn conclude(&self, version: Version, shown: Option<Shown>) -> Result<Pieces> {
+        let mut pieces = shown.map(Shown::finish).transpose()?.unwrap_or_default();
+        let inherited = |(name, view): &(Name, Arc<Progress>)| {
+            Some(Self::inherit(name, &view.failure(version)?))
+        };
+        let failure = self.views.iter().find_map(inherited).or_else(|| self.results.failure());
+        if failure != self.view.progress.failure(Version::MAX) {
+            self.view.progress.set_failure(version, failure.clone(), self.store.horizon());
+            pieces.push(Piece::Health(self.view.definition.id, failure));
+        }
+        Ok(pieces)
     }
 
-    /// The error of the view's query after the last step, if it fails.
-    pub fn failure(&self) -> Option<Error> {
-        self.view.progress.failure(Version::MAX)
+    /// The error of the view `name` for a view on it. However many lie between, it names only the
+    /// one where it arose.
+    pub fn inherit(name: &Name, error: &Error) -> Error {
+        match error.to_string().starts_with("view \"") {
+            true => error.clone(),
+            false => error.within(format_args!("view \"{name}\"")),
+        }
+    }
+
+    /// Its operators, with the sizes of their state.
+    pub fn outline(&mut self) -> Vec<Stage> {
+        self.circuit.outline()
+    }
+
+    /// A checkpoint's record of it at `version`, less the files of its state.
+    pub fn entry(&self, version: Version) -> StateEntry {
+        StateEntry {
+            version,
+            watermarks: self.results.time.save(),
+            due: self.view.progress.due(),
+            fingerprint: self.circuit.fingerprint(),
+            files: Vec::new(),
+            failure: self.view.progress.failure(Version::MAX),
+        }
+    }
+
+    /// Goes on from such a record, and says whether it can. Its state must be loaded before a step.
+    pub fn resume(&mut self, saved: &StateEntry) -> bool {
+        let fits = saved.fingerprint == self.circuit.fingerprint();
+        if fits {
+            self.results.time.rewind(&saved.watermarks);
+            self.view.progress.set_due(saved.due);
+        }
+        fits
     }
 
     /// Its state: all of it, or what has changed since it was last saved or loaded. If this fails,

@@ -26,7 +26,7 @@ mod uniqueness;
 mod weighted;
 
 pub use circuit::{Circuit, Stage};
-pub use flow::Flow;
+pub use flow::{Flow, Halt};
 pub use state::SavedState;
 pub use time::view_horizons;
 pub use uniqueness::view_key;

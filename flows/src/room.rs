@@ -1,8 +1,12 @@
 //! A flow's claim on the memory that all flows' state shares.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
+use freshet_storage::store::Progress;
 use freshet_storage::{Memory, Reservation, Result, bail};
+
+use crate::Halt;
 
 /// A state this small always has room, so that it is a large view that stops.
 const ALWAYS_GRANTED_BYTES: usize = 64 << 10;
@@ -10,11 +14,17 @@ const ALWAYS_GRANTED_BYTES: usize = 64 << 10;
 pub(crate) struct StateRoom {
     memory: Arc<Memory>,
     reserved: Reservation,
+    /// Every operator asks for room after every batch, so here a flow reports, and can be halted.
+    watch: Option<(Arc<Progress>, Halt)>,
 }
 
 impl StateRoom {
     pub fn new(memory: &Arc<Memory>) -> Self {
-        Self { memory: memory.clone(), reserved: memory.flow_state() }
+        Self { memory: memory.clone(), reserved: memory.flow_state(), watch: None }
+    }
+
+    pub fn watched(self, progress: Arc<Progress>, halt: Halt) -> Self {
+        Self { watch: Some((progress, halt)), ..self }
     }
 
     /// What the state of all views together may take.
@@ -25,6 +35,10 @@ impl StateRoom {
     /// Claims `bytes` in all. An error ends the flow, which frees its state.
     #[inline]
     pub fn resize(&mut self, bytes: usize) -> Result<()> {
+        if let Some((progress, halt)) = &self.watch {
+            halt()?;
+            progress.flow.state_bytes.store(bytes, Ordering::Relaxed);
+        }
         if bytes <= ALWAYS_GRANTED_BYTES {
             self.reserved.resize(bytes);
         } else if !self.reserved.try_resize(bytes) {

@@ -15,8 +15,10 @@ use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::or;
 use arrow::datatypes::Int64Type;
 use freshet_storage::data::{Batch, Key, Zeros};
-use freshet_storage::store::Table;
-use freshet_storage::{ChangeBatch, PieceWriter, Pieces, RelationId, Result, Slot, Space, bail};
+use freshet_storage::store::{Relation, Table};
+use freshet_storage::{
+    ChangeBatch, PieceWriter, Pieces, RelationId, Result, Slot, Space, Version, bail,
+};
 use hashbrown::HashSet;
 
 use crate::weighted::{Weight, Weighted};
@@ -27,6 +29,15 @@ pub(crate) struct Shown([PieceWriter; 3]);
 impl Shown {
     pub fn new(space: &Arc<Space>) -> Self {
         Self(std::array::from_fn(|_| PieceWriter::new(space)))
+    }
+
+    /// Adds each row as a delete or an insert, as often as its weight says.
+    pub fn push_copies(&mut self, view: RelationId, rows: &Batch, weights: &[i64]) -> Result<()> {
+        let copies = |sign: i64| {
+            rows.clone().repeat(weights.iter().map(|weight| (sign * weight).max(0)).collect())
+        };
+        copies(-1).try_for_each(|before| self.push(view, Some(before?), None))?;
+        copies(1).try_for_each(|after| self.push(view, None, Some(after?)))
     }
 
     fn push(
@@ -52,13 +63,28 @@ impl Shown {
     }
 }
 
+/// Applies a part of a step's change to a view at `version`, and says whether that changed a row.
+pub(crate) fn write(
+    view: &Relation,
+    version: Version,
+    horizon: Version,
+    parts: Vec<Weighted>,
+    shown: Option<&mut Shown>,
+) -> Result<bool> {
+    let sink = if view.definition.is_counted() { counted } else { keyed };
+    let mut changes = sink(view.definition.id, view.rows(), parts, shown)?;
+    changes.retain(|change| change.rows() > 0);
+    changes.iter().try_for_each(|change| view.apply(version, change, horizon))?;
+    Ok(!changes.is_empty())
+}
+
 /// The places of the rows that pass a test.
 fn places<T>(items: &[T], test: impl Fn(&T) -> bool) -> Vec<u32> {
     (0..).zip(items).filter(|(_, item)| test(item)).map(|(place, _)| place).collect()
 }
 
 /// The changes to a view with a key. `parts` has at most one row out and one in for each key.
-pub(crate) fn keyed(
+fn keyed(
     view: RelationId,
     table: &Table,
     parts: Vec<Weighted>,
@@ -142,7 +168,7 @@ fn differences(old: &ArrayRef, new: &ArrayRef) -> Result<BooleanArray> {
 }
 
 /// The changes to a view with no key. `parts` has each row once.
-pub(crate) fn counted(
+fn counted(
     view: RelationId,
     table: &Table,
     parts: Vec<Weighted>,
@@ -175,11 +201,7 @@ pub(crate) fn counted(
         changes.extend([ChangeBatch { before, ..gone }, ChangeBatch { after, ..kept }]);
 
         if let Some(shown) = &mut shown {
-            let copies = |sign: i64| {
-                rows.clone().repeat(weights.iter().map(|weight| (sign * weight).max(0)).collect())
-            };
-            copies(-1).try_for_each(|before| shown.push(view, Some(before?), None))?;
-            copies(1).try_for_each(|after| shown.push(view, None, Some(after?)))?;
+            shown.push_copies(view, &rows, &weights)?;
         }
     }
     Ok(changes)

@@ -92,12 +92,15 @@ impl Core {
             } else if snapshot.catalog().inputs(definition).iter().any(|id| damaged.contains(id)) {
                 let cause = error!(Corrupt, "a relation that it reads is damaged");
                 report.unchecked.push(relation.blame(&cause));
+            } else if snapshot.catalog().is_defined_by_history(definition) {
+                // Its files have been verified, and its query cannot say what its rows should be.
+                report.unchecked.extend(block_on(relation.reach(snapshot.version())).err());
             } else if !damaged.contains(&definition.id) {
                 match self.compare(definition, &snapshot) {
                     Ok(None) => report.views += 1,
                     Ok(Some(difference)) => report.damage.push(relation.blame(&error!(
                         Corrupt,
-                        "it differs from its query: {difference}. Drop it and create it again"
+                        "it differs from its query: {difference}. REFRESH MATERIALIZED VIEW mends it"
                     ))),
                     Err(cause) => report.unchecked.push(relation.blame(&cause)),
                 }

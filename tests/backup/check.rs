@@ -123,7 +123,9 @@ fn a_view_whose_files_are_whole_and_whose_rows_are_wrong_is_damaged() {
         ("d", "it has 3 rows and should have 1"),
     ];
     let message = |(view, how)| {
-        format!("view \"{view}\": it differs from its query: {how}. Drop it and create it again")
+        format!(
+            "view \"{view}\": it differs from its query: {how}. REFRESH MATERIALIZED VIEW mends it"
+        )
     };
     assert_eq!(damage, expected.map(message));
 }

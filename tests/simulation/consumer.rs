@@ -119,7 +119,9 @@ impl World {
         let stands_at = self.consumer.position.map(Position::version);
         if !is_snapshot && stands_at.is_some_and(|stands_at| version <= stands_at) {
             let seen = self.consumer.seen.get(&version);
-            assert_eq!(seen, Some(&hash(parts)), "version {version} has other changes than it had");
+            // What a stopped view gave with its refresh, a replay gives in the commits before that.
+            let is_same = seen == Some(&hash(parts)) || self.consumer.may_be_lost;
+            assert!(is_same, "version {version} has other changes than it had");
             return self.note("a commit was delivered again");
         }
         parts.iter().for_each(|part| self.consumer.copy.apply(part));

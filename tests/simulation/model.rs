@@ -7,7 +7,7 @@ use freshetdb::{ColumnarBuffer, Result, SqlType, Transaction};
 
 use crate::alter::Altered;
 
-const SCHEMA: [&str; 6] = [
+const SCHEMA: [&str; 7] = [
     "CREATE TABLE item (id INTEGER PRIMARY KEY, kind INTEGER, n INTEGER, body TEXT)",
     "CREATE INDEX by_kind ON item (kind)",
     "CREATE TABLE event (at INTEGER, item INTEGER)
@@ -15,10 +15,11 @@ const SCHEMA: [&str; 6] = [
     "CREATE MATERIALIZED VIEW total AS SELECT kind, count(*), sum(n), max(n) FROM item GROUP BY kind",
     "CREATE MATERIALIZED VIEW joined AS SELECT at, n FROM event JOIN item ON event.item = id",
     "CREATE MATERIALIZED VIEW wide AS SELECT id, body FROM item WHERE kind = 0",
+    "CREATE MATERIALIZED VIEW peak AS SELECT id, n FROM item JOIN total USING (kind) WHERE n = max",
 ];
 
 /// The relations of the schema, which stay once they are there.
-pub const LASTING: [&str; 5] = ["item", "event", "total", "joined", "wide"];
+pub const LASTING: [&str; 6] = ["item", "event", "total", "joined", "wide", "peak"];
 /// A table and a view of it, which come and go.
 pub const PASSING: [&str; 2] = ["extra", "extras"];
 /// A table whose name, columns, key and indexes change, and a view of it.
@@ -34,6 +35,8 @@ pub struct Model {
     pub has_schema: bool,
     items: BTreeMap<i64, Item>,
     events: Vec<(i64, i64)>,
+    /// The greatest `n` that `total` leaves out, once it has been replaced.
+    left_out: Option<i64>,
     extra: Option<Vec<i64>>,
     altered: Altered,
 }
@@ -74,6 +77,10 @@ impl Model {
                 .filter(|(_, item)| item.kind == 0)
                 .map(|(id, item)| format!("({id}, {})", item.body()))
                 .collect(),
+            "peak" => items
+                .filter(|(_, item)| self.counted(item.kind).max() == Some(item.n))
+                .map(|(id, item)| format!("({id}, {})", item.n))
+                .collect(),
             "extra" => self.extra.as_ref()?.iter().map(|n| format!("({n})")).collect(),
             "extras" => vec![format!("({})", self.extra.as_ref()?.len())],
             "altered" => self.altered.lines(),
@@ -102,8 +109,14 @@ impl Model {
             .map(|item| format!("({id}, {}, {}, {})", item.kind, item.n, item.body()))
     }
 
+    /// The values of `n` that `total` has for a kind.
+    fn counted(&self, kind: i64) -> impl Iterator<Item = i64> {
+        let items = self.items.values().filter(move |item| item.kind == kind);
+        items.map(|item| item.n).filter(|&n| Some(n) > self.left_out)
+    }
+
     fn total(&self, kind: i64) -> Option<String> {
-        let ns = || self.items.values().filter(|item| item.kind == kind).map(|item| item.n);
+        let ns = || self.counted(kind);
         Some(format!("({kind}, {}, {}, {})", ns().count(), ns().sum::<i64>(), ns().max()?))
     }
 
@@ -118,6 +131,9 @@ impl Model {
         (0..random.usize(1..4)).try_for_each(|_| self.statement(random, tx, now))?;
         for _ in 0..random.usize(..3) {
             tx.execute(&self.altered.change(random), ())?;
+        }
+        if random.u8(..8) == 0 {
+            tx.execute(&self.refill(random), ())?;
         }
         let event = (now - random.i64(0..5), Self::any_id(random));
         self.events.push(event);
@@ -180,6 +196,19 @@ impl Model {
             self.items.insert(id, item);
         }
         tx.upsert("item", &buffer.to_batch(["id", "kind", "n", "body"])?).map(drop)
+    }
+
+    /// A statement that replaces or refreshes a view.
+    fn refill(&mut self, random: &mut Rng) -> String {
+        if random.bool() {
+            let view = random.choice(["total", "joined", "peak"]).unwrap();
+            return format!("REFRESH MATERIALIZED VIEW {view}");
+        }
+        format!(
+            "CREATE OR REPLACE MATERIALIZED VIEW total AS
+             SELECT kind, count(*), sum(n), max(n) FROM item WHERE n > {} GROUP BY kind",
+            self.left_out.insert(random.i64(0..1000))
+        )
     }
 
     /// Creates, fills or drops the relations that come and go.

@@ -155,7 +155,7 @@ impl World {
     pub fn check_small(&mut self, db: &Database) -> Result<()> {
         self.check_relations(
             db,
-            &["event", "total", "joined", "extra", "extras", "altered", "tally"],
+            &["event", "total", "joined", "peak", "extra", "extras", "altered", "tally"],
         )?;
         for _ in 0..10 {
             let (id, model) = (Model::any_id(&mut self.random), self.model(self.latest()));

@@ -3,6 +3,7 @@
 mod generated;
 mod generator;
 mod joins;
+mod life;
 mod order;
 mod recursion;
 mod time;

@@ -25,6 +25,9 @@ const MAX_RECENT_BYTES: usize = 32 << 20;
 /// A feed may keep this part of the feeds' memory, whatever the others hold.
 const SURE_PARTS: usize = 32;
 
+/// Where a hold is until it is set. It follows the floor, so it is never lost.
+const AT_FLOOR: u64 = u64::MAX;
+
 /// How much a feed keeps.
 #[derive(Clone)]
 struct Limits {
@@ -147,7 +150,8 @@ impl Kept {
             .holds
             .iter()
             .filter_map(Weak::upgrade)
-            .map(|hold| Version(hold.load(Ordering::SeqCst)));
+            .map(|hold| hold.load(Ordering::SeqCst))
+            .map(|version| if version == AT_FLOOR { self.floor } else { Version(version) });
         holds.filter(|&version| version >= self.floor).min().unwrap_or(Version::MAX)
     }
 
@@ -184,7 +188,7 @@ impl Feed {
     /// Holds all that the feed has. Any snapshot taken from now on is at or after the hold.
     pub fn hold(self: &Arc<Self>) -> Hold {
         let mut kept = self.kept.lock();
-        let version = Arc::new(AtomicU64::new(kept.floor.0));
+        let version = Arc::new(AtomicU64::new(AT_FLOOR));
         kept.holds.push(Arc::downgrade(&version));
         Hold { feed: self.clone(), version }
     }
@@ -233,6 +237,11 @@ impl Feed {
     pub fn recovered(&self, files: &[LogFile], through: Version) {
         self.kept.lock().recent_floor = through;
         self.push([].into_iter(), files.iter().copied(), through);
+    }
+
+    /// The version after which someone wants every change.
+    pub fn oldest_hold(&self) -> Version {
+        self.kept.lock().oldest_hold()
     }
 
     /// For a flow about to take the commits `first` to `last`: the version up to which nobody

@@ -112,12 +112,15 @@ impl Follower {
     }
 
     /// The position after all that has been delivered whole. There is none before a snapshot ends.
+    ///
+    /// Nor is there one where a view was stopped. What it missed comes later, with its refresh, but
+    /// after a crash the view might not stop, and would give those changes in their own commits.
     pub fn position(&self) -> Option<Position> {
         // Commits that were passed over may not be durable yet, and a crash could give their
         // versions to others.
         let store = self.engine.store();
-        self.snapshot
-            .is_none()
+        let was_stopped = |view: &Arc<Relation>| view.progress.flow.outage(self.version).is_some();
+        (self.snapshot.is_none() && !self.relations.iter().any(was_stopped))
             .then(|| Position::new(store.epoch, self.version.min(store.durable.get())))
     }
 
@@ -152,7 +155,8 @@ impl Follower {
         if let Err(stopped) = shared.store.published.reach(next).await {
             return shared.fault.get().map_or(Ok(None), |_| Err(stopped));
         }
-        let mut through = shared.store.published.get();
+        let published = shared.store.published.get();
+        let mut through = published;
         for Relation { definition, life, .. } in self.relations.iter().map(|relation| &**relation) {
             match life.dropped() {
                 Some(version) if version <= next => {
@@ -175,6 +179,12 @@ impl Follower {
                 logged.map_err(|error| view.map_or(error.clone(), |view| view.blame(&error)))?;
             if logged < sent {
                 through = through.min(logged);
+            }
+            // No consumer passes the place where a view has stopped, until it runs again.
+            match view.and_then(|view| Some((view, view.progress.flow.stopped()?))) {
+                Some((view, (since, _))) if since <= next => view.reach(published).await?,
+                Some((_, (since, _))) => through = through.min(since.previous()),
+                None => {}
             }
         }
         Ok(Some(through))

@@ -13,8 +13,9 @@ mod reader;
 mod start;
 
 pub(crate) use self::consumer::Leases;
-pub(crate) use self::feed::{Feed, Feeds};
+pub(crate) use self::feed::{Feed, Feeds, Hold};
 pub use self::follower::{Delivery, Follower};
 pub use self::producer::ConsumerStatus;
 pub(crate) use self::producer::{Cursors, Emitted, MeasureLag, Producer, Seal};
+pub(crate) use self::reader::CommitReader;
 pub use self::start::Start;

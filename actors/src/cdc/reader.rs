@@ -1,9 +1,9 @@
-//! One subscriber's place in one feed.
+//! A place in one feed: a subscriber's, or that of a flow which restarts from the logs.
 
 use std::sync::Arc;
 
 use freshet_storage::disk::LogReader;
-use freshet_storage::{Commit, Piece, PieceCursor, RelationId, Result, Version};
+use freshet_storage::{Commit, Piece, PieceCursor, RelationId, Result, Space, Version};
 
 use super::feed::{Feed, Hold, Next};
 
@@ -105,5 +105,43 @@ impl FeedReader {
             self.passed = self.passed.max(version);
         }
         Ok(())
+    }
+}
+
+/// Reads whole commits.
+pub(crate) struct CommitReader {
+    /// It stays where the reader began, since a commit may leave its rows in the file.
+    hold: Hold,
+    passed: Version,
+    ahead: Option<Arc<Commit>>,
+    file: Option<(LogReader, Version)>,
+}
+
+impl CommitReader {
+    /// Reads the commits after `version`, if the feed has them.
+    pub fn new(feed: &Arc<Feed>, version: Version) -> Result<Self> {
+        let hold = feed.hold();
+        hold.set(version);
+        feed.check(version).map(|()| Self { hold, passed: version, ahead: None, file: None })
+    }
+
+    /// The next commit, if that is no later than `through`. The feed must have all up to there.
+    pub fn next(&mut self, through: Version, space: &Arc<Space>) -> Result<Option<Arc<Commit>>> {
+        while self.ahead.is_none() && self.passed < through {
+            let commit = match self.hold.feed.next(self.passed)? {
+                Next::NotYet => break,
+                Next::Recent(commit) => commit,
+                Next::File(file) => {
+                    let open = self.file.take().filter(|(_, first)| *first == file.first);
+                    let open = open.map(|(log, _)| Ok(log));
+                    let log = open.unwrap_or_else(|| self.hold.feed.open(file, self.passed))?;
+                    Arc::new(self.file.insert((log, file.first)).0.next_commit(space)?)
+                }
+            };
+            if commit.version > self.passed {
+                (self.passed, self.ahead) = (commit.version, Some(commit));
+            }
+        }
+        Ok(self.ahead.take_if(|commit| commit.version <= through))
     }
 }

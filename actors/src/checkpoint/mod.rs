@@ -2,6 +2,7 @@
 //! compacts segments between them, and vacuums when asked.
 
 mod freeze;
+mod patience;
 mod save;
 mod vacuum;
 
@@ -65,6 +66,8 @@ pub(crate) struct Checkpointer {
     failed: bool,
     /// Whether the next checkpoint has something to record even if nothing is committed.
     outdated: bool,
+    /// Whether a checkpoint has given way to a close, and left it all in the log.
+    is_put_off: bool,
     /// Whether there may be segments to compact.
     compaction_due: bool,
     /// The files of flows' state that the checkpoint under way has written.
@@ -105,6 +108,7 @@ impl Checkpointer {
             manifest,
             failed,
             outdated,
+            is_put_off: false,
             compaction_due,
             unrecorded,
             freezes,
@@ -127,7 +131,7 @@ impl Checkpointer {
             Some(_) => self.checkpoint().await,
             None => self.spill(),
         };
-        if let Err(cause) = &outcome {
+        if let (Err(cause), false) = (&outcome, self.is_put_off) {
             tracing::warn!(database = self.shared.settings.name, %cause, "a checkpoint failed, and the log is kept");
             self.shared.figures.checkpoint_failures.increment(1);
         }
@@ -216,6 +220,6 @@ impl Message<Finish> for Checkpointer {
             outcome = self.flush().await;
         }
         self.compaction_due = false;
-        _ = reply.send(outcome.map(drop));
+        _ = reply.send(if self.is_put_off { Ok(()) } else { outcome.map(drop) });
     }
 }

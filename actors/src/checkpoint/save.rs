@@ -4,12 +4,10 @@
 //! the new files until the manifest is swapped, so a failure at any point leaves the last
 //! checkpoint and the log as they were.
 
-use std::time::Instant;
-
 use freshet_storage::disk::{FileName, LogEntry, Manifest, RelationEntry, StateEntry};
 use freshet_storage::store::Relation;
 use freshet_storage::{RelationId, Result, Version};
-use futures::future::{Either, select};
+use tokio::time::Instant;
 
 use super::Checkpointer;
 use crate::cdc::Cursors;
@@ -53,26 +51,36 @@ impl Checkpointer {
             .iter()
             .filter(|entry| sound && entry.state.as_ref().is_some_and(is_extendable));
         let extendable = extendable.map(|entry| entry.definition.id).collect();
-        let (snapshot, flows) =
+        let (snapshot, mut flows) =
             request(&shared, &self.wal, |reply| Barrier { extendable, reply }).await?;
 
         // Tables come first, so that their memory is freed however far behind a flow is.
         let (version, mut relations) = (snapshot.version(), Vec::new());
         let (views, tables): (Vec<_>, Vec<_>) =
             snapshot.catalog().relations().partition(|r| r.definition.is_materialized());
-        for relation in tables.into_iter().chain(views) {
-            let captured = match flows.get(&relation.definition.id) {
-                Some(reply) => captured(relation, reply).await,
-                None => None,
-            };
-            relations.push(self.save_relation(relation, captured, version)?);
+        for table in tables {
+            relations.push(self.save_relation(table, None, version)?);
+        }
+        let (since, mut bases) = (Instant::now(), Vec::new());
+        for view in views {
+            let (flow, reply) = flows.remove(&view.definition.id).expect("each view has a flow");
+            let captured = self.captured(view, snapshot.catalog(), &reply, since).await?;
+            let mut entry = self.save_relation(view, captured, version)?;
+            if let Some(base) = &*flow.base.lock() {
+                if entry.state.is_none() && snapshot.catalog().has_own_history(&view.definition) {
+                    base.record(&mut entry);
+                }
+                bases.push(flow.clone());
+            }
+            relations.push(entry);
         }
         relations.sort_unstable_by_key(|entry| entry.definition.id);
         let history = shared.store.save_history(version)?;
 
         // Cursors decide what is kept of the logs, so those that count here must be durable.
         let cursors = request(&shared, &self.producer, Cursors).await?;
-        for entry in relations.iter_mut().filter(|entry| entry.state.is_some()) {
+        let is_current = |state: &StateEntry| state.version == version;
+        for entry in relations.iter_mut().filter(|e| e.state.as_ref().is_some_and(is_current)) {
             entry.log = shared.feeds.view(entry.definition.id).retain(version);
         }
         let (wal, published) = (shared.feeds.wal.retain(version), shared.store.published.get());
@@ -108,6 +116,11 @@ impl Checkpointer {
         }
         (self.manifest, self.failed, self.outdated) = (manifest, false, false);
         drop(snapshot);
+        // Only now can a base let go of the logs before this version. The next checkpoint frees them.
+        for flow in bases {
+            let (mut base, entry) = (flow.base.lock(), self.entry(flow.id));
+            self.outdated |= base.as_mut().zip(entry).is_some_and(|(base, it)| base.advance(it));
+        }
         self.sweep()?;
         shared.figures.checkpoint_seconds.record(start.elapsed());
         Ok(version)
@@ -155,19 +168,19 @@ impl Checkpointer {
     ) -> Result<RelationEntry> {
         let (definition, log) =
             (&relation.definition, LogEntry { floor: version, files: Vec::new() });
-        // Saving frees the tail, also of a view that has stopped, whose rows are not to be trusted.
+        // Saving frees the tail, also of a view that is left out, whose rows are not to be trusted.
         let rows = relation.rows().save(version, self.shared.store.horizon_of(relation));
-        let has_stopped = definition.is_materialized() && captured.is_none();
-        let rows = if has_stopped { Default::default() } else { rows? };
+        let is_left_out = definition.is_materialized() && captured.is_none();
+        let rows = if is_left_out { Default::default() } else { rows? };
         let last = self.entry(definition.id).and_then(|last| last.state.clone());
         let state = captured.map(|captured| self.save_state(last.unwrap_or_default(), captured));
         Ok(RelationEntry { state: state.transpose()?, log, ..relation.entry(rows, version) })
     }
 
     fn save_state(&mut self, last: StateEntry, captured: Captured) -> Result<StateEntry> {
-        let Captured { fingerprint, failure, state, whole } = captured;
+        let Captured { entry, extends, state } = captured;
         let state = state?;
-        let mut files = if whole { Vec::new() } else { last.files };
+        let mut files = if extends { last.files } else { entry.files };
         if state.bytes() > 0 {
             let folder = &self.shared.store.space.folder;
             let file = folder.new_file(FileName::State);
@@ -175,7 +188,7 @@ impl Checkpointer {
             files.push((file.number(), state.bytes()));
             folder.write(file.name(), state.into_blocks()?)?;
         }
-        Ok(StateEntry { fingerprint, files, failure })
+        Ok(StateEntry { files, ..entry })
     }
 }
 
@@ -183,14 +196,4 @@ fn is_extendable(state: &StateEntry) -> bool {
     let Some(((_, whole), changes)) = state.files.split_first() else { return false };
     state.files.len() < MAX_STATE_FILES
         && changes.iter().map(|(_, bytes)| bytes).sum::<usize>() < *whole
-}
-
-/// A flow's answer, or `None` if it has stopped.
-async fn captured(view: &Relation, reply: &flume::Receiver<Captured>) -> Option<Captured> {
-    match select(reply.recv_async(), std::pin::pin!(view.progress.frontier.reach(Version::MAX)))
-        .await
-    {
-        Either::Left((captured, _)) => captured.ok(),
-        Either::Right(_) => reply.try_recv().ok(),
-    }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use freshet_storage::store::Relation;
 use freshet_storage::{RelationId, Result};
 use kameo::message::{Context, Message};
+use tokio::time::Instant;
 
 use super::Checkpointer;
 use crate::Engine;
@@ -32,9 +33,9 @@ impl Checkpointer {
         store.expire()?;
         let (mut relations, published) = (store.relations(), store.published.get());
         relations.retain(|relation| only.is_none_or(|id| relation.definition.id == id));
-        for view in &relations {
-            // One that has stopped has no more garbage to come.
-            _ = view.reach(published).await;
+        let since = Instant::now();
+        for view in relations.iter().filter(|view| view.definition.is_materialized()) {
+            self.wait_for(view, published, since).await;
         }
         let garbage =
             |relation: &Arc<Relation>| relation.rows().garbage(store.horizon_of(relation));

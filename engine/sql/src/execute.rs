@@ -11,7 +11,9 @@ use futures::FutureExt;
 use crate::plan::{Context, Planner, answer_for_update};
 use crate::statement::Form;
 use crate::text::locate;
-use crate::{NewView, ResultCache, ResultSet, Statement, dml, explain, history, stack};
+use crate::{
+    ExplainedView, NewView, ResultCache, ResultSet, Statement, dml, explain, history, stack,
+};
 
 /// What a statement came to.
 pub enum Outcome {
@@ -23,6 +25,8 @@ pub enum Outcome {
     Returned(u64, ResultSet),
     /// A view to create, if a flow can maintain it.
     View(Box<NewView>),
+    /// A view whose circuit is asked for.
+    Circuit(Box<ExplainedView>),
 }
 
 /// Runs a statement other than a [`Control`](crate::Control). Poll it within a tokio runtime.

@@ -34,7 +34,7 @@ pub mod write;
 
 pub use bounded::recursion::{MAX_RECURSIVE_STEPS, too_many_steps};
 pub use cache::ResultCache;
-pub use ddl::NewView;
+pub use ddl::{ExplainedView, NewView};
 pub use error::convert_error;
 pub use execute::{Outcome, execute, validate};
 pub use interrupt::{CancelToken, Interrupt};

@@ -170,7 +170,8 @@ impl Statement<'_> {
             Form::Pragma(pragma) => pragma.is_query(),
             Form::Show(_) => true,
             Form::Control(control) => *control == Control::ShowIsolation,
-            Form::Ddl(_) | Form::Upkeep(_) => false,
+            Form::Ddl(ddl) => matches!(**ddl, Ddl::ExplainView(_) | Ddl::ExplainNewView(_)),
+            Form::Upkeep(_) => false,
         }
     }
 

@@ -47,6 +47,8 @@ pub struct ViewDefinition {
     pub sql: String,
     /// What each name in the query meant when the view was created.
     pub sources: Vec<Source>,
+    /// How often a materialized view has been replaced or refreshed. Each time, it is filled anew.
+    pub generation: u32,
     /// Whether it shows a window only once the watermark has closed it.
     pub emits_on_close: bool,
     /// Whether it or a view under it uses `now()`, so that any commit may change it.
@@ -116,6 +118,11 @@ impl Definition {
     /// Whether it is a view that a flow keeps current.
     pub fn is_materialized(&self) -> bool {
         self.view.as_ref().is_some_and(|view| view.is_materialized)
+    }
+
+    /// The generation of a view.
+    pub fn generation(&self) -> Option<u32> {
+        self.view.as_ref().map(|view| view.generation)
     }
 
     /// The place of the column with this id, if it has one.

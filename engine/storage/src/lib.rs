@@ -7,6 +7,7 @@
 //! A write starts as a [`store::Draft`], becomes a [`store::WriteSet`], and once the store has
 //! checked and applied it, travels on as a [`Commit`].
 
+mod backlog;
 mod bound;
 mod change;
 mod clock;
@@ -29,6 +30,7 @@ mod space;
 pub mod store;
 mod stream;
 
+pub use backlog::{Backlog, BacklogSize};
 pub use bound::{Bound, TimeStep};
 pub use change::{Change, Operation};
 pub use clock::{Clock, SystemClock};

@@ -132,9 +132,6 @@ impl Compiler {
 
     fn scan(&mut self, scan: &logical::TableScan, wanted: &[usize]) -> Result<Stream> {
         let table = scanned_relation(scan).ok_or_else(|| unmaintainable(&scan.table_name))?;
-        if table.view.is_some() {
-            return Err(unmaintainable(format_args!("another view (\"{}\")", table.name)));
-        }
         let column =
             |&place: &usize| scan.projection.as_ref().map_or(place, |columns| columns[place]);
         self.sources.push(Source {

@@ -49,6 +49,18 @@ impl Time {
         Self { now: snapshot.timestamp(), retention: retention.flatten(), watermarks }
     }
 
+    /// The watermarks that have a value, for a checkpoint.
+    pub fn save(&self) -> Vec<(RelationId, i64)> {
+        self.watermarks.iter().filter_map(|&(stream, time)| Some((stream, time?))).collect()
+    }
+
+    /// Goes back to watermarks that were saved.
+    pub fn rewind(&mut self, saved: &[(RelationId, i64)]) {
+        for (stream, watermark) in &mut self.watermarks {
+            *watermark = saved.iter().find(|(known, _)| known == stream).map(|&(_, time)| time);
+        }
+    }
+
     /// Moves on to a commit.
     pub fn pass(&mut self, commit: &Commit) {
         self.now = commit.timestamp;

@@ -25,7 +25,7 @@ use freshet_storage::store::Workspace;
 
 pub(crate) use self::syntax::Ddl;
 use self::syntax::{Columns, CreateTable};
-pub use self::view::NewView;
+pub use self::view::{ExplainedView, NewView};
 use crate::Outcome;
 use crate::error::refuse_any;
 use crate::plan::Context;
@@ -49,6 +49,9 @@ impl Ddl {
                 return table::create(create, workspace, context).await.map(Outcome::Changed);
             }
             Self::CreateView(create) => return view::create(create, sql, workspace, context),
+            Self::RefreshView(name) => view::refresh(name, workspace),
+            Self::ExplainView(name) => return view::explain(name, workspace),
+            Self::ExplainNewView(create) => return view::explain_new(create, workspace),
             Self::CreateIndex(create) => index::create(create, workspace),
             Self::CreateSchema { name, if_not_exists } => {
                 schema::create(name, *if_not_exists, workspace)

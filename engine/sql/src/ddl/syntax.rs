@@ -10,6 +10,9 @@ use freshet_storage::{Action, Counter, Definition, IndexKind, Name, Result, bail
 pub(crate) enum Ddl {
     CreateTable(CreateTable),
     CreateView(CreateView),
+    RefreshView(Name),
+    ExplainView(Name),
+    ExplainNewView(CreateView),
     CreateIndex(CreateIndex),
     CreateSchema { name: String, if_not_exists: bool },
     Alter { kind: Kind, name: Name, if_exists: bool, changes: Vec<Alteration> },

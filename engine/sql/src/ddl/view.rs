@@ -1,16 +1,17 @@
-//! CREATE VIEW and CREATE MATERIALIZED VIEW.
+//! CREATE VIEW and CREATE MATERIALIZED VIEW, OR REPLACE, REFRESH, and EXPLAIN of a view.
 
 use std::sync::Arc;
 
 use datafusion::logical_expr::LogicalPlan;
-use freshet_storage::store::Workspace;
-use freshet_storage::{CatalogChange, Column, Definition, Result, ViewDefinition, bail};
+use freshet_storage::data::Value;
+use freshet_storage::store::{Catalog, Relation, Workspace};
+use freshet_storage::{CatalogChange, Column, Definition, Name, Result, ViewDefinition, bail};
 
 use super::revision::save;
 use super::syntax::{CreateView, Kind};
 use super::{columns, names};
-use crate::Outcome;
 use crate::plan::{Context, Planner};
+use crate::{Outcome, plan_view};
 
 /// A materialized view that has been planned and is not yet in the catalog.
 pub struct NewView {
@@ -20,7 +21,24 @@ pub struct NewView {
     pub plan: LogicalPlan,
 }
 
-/// Creates a plain view, or plans a materialized one.
+/// A materialized view whose circuit is to be drawn.
+pub struct ExplainedView {
+    /// Its query.
+    pub plan: LogicalPlan,
+    /// The view, if it has a flow that runs that query.
+    pub running: Option<Arc<Relation>>,
+}
+
+impl NewView {
+    /// Puts a view that has its key in the catalog, in place of an earlier one with its id.
+    pub fn install(definition: Definition, workspace: &mut Workspace) -> Result<()> {
+        let replaces = workspace.catalog().get(definition.id).is_some();
+        let change = if replaces { CatalogChange::Alter } else { CatalogChange::Create };
+        workspace.alter(change(Arc::new(definition)))
+    }
+}
+
+/// Creates or replaces a plain view, or plans a materialized one.
 pub(super) fn create(
     create: &CreateView,
     sql: &str,
@@ -32,6 +50,7 @@ pub(super) fn create(
     if create.if_not_exists && names::holder(&catalog, name).is_some() {
         return Ok(Outcome::Changed(0));
     }
+    let old = catalog.lookup(name).filter(|_| create.or_replace).map(|old| &*old.definition);
     let sources = Planner::bind_view(query, is_materialized, workspace)?;
     let plan = match is_materialized {
         true => Planner::for_view(&catalog, Some(&sources)).plan((**query).clone())?,
@@ -43,32 +62,107 @@ pub(super) fn create(
         is_materialized,
         sql: sql.into(),
         sources,
+        generation: old.and_then(Definition::generation).map_or(0, |old| old.wrapping_add(1)),
         emits_on_close: create.emits_on_close,
         follows_clock: is_materialized && crate::time::follows_clock(&plan),
         horizons: Vec::new(),
     });
-    if let Some(old) = catalog.lookup(name).filter(|_| create.or_replace) {
-        check_replacement(&old.definition, &columns)?;
-        let next = Definition { view, columns: columns.into(), ..old.definition.next_revision() };
-        return save(next, workspace).map(|_| Outcome::Changed(0));
-    }
-    let id = workspace.snapshot().store().new_id();
-    let definition = Definition { view, ..Definition::new(id, name.clone(), columns) };
+    let definition = match old {
+        Some(old) if is_materialized => {
+            Definition { view, ..replacement(old, columns, workspace)? }
+        }
+        Some(old) => {
+            check_replacement(old, &columns)?;
+            Definition { view, columns: columns.into(), ..old.next_revision() }
+        }
+        None => {
+            let id = workspace.snapshot().store().new_id();
+            Definition { view, ..Definition::new(id, name.clone(), columns) }
+        }
+    };
     names::check(&definition, &catalog)?;
     if is_materialized {
-        hold_plain_views(&definition, workspace)?;
+        hold_inputs(&definition, workspace)?;
         return Ok(Outcome::View(Box::new(NewView { definition, plan })));
     }
-    workspace.alter(CatalogChange::Create(Arc::new(definition))).map(|()| Outcome::Changed(0))
+    NewView::install(definition, workspace).map(|()| Outcome::Changed(0))
 }
 
-/// Gives each plain view under a materialized one its next revision. A transaction that replaces
-/// one meanwhile, and so changes the query of the flow, then conflicts with this one.
-fn hold_plain_views(view: &Definition, workspace: &mut Workspace) -> Result<()> {
-    for id in workspace.catalog().inputs(view) {
-        let input = &workspace.catalog().require(id)?.definition;
-        if Kind::of(input) == Kind::View {
-            save(input.next_revision(), workspace)?;
+/// The next revision of a materialized view. A column that keeps its name and type is the same
+/// column, wherever it stands. An index goes with any of its columns.
+fn replacement(
+    old: &Definition,
+    columns: Vec<Column>,
+    workspace: &Workspace,
+) -> Result<Definition> {
+    check_refill(old, workspace.catalog(), "replaced")?;
+    let identify = |new: Column| {
+        let is_same = |old: &&Column| (old.name(), old.sql_type()) == (new.name(), new.sql_type());
+        let id = old.columns.iter().find(is_same).map(Column::id);
+        new.added(id.unwrap_or_else(|| workspace.new_column_id()), &Value::Null)
+    };
+    let mut next = old.next_revision();
+    next.columns = columns.into_iter().map(identify).collect();
+    let is_kept = |id| next.columns.iter().any(|column| column.id() == id);
+    next.indexes.retain(|index| index.column_ids().all(is_kept));
+    Ok(next)
+}
+
+/// Has a materialized view filled anew.
+pub(super) fn refresh(name: &Name, workspace: &mut Workspace) -> Result<()> {
+    let old = &workspace.catalog().named(name)?.definition;
+    check_refill(old, workspace.catalog(), "refreshed")?;
+    let mut next = old.next_revision();
+    next.view.iter_mut().for_each(|view| view.generation = view.generation.wrapping_add(1));
+    save(next, workspace).map(drop)
+}
+
+fn check_refill(view: &Definition, catalog: &Catalog, done: &str) -> Result<()> {
+    let (name, kind) = (&view.name, Kind::of(view));
+    if kind != Kind::MaterializedView {
+        bail!(
+            WrongObjectType,
+            "\"{name}\" is a {kind}, and only a materialized view can be {done} so"
+        );
+    } else if catalog.has_own_history(view) {
+        bail!(
+            Unsupported,
+            "\"{name}\" cannot be {done}: it is defined by its history, which its query can no longer read. To start afresh, drop it and create it again"
+        );
+    }
+    Ok(())
+}
+
+/// Plans a materialized view that exists.
+pub(super) fn explain(name: &Name, workspace: &Workspace) -> Result<Outcome> {
+    let view = workspace.catalog().named(name)?;
+    let (definition, kind) = (&view.definition, Kind::of(&view.definition));
+    if kind != Kind::MaterializedView {
+        bail!(WrongObjectType, "\"{name}\" is a {kind}, which has no flow. Use EXPLAIN SELECT");
+    }
+    let committed = workspace.snapshot().catalog().get(definition.id);
+    let running = committed.filter(|it| it.definition.generation() == definition.generation());
+    let plan = plan_view(definition, workspace.catalog())?;
+    Ok(Outcome::Circuit(Box::new(ExplainedView { plan, running: running.cloned() })))
+}
+
+/// Plans a materialized view, and creates nothing.
+pub(super) fn explain_new(create: &CreateView, workspace: &Workspace) -> Result<Outcome> {
+    let sources = Planner::bind_view(&create.query, true, workspace)?;
+    let planner = Planner::for_view(workspace.catalog(), Some(&sources));
+    let plan = crate::time::emitting(planner.plan((*create.query).clone())?, create.emits_on_close);
+    Ok(Outcome::Circuit(Box::new(ExplainedView { plan, running: None })))
+}
+
+/// Makes a transaction that replaces a view under a materialized one conflict with this one, which
+/// has planned on its old query. A plain view gets its next revision, so either may come first.
+fn hold_inputs(view: &Definition, workspace: &mut Workspace) -> Result<()> {
+    let catalog = workspace.catalog().clone();
+    for input in catalog.direct_inputs(view).map(|input| &input.definition) {
+        match Kind::of(input) {
+            Kind::View => _ = save(input.next_revision(), workspace)?,
+            Kind::MaterializedView => workspace.require_unaltered(input.id),
+            _ => {}
         }
     }
     Ok(())
@@ -78,7 +172,7 @@ fn hold_plain_views(view: &Definition, workspace: &mut Workspace) -> Result<()> 
 fn check_replacement(old: &Definition, columns: &[Column]) -> Result<()> {
     let (name, kind) = (&old.name, Kind::of(old));
     if kind != Kind::View {
-        bail!(WrongObjectType, "\"{name}\" is a {kind}, and only a plain view can be replaced");
+        bail!(WrongObjectType, "\"{name}\" is a {kind}, and only a plain view can be replaced so");
     }
     for (place, kept) in old.columns.iter().enumerate() {
         let (column, sql_type) = (kept.name(), kept.sql_type());

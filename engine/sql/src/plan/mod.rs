@@ -144,7 +144,7 @@ impl<'a> Planner<'a> {
 
     /// Whether one of its plans calls a function whose value changes with no write.
     pub fn varies(&self) -> bool {
-        self.varies.get()
+        self.varies.get() || self.relations.is_live()
     }
 
     /// The relations that its plans have read.

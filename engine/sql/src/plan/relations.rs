@@ -41,6 +41,8 @@ pub(super) struct Relations<'a> {
     depth: usize,
     /// Whether the plan is only to show what the query names, so that a view is a table to it.
     is_shallow: bool,
+    /// Whether a materialized view is a table to it, even one whose rows are not the transaction's.
+    takes_stored_rows: bool,
     seen: Rc<RefCell<Seen>>,
     pub given: Vec<(&'a str, Arc<dyn TableSource>)>,
 }
@@ -49,6 +51,8 @@ pub(super) struct Relations<'a> {
 #[derive(Default)]
 struct Seen {
     read: Vec<Source>,
+    /// Whether it reads a table of the system's that changes with no commit.
+    is_live: bool,
     /// A view is planned once for each depth, however many paths lead to it.
     views: HashMap<(RelationId, usize), Arc<dyn TableSource>>,
 }
@@ -59,12 +63,22 @@ impl<'a> Relations<'a> {
         workspace: Option<&'a Workspace<'a>>,
         bound: Option<&'a [Source]>,
     ) -> Self {
-        let (depth, is_shallow, seen, given) = Default::default();
-        Self { catalog, workspace, bound, depth, is_shallow, seen, given }
+        let (depth, is_shallow, takes_stored_rows, seen, given) = Default::default();
+        Self { catalog, workspace, bound, depth, is_shallow, takes_stored_rows, seen, given }
     }
 
     pub fn shallow(workspace: &'a Workspace<'a>, bound: Option<&'a [Source]>) -> Self {
         Self { is_shallow: true, ..Self::new(workspace.catalog(), Some(workspace), bound) }
+    }
+
+    /// For a plan that is not to be run, and is as deep as a reader's who has written nothing.
+    pub fn over_stored_rows(workspace: &'a Workspace<'a>) -> Self {
+        Self { takes_stored_rows: true, ..Self::new(workspace.catalog(), Some(workspace), None) }
+    }
+
+    /// Whether what it has read can change with no commit.
+    pub fn is_live(&self) -> bool {
+        self.seen.borrow().is_live
     }
 
     /// The names of a view that this query reads.
@@ -73,7 +87,8 @@ impl<'a> Relations<'a> {
             bail!(Limit, "views read views past the limit of {MAX_VIEW_DEPTH} levels");
         }
         let inner = Relations::new(self.catalog, self.workspace, Some(sources));
-        Ok(Relations { depth: self.depth + 1, seen: self.seen.clone(), ..inner })
+        let (seen, takes_stored_rows) = (self.seen.clone(), self.takes_stored_rows);
+        Ok(Relations { depth: self.depth + 1, seen, takes_stored_rows, ..inner })
     }
 
     /// Each relation that was looked up, also by a view's query, as it is now.
@@ -90,6 +105,11 @@ impl<'a> Relations<'a> {
             );
         };
         Ok(Value::Integer(workspace.snapshot().version().0 as i64))
+    }
+
+    /// That version's timestamp.
+    pub fn timestamp(&self) -> Option<i64> {
+        Some(self.workspace?.snapshot().timestamp())
     }
 
     /// The relation that a name means, and what it was if the query is a view's.
@@ -114,7 +134,9 @@ impl<'a> Relations<'a> {
         {
             return Ok(table.clone());
         } else if system::is_system(name.schema()) {
-            return system::table(&name, self.catalog).map(provider_as_source);
+            self.seen.borrow_mut().is_live |= system::is_live(&name);
+            let snapshot = self.workspace.map(Workspace::snapshot);
+            return system::table(&name, self.catalog, snapshot).map(provider_as_source);
         }
         let (relation, was) = self.relation(&name)?;
         let today = &relation.definition;
@@ -124,8 +146,8 @@ impl<'a> Relations<'a> {
         };
         let is_stored = match self.workspace {
             _ if today.view.is_none() || self.is_shallow => true,
-            Some(workspace) => today.is_materialized() && workspace.can_read_stored(today),
-            None => today.is_materialized(),
+            Some(workspace) if !self.takes_stored_rows => workspace.can_read_stored(today),
+            _ => today.is_materialized(),
         };
         let rows = match (self.workspace.filter(|_| !self.is_shallow), was) {
             _ if !is_stored => self.expanded(today)?,
@@ -154,6 +176,13 @@ impl<'a> Relations<'a> {
         let key = (view.id, self.depth);
         if let Some(known) = self.seen.borrow().views.get(&key) {
             return Ok(known.clone());
+        }
+        if self.catalog.has_own_history(view) {
+            bail!(
+                Unsupported,
+                "the view \"{}\" is defined by its history, so it cannot be computed AS OF an earlier version, or in a transaction that has changed what it reads. Read it after the commit",
+                view.name
+            );
         }
         let expanded = view::expand(view, self)?;
         self.seen.borrow_mut().views.insert(key, expanded.clone());

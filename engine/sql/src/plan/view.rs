@@ -15,17 +15,20 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
+use datafusion::common::tree_node::Transformed;
 use datafusion::common::{
     Column as PlanColumn, Constraint, Constraints, ScalarValue, TableReference,
 };
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableSource, cast, lit};
+use datafusion::logical_expr::{
+    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, TableSource, cast, lit,
+};
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{Column, Definition, Result, Source, bail, error};
 
 use super::relations::Relations;
 use super::time::emitting;
-use super::{Planner, ties, translate};
+use super::{Planner, correct, ties, translate};
 use crate::convert_error;
 use crate::ddl::Ddl;
 use crate::text::Tokens;
@@ -63,8 +66,9 @@ impl Planner<'_> {
         for source in &mut sources {
             let table = &workspace.catalog().require(source.id)?.definition;
             // A view keeps the rows that have expired, whose keys may come again.
-            source.key =
-                table.key.clone().filter(|_| table.view.is_none() && table.retention().is_none());
+            let is_lasting =
+                (table.view.is_none() || is_materialized) && table.retention().is_none();
+            source.key = table.key.clone().filter(|_| is_lasting);
         }
         uses::fill(&mut sources, query, &plan, can_plan);
         // A flow tells rows apart by a key that it reads. A plain view needs one only to group by it.
@@ -84,7 +88,7 @@ impl Planner<'_> {
             loose.for_each(|(_, column)| column.allow_null());
         }
         // It must be within the limits where it is read, which is a level further down.
-        let reader = Relations::new(workspace.catalog(), Some(workspace), None);
+        let reader = Relations::over_stored_rows(workspace);
         written_out(query.clone(), &sources, &reader)?;
         Ok(sources)
     }
@@ -93,13 +97,28 @@ impl Planner<'_> {
 /// A view's query with the view's columns, for a reader that has no stored rows to read.
 pub(super) fn expand(view: &Definition, outer: &Relations) -> Result<Arc<dyn TableSource>> {
     let (query, sources) = Planner::stored_query(view)?;
-    let plan = ties::plan(written_out(query, sources, outer)?, true).map_err(convert_error)?;
+    let mut plan = written_out(query, sources, outer)?;
+    if let Some(time) = outer.timestamp().filter(|_| view.view.iter().any(|it| it.follows_clock)) {
+        plan = at_time(plan, time).map_err(convert_error)?;
+    }
+    let plan = ties::plan(plan, true).map_err(convert_error)?;
     let plan = if view.is_materialized() { ties::unordered(plan) } else { plan };
     let column = |(given, stored): (PlanColumn, &Column)| {
         cast(Expr::Column(given), stored.sql_type().arrow_type()).alias(stored.name())
     };
     let columns = plan.schema().columns().into_iter().zip(&*view.columns).map(column).collect();
     inline(LogicalPlanBuilder::from(plan), columns, None)
+}
+
+/// In a materialized view, `now()` is the timestamp of the version that is read.
+fn at_time(plan: LogicalPlan, micros: i64) -> datafusion::common::Result<LogicalPlan> {
+    correct::rewrite(plan, |expr, schema| match &expr {
+        Expr::ScalarFunction(call) if call.name() == "now" && call.args.is_empty() => {
+            let time = ScalarValue::TimestampMicrosecond(Some(micros), None);
+            Ok(Transformed::yes(lit(time.cast_to(&expr.get_type(schema)?)?)))
+        }
+        _ => Ok(Transformed::no(expr)),
+    })
 }
 
 fn written_out(query: ast::Query, sources: &[Source], outer: &Relations) -> Result<LogicalPlan> {
@@ -129,7 +148,8 @@ pub(super) fn as_it_was(
             };
         Ok(value.alias(old.name()))
     };
-    inline(scan, source.columns.iter().map(column).collect::<Result<_>>()?, source.key.clone())
+    let key = source.key.clone().filter(|_| today.view.is_none());
+    inline(scan, source.columns.iter().map(column).collect::<Result<_>>()?, key)
 }
 
 /// A plan that takes the place of a table, with the table's key if GROUP BY may rely on that.

@@ -1,7 +1,8 @@
 //! The catalog as rows: `information_schema`, SHOW, DESCRIBE, and SQLite's PRAGMAs for the same.
 //!
 //! Nothing is stored. Each listing is made from the catalog that its statement sees, so it has a
-//! transaction's own DDL, and it changes only when the catalog does.
+//! transaction's own DDL, and it changes only when the catalog does. The live ones are the exception:
+//! they say how the database fares at this moment.
 
 mod constraints;
 mod create;
@@ -10,12 +11,13 @@ mod relations;
 mod renamed;
 mod show;
 mod sqlite;
+mod status;
 mod streams;
 
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use freshet_storage::store::Catalog;
+use freshet_storage::store::{Catalog, Snapshot};
 use freshet_storage::{Definition, Name, Result, bail};
 
 pub(crate) use self::create::keyword;
@@ -42,25 +44,51 @@ const TABLES: [(&str, Lister); 10] = [
     ("constraint_column_usage", constraints::constraint_column_usage),
 ];
 
+type LiveLister = fn(&Snapshot) -> Result<Listing>;
+
+const LIVE_TABLES: [(&str, LiveLister); 1] = [("view_status", status::view_status)];
+
 /// Whether a schema is the system's, so that nothing can be created in it.
 pub(crate) fn is_system(schema: &str) -> bool {
     [INFORMATION_SCHEMA, "pg_catalog"].contains(&schema)
 }
 
-/// A table in one of the system's schemas.
-pub(crate) fn table(name: &Name, catalog: &Catalog) -> Result<Arc<dyn TableProvider>> {
-    listing(name, catalog)?.into_table()
+/// Whether a table of the system's changes with no commit, so that no result of it may be kept.
+pub(crate) fn is_live(name: &Name) -> bool {
+    live_lister(name).is_some()
 }
 
-fn listing(name: &Name, catalog: &Catalog) -> Result<Listing> {
-    match TABLES.iter().find(|(known, _)| *known == name.bare()) {
-        Some((_, list)) if name.schema() == INFORMATION_SCHEMA => list(catalog),
+fn live_lister(name: &Name) -> Option<LiveLister> {
+    let found = LIVE_TABLES.iter().find(|(known, _)| *known == name.bare());
+    found.filter(|_| name.schema() == INFORMATION_SCHEMA).map(|&(_, list)| list)
+}
+
+/// A table in one of the system's schemas. A materialized view's query has no snapshot.
+pub(crate) fn table(
+    name: &Name,
+    catalog: &Catalog,
+    snapshot: Option<&Snapshot>,
+) -> Result<Arc<dyn TableProvider>> {
+    listing(name, catalog, snapshot)?.into_table()
+}
+
+fn listing(name: &Name, catalog: &Catalog, snapshot: Option<&Snapshot>) -> Result<Listing> {
+    match (TABLES.iter().find(|(known, _)| *known == name.bare()), live_lister(name), snapshot) {
+        (Some((_, list)), ..) if name.schema() == INFORMATION_SCHEMA => list(catalog),
+        (_, Some(list), Some(snapshot)) => list(snapshot),
+        (_, Some(_), None) => {
+            bail!(Unsupported, "{name} changes with no commit, so only a query can read it")
+        }
         _ => bail!(
             UndefinedTable,
             "no table or view is named \"{name}\". {INFORMATION_SCHEMA} has {}",
-            TABLES.map(|(name, _)| name).join(", ")
+            Vec::from_iter(table_names()).join(", ")
         ),
     }
+}
+
+fn table_names() -> impl Iterator<Item = &'static str> {
+    TABLES.map(|(name, _)| name).into_iter().chain(LIVE_TABLES.map(|(name, _)| name))
 }
 
 /// Every table and view, by schema and then by name.

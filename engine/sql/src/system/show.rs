@@ -9,7 +9,7 @@ use freshet_storage::{ColumnDefault, Definition, Name, RelationId, Result, bail}
 
 use super::listing::{Listing, list};
 use super::relations::{Origin, index_type, indexes_of};
-use super::{INFORMATION_SCHEMA, LISTINGS, TABLES, create, definitions, is_system, sqlite};
+use super::{INFORMATION_SCHEMA, LISTINGS, create, definitions, is_system, sqlite};
 use crate::ResultSet;
 use crate::error::syntax;
 use crate::plan::Context;
@@ -66,18 +66,19 @@ impl Show {
     }
 
     pub async fn run(&self, workspace: &Workspace<'_>, _: Context<'_>) -> Result<ResultSet> {
-        self.listing(workspace.catalog()).map(Listing::into_result)
+        self.listing(workspace).map(Listing::into_result)
     }
 
-    fn listing(&self, catalog: &Catalog) -> Result<Listing> {
+    fn listing(&self, workspace: &Workspace) -> Result<Listing> {
+        let catalog = &**workspace.catalog();
         match self {
             Self::Schemas(pattern) => {
                 let schemas = catalog.schemas().iter().filter(|schema| pattern.matches(schema));
                 list!(schemas, |schema| { schema_name: Text = schema, })
             }
             Self::Tables(Some(schema), pattern) if schema == INFORMATION_SCHEMA => {
-                let names = TABLES.into_iter().filter(|(name, _)| pattern.matches(name));
-                list!(names, |(name, _)| { table_name: Text = name, })
+                let names = super::table_names().filter(|name| pattern.matches(name));
+                list!(names, |name| { table_name: Text = name, })
             }
             Self::Tables(schema, pattern) => {
                 let tables =
@@ -97,7 +98,7 @@ impl Show {
                 })
             }
             Self::Columns(name) if is_system(name.schema()) => {
-                let shape = super::listing(name, catalog)?.columns;
+                let shape = super::listing(name, catalog, Some(workspace.snapshot()))?.columns;
                 columns(&Definition::new(RelationId::default(), name.clone(), shape))
             }
             Self::Columns(name) => columns(&catalog.named(name)?.definition),

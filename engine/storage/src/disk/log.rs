@@ -122,11 +122,11 @@ impl LogWriter {
     }
 }
 
-pub(super) fn pack(value: &impl Serialize) -> Result<Vec<u8>> {
+pub(crate) fn pack(value: &impl Serialize) -> Result<Vec<u8>> {
     rmp_serde::to_vec_named(value).map_err(|cause| error!(Internal, "cannot encode: {cause}"))
 }
 
-pub(super) fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+pub(crate) fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     rmp_serde::from_slice(bytes).map_err(|cause| error!(Corrupt, "{cause}"))
 }
 

@@ -76,7 +76,7 @@ pub struct RelationEntry {
     pub rows: RowsEntry,
     /// A stream's watermark and counts.
     pub standing: Option<Standing>,
-    /// A view's flow. A view whose flow had stopped has none, and is filled again at open.
+    /// A view's flow. A view that was filling or had stopped has none, and is filled again at open.
     pub state: Option<StateEntry>,
     /// A view's changes that are kept for consumers.
     pub log: LogEntry,
@@ -85,6 +85,13 @@ pub struct RelationEntry {
 /// A flow's saved state.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct StateEntry {
+    /// The version of the state and of the view's rows. It is the manifest's, unless the view had
+    /// stopped and cannot be filled again. Then the logs are kept from here.
+    pub version: Version,
+    /// The watermarks of the streams under the view, at that version.
+    pub watermarks: Vec<(RelationId, i64)>,
+    /// The first `now()` at which the view changes with no write.
+    pub due: Option<i64>,
     /// Identifies the circuit that can read it.
     pub fingerprint: u32,
     /// The whole state, then the changes at each later checkpoint, as file numbers and sizes.

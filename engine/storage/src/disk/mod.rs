@@ -25,6 +25,7 @@ pub use claim::FileClaim;
 pub use folder::{FileName, Folder, LogId};
 pub use key::{EncryptionKey, random_id};
 pub use log::{LogFile, LogReader, LogWriter, Logged};
+pub(crate) use log::{pack, unpack};
 pub use manifest::{HistoryEntry, LogEntry, Manifest, RelationEntry, StateEntry};
 pub use recovery::{CutTail, Recovered, recover};
 pub use series::Series;

@@ -127,20 +127,53 @@ impl Catalog {
 
     /// Whether a view's query, run on its tables as they are, need not give its rows.
     pub fn is_defined_by_history(&self, view: &Definition) -> bool {
+        let mut inputs = self.inputs(view).into_iter().filter_map(|id| self.get(id));
+        self.has_own_history(view)
+            || view.is_materialized() && inputs.any(|input| self.has_own_history(&input.definition))
+    }
+
+    /// Whether the same is so even if the query reads the stored rows of the views under it. Such a
+    /// view is filled once, and never again.
+    pub fn has_own_history(&self, view: &Definition) -> bool {
         let forgets = |relation: &Definition| {
             relation.view.as_ref().is_some_and(|view| view.emits_on_close)
                 || relation.stream.as_ref().is_some_and(|stream| stream.retention.is_some())
         };
-        let mut inputs = self.inputs(view).into_iter().filter_map(|id| self.get(id));
-        view.is_materialized() && (forgets(view) || inputs.any(|input| forgets(&input.definition)))
+        let inputs = || self.direct_inputs(view).map(|input| &input.definition);
+        view.is_materialized()
+            && (forgets(view) || inputs().any(|input| !input.is_materialized() && forgets(input)))
+    }
+
+    /// Whether the flow of a view, or of a view under it, is filling.
+    pub fn is_filling(&self, view: &Relation) -> bool {
+        let mut inputs = self.inputs(&view.definition).into_iter().filter_map(|id| self.get(id));
+        view.progress.flow.is_filling() || inputs.any(|input| input.progress.flow.is_filling())
+    }
+
+    /// The relations that a view reads, itself or through plain views.
+    pub fn direct_inputs(
+        &self,
+        view: &Definition,
+    ) -> impl Iterator<Item = &Arc<Relation>> + use<'_> {
+        let inputs = self.inputs_through(view, |input| !input.is_materialized());
+        inputs.into_iter().filter_map(|id| self.get(id))
     }
 
     /// The relations that a view reads, itself or through other views.
     pub fn inputs(&self, view: &Definition) -> BTreeSet<RelationId> {
+        self.inputs_through(view, |_| true)
+    }
+
+    fn inputs_through(
+        &self,
+        view: &Definition,
+        is_open: impl Fn(&Definition) -> bool,
+    ) -> BTreeSet<RelationId> {
         let (mut inputs, mut left) = (BTreeSet::new(), Vec::from_iter(view.sources()));
         while let Some(id) = left.pop() {
             if inputs.insert(id) {
-                left.extend(self.get(id).iter().flat_map(|input| input.definition.sources()));
+                let input = self.get(id).filter(|input| is_open(&input.definition));
+                left.extend(input.iter().flat_map(|input| input.definition.sources()));
             }
         }
         inputs

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::counters::Counters;
 use super::stream::Ledger;
-use super::{Life, RowsEntry, Table, Watermark};
+use super::{FlowStatus, Life, RowsEntry, Table, Watermark};
 use crate::disk::segment::Shape;
 use crate::disk::{LogEntry, RelationEntry};
 use crate::{ChangeBatch, Definition, Error, Result, Space, Version};
@@ -73,10 +73,16 @@ impl Relation {
         }
     }
 
-    /// The same relation under another revision of its definition.
+    /// The same relation under another revision of its definition. A view whose columns or key
+    /// change starts with no rows, and its earlier readers keep the old ones.
     pub(super) fn revised(&self, definition: Arc<Definition>) -> Self {
+        let shape = Shape::new(&self.space, &definition);
+        let rows = match definition.is_materialized() && !shape.matches(self.rows.shape()) {
+            true => Table::new(shape, self.space.memory.tail(), &RowsEntry::default()),
+            false => self.rows.reshaped(shape),
+        };
         Self {
-            rows: Arc::new(self.rows.reshaped(Shape::new(&self.space, &definition))),
+            rows: Arc::new(rows),
             counters: self.counters.under(&definition),
             definition,
             progress: self.progress.clone(),
@@ -130,8 +136,7 @@ impl Relation {
 
     /// Waits until it has the changes of `version`, whether or not a view's query fails there.
     pub async fn reach(&self, version: Version) -> Result<()> {
-        let reached = self.progress.frontier.reach(version.min(self.progress.sent())).await;
-        reached.map_err(|error| self.blame(&error))
+        self.progress.reach(version).await.map_err(|error| self.blame(&error))
     }
 
     /// An error of this view, with its name.
@@ -146,6 +151,8 @@ impl Relation {
 pub struct Progress {
     /// The view's rows are right up to this version.
     pub frontier: Watermark,
+    /// How its flow fares.
+    pub flow: FlowStatus,
     sent: AtomicU64,
     /// Each version at which the view began or ceased to fail.
     health: Mutex<VecDeque<(Version, Option<Error>)>>,
@@ -157,6 +164,12 @@ impl Progress {
     /// The last version that the flow has to process.
     pub fn sent(&self) -> Version {
         Version(self.sent.load(Ordering::SeqCst))
+    }
+
+    /// Waits until the view has the changes of `version`. It is an error if its flow was stopped there.
+    pub async fn reach(&self, version: Version) -> Result<()> {
+        self.frontier.reach(version.min(self.sent())).await?;
+        self.flow.outage(version).map_or(Ok(()), Err)
     }
 
     /// Notes that the flow has to process `version`. Call it before that version is published.

@@ -49,14 +49,20 @@ pub struct Edition {
 struct Pins {
     published: Edition,
     readers: BTreeMap<Version, usize>,
+    /// Readers for whom no flow has to end a step.
+    keepers: BTreeMap<Version, usize>,
     /// History keeps the versions from here on, or none if this is past the published one.
     floor: Version,
 }
 
 impl Pins {
     fn horizon(&self) -> Version {
-        let published = self.published.version;
-        self.readers.keys().next().map_or(published, |&oldest| oldest.min(published))
+        let oldest = [&self.readers, &self.keepers].map(|pinned| pinned.keys().next().copied());
+        oldest.into_iter().flatten().fold(self.published.version, Version::min)
+    }
+
+    fn of(&mut self, is_kept: bool) -> &mut BTreeMap<Version, usize> {
+        if is_kept { &mut self.keepers } else { &mut self.readers }
     }
 }
 
@@ -88,7 +94,8 @@ impl Store {
             is_timed: is_timed.into(),
             space,
             clock,
-            pins: Pins { published, readers: BTreeMap::new(), floor }.into(),
+            pins: Pins { published, readers: BTreeMap::new(), keepers: BTreeMap::new(), floor }
+                .into(),
             next_id: next_relation.0.into(),
         }))
     }
@@ -98,15 +105,25 @@ impl Store {
         let mut pins = self.pins.lock();
         let edition = pins.published.clone();
         *pins.readers.entry(edition.version).or_default() += 1;
-        Snapshot { store: self.clone(), edition, is_past: false }
+        Snapshot { store: self.clone(), edition, is_past: false, is_kept: false }
     }
 
     /// Pins an applied version that is pinned already, or is not older than the published one.
     pub fn pin(self: &Arc<Self>, edition: Edition) -> Snapshot {
-        let (mut pins, version) = (self.pins.lock(), edition.version);
-        debug_assert!(version >= pins.published.version || pins.readers.contains_key(&version));
-        *pins.readers.entry(version).or_default() += 1;
-        Snapshot { store: self.clone(), edition, is_past: false }
+        self.hold(edition, false)
+    }
+
+    /// Keeps an applied version readable that is not older than the horizon. Flows end no step for
+    /// it, so it shows a view as it was at the end of that view's last step up to there.
+    pub fn keep(self: &Arc<Self>, edition: Edition) -> Snapshot {
+        self.hold(edition, true)
+    }
+
+    fn hold(self: &Arc<Self>, edition: Edition, is_kept: bool) -> Snapshot {
+        let mut pins = self.pins.lock();
+        debug_assert!(edition.version >= pins.horizon());
+        *pins.of(is_kept).entry(edition.version).or_default() += 1;
+        Snapshot { store: self.clone(), edition, is_past: false, is_kept }
     }
 
     /// Shows an applied version to new readers.
@@ -139,7 +156,8 @@ impl Store {
         *pins.readers.entry(version).or_default() += 1;
         let edition = Edition { version, ..pins.published.clone() };
         drop(pins);
-        let mut snapshot = Snapshot { store: self.clone(), edition, is_past: version < latest };
+        let mut snapshot =
+            Snapshot { store: self.clone(), edition, is_past: version < latest, is_kept: false };
         if let Some(history) = self.history.as_ref().filter(|_| snapshot.is_past) {
             snapshot.edition = history.edition(&self.space, version, &snapshot.edition.catalog)?;
         }
@@ -147,7 +165,7 @@ impl Store {
     }
 
     /// The published version.
-    pub(super) fn latest(&self) -> Edition {
+    pub fn latest(&self) -> Edition {
         self.pins.lock().published.clone()
     }
 
@@ -219,12 +237,18 @@ pub struct Snapshot {
     store: Arc<Store>,
     edition: Edition,
     is_past: bool,
+    is_kept: bool,
 }
 
 impl Snapshot {
     /// The version.
     pub fn version(&self) -> Version {
         self.edition.version
+    }
+
+    /// That version, with what a reader needs of it.
+    pub fn edition(&self) -> Edition {
+        self.edition.clone()
     }
 
     /// That version's timestamp.
@@ -250,7 +274,7 @@ impl Snapshot {
 
 impl Clone for Snapshot {
     fn clone(&self) -> Self {
-        let mut clone = self.store.pin(self.edition.clone());
+        let mut clone = self.store.hold(self.edition.clone(), self.is_kept);
         clone.is_past = self.is_past;
         clone
     }
@@ -258,7 +282,8 @@ impl Clone for Snapshot {
 
 impl Drop for Snapshot {
     fn drop(&mut self) {
-        let readers = &mut self.store.pins.lock().readers;
+        let mut pins = self.store.pins.lock();
+        let readers = pins.of(self.is_kept);
         let count = readers.get_mut(&self.edition.version).expect("a snapshot's version is pinned");
         *count -= 1;
         if *count == 0 {

@@ -58,14 +58,17 @@ impl<'a> Workspace<'a> {
     }
 
     /// Whether a view has stored rows that answer for this transaction. They do not if it has created
-    /// the view, or written to one of its tables, or if it reads a version from history.
+    /// or replaced the view or one under it, or written to one of its tables, or if it reads a
+    /// version from history.
     pub fn can_read_stored(&self, view: &Definition) -> bool {
-        let is_written =
-            || self.catalog.inputs(view).into_iter().any(|id| self.overlay(id).is_some());
-        view.is_materialized()
-            && !self.reads_no_view()
-            && self.snapshot.catalog().get(view.id).is_some()
-            && (self.draft.overlays.is_empty() || !is_written())
+        let generation = |catalog: &Catalog, id| Some(catalog.get(id)?.definition.generation());
+        let is_touched = |id| {
+            self.overlay(id).is_some()
+                || generation(&self.catalog, id) != generation(self.snapshot.catalog(), id)
+        };
+        let is_changed =
+            || is_touched(view.id) || self.catalog.inputs(view).into_iter().any(is_touched);
+        view.is_materialized() && !self.reads_no_view() && !(self.has_written() && is_changed())
     }
 
     /// Lets later scans see what it has written so far. Those that were begun must have ended.

@@ -7,6 +7,7 @@ mod alter;
 mod reader;
 mod stream;
 mod table;
+mod view;
 
 use datafusion::sql::sqlparser::tokenizer::Token;
 use freshet_storage::{IndexKind, Result, bail};
@@ -33,6 +34,8 @@ impl Ddl {
             Some(first) if is_word(first, "alter") => Reader::alter,
             Some(first) if is_word(first, "drop") => Reader::drop,
             Some(first) if is_word(first, "truncate") => Reader::truncate,
+            Some(first) if is_word(first, "refresh") => Reader::refresh,
+            Some(_) if view::is_explained(tokens) => Reader::explain,
             _ => return Ok(None),
         };
         stack::run(tokens.depth()? > SHALLOW, || {
@@ -51,8 +54,9 @@ impl Reader {
             bail!(Unsupported, "a temporary table or view is not supported");
         }
         let kind = self.choose(KINDS);
-        if or_replace && kind != Some(Kind::View) && *self.peek(0) != Token::EOF {
-            bail!(Unsupported, "OR REPLACE is supported only for a plain view");
+        let is_view = matches!(kind, Some(Kind::View | Kind::MaterializedView));
+        if or_replace && !is_view && *self.peek(0) != Token::EOF {
+            bail!(Unsupported, "OR REPLACE is supported only for a view");
         }
         match kind {
             Some(kind @ (Kind::Table | Kind::Stream)) => {

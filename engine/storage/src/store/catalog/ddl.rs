@@ -98,7 +98,7 @@ impl Catalog {
             }
         }
         if definition.view != former.view {
-            self.check_new_query(definition)?;
+            self.check_new_query(former, definition)?;
         }
         Ok(())
     }
@@ -164,17 +164,35 @@ impl Catalog {
         Ok(())
     }
 
-    /// Checks that a plain view may have another query.
-    fn check_new_query(&self, view: &Definition) -> Result<()> {
-        let name = &view.name;
-        if self.inputs(view).contains(&view.id) {
+    /// Checks that a view may have another query.
+    fn check_new_query(&self, former: &Definition, view: &Definition) -> Result<()> {
+        let (name, inputs) = (&view.name, self.inputs(view));
+        if inputs.contains(&view.id) {
             bail!(InvalidTable, "the view \"{name}\" would read itself");
         }
+        let (Some(was), Some(now)) = (&former.view, &view.view) else { return Ok(()) };
+        let has_event_time = |id: &RelationId| {
+            let stream = self.get(*id).and_then(|input| input.definition.stream.as_ref());
+            stream.is_some_and(|stream| stream.event_time.is_some())
+        };
+        // A flow takes a new query of a materialized view as a change to its rows. But it has
+        // freed what a watermark has passed, and it is sent only the commits that it was made for.
+        let what = if !now.is_materialized {
+            "change"
+        } else if (&was.sql, &was.sources) == (&now.sql, &now.sources) {
+            return Ok(());
+        } else if self.inputs(former).iter().any(has_event_time) {
+            "change, as it reads a stream with a watermark"
+        } else if now.follows_clock && !was.follows_clock {
+            "begin to use now()"
+        } else {
+            return Ok(());
+        };
         let mut kept = self.relations().map(|r| &r.definition).filter(|d| d.is_materialized());
         if let Some(reader) = kept.find(|reader| self.inputs(reader).contains(&view.id)) {
             bail!(
                 HasDependents,
-                "the materialized view \"{}\" reads \"{name}\", so its query cannot change. Drop that view first",
+                "the materialized view \"{}\" reads \"{name}\", so its query cannot {what}. Drop that view first",
                 reader.name
             );
         }
@@ -199,7 +217,9 @@ fn check_succession(former: &Definition, next: &Definition) -> Result<()> {
     let keeps_kind = match &former.view {
         None => next.view.is_none(),
         Some(view) if view.is_materialized => {
-            (&former.view, &former.key, former.types()) == (&next.view, &next.key, next.types())
+            next.is_materialized() && next.generation() != former.generation()
+                || (&former.view, &former.key, former.types())
+                    == (&next.view, &next.key, next.types())
         }
         Some(_) => next.view.is_some() && !next.is_materialized(),
     };
@@ -225,8 +245,9 @@ fn check_use(view: &Definition, former: &Definition, now: &Definition) -> Result
         if sources.clone().any(is_rekeyed) {
             bail!(
                 HasDependents,
-                "the view \"{}\" relies on the primary key of \"{}\", so that cannot change. Drop the view first",
+                "the view \"{}\" relies on the {} of \"{}\", so that cannot change. Drop the view first",
                 view.name,
+                if now.view.is_some() { "key" } else { "primary key" },
                 former.name
             );
         }

@@ -15,6 +15,11 @@ impl Table {
         Self { shape: Arc::new(shape), ..self.clone() }
     }
 
+    /// Whether another handle is on the same rows.
+    pub fn shares_rows_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.state, &other.state)
+    }
+
     /// Makes this handle's shape the table's own from `version` on.
     pub(in crate::store) fn adopt(&self, version: Version) {
         let mut state = self.state.write();

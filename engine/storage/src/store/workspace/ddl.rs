@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Workspace;
 use crate::store::table::TableScan;
 use crate::store::{Precondition, Relation};
-use crate::{CatalogChange, ColumnId, Definition, Result, bail};
+use crate::{CatalogChange, ColumnId, Definition, RelationId, Result, bail};
 
 impl Workspace<'_> {
     /// Applies a step of DDL. A relation that it alters must be got from the catalog again.
@@ -19,7 +19,7 @@ impl Workspace<'_> {
             (CatalogChange::Alter(next), Some(former)) => self.reshape(&former, next)?,
             (&CatalogChange::Drop(id), _) => {
                 self.draft.overlays.retain(|overlay| overlay.relation != id);
-                self.draft.preconditions.push(Precondition::Unaltered(id, self.snapshot.version()));
+                self.require_unaltered(id);
             }
             (CatalogChange::UserVersion(_), _) => {
                 self.draft.preconditions.push(Precondition::UserVersion(self.draft.user_version));
@@ -59,12 +59,19 @@ impl Workspace<'_> {
         }
     }
 
+    /// Makes it a conflict if another transaction alters a relation before this one commits.
+    pub fn require_unaltered(&mut self, id: RelationId) {
+        self.draft.preconditions.push(Precondition::Unaltered(id, self.snapshot.version()));
+    }
+
     /// Gives the transaction's own rows of a table its next revision.
     fn reshape(&mut self, former: &Definition, next: &Definition) -> Result<()> {
         let (space, statement) = (&self.snapshot.store().space, self.draft.statement);
         let overlay = self.draft.overlays.iter_mut().find(|overlay| overlay.relation == next.id);
         match (overlay, former.key_ids() == next.key_ids()) {
             (None, true) => {}
+            // Its flow writes its rows anew.
+            _ if next.is_materialized() => {}
             (Some(overlay), true) => overlay.reshape(space, next, statement),
             (Some(overlay), false) if overlay.is_cleared && overlay.added.live_rows() == 0 => {
                 overlay.drop_added(space, next);

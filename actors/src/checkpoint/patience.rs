@@ -1,0 +1,71 @@
+//! How long a checkpoint waits for each flow.
+//!
+//! It leaves out a view whose fill is not soon done, and the next open fills that view again. But
+//! a named consumer needs each change under its own version, and a view with a history of its own
+//! cannot be filled at another. For those it waits, unless the database is closing.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use freshet_storage::store::{Catalog, Relation};
+use freshet_storage::{Result, Version, bail};
+use tokio::time::{Instant, timeout};
+
+use super::Checkpointer;
+use crate::cdc::Cursors;
+use crate::flow::{Captured, FILL_WAIT};
+use crate::supervise::request;
+
+/// How often it looks whether the flow that it waits for is filling.
+const INTERVAL: Duration = Duration::from_millis(20);
+
+impl Checkpointer {
+    /// A flow's answer, or `None` if it has stopped or is left out. The wait began at `since`.
+    pub(super) async fn captured(
+        &mut self,
+        view: &Relation,
+        catalog: &Catalog,
+        reply: &flume::Receiver<Captured>,
+        since: Instant,
+    ) -> Result<Option<Captured>> {
+        loop {
+            let has_answered = !reply.is_empty() || reply.is_disconnected();
+            if !has_answered && since.elapsed() >= FILL_WAIT && catalog.is_filling(view) {
+                if !self.is_needed(view, catalog).await? {
+                    return Ok(None);
+                } else if self.shared.flows.is_closing.load(Ordering::SeqCst) {
+                    self.is_put_off = true;
+                    bail!(
+                        Stopped,
+                        "the database is closing while \"{}\" fills",
+                        view.definition.name
+                    );
+                }
+            }
+            match timeout(INTERVAL, reply.recv_async()).await {
+                Ok(captured) => return Ok(captured.ok()),
+                Err(_) => self.shared.check_running()?,
+            }
+        }
+    }
+
+    /// Whether a named consumer or a view with a history of its own depends on a view.
+    async fn is_needed(&self, view: &Relation, catalog: &Catalog) -> Result<bool> {
+        let cursors = request(&self.shared, &self.producer, Cursors).await?;
+        let is_followed = |id| cursors.values().any(|cursor| cursor.views.contains(&id));
+        let mut exact = catalog.relations().map(|relation| &relation.definition);
+        Ok(exact.any(|other| {
+            (is_followed(other.id) || catalog.has_own_history(other))
+                && (other.id == view.definition.id
+                    || catalog.inputs(other).contains(&view.definition.id))
+        }))
+    }
+
+    /// Waits until a view has the changes of `version`, has stopped, or proves to be in a long fill.
+    pub(super) async fn wait_for(&self, view: &Relation, version: Version, since: Instant) {
+        let catalog = self.shared.store.latest().catalog;
+        while !(since.elapsed() >= FILL_WAIT && catalog.is_filling(view))
+            && timeout(INTERVAL, view.reach(version)).await.is_err()
+        {}
+    }
+}

@@ -1,0 +1,292 @@
+//! How a flow gets a circuit, and loses it.
+//!
+//! A view is filled when it is created, replaced or refreshed, and when a step fails. A fill is a
+//! step like any other: it ends at one version, and whoever follows the view gets its difference.
+//! A step that fails is taken back, and done again as a fill. If that fails too, the flow stops.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use freshet_flows::{Flow, Halt};
+use freshet_storage::disk::StateEntry;
+use freshet_storage::store::{Relation, Snapshot};
+use freshet_storage::{Error, ErrorKind, Pieces, RelationId, Result, Version, bail, error};
+use hashbrown::HashMap;
+use tokio::task::block_in_place;
+
+use super::history::Logs;
+use super::stack::Input;
+use super::state::Running;
+use super::{FlowActor, Mailbox, Step, guarded};
+use crate::shared::closed;
+
+/// A flow stops when this many steps in a row have had to be done again.
+const MAX_RESTARTS: usize = 3;
+
+/// All that a flow needs to begin under a definition, taken before its version is published.
+pub(crate) struct Build {
+    pub(super) view: Arc<Relation>,
+    /// The pin makes the views under it end a step here.
+    pub(super) snapshot: Snapshot,
+    inputs: Vec<Arc<Input>>,
+    /// Set for a view with a history of its own.
+    pub(super) logs: Option<Logs>,
+}
+
+impl Build {
+    /// For the view of `mailbox` at `snapshot`, whose rows and state are as of `from`.
+    pub fn new(
+        mailbox: &Arc<Mailbox>,
+        snapshot: Snapshot,
+        from: Version,
+        flows: &HashMap<RelationId, Arc<Mailbox>>,
+    ) -> Self {
+        let catalog = snapshot.catalog();
+        let view = catalog.get(mailbox.id).expect("a flow's view is in the catalog").clone();
+        let input = |input: &Arc<Relation>| {
+            let flow = flows.get(&input.definition.id)?;
+            Some(flow.read_by(mailbox, &input.definition.name, snapshot.version()))
+        };
+        let inputs = Vec::from_iter(catalog.direct_inputs(&view.definition).filter_map(input));
+        let has_history = catalog.has_own_history(&view.definition);
+        let logs = has_history.then(|| Logs::hold(&mailbox.shared, &inputs, from));
+        Self { view, snapshot, inputs, logs }
+    }
+}
+
+impl FlowActor {
+    /// Brings the flow to its first version: by trusting its saved state if that fits, or by a fill.
+    pub(super) async fn begin(&mut self, build: Build, saved: Option<StateEntry>) {
+        let Build { snapshot, inputs, logs, .. } = build;
+        let version = snapshot.version();
+        let step = Step { first: version, end: version, is_wanted: false };
+        self.inputs = inputs;
+        self.known = saved.as_ref().map(|_| self.view.clone());
+        let outcome = self.ready(snapshot).await.and_then(|snapshot| {
+            self.known = None;
+            if let Some(saved) = saved.as_ref().filter(|_| self.mailbox.base.lock().is_some()) {
+                return self.resume_history(&snapshot, saved);
+            }
+            self.twice(|actor, again| actor.open(&snapshot, saved.as_ref(), again))?;
+            self.found(&snapshot, logs);
+            Ok(())
+        });
+        match outcome {
+            Ok(()) => {
+                self.known = Some(self.view.clone());
+                self.reach(version);
+            }
+            Err(cause) => self.stop(step, cause),
+        }
+    }
+
+    fn open(&mut self, snapshot: &Snapshot, saved: Option<&StateEntry>, again: bool) -> Result<()> {
+        let (mut flow, version) = (self.circuit(snapshot)?, snapshot.version());
+        if let Some(saved) = saved.filter(|saved| self.inputs_stand(version) && flow.resume(saved))
+        {
+            self.running = Some(Running::on_disk(flow, saved, &self.shared.store.space.folder));
+            return Ok(());
+        }
+        let (_, changed) = flow.fill(snapshot, None)?;
+        match saved {
+            Some(_) if changed || again => self.mailbox.lose_changes(version),
+            Some(_) => {}
+            None => self.mailbox.feed.forget_through(version),
+        }
+        self.running = Some(Running::filled(flow));
+        Ok(())
+    }
+
+    /// Whether the views under it are as the checkpoint at `version` had them.
+    pub(super) fn inputs_stand(&self, version: Version) -> bool {
+        self.inputs.iter().all(|input| input.view.last_loss() != version)
+    }
+
+    /// Fills the view under its new definition.
+    pub(super) async fn rebuild(&mut self, step: Step, build: Build) {
+        let Build { view, snapshot, inputs, logs } = build;
+        (self.view, self.inputs, self.restarts) = (view, inputs, 0);
+        self.refill(step, snapshot, logs).await;
+    }
+
+    /// Tries to start again, after a view under it has been filled anew.
+    pub(super) async fn revive(&mut self, step: Step, snapshot: Snapshot) {
+        self.mailbox.progress.flow.set_filling(true);
+        let has_history = snapshot.catalog().has_own_history(&self.view.definition);
+        let is_new = has_history && self.mailbox.base.lock().is_none();
+        let logs = is_new.then(|| Logs::hold(&self.shared, &self.inputs, step.end));
+        self.refill(step, snapshot, logs).await;
+    }
+
+    async fn refill(&mut self, step: Step, snapshot: Snapshot, logs: Option<Logs>) {
+        self.drop_circuit();
+        // A view that it now reads may have read it before, and be waiting for those versions.
+        self.mailbox.progress.frontier.advance(step.end.previous());
+        self.flush().await;
+        self.timestamp = snapshot.timestamp();
+        let outcome = self.ready(snapshot).await.and_then(|snapshot| {
+            let pieces = self.twice(|actor, _| actor.redo(step, &snapshot));
+            let pieces = pieces.inspect_err(|_| self.take_back(&snapshot))?;
+            self.found(&snapshot, logs);
+            Ok(pieces)
+        });
+        match outcome {
+            Ok(pieces) => self.go_on(step, pieces),
+            Err(cause) => self.stop(step, cause),
+        }
+    }
+
+    /// Does a step again that has failed, or stops.
+    pub(super) async fn restart(&mut self, step: Step, cause: Error) {
+        self.drop_circuit();
+        self.mailbox.progress.flow.set_filling(true);
+        self.shared.flows.room.notify_one();
+        self.flush().await;
+        self.restarts += 1;
+        let outcome = block_in_place(|| {
+            let rest = guarded(|| {
+                while let Some(commit) = self.mailbox.commits.pop(step.end)? {
+                    self.timestamp = commit.timestamp;
+                }
+                Ok(())
+            });
+            let snapshot = self.mailbox.snapshot(step.end, self.timestamp);
+            let outcome = match rest {
+                Ok(()) if self.restarts <= MAX_RESTARTS && self.retries(&cause) => {
+                    guarded(|| self.redo(step, &snapshot)).map_err(|again| match again.kind() {
+                        ErrorKind::PositionLost => again.within(&cause),
+                        _ => again,
+                    })
+                }
+                _ => Err(cause),
+            };
+            outcome.inspect_err(|_| self.take_back(&snapshot))
+        });
+        match outcome {
+            Ok(pieces) => self.go_on(step, pieces),
+            Err(cause) => self.stop(step, cause),
+        }
+    }
+
+    /// Does a step with a new circuit, whatever an earlier attempt has written.
+    fn redo(&mut self, step: Step, snapshot: &Snapshot) -> Result<Pieces> {
+        Flow::undo(&self.view, snapshot)?;
+        let (mut flow, show) = (self.circuit(snapshot)?, self.is_shown(step));
+        let pieces = if self.mailbox.base.lock().is_some() {
+            self.replay_step(&mut flow, step.end, show)?
+        } else {
+            flow.fill(snapshot, self.known.as_ref().filter(|_| show))?.0
+        };
+        self.running = Some(Running::filled(flow));
+        Ok(pieces)
+    }
+
+    /// Leaves the rows as consumers know them, so that a later fill can give the difference.
+    fn take_back(&mut self, snapshot: &Snapshot) {
+        if block_in_place(|| {
+            guarded(|| (self.halt())().and_then(|()| Flow::undo(&self.view, snapshot)))
+        })
+        .is_err()
+        {
+            self.known = None;
+        }
+    }
+
+    fn go_on(&mut self, step: Step, mut pieces: Pieces) {
+        if self.known.replace(self.view.clone()).is_none() {
+            self.mailbox.lose_changes(step.end);
+            pieces = Pieces::default();
+        }
+        self.discard(step.end);
+        self.mailbox.progress.flow.resume(step.end);
+        self.emit(step, pieces);
+    }
+
+    /// Fails every reader from the step on. The flow's next turn lets them know.
+    pub(super) fn stop(&mut self, step: Step, cause: Error) {
+        self.drop_circuit();
+        self.known.take_if(|known| !known.rows().shares_rows_with(self.view.rows()));
+        let (progress, name) = (&self.mailbox.progress, &self.view.definition.name);
+        let reason = match (self.halt())() {
+            Err(halted) => halted,
+            // It has stopped only because a view under it has.
+            Ok(()) if cause.to_string().starts_with("view \"") => cause,
+            Ok(()) => {
+                tracing::error!(view = &**name, %cause, "a flow has stopped");
+                self.explain_stop(&cause)
+            }
+        };
+        progress.set_due(None);
+        progress.flow.stop(step.first, reason, self.shared.store.horizon());
+        let fills_next = |order: &super::Order| order.version() == step.end;
+        let is_due = self.mailbox.peek_order(fills_next) == Some(true);
+        self.skip(if is_due { step.end.previous() } else { step.end });
+    }
+
+    fn explain_stop(&self, cause: &Error) -> Error {
+        let advice = match self.mailbox.base.lock().as_ref() {
+            _ if cause.kind() == ErrorKind::Limit => return cause.within("its flow has stopped"),
+            None => "REFRESH MATERIALIZED VIEW starts it again",
+            Some(base) if base.is_saved() && cause.kind() != ErrorKind::PositionLost => {
+                "It goes on from its last checkpoint when the database is next opened"
+            }
+            Some(_) => "It is defined by its history, so drop it and create it again",
+        };
+        error!(Stopped, "its flow has stopped: {cause}. {advice}")
+    }
+
+    /// Waits for the views under it. Then they need the pin no longer, and only it reads the result.
+    async fn ready(&mut self, snapshot: Snapshot) -> Result<Snapshot> {
+        self.wait_for_inputs(&mut snapshot.version(), Version::MAX).await?;
+        Ok(self.shared.store.keep(snapshot.edition()))
+    }
+
+    /// Does long work, and once more if it fails.
+    fn twice<T>(&mut self, work: impl Fn(&mut Self, bool) -> Result<T>) -> Result<T> {
+        block_in_place(|| match guarded(|| work(self, false)) {
+            Err(cause) if self.retries(&cause) => guarded(|| work(self, true)),
+            outcome => outcome,
+        })
+    }
+
+    /// Whether it tries again after a failure. A state that had no room would have none again.
+    fn retries(&self, cause: &Error) -> bool {
+        let retries = cause.kind() != ErrorKind::Limit && (self.halt())().is_ok();
+        if retries {
+            tracing::warn!(view = &*self.view.definition.name, %cause, "a flow restarts");
+            self.shared.figures.flow_restarts.increment(1);
+        }
+        retries
+    }
+
+    pub(super) fn circuit(&self, snapshot: &Snapshot) -> Result<Flow> {
+        let view = snapshot.catalog().require(self.mailbox.id)?;
+        Flow::new(view.clone(), snapshot, self.halt())
+    }
+
+    fn drop_circuit(&mut self) {
+        self.running = None;
+        self.mailbox.progress.flow.state_bytes.store(0, Ordering::Relaxed);
+    }
+
+    /// Ends a fill when the database closes, or when the view is dropped and nobody can read it.
+    fn halt(&self) -> Halt {
+        let mailbox = self.mailbox.clone();
+        Arc::new(move || {
+            let Mailbox { progress, life, feed, shared, .. } = &*mailbox;
+            if !progress.flow.is_filling() {
+                return Ok(());
+            } else if shared.flows.is_halted.load(Ordering::Relaxed) {
+                return Err(closed());
+            }
+            let (store, created) = (&shared.store, life.created().unwrap_or_default());
+            if let Some(dropped) = life.dropped().filter(|&at| at <= store.published.get())
+                && store.next_pin(created).is_none_or(|pin| pin >= dropped)
+                && feed.oldest_hold().min(mailbox.followed_above()) >= dropped
+            {
+                bail!(Stopped, "it was dropped");
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,52 @@
+//! `information_schema.view_status`: how each materialized view fares. It waits for none of them.
+
+use std::sync::atomic::Ordering;
+
+use freshet_storage::store::{Relation, Snapshot};
+use freshet_storage::{Error, Result, Version};
+
+use super::definitions;
+use super::listing::{Listing, list};
+
+struct Status {
+    status: &'static str,
+    /// The last version that can be read without waiting. A new view has none.
+    frontier: Option<Version>,
+    error: Option<Error>,
+}
+
+impl Status {
+    fn of(view: &Relation, snapshot: &Snapshot) -> Self {
+        let (progress, latest) = (&view.progress, snapshot.version());
+        let reached = progress.frontier.get();
+        let reached = if reached >= progress.sent() { latest } else { reached.min(latest) };
+        let stopped = progress.flow.stopped();
+        let frontier = stopped.as_ref().map_or(reached, |(since, _)| since.previous().min(reached));
+        let (status, error) = match (stopped, progress.failure(Version::MAX)) {
+            _ if snapshot.catalog().is_filling(view) => ("filling", None),
+            (Some((_, why)), _) => ("stopped", Some(why)),
+            (None, Some(failure)) => ("failed", Some(failure)),
+            (None, None) => ("running", None),
+        };
+        Self {
+            status,
+            frontier: Some(frontier).filter(|_| Some(frontier) >= view.life.created()),
+            error,
+        }
+    }
+}
+
+pub(super) fn view_status(snapshot: &Snapshot) -> Result<Listing> {
+    let catalog = snapshot.catalog();
+    let views = definitions(catalog).filter(|view| view.is_materialized());
+    let views = views.filter_map(|view| catalog.get(view.id));
+    list!(views.map(|view| (view, Status::of(view, snapshot))), |(view, now)| {
+        table_schema: Text = view.definition.name.schema(),
+        table_name: Text = view.definition.name.bare(),
+        status: Text = now.status,
+        frontier: Integer = now.frontier.map(|version| version.0 as i64),
+        lag: Integer = view.progress.flow.lag.load(Ordering::Relaxed) as i64,
+        memory_bytes: Integer = view.progress.flow.state_bytes.load(Ordering::Relaxed) as i64,
+        error: Text = now.error.map(|error| error.to_string()),
+    })
+}
