@@ -50,7 +50,9 @@ pub fn top(random: &mut Rng) -> String {
         0 | 1 => format!("SELECT {columns} FROM t {order} {limit}"),
         2 => format!("SELECT {columns} FROM (SELECT * FROM t {order} {limit}) t WHERE y < 2"),
         3 => format!("SELECT {columns} FROM (SELECT * FROM t {order}) t WHERE y < 2 LIMIT {fetch}"),
-        4 => format!("SELECT * FROM (SELECT {columns} FROM t LIMIT {fetch} OFFSET {skip}) t"),
+        4 => format!(
+            "SELECT DISTINCT * FROM (SELECT g a, x, s FROM t LIMIT {fetch} OFFSET {skip}) t"
+        ),
         5 => {
             let order = order.replace("ORDER BY", "ORDER BY g DESC,");
             format!("SELECT DISTINCT ON (g) {columns} FROM t {order}")
