@@ -3,13 +3,44 @@
 use std::time::Duration;
 
 use freshet_storage::data::Interval;
-use freshet_storage::{Definition, Result};
+use freshet_storage::store::Snapshot;
+use freshet_storage::{Definition, Result, bail};
 
 use super::constraints::name_of;
 use super::create::quote;
+use super::definitions;
+use super::listing::{Listing, list};
 
 fn interval(length: Duration) -> Result<Interval> {
     Interval::of_span(length.as_micros() as i128)
+}
+
+/// `information_schema.streams`.
+pub(super) fn streams(snapshot: &Snapshot) -> Result<Listing> {
+    if snapshot.is_past() {
+        bail!(Unsupported, "information_schema.streams keeps no history. Read it without AS OF");
+    }
+    let (catalog, version, mut rows) = (snapshot.catalog(), snapshot.version(), Vec::new());
+    for stream in definitions(catalog).filter(|relation| relation.stream.is_some()) {
+        let relation = catalog.require(stream.id)?;
+        let (standing, counts) =
+            (relation.progress.standing(version), relation.rows().taken_and_expired(version)?);
+        rows.push((stream, stream.event_time(), standing, counts));
+    }
+    list!(rows.into_iter(), |(stream, time, standing, (taken, expired))| {
+        stream_schema: Text = stream.name.schema(),
+        stream_name: Text = stream.name.bare(),
+        watermark: TimestampTz = standing.watermark.map(Value::TimestampTz),
+        row_count: Integer = (taken - expired) as i64,
+        expired_rows: Integer = expired as i64,
+        late_rows: Integer = standing.diverted.late as i64,
+        duplicates: Integer = standing.diverted.duplicates as i64,
+        event_time_column: Text = time.map(|time| name_of(stream, time.column)),
+        watermark_delay: Interval = time.map(|time| interval(time.delay)).transpose()?,
+        retention: Interval = stream.retention().map(interval).transpose()?,
+        idle_timeout: Interval = time.and_then(|time| time.idle_timeout).map(interval).transpose()?,
+        max_future: Interval = time.map(|time| interval(time.max_future)).transpose()?,
+    })
 }
 
 /// Its WATERMARK as it is declared, if it has one.
