@@ -4,6 +4,7 @@ mod generated;
 mod generator;
 mod joins;
 mod life;
+mod nexmark;
 mod order;
 mod recursion;
 mod time;
