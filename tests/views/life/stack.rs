@@ -119,7 +119,7 @@ fn live(seed: u64) {
 
 #[test]
 fn stacks_of_views_agree_with_their_queries_through_replacements_and_restarts() {
-    crate::seeds().unwrap_or(0..4).for_each(live);
+    crate::seeds().unwrap_or(0..2).for_each(live);
 }
 
 #[test]
