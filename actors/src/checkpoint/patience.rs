@@ -20,7 +20,7 @@ use crate::supervise::request;
 const INTERVAL: Duration = Duration::from_millis(20);
 
 impl Checkpointer {
-    /// A flow's answer, or `None` if it has stopped or is left out. The wait began at `since`.
+    /// A flow's answer, or `None` if it has nothing to save or is left out. The wait began at `since`.
     pub(super) async fn captured(
         &mut self,
         view: &Relation,

@@ -61,13 +61,18 @@ impl Checkpointer {
         for table in tables {
             relations.push(self.save_relation(table, None, version)?);
         }
-        let (since, mut bases) = (Instant::now(), Vec::new());
+        let (since, mut bases, mut sealed) = (Instant::now(), Vec::new(), Vec::new());
         for view in views {
             let (flow, reply) = flows.remove(&view.definition.id).expect("each view has a flow");
             let captured = self.captured(view, snapshot.catalog(), &reply, since).await?;
+            let has_history = snapshot.catalog().has_own_history(&view.definition);
+            let captured = captured.filter(|it| it.entry.version == version || !has_history);
             let mut entry = self.save_relation(view, captured, version)?;
+            if entry.state.is_some() {
+                sealed.push(view.definition.id);
+            }
             if let Some(base) = &*flow.base.lock() {
-                if entry.state.is_none() && snapshot.catalog().has_own_history(&view.definition) {
+                if entry.state.is_none() && has_history {
                     base.record(&mut entry);
                 }
                 bases.push(flow.clone());
@@ -79,8 +84,7 @@ impl Checkpointer {
 
         // Cursors decide what is kept of the logs, so those that count here must be durable.
         let cursors = request(&shared, &self.producer, Cursors).await?;
-        let is_current = |state: &StateEntry| state.version == version;
-        for entry in relations.iter_mut().filter(|e| e.state.as_ref().is_some_and(is_current)) {
+        for entry in relations.iter_mut().filter(|entry| sealed.contains(&entry.definition.id)) {
             entry.log = shared.feeds.view(entry.definition.id).retain(version);
         }
         let (wal, published) = (shared.feeds.wal.retain(version), shared.store.published.get());

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use freshet_flows::{Flow, Halt};
+use freshet_flows::{Flow, Halt, SavedState};
 use freshet_storage::disk::StateEntry;
 use freshet_storage::store::{Relation, Snapshot};
 use freshet_storage::{Error, ErrorKind, Pieces, RelationId, Result, Version, bail, error};
@@ -17,7 +17,7 @@ use tokio::task::block_in_place;
 use super::history::Logs;
 use super::stack::Input;
 use super::state::Running;
-use super::{FlowActor, Mailbox, Step, guarded};
+use super::{Captured, FlowActor, Mailbox, Step, guarded};
 use crate::shared::closed;
 
 /// A flow stops when this many steps in a row have had to be done again.
@@ -59,42 +59,72 @@ impl FlowActor {
     pub(super) async fn begin(&mut self, build: Build, saved: Option<StateEntry>) {
         let Build { snapshot, inputs, logs, .. } = build;
         let version = snapshot.version();
-        let step = Step { first: version, end: version, is_wanted: false };
+        let base = saved.as_ref().filter(|_| self.mailbox.base.lock().is_some());
+        // The checkpoint has the rows of a view that had stopped. This fill gives what it has missed.
+        let stale = saved.as_ref().filter(|saved| saved.version < version && base.is_none());
+        if let Some(saved) = stale {
+            let flow = &self.mailbox.progress.flow;
+            flow.stop(saved.version.next(), error!(Stopped, "its flow had stopped"), version);
+            flow.resume(version);
+        }
+        let is_wanted =
+            stale.is_some() && self.mailbox.feed.unwanted_through(version, version) < version;
+        let step = Step { first: version, end: version, is_wanted };
         self.inputs = inputs;
         self.known = saved.as_ref().map(|_| self.view.clone());
         let outcome = self.ready(snapshot).await.and_then(|snapshot| {
-            self.known = None;
-            if let Some(saved) = saved.as_ref().filter(|_| self.mailbox.base.lock().is_some()) {
-                return self.resume_history(&snapshot, saved);
+            if let Some(saved) = base {
+                self.known = None;
+                return self.resume_history(&snapshot, saved).map(|()| Pieces::default());
             }
-            self.twice(|actor, again| actor.open(&snapshot, saved.as_ref(), again))?;
+            let pieces = self.twice(|actor| actor.open(step, &snapshot, saved.as_ref()))?;
             self.found(&snapshot, logs);
-            Ok(())
+            Ok(pieces)
         });
         match outcome {
-            Ok(()) => {
+            Ok(pieces) => {
                 self.known = Some(self.view.clone());
-                self.reach(version);
+                self.emit(step, pieces);
             }
             Err(cause) => self.stop(step, cause),
         }
     }
 
-    fn open(&mut self, snapshot: &Snapshot, saved: Option<&StateEntry>, again: bool) -> Result<()> {
-        let (mut flow, version) = (self.circuit(snapshot)?, snapshot.version());
-        if let Some(saved) = saved.filter(|saved| self.inputs_stand(version) && flow.resume(saved))
+    fn open(
+        &mut self,
+        step: Step,
+        snapshot: &Snapshot,
+        saved: Option<&StateEntry>,
+    ) -> Result<Pieces> {
+        let (mut flow, version) = (self.circuit(snapshot)?, step.end);
+        let current = saved.filter(|saved| saved.version == version);
+        if let Some(saved) =
+            current.filter(|saved| self.inputs_stand(version) && flow.resume(saved))
         {
             self.running = Some(Running::on_disk(flow, saved, &self.shared.store.space.folder));
-            return Ok(());
+            return Ok(Pieces::default());
         }
-        let (_, changed) = flow.fill(snapshot, None)?;
-        match saved {
-            Some(_) if changed || again => self.mailbox.lose_changes(version),
-            Some(_) => {}
-            None => self.mailbox.feed.forget_through(version),
+        let known = self.known.clone().filter(|_| step.is_wanted);
+        let (pieces, changed) =
+            guarded(|| flow.fill(snapshot, known.as_ref())).inspect_err(|_| {
+                // The version before is not kept, so what it has written cannot be taken back.
+                self.known.take_if(|view| view.rows().unchanged_since(version) == version);
+            })?;
+        if saved.is_none() {
+            self.mailbox.feed.forget_through(version);
+        } else if self.known.is_none() || current.is_some() && changed {
+            self.mailbox.lose_changes(version);
         }
         self.running = Some(Running::filled(flow));
-        Ok(())
+        Ok(pieces)
+    }
+
+    /// What a checkpoint at `version` can keep of it while it is stopped: its rows, and no state.
+    pub(super) fn remains(&self, version: Version) -> Option<Captured> {
+        let failure = self.mailbox.progress.failure(Version::MAX);
+        let entry = StateEntry { version: self.written, failure, ..StateEntry::default() };
+        let captured = Captured { entry, extends: false, state: Ok(SavedState::default()) };
+        (self.known.is_some() && self.written < version).then_some(captured)
     }
 
     /// Whether the views under it are as the checkpoint at `version` had them.
@@ -125,7 +155,7 @@ impl FlowActor {
         self.flush().await;
         self.timestamp = snapshot.timestamp();
         let outcome = self.ready(snapshot).await.and_then(|snapshot| {
-            let pieces = self.twice(|actor, _| actor.redo(step, &snapshot));
+            let pieces = self.twice(|actor| actor.redo(step, &snapshot));
             let pieces = pieces.inspect_err(|_| self.take_back(&snapshot))?;
             self.found(&snapshot, logs);
             Ok(pieces)
@@ -242,9 +272,9 @@ impl FlowActor {
     }
 
     /// Does long work, and once more if it fails.
-    fn twice<T>(&mut self, work: impl Fn(&mut Self, bool) -> Result<T>) -> Result<T> {
-        block_in_place(|| match guarded(|| work(self, false)) {
-            Err(cause) if self.retries(&cause) => guarded(|| work(self, true)),
+    fn twice<T>(&mut self, work: impl Fn(&mut Self) -> Result<T>) -> Result<T> {
+        block_in_place(|| match guarded(|| work(self)) {
+            Err(cause) if self.retries(&cause) => guarded(|| work(self)),
             outcome => outcome,
         })
     }

@@ -68,8 +68,11 @@ impl Base {
 
     /// Moves it on to a checkpoint that has been installed, and says whether that frees any log.
     pub fn advance(&mut self, entry: &RelationEntry) -> bool {
-        let is_usable =
-            |state: &&StateEntry| state.version >= self.state.version && !self.logs.0.is_empty();
+        let is_usable = |state: &&StateEntry| {
+            state.version >= self.state.version
+                && !state.files.is_empty()
+                && !self.logs.0.is_empty()
+        };
         let Some(state) = entry.state.as_ref().filter(is_usable) else {
             return false;
         };
@@ -200,6 +203,10 @@ impl FlowActor {
                 }
             }
             flow.take(&commit)?;
+            // What a stopped view has missed comes at once, and time must not pass it before then.
+            if self.inputs.iter().any(|it| it.view.progress.flow.outage(commit.version).is_some()) {
+                continue;
+            }
             match commit.version <= self.written {
                 true => flow.repeat_step()?,
                 false => missed(self, flow, &commit)?,

@@ -234,11 +234,12 @@ impl FlowActor {
             Some(Order::Revive(snapshot)) if self.running.is_none() => {
                 self.revive(step, snapshot).await;
             }
-            Some(Order::Capture { version, whole, reply }) if self.running.is_some() => {
+            Some(Order::Capture { version, whole, reply }) => {
                 self.flush().await;
                 _ = self.producer.tell(Seal(self.mailbox.id)).send().await;
-                if let Some(running) = &mut self.running {
-                    _ = reply.send(running.capture(version, whole));
+                let captured = self.running.as_mut().map(|running| running.capture(version, whole));
+                if let Some(captured) = captured.or_else(|| self.remains(version)) {
+                    _ = reply.send(captured);
                 }
                 return true;
             }

@@ -118,6 +118,35 @@ fn a_flow_that_fails_again_stops_alone_and_a_refresh_gives_the_difference() {
 }
 
 #[test]
+fn a_view_that_stopped_for_want_of_memory_gives_the_difference_at_an_open_with_more() {
+    let folder = tempfile::tempdir().unwrap();
+    let open = |limit, script| {
+        database(format!("{}?memory_limit={limit}", folder.path().display()), script)
+    };
+    let db = open(
+        "1MB",
+        "CREATE TABLE t (n INTEGER); INSERT INTO t VALUES (0);
+         CREATE MATERIALIZED VIEW v AS SELECT max(n) FROM t;
+         CREATE MATERIALIZED VIEW w AS SELECT max + 1 AS n FROM v",
+    );
+    let follow = |db: &Database| db.subscribe(["v", "w"]).consumer("c").start().unwrap();
+    drop(follow(&db));
+    run(&db, "INSERT INTO t SELECT * FROM generate_series(1, 30000); INSERT INTO t VALUES (-1)");
+    assert_eq!(refusal(&db, "w").kind(), ErrorKind::Limit);
+    db.close().unwrap();
+
+    let db = open("1MB", "INSERT INTO t VALUES (40000)");
+    assert_eq!(refusal(&db, "w").kind(), ErrorKind::Limit);
+    db.close().unwrap();
+    for _and_again in 0..2 {
+        let db = open("64MB", "");
+        let expected = ["Update v (0) -> (40000)", "Update w (1) -> (40001)"];
+        assert_eq!(commits(&mut follow(&db)), [expected]);
+        db.close().unwrap();
+    }
+}
+
+#[test]
 fn a_fault_that_the_rows_cause_stops_the_view_until_they_are_gone() {
     let tables = Vec::from_iter((1..8).map(|n| format!("JOIN t t{n} USING (k)"))).join(" ");
     let db = database(

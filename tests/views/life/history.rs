@@ -146,18 +146,27 @@ fn checkpoints_keep_it_while_it_is_stopped_and_the_next_open_catches_up() {
 }
 
 #[test]
-fn it_goes_on_when_a_view_under_it_is_refreshed() {
-    let (folder, disk, clock) = setting();
-    let db = reopened(&folder, &disk, &clock, "");
-    fail_every_read(&disk);
-    run(&db, "INSERT INTO rate VALUES (2, 2)");
-    run(&db, "UPDATE rate SET factor = 10");
-    assert!(refusal(&db, "top").to_string().contains("view \"rates\""));
-    disk.mend();
-    feed(&db, &clock, 2);
-    clock.pass(60);
-    run(&db, "REFRESH MATERIALIZED VIEW rates");
-    assert_eq!(all(&db, "top"), ["(30)"]);
+fn it_goes_on_when_a_view_under_it_does() {
+    for reopens in [false, true] {
+        let (folder, disk, clock) = setting();
+        let mut db = reopened(&folder, &disk, &clock, "");
+        fail_every_read(&disk);
+        run(&db, "INSERT INTO rate VALUES (2, 2)");
+        run(&db, "UPDATE rate SET factor = 10");
+        assert!(refusal(&db, "top").to_string().contains("view \"rates\""));
+        disk.mend();
+        feed(&db, &clock, 2);
+        clock.pass(60);
+        if reopens {
+            db.close().unwrap();
+            db = open(&folder, &disk, &clock, "");
+        } else {
+            run(&db, "REFRESH MATERIALIZED VIEW rates");
+        }
+        assert_eq!(all(&db, "top"), ["(30)"]);
+        let mut changes = db.subscribe(["total"]).consumer("c").start().unwrap();
+        assert_eq!(commits(&mut changes)[1..], [["Update total (1, 1) -> (1, 30)"]]);
+    }
 }
 
 #[test]

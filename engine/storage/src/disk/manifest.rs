@@ -76,7 +76,7 @@ pub struct RelationEntry {
     pub rows: RowsEntry,
     /// A stream's watermark and counts.
     pub standing: Option<Standing>,
-    /// A view's flow. A view that was filling or had stopped has none, and is filled again at open.
+    /// A view's flow. A view that was filling has none, nor any rows, and is filled again at open.
     pub state: Option<StateEntry>,
     /// A view's changes that are kept for consumers.
     pub log: LogEntry,
@@ -86,7 +86,7 @@ pub struct RelationEntry {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct StateEntry {
     /// The version of the state and of the view's rows. It is the manifest's, unless the view had
-    /// stopped and cannot be filled again. Then the logs are kept from here.
+    /// stopped. One that can be filled again then has no files, and for another, the logs are kept.
     pub version: Version,
     /// The watermarks of the streams under the view, at that version.
     pub watermarks: Vec<(RelationId, i64)>,
