@@ -78,6 +78,20 @@ fn chains_of_joins_equal_their_queries() {
 }
 
 #[test]
+fn subqueries_that_number_their_rows_equal_their_queries() {
+    check(&[
+        "SELECT id FROM a WHERE x > (SELECT y FROM b WHERE z = 1)",
+        "SELECT id, (SELECT y FROM b WHERE b.k = a.k AND z = x) AS y FROM a",
+        "SELECT id, (SELECT z FROM b WHERE y < x ORDER BY z DESC LIMIT 1) AS z FROM a",
+        "SELECT k, y FROM b EXCEPT ALL SELECT k, x FROM a",
+        "SELECT k FROM b INTERSECT ALL SELECT k FROM a",
+        "SELECT id, y FROM a LEFT JOIN (SELECT DISTINCT ON (k) k, y FROM b ORDER BY k, y) t USING (k)",
+        "SELECT k, z FROM (SELECT *, row_number() OVER (PARTITION BY k ORDER BY y, z) AS n FROM b) t WHERE n = 1",
+        "SELECT k, z FROM (SELECT *, rank() OVER (PARTITION BY k ORDER BY y) AS n FROM b) t WHERE n = 1",
+    ]);
+}
+
+#[test]
 fn subqueries_equal_their_queries() {
     check(&[
         "SELECT id FROM a WHERE x IN (SELECT y FROM b)",

@@ -33,6 +33,16 @@ fn union_all_counts_every_path() {
 }
 
 #[test]
+fn a_step_orders_and_limits_each_level_apart() {
+    check_steps(&[
+        "UNION ALL (SELECT z, m + 1 FROM r JOIN b ON y <= n WHERE m < 5 ORDER BY z DESC LIMIT 2 OFFSET 1)",
+        "UNION (SELECT z, y FROM r JOIN b ON y >= n ORDER BY y + z LIMIT 3)",
+        "UNION ALL SELECT sum(n) OVER (ORDER BY n)::INTEGER % 7, m + 1 FROM r WHERE m < 4",
+        "UNION SELECT unnest(ARRAY[y, z]), m FROM r JOIN b ON b.k = n",
+    ]);
+}
+
+#[test]
 fn recursions_nest_and_join_like_any_relation() {
     check(&[
         "WITH RECURSIVE r (n) AS (SELECT 0 UNION SELECT z FROM r JOIN b ON y = n)

@@ -169,6 +169,12 @@ impl<'a> Levels<'a> {
                             fetch.into_iter().chain(left).min(),
                         )?
                     }
+                    // The optimiser may leave these between a limit and its sort.
+                    between @ (LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)) => {
+                        let below = vec![between.inputs()[0].clone()];
+                        let limited = plan.with_new_exprs(plan.expressions(), below)?;
+                        self.carry(&between.with_new_exprs(between.expressions(), vec![limited])?)?
+                    }
                     rows => self.limit(rows, &[], skip, fetch)?,
                 }
             }
