@@ -47,6 +47,7 @@ fn recursions_nest_and_join_like_any_relation() {
     check(&[
         "WITH RECURSIVE r (n) AS (SELECT 0 UNION SELECT z FROM r JOIN b ON y = n)
          SELECT id, count(q.n) FROM a JOIN r p ON p.n = x LEFT JOIN r q ON q.n < p.n GROUP BY id",
+        "WITH RECURSIVE r (n) AS (SELECT f FROM b UNION SELECT -n FROM r) SELECT n FROM r",
         "WITH RECURSIVE up (p, q) AS (SELECT y, z FROM b UNION SELECT p, z FROM up JOIN b ON y = q),
          r (n) AS (SELECT k FROM a UNION SELECT (q + 1) % 7 FROM r JOIN up ON p = n) SELECT n FROM r",
     ]);

@@ -196,10 +196,9 @@ impl<'a> Levels<'a> {
                     plan.inputs().into_iter().map(carried).collect::<planner::Result<_>>()?;
                 plan.with_new_exprs(plan.expressions(), inputs)?
             }
-            other => {
+            _ => {
                 return not_impl_err!(
-                    "{} in the step of a materialized view's recursion",
-                    other.display()
+                    "in a materialized view, grouping sets or WITH RECURSIVE over the rows of a recursion's last step"
                 );
             }
         })

@@ -4,7 +4,7 @@ use arrow::datatypes::DataType;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Result, TableReference};
 use datafusion::logical_expr::planner::ContextProvider;
-use datafusion::logical_expr::{JoinType, LogicalPlan, LogicalPlanBuilder, RecursiveQuery};
+use datafusion::logical_expr::{JoinType, LogicalPlan, LogicalPlanBuilder, RecursiveQuery, lit};
 use datafusion::sql::sqlparser::ast::{self, SetExpr, SetOperator};
 use freshet_storage::data::SqlType;
 
@@ -112,7 +112,8 @@ impl Translator<'_> {
             refuse!(Syntax, "each query of UNION must have the same number of columns");
         }
         check_step(&step.plan, &label, &name)?;
-        let (start, step) = (conform(start, &columns, &name)?, conform(step, &columns, &name)?);
+        let (start, step) =
+            (conform(start, &columns, &name, all)?, conform(step, &columns, &name, all)?);
         let plan = RecursiveQuery::try_new(label, start.into(), step.into(), !all)?;
         Ok(Rows { plan: LogicalPlan::RecursiveQuery(plan), columns })
     }
@@ -148,7 +149,7 @@ fn check_step(step: &LogicalPlan, label: &str, name: &str) -> Result<()> {
 }
 
 /// A part of the recursion with the columns of the whole.
-fn conform(part: Rows, columns: &[Named], name: &str) -> Result<LogicalPlan> {
+fn conform(part: Rows, columns: &[Named], name: &str, all: bool) -> Result<LogicalPlan> {
     let schema = part.plan.schema().clone();
     let value = |(given, to): (&Named, &Named)| {
         let mut value = given.literal.clone().unwrap_or_else(|| given.expr());
@@ -166,6 +167,10 @@ fn conform(part: Rows, columns: &[Named], name: &str) -> Result<LogicalPlan> {
             );
         }
         convert(&mut value, wanted, &schema);
+        // UNION would keep whichever of -0 and 0 came first. The sum is 0 for both.
+        if !all && wanted == SqlType::Float {
+            value = value + lit(0.0);
+        }
         Ok(value.alias(&to.column.name))
     };
     build::project(part.plan, part.columns.iter().zip(columns).map(value).collect::<Result<_>>()?)
