@@ -1,5 +1,6 @@
 //! Joins and subqueries as views.
 
+mod choices;
 pub mod history;
 mod intervals;
 

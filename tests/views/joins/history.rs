@@ -6,7 +6,7 @@ use freshetdb::{Database, ErrorKind, Result, Rows};
 
 use crate::{database, lines, run};
 
-const TABLES: &str = "
+pub const TABLES: &str = "
     CREATE TABLE a (id INTEGER PRIMARY KEY, k INTEGER, x INTEGER, s TEXT);
     CREATE TABLE b (k INTEGER, y INTEGER, z INTEGER, f FLOAT)";
 

@@ -1,5 +1,7 @@
 //! Interval joins of streams give what their queries do, while they free the rows that time has passed.
 
+use std::ops::Range;
+
 use fastrand::Rng;
 use freshetdb::Database;
 
@@ -36,14 +38,13 @@ fn create(location: &str) -> Database {
     db
 }
 
-/// Some events from about `second` on, out of order, and now and then late.
-fn add_events(db: &Database, random: &mut Rng, second: i64, count: i64) {
-    let stream = ["a", "b"][random.usize(..2)];
+/// An event for about each of some seconds, out of order, and now and then late.
+fn add_events(db: &Database, random: &mut Rng, stream: &str, seconds: Range<i64>) {
     let event = |id: i64| {
         let (k, at) = (random.i64(0..4), id + random.i64(0..7));
         format!("({id}, nullif({k}, 0), TIMESTAMP '2026-01-01' + INTERVAL '{at} seconds')")
     };
-    let events: Vec<_> = (second..second + count).map(event).collect();
+    let events: Vec<_> = seconds.map(event).collect();
     run(db, &format!("INSERT INTO {stream} VALUES {}", events.join(", ")));
 }
 
@@ -55,7 +56,8 @@ fn they_equal_their_queries_under_disorder_and_restarts() {
         let location = format!("{}?sync=none", folder.path().display());
         let mut db = create(&location);
         for second in 0..60 {
-            add_events(&db, &mut random, second, 2);
+            let stream = ["a", "b"][random.usize(..2)];
+            add_events(&db, &mut random, stream, second..second + 2);
             if random.u8(..8) == 0 {
                 db.close().unwrap();
                 db = database(&location, "");
@@ -69,4 +71,25 @@ fn they_equal_their_queries_under_disorder_and_restarts() {
             }
         }
     }
+}
+
+#[test]
+fn their_state_stays_flat() {
+    let (db, mut random) = (create("memory://"), Rng::with_seed(1));
+    let mut pins = Vec::new();
+    let mut run_to = |seconds: Range<i64>| -> Vec<i64> {
+        for second in seconds.step_by(10) {
+            ["a", "b"]
+                .into_iter()
+                .for_each(|to| add_events(&db, &mut random, to, second..second + 10));
+            // A pinned version keeps the flows from taking many commits as one large step.
+            pins.push(db.snapshot());
+        }
+        (0..views().len())
+            .for_each(|place| _ = query(&db, &format!("SELECT 1 FROM v{place} LIMIT 1")));
+        let sizes = "SELECT memory_bytes FROM information_schema.view_status ORDER BY table_name";
+        db.query(sizes, ()).unwrap().map(|row| row.unwrap().get(0).unwrap()).collect()
+    };
+    let (early, late) = (run_to(0..60), run_to(60..600));
+    assert!(early.iter().zip(&late).all(|(early, late)| *late < 3 * early), "{early:?} {late:?}");
 }
