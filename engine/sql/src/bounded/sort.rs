@@ -38,7 +38,10 @@ pub(super) fn start(
     let heap_bytes = |rows: usize| rows.saturating_mul(2 * (row + key + HEAP_ENTRY_BYTES));
     if sort.fetch().is_some_and(|rows| heap_bytes(rows) <= budget.share()) {
         let (pool, input) = budget.spilling_pool(input, 1.0);
-        let heap = feed(Arc::new(sort.with_fetch(sort.fetch())), input)?;
+        // A sort remembers the worst row that it has kept, so each step of a recursion needs a new one.
+        let fresh = SortExec::new(sort.expr().clone(), sort.input().clone())
+            .with_preserve_partitioning(sort.preserve_partitioning());
+        let heap = feed(Arc::new(fresh.with_fetch(sort.fetch())), input)?;
         return heap.execute(partition, budget.context(pool, row + key)?);
     }
     // It reserves twice its rows, and nothing for the keys that it makes in order to merge them.
