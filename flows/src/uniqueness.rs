@@ -121,13 +121,7 @@ fn filter_keys(filter: &Filter) -> Vec<Vec<usize>> {
 
 /// If `number` is a `row_number()` in the rows of `plan`, the places of its partition's columns.
 fn partition_of(number: &Expr, plan: &LogicalPlan) -> Option<Vec<usize>> {
-    let place = match number {
-        Expr::Alias(alias) => return partition_of(&alias.expr, plan),
-        Expr::Cast(cast) if cast.field.data_type().is_integer() => {
-            return partition_of(&cast.expr, plan);
-        }
-        _ => column_of(number, plan.schema())?,
-    };
+    let place = column_of(number, plan.schema())?;
     match plan {
         LogicalPlan::Window(window) => Some(numberings(window).find(|(at, _)| *at == place)?.1),
         LogicalPlan::Projection(projection) => {
@@ -178,10 +172,14 @@ fn moved(
     keys.into_iter().filter_map(|key| key.into_iter().map(&place).collect()).collect()
 }
 
+/// The column whose values an expression tells apart, no more and no less.
 fn column_of(expr: &Expr, schema: &DFSchema) -> Option<usize> {
     match expr {
         Expr::Alias(alias) => column_of(&alias.expr, schema),
         Expr::Column(column) => schema.maybe_index_of_column(column),
+        // A row's number is unsigned until it is shown.
+        Expr::Cast(cast) if cast.field.data_type().is_integer() => column_of(&cast.expr, schema)
+            .filter(|&place| schema.field(place).data_type().is_integer()),
         _ => None,
     }
 }
