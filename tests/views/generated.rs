@@ -89,11 +89,14 @@ impl History {
             let view = random.usize(..self.views.len());
             let read = format!("SELECT * FROM v{view}");
             script.push(format!("{read};"));
-            assert_eq!(
-                answer(tx.query(&read, ())),
-                answer(tx.query(&self.views[view], ())),
-                "{read}"
-            );
+            // An error would abort the transaction.
+            let [stored, queried] = [&read, &self.views[view]].map(|sql| {
+                tx.execute("SAVEPOINT reading", ()).unwrap();
+                let given = answer(tx.query(sql, ()));
+                tx.execute("ROLLBACK TO reading", ()).unwrap();
+                given
+            });
+            assert_eq!(stored, queried, "{read}");
         }
         let commits = random.u8(..7) > 0;
         script.push(if commits { "COMMIT;" } else { "ROLLBACK;" }.into());
