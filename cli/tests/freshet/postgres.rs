@@ -34,8 +34,10 @@ impl Postgres {
         server
             .admin("initdb", &["-N", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C"])
             .ok();
-        let options =
-            format!("-k {} -c listen_addresses= -c fsync=off", server.folder.path().display());
+        let options = format!(
+            "-k {} -c listen_addresses= -c fsync=off -c jit=off",
+            server.folder.path().display()
+        );
         server.admin("pg_ctl", &["-w", "-l", "log", "-o", &options, "start"]).ok();
         Some(server)
     }
