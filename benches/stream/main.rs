@@ -7,8 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Instant;
 
+use freshet_storage::Clock;
 use freshetdb::arrow::array::{ArrayRef, Int64Array, RecordBatch, TimestampMicrosecondArray};
-use freshetdb::{Clock, Database, Options};
+use freshetdb::{Database, Options};
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
