@@ -59,6 +59,26 @@ const SCHEMA: &str = "
     ALTER TABLE shop.item DROP gone; ALTER TABLE shop.item RENAME price TO cost;
     ALTER TABLE shop.item ADD note TEXT DEFAULT 'old'";
 
+const STREAM: &str = "
+    CREATE STREAM event (id INTEGER PRIMARY KEY, k TEXT, at TIMESTAMP, WATERMARK FOR at AS at)
+        WITH (retention = '36500 days');
+    INSERT INTO event VALUES (1, 'a', '2024-01-01 00:00:01'), (2, 'a', '2024-01-01 00:00:12');
+    INSERT INTO event VALUES (2, 'again', '2024-01-01 00:00:13'), (3, 'late', '2024-01-01 00:00:00')";
+
+/// A view for each kind of state. They are defined by their history, so they cannot be filled again,
+/// and a release that plans one of them in another way must still load its state.
+const OVER_STREAM: [&str; 7] = [
+    "SELECT window_end, count(DISTINCT k), stddev(id), string_agg(k, '' ORDER BY id), max(id)
+     FROM TUMBLE(event, at, INTERVAL '10' SECOND) GROUP BY window_end",
+    "SELECT window_start, count(*) FROM TABLE(SESSION(TABLE event PARTITION BY k, DESCRIPTOR(at), INTERVAL '5' SECOND))
+     GROUP BY k, window_start, window_end",
+    "SELECT a.id, b.id AS next FROM event a LEFT JOIN event b ON b.at > a.at AND b.at < a.at + INTERVAL '5' SECOND",
+    "SELECT id FROM event a WHERE NOT EXISTS (SELECT 1 FROM event b WHERE b.k = a.k AND b.id > a.id)",
+    "SELECT id, lag(id) OVER (ORDER BY at) FROM event ORDER BY id DESC LIMIT 3",
+    "WITH RECURSIVE run (id) AS (SELECT 1 UNION SELECT e.id FROM run JOIN event e ON e.id = 2 * run.id) SELECT * FROM run",
+    "SELECT id FROM event WHERE at > now() - INTERVAL '36500 days'",
+];
+
 const READINGS: i64 = 300;
 
 fn golden() -> PathBuf {
@@ -133,6 +153,14 @@ fn write(folder: &Path, name: &str) {
         run(&db, &format!("DELETE FROM {profile} WHERE id = 0"));
     }
     run(&db, SCHEMA);
+    run(&db, STREAM);
+    for (view, sql) in OVER_STREAM.iter().enumerate() {
+        run(&db, &format!("CREATE MATERIALIZED VIEW over{view} AS {sql}"));
+    }
+    run(
+        &db,
+        &format!("CREATE MATERIALIZED VIEW closed AS {} EMIT ON WINDOW CLOSE", OVER_STREAM[0]),
+    );
     db.backup(folder.join(format!("{name}.backup"))).unwrap();
     // This stays in the WAL.
     run(&db, "CREATE SCHEMA late; CREATE TABLE late.t (a INTEGER); INSERT INTO late.t VALUES (1)");
@@ -181,6 +209,19 @@ fn check_schema(db: &Database) {
     assert_eq!(lines(priced), ["(2)"]);
 }
 
+fn check_stream(db: &Database) {
+    run(
+        db,
+        "INSERT INTO event VALUES (4, 'a', '2024-01-01 00:00:15'), (5, 'b', '2024-01-01 00:00:40')",
+    );
+    let counts = "SELECT row_count, late_rows, duplicates FROM information_schema.streams WHERE stream_name = 'event'";
+    assert_eq!(query(db, counts), ["(4, 1, 1)"]);
+    for (view, sql) in OVER_STREAM.iter().enumerate() {
+        assert_eq!(query(db, &format!("SELECT * FROM over{view}")), query(db, sql), "{sql}");
+    }
+    assert_eq!(query(db, "SELECT * FROM closed"), query(db, OVER_STREAM[0])[..2]);
+}
+
 fn totals(rows: usize, greatest: i64) -> String {
     let sums = ["1, -123456.70, -1.5e-300", "4, -493826.80, -6e-300", "9, -1111110.30, -1.35e-299"];
     format!("({}, {}, {greatest})", TYPES[8].1, sums[rows - 1])
@@ -205,7 +246,9 @@ fn the_database_and_the_backup_of_each_format_open_whole() {
         formats.iter().flat_map(|format| ["plain", "encrypted"].map(|name| (format, name)))
     {
         let backup = format.join(format!("{name}.backup"));
-        check_rows(&Database::restore(backup, "memory://", options(name)).unwrap(), &[1]);
+        let restored = Database::restore(backup, "memory://", options(name)).unwrap();
+        check_rows(&restored, &[1]);
+        check_stream(&restored);
 
         let folder = copy(&format.join(name));
         assert!(Database::check(folder.path(), options(name)).unwrap().is_sound());
@@ -214,6 +257,7 @@ fn the_database_and_the_backup_of_each_format_open_whole() {
         assert_eq!(query(&db, "SELECT * FROM late.t"), ["(1, b)"]);
         insert_every_type(&db, 4);
         check_rows(&db, &[1, 3, 4]);
+        check_stream(&db);
 
         let mut audit = db.subscribe(["every", "totals"]).consumer("audit").start().unwrap();
         let inserted = |id| format!("Insert every {}", every_type(id));
