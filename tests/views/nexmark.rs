@@ -19,7 +19,7 @@ const LEFT_OUT: [&str; 3] = ["flush", "create function", "drop function"];
 fn agree(found: &str, expected: &str) -> bool {
     let places = expected.split_once('.').map_or(9, |(_, fraction)| fraction.len() as i32);
     let numbers = found.parse::<f64>().ok().zip(expected.parse::<f64>().ok());
-    let is_padded = expected.contains(':') && expected.contains('.');
+    let is_padded = expected.find(':') == Some(2) && expected.find('.') == Some(8);
     let expected = if is_padded { expected.trim_end_matches('0') } else { expected };
     found == expected || numbers.is_some_and(|(a, b)| (a - b).abs() <= 0.51 * 0.1f64.powi(places))
 }
