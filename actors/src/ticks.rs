@@ -67,13 +67,15 @@ impl Engine {
     /// Whether a statement must [`tick`](Engine::tick) before it begins.
     #[inline]
     pub fn is_tick_due(&self) -> bool {
-        self.store().is_timed() && self.overdue().is_some()
+        self.store().is_timed() && self.overdue(self.store().now()).is_some()
     }
 
     /// Brings the published version up to the clock. If no commit can be made, it stays as it is,
     /// and can be read as of its own timestamp.
     pub async fn tick(&self) {
-        while let Some(seen) = self.overdue() {
+        // The clock is read once, or slow commits by others could keep a statement here for ever.
+        let now = self.store().now();
+        while let Some(seen) = self.overdue(now) {
             let outcome = commit(&self.shared, &self.writer.actor, seen).await;
             if !outcome.is_err_and(|error| error.kind() == ErrorKind::Conflict) {
                 break;
@@ -81,13 +83,13 @@ impl Engine {
         }
     }
 
-    /// The published version, if a tick should follow it now. A tick that changes nothing costs
+    /// The published version, if a tick should follow it at `now`. A tick that changes nothing costs
     /// less than waiting for a flow, which may be filling.
-    fn overdue(&self) -> Option<Version> {
+    fn overdue(&self, now: i64) -> Option<Version> {
         let outlook = Outlook::of(&self.store().snapshot());
         let time = if outlook.is_unsure { outlook.earliest } else { outlook.next_tick()? };
         let can_commit = || !in_recorder() && self.shared.check_running().is_ok();
-        (time <= self.store().now() && can_commit()).then_some(outlook.version)
+        (time <= now && can_commit()).then_some(outlook.version)
     }
 }
 

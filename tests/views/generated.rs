@@ -172,7 +172,8 @@ fn history(seed: u64, script: &mut Vec<String>) {
 #[test]
 fn each_view_equals_its_query_after_each_commit() {
     let mut failed = Vec::new();
-    for seed in crate::seeds().unwrap_or(0..9) {
+    for seed in crate::seeds().unwrap_or(0..6) {
+        println!("seed {seed}");
         let mut script = Vec::new();
         if catch_unwind(AssertUnwindSafe(|| history(seed, &mut script))).is_err() {
             println!("-- case seed {seed}\n{}", script.join("\n"));

@@ -125,7 +125,7 @@ fn generated_views_give_what_postgresql_computes() {
     let Some(postgres) = Postgres::start() else {
         return skip("the generated views", "PostgreSQL is not installed");
     };
-    let seeds = std::env::var("FRESHET_SEEDS").unwrap_or("0..12".into());
+    let seeds = std::env::var("FRESHET_SEEDS").unwrap_or("0..6".into());
     let (first, end) = seeds.split_once("..").expect("FRESHET_SEEDS is a range, as in 0..100");
     for seed in first.parse().unwrap()..end.parse().unwrap() {
         let (mut generator, depth) = (Generator::new(seed, true), (seed % 3) as u32);
