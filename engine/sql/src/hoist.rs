@@ -1,7 +1,8 @@
-//! Keeps `ON b.n <> 0 AND a.n > 6 / b.n` safe in a query.
+//! Keeps a join's condition from failing on a row for which no pair needs it.
 //!
 //! Before a nested loop join, DataFusion computes for every row each part of the condition that uses
-//! one side alone, even a part that a CASE guards. Here, a plan with such a guard goes without that.
+//! one side alone. So `ON b.n <> 0 AND a.n > 6 / b.n` would divide by zero, and so would the second
+//! term alone with no rows in `a`. Here, a plan whose condition calls a function goes without that.
 //! Sums are left to it, since joins on a range of times have them and they only fail on overflow.
 
 use std::sync::Arc;
@@ -9,7 +10,6 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::common::tree_node::{TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
-use datafusion::physical_expr::expressions::CaseExpr;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
@@ -23,22 +23,22 @@ type Plan = Arc<dyn ExecutionPlan>;
 /// DataFusion's rules for physical plans, with that one mended.
 pub(crate) fn rules() -> Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
     let mut rules = PhysicalOptimizer::new().rules;
-    for rule in rules.iter_mut().filter(|rule| rule.name() == KeepGuards.name()) {
-        *rule = Arc::new(KeepGuards);
+    for rule in rules.iter_mut().filter(|rule| rule.name() == KeepConditions.name()) {
+        *rule = Arc::new(KeepConditions);
     }
     rules
 }
 
 #[derive(Debug)]
-struct KeepGuards;
+struct KeepConditions;
 
-impl PhysicalOptimizerRule for KeepGuards {
+impl PhysicalOptimizerRule for KeepConditions {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        let has_guard = |node: &Plan| {
+        let may_fail = |node: &Plan| {
             let filter = node.downcast_ref::<NestedLoopJoinExec>().and_then(|join| join.filter());
-            filter.map_or(Ok(false), |filter| filter.expression().exists(is_guard))
+            filter.map_or(Ok(false), |filter| filter.expression().exists(is_fallible_call))
         };
-        match plan.exists(has_guard)? {
+        match plan.exists(may_fail)? {
             true => plan.transform_down(remove_unnecessary_projections).data(),
             false => ProjectionPushdown::new().optimize(plan, config),
         }
@@ -53,11 +53,8 @@ impl PhysicalOptimizerRule for KeepGuards {
     }
 }
 
-fn is_guard(expr: &Arc<dyn PhysicalExpr>) -> Result<bool> {
+fn is_fallible_call(expr: &Arc<dyn PhysicalExpr>) -> Result<bool> {
     // The name of an arithmetic call ends with its operators, in brackets.
     let is_sum = |name: &str| name.trim_end_matches([']', '+', '-']).ends_with('[');
-    let can_fail = |expr: &Arc<dyn PhysicalExpr>| {
-        Ok(expr.downcast_ref::<ScalarFunctionExpr>().is_some_and(|call| !is_sum(call.name())))
-    };
-    Ok(expr.is::<CaseExpr>() && expr.exists(can_fail)?)
+    Ok(expr.downcast_ref::<ScalarFunctionExpr>().is_some_and(|call| !is_sum(call.name())))
 }
