@@ -96,10 +96,8 @@ fn check(db: &Database, events: i64) -> Result<()> {
     let recent = (events - 7 * WINDOW / SPACING..events).map(event);
     let recent = recent.filter(|[_, at, _]| (at / WINDOW + 1) * WINDOW > oldest_end);
     let expected = recent.fold((0, 0), |(n, total), [.., value]| (n + 1, total + value));
-    let row = db.query_one("SELECT sum(n), sum(total) FROM recent", ())?;
-    let given: (i64, i64) = (row.get(0)?, row.get(1)?);
-    let row = db.query_one("SELECT count(*), max(devices) FROM active", ())?;
-    let closed: (i64, i64) = (row.get(0)?, row.get(1)?);
+    let given: (i64, i64) = db.query_one("SELECT sum(n), sum(total) FROM recent", ())?;
+    let closed: (i64, i64) = db.query_one("SELECT count(*), max(devices) FROM active", ())?;
     if (given, closed) != (expected, (events * SPACING / WINDOW, DEVICES)) {
         return Err(format!("the views give {given:?} and {closed:?}, and not {expected:?}").into());
     }
