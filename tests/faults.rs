@@ -293,7 +293,7 @@ impl Recorder for Tally {
 }
 
 /// Opens a database, and gives with it the value of one of its counters.
-pub fn counting(name: &'static str, open: impl FnOnce() -> Database) -> (Database, Arc<AtomicU64>) {
+pub fn counting<T>(name: &'static str, open: impl FnOnce() -> T) -> (T, Arc<AtomicU64>) {
     let tally = Tally(name, Arc::default());
     (metrics::with_local_recorder(&tally, open), tally.1)
 }

@@ -6,10 +6,12 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use freshet_storage::disk::EncryptionKey;
 use freshetdb::{Database, ErrorKind, Options, Result};
 
+use crate::faults::counting;
 use crate::run;
 use crate::simulation::disk::{Disk, Image, kind_of};
 use crate::simulation::read;
@@ -142,7 +144,13 @@ fn flip_bits(is_encrypted: bool) {
             let (mut image, bit) = (intact.clone(), random.u8(..8));
             image.get_mut(path).unwrap()[place] ^= 1 << bit;
             let flip = format!("bit {bit} of byte {place} of {name}");
-            for (answer, right) in subject.answers(&image).iter().zip(&right) {
+            let (answers, restarts) =
+                counting("freshet_flow_restarts_total", || subject.answers(&image));
+            // A flow that finds its state damaged restarts, and fills its view again.
+            if kind_of(path) == ".state" && restarts.load(Ordering::SeqCst) > 0 {
+                refused.insert(kind_of(path));
+            }
+            for (answer, right) in answers.iter().zip(&right) {
                 let Err(error) = answer else {
                     assert_eq!(answer.as_ref(), Ok(right), "{flip}");
                     continue;
