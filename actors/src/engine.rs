@@ -18,7 +18,7 @@ use crate::backup::Schedule;
 use crate::cdc::{Feeds, Leases, Producer};
 use crate::checkpoint::{Checkpoint, Checkpointer, Finish};
 use crate::figures::Figures;
-use crate::flow::FILL_WAIT;
+use crate::flow::{FILL_WAIT, STEP_WAIT};
 use crate::open::{self, Loaded};
 use crate::router::Router;
 use crate::settings::Tuning;
@@ -62,7 +62,9 @@ impl Flows {
     /// Lets them take what they were sent. A fill that is not soon done is left for the next open.
     fn wait(&self, shared: &Shared) {
         _ = self.0.recv_timeout(FILL_WAIT);
-        shared.flows.is_halted.store(true, Ordering::SeqCst);
+        shared.flows.ends_fills.store(true, Ordering::SeqCst);
+        _ = self.0.recv_timeout(STEP_WAIT);
+        shared.flows.ends_steps.store(true, Ordering::SeqCst);
         _ = self.0.recv();
     }
 }

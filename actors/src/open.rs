@@ -102,6 +102,8 @@ pub(crate) fn replay(
     let (mut sequencer, held) = (Sequencer::new(store.clone()), Arc::new(shared.feeds.wal.hold()));
     held.set(manifest.version);
     let Some(folder) = &shared.settings.folder else { return Ok(sequencer) };
+    // A flow that restarts meanwhile reads the log, and replay may be waiting for that flow.
+    shared.feeds.wal.recovered(files, files.last().map_or(manifest.version, |file| file.last));
     for file in files {
         let mut log = LogReader::open(folder, LogId::Wal, file.first)?;
         while sequencer.version() < file.last {
@@ -113,6 +115,5 @@ pub(crate) fn replay(
         }
     }
     store.durable.advance(sequencer.version());
-    shared.feeds.wal.recovered(files, sequencer.version());
     Ok(sequencer)
 }

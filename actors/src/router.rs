@@ -151,6 +151,11 @@ impl Router {
         above.iter().for_each(|id| self.flows[id].order(Order::Revive(snapshot.clone())));
         let created = self.add(&created, &snapshot);
         for flow in refilled.iter().map(|id| &self.flows[id]) {
+            // Such a view is refreshed only to start it again, from its checkpoint and the logs.
+            if former.get(flow.id).is_some_and(|view| former.has_own_history(&view.definition)) {
+                flow.order(Order::Revive(snapshot.clone()));
+                continue;
+            }
             let build = Build::new(flow, snapshot.clone(), commit.version, &self.flows);
             flow.order(Order::Rebuild(build));
         }

@@ -233,7 +233,7 @@ impl Feed {
         self.logged.advance(through);
     }
 
-    /// Adds the files that recovery has replayed, up to `through`.
+    /// Adds the files that recovery has found, up to `through`.
     pub fn recovered(&self, files: &[LogFile], through: Version) {
         self.kept.lock().recent_floor = through;
         self.push([].into_iter(), files.iter().copied(), through);

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use super::Checkpointer;
 use crate::cdc::Cursors;
-use crate::flow::{Captured, FILL_WAIT};
+use crate::flow::{Captured, FILL_WAIT, STEP_WAIT};
 use crate::supervise::request;
 
 /// How often it looks whether the flow that it waits for is filling.
@@ -30,17 +30,21 @@ impl Checkpointer {
     ) -> Result<Option<Captured>> {
         loop {
             let has_answered = !reply.is_empty() || reply.is_disconnected();
-            if !has_answered && since.elapsed() >= FILL_WAIT && catalog.is_filling(view) {
-                if !self.is_needed(view, catalog).await? {
-                    return Ok(None);
-                } else if self.shared.flows.is_closing.load(Ordering::SeqCst) {
-                    self.is_put_off = true;
-                    bail!(
-                        Stopped,
-                        "the database is closing while \"{}\" fills",
-                        view.definition.name
-                    );
-                }
+            let is_filling =
+                !has_answered && since.elapsed() >= FILL_WAIT && catalog.is_filling(view);
+            if is_filling && !self.is_needed(view, catalog).await? {
+                return Ok(None);
+            }
+            let (flows, is_late) =
+                (&self.shared.flows, !has_answered && since.elapsed() >= STEP_WAIT);
+            if (is_filling || is_late) && flows.is_closing.load(Ordering::SeqCst) {
+                flows.ends_steps.fetch_or(is_late, Ordering::SeqCst);
+                self.is_put_off = true;
+                bail!(
+                    Stopped,
+                    "the database is closing while \"{}\" is behind",
+                    view.definition.name
+                );
             }
             match timeout(INTERVAL, reply.recv_async()).await {
                 Ok(captured) => return Ok(captured.ok()),

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use super::Checkpointer;
 use crate::cdc::Cursors;
 use crate::flow::Captured;
+use crate::shared::closed;
 use crate::supervise::request;
 use crate::wal::{Barrier, SyncLog};
 
@@ -43,6 +44,10 @@ impl Checkpointer {
     }
 
     async fn save_and_install(&mut self) -> Result<Version> {
+        if self.is_put_off {
+            // Flows have been halted since, and would be saved as if they had stopped.
+            return Err(closed());
+        }
         let (shared, start) = (self.shared.clone(), Instant::now());
         let sound = !std::mem::replace(&mut self.failed, true);
         let extendable = self

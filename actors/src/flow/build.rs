@@ -139,7 +139,7 @@ impl FlowActor {
         self.refill(step, snapshot, logs).await;
     }
 
-    /// Tries to start again, after a view under it has been filled anew.
+    /// Tries to start again, with the inputs that it had.
     pub(super) async fn revive(&mut self, step: Step, snapshot: Snapshot) {
         self.mailbox.progress.flow.set_filling(true);
         let has_history = snapshot.catalog().has_own_history(&self.view.definition);
@@ -258,7 +258,7 @@ impl FlowActor {
             _ if cause.kind() == ErrorKind::Limit => return cause.within("its flow has stopped"),
             None => "REFRESH MATERIALIZED VIEW starts it again",
             Some(base) if base.is_saved() && cause.kind() != ErrorKind::PositionLost => {
-                "It goes on from its last checkpoint when the database is next opened"
+                "It goes on from its last checkpoint when it is refreshed, or the database is next opened"
             }
             Some(_) => "It is defined by its history, so drop it and create it again",
         };
@@ -299,14 +299,15 @@ impl FlowActor {
         self.mailbox.progress.flow.state_bytes.store(0, Ordering::Relaxed);
     }
 
-    /// Ends a fill when the database closes, or when the view is dropped and nobody can read it.
+    /// Ends a step that holds up a close, or when the view is dropped and nobody can read it.
     fn halt(&self) -> Halt {
         let mailbox = self.mailbox.clone();
         Arc::new(move || {
             let Mailbox { progress, life, feed, shared, .. } = &*mailbox;
-            if !progress.flow.is_filling() {
-                return Ok(());
-            } else if shared.flows.is_halted.load(Ordering::Relaxed) {
+            let flows = &shared.flows;
+            if flows.ends_steps.load(Ordering::Relaxed)
+                || flows.ends_fills.load(Ordering::Relaxed) && progress.flow.is_filling()
+            {
                 return Err(closed());
             }
             let (store, created) = (&shared.store, life.created().unwrap_or_default());

@@ -197,12 +197,13 @@ impl FlowActor {
         }
         let (wal, views) = logs.split_first_mut().expect("a base that is saved holds the WAL");
         while let Some(commit) = wal.next(end, &space)? {
+            // The commit comes first, since it sets the time.
+            flow.take(&commit)?;
             for view in &mut *views {
                 while let Some(changes) = view.next(commit.version, &space)? {
                     flow.take_changes(&changes)?;
                 }
             }
-            flow.take(&commit)?;
             // What a stopped view has missed comes at once, and time must not pass it before then.
             if self.inputs.iter().any(|it| it.view.progress.flow.outage(commit.version).is_some()) {
                 continue;

@@ -57,7 +57,7 @@ struct Post {
 pub(crate) enum Order {
     /// The view has been replaced or refreshed.
     Rebuild(Build),
-    /// A view under it has, so if it has stopped, it may be able to go on.
+    /// If it has stopped, it is to try again under the same definition.
     Revive(Snapshot),
     /// A checkpoint wants its state: all of it, or what has changed.
     Capture { version: Version, whole: bool, reply: flume::Sender<Captured> },

@@ -43,6 +43,9 @@ const LONG_STEP_BYTES: usize = 4 << 20;
 /// A checkpoint or a close waits this long for a view that is filling, and then goes on without it.
 pub(crate) const FILL_WAIT: Duration = Duration::from_secs(1);
 
+/// A close waits this long for any other step, and then leaves it for the next open to replay.
+pub(crate) const STEP_WAIT: Duration = Duration::from_secs(30);
+
 /// What the flows of a database share.
 #[derive(Default)]
 pub(crate) struct Flows {
@@ -51,7 +54,9 @@ pub(crate) struct Flows {
     /// Set when the database begins to close. No checkpoint waits for a fill from then on.
     pub is_closing: AtomicBool,
     /// Set when the close has waited long enough. Every fill ends at its next batch.
-    pub is_halted: AtomicBool,
+    pub ends_fills: AtomicBool,
+    /// The same for every step.
+    pub ends_steps: AtomicBool,
     pub mailboxes: Mutex<HashMap<RelationId, Weak<Mailbox>>>,
 }
 

@@ -146,6 +146,20 @@ fn checkpoints_keep_it_while_it_is_stopped_and_the_next_open_catches_up() {
 }
 
 #[test]
+fn a_refresh_starts_it_from_its_checkpoint_once_it_has_stopped() {
+    let (folder, disk, clock) = setting();
+    let db = reopened(&folder, &disk, &clock, "");
+    stop(&db, &disk, &clock, 2);
+    db.checkpoint().unwrap();
+    feed(&db, &clock, 4);
+    clock.pass(60);
+    run(&db, "REFRESH MATERIALIZED VIEW total");
+    assert_eq!(all(&db, "top"), ["(7)"]);
+    let mut changes = db.subscribe(["total"]).consumer("c").start().unwrap();
+    assert_eq!(commits(&mut changes)[1..], [["Update total (1, 1) -> (1, 7)"]]);
+}
+
+#[test]
 fn it_goes_on_when_a_view_under_it_does() {
     for reopens in [false, true] {
         let (folder, disk, clock) = setting();

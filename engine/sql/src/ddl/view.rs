@@ -108,10 +108,12 @@ fn replacement(
     Ok(next)
 }
 
-/// Has a materialized view filled anew.
+/// Has a materialized view filled anew. One with a history of its own can only be started again.
 pub(super) fn refresh(name: &Name, workspace: &mut Workspace) -> Result<()> {
-    let old = &workspace.catalog().named(name)?.definition;
-    check_refill(old, workspace.catalog(), "refreshed")?;
+    let Relation { definition: old, progress, .. } = &**workspace.catalog().named(name)?;
+    if progress.flow.stopped().is_none() {
+        check_refill(old, workspace.catalog(), "refreshed")?;
+    }
     let mut next = old.next_revision();
     next.view.iter_mut().for_each(|view| view.generation = view.generation.wrapping_add(1));
     save(next, workspace).map(drop)

@@ -203,6 +203,12 @@ impl Store {
         self.pins.lock().readers.range(version..).next().map(|(&pinned, _)| pinned)
     }
 
+    /// Whether one of some versions is pinned or kept.
+    pub(super) fn is_held(&self, versions: std::ops::Range<Version>) -> bool {
+        let Pins { readers, keepers, .. } = &*self.pins.lock();
+        [readers, keepers].iter().any(|held| held.range(versions.clone()).next().is_some())
+    }
+
     /// The time on its clock, in microseconds since 1970.
     pub fn now(&self) -> i64 {
         self.clock.now()

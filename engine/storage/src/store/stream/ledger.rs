@@ -49,8 +49,7 @@ impl Ledger {
             let published = store.published.get();
             let mut ends = Vec::from_iter(entries[1..].iter().map(|&(end, _)| end)).into_iter();
             entries.retain(|&(since, _)| {
-                let is_pinned = |end| store.next_pin(since).is_some_and(|pin| pin < end);
-                ends.next().is_none_or(|end| end > published || is_pinned(end))
+                ends.next().is_none_or(|end| end > published || store.is_held(since..end))
             });
         }
     }
