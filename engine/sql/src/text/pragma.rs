@@ -48,7 +48,7 @@ impl Pragma {
             [Token::Word(name)] => (Some(name), None),
             _ if is_show => bail!(
                 Syntax,
-                "SHOW takes ALL, the name of a setting, TABLES, VIEWS, SCHEMAS, COLUMNS FROM, INDEXES FROM, CREATE TABLE or CREATE VIEW"
+                "SHOW takes ALL, the name of a setting, TABLES, VIEWS, STREAMS, SCHEMAS, COLUMNS FROM, INDEXES FROM, or CREATE with TABLE, VIEW or STREAM"
             ),
             [Token::Word(name), Token::Eq, value @ ..]
             | [Token::Word(name), Token::LParen, value @ .., Token::RParen] => {
