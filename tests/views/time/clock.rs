@@ -98,7 +98,10 @@ fn the_error_of_an_event_lapses_when_the_event_has_expired() {
     );
     let insert = "INSERT INTO s VALUES ($1, $2)";
     db.execute(insert, (timestamp(0), 0)).unwrap();
-    assert_eq!(sqlstate(db.query("SELECT * FROM total", ())), "22012");
+    // An error dates from the step that raises it, which these reads end.
+    for view in ["total", "ratio"] {
+        assert_eq!(sqlstate(db.query(&format!("SELECT * FROM {view}"), ())), "22012");
+    }
     clock.set(59);
     db.execute(insert, (timestamp(59), 3)).unwrap();
     db.close().unwrap();
