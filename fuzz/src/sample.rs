@@ -159,7 +159,9 @@ fn checkpoint(store: &Arc<Store>, last: &Manifest) -> Result<Manifest> {
     let (snapshot, mut relations) = (store.snapshot(), Vec::new());
     let version = snapshot.version();
     for relation in snapshot.catalog().relations() {
-        relations.push(relation.entry(relation.rows().save(version, store.horizon_of(relation))?, version));
+        relations.push(
+            relation.entry(relation.rows().save(version, store.horizon_of(relation))?, version),
+        );
     }
     Ok(Manifest {
         version,
