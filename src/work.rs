@@ -175,7 +175,9 @@ impl Core {
             return Ok(store.published.get());
         }
         freshet_actors::check_outside_recorder()?;
+        // Whoever has a turn must not wait for a flow, or the DROP that would end it could not pass.
         if !has_turn {
+            interrupt.guard(pin!(self.engine.admit(&writes))).await?;
             interrupt.guard(pin!(self.turns.wait().map(Ok))).await?;
         }
         interrupt.check()?;

@@ -10,9 +10,9 @@ use freshet_storage::disk::{
 use freshet_storage::store::{Sequencer, Store};
 use freshet_storage::{Epoch, RelationId, Result, Space};
 
+use crate::Settings;
 use crate::router::Router;
 use crate::shared::Shared;
-use crate::{Settings, block_on};
 
 /// What opening a database had to do to bring it back.
 #[derive(Clone, Debug)]
@@ -111,7 +111,7 @@ pub(crate) fn replay(
             sequencer.apply(&applied)?;
             router.route(&applied, Some(&held));
             store.publish(applied.edition());
-            router.wake().iter().for_each(|flow| block_on(flow.room()));
+            router.wake().iter().for_each(|flow| flow.pace_replay());
         }
     }
     store.durable.advance(sequencer.version());

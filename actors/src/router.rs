@@ -49,7 +49,8 @@ impl Router {
         views: &[(&Arc<Relation>, Option<&RelationEntry>)],
         snapshot: &Snapshot,
     ) {
-        self.add(views, snapshot).into_iter().for_each(|flow| self.spawn(flow));
+        let snapshot = self.shared.store.cut(snapshot.edition());
+        self.add(views, &snapshot).into_iter().for_each(|flow| self.spawn(flow));
     }
 
     fn add(
@@ -80,6 +81,7 @@ impl Router {
 
     fn subscribe(&mut self, flow: &Arc<Mailbox>, catalog: &Catalog) {
         let Some(view) = catalog.get(flow.id).map(|view| &view.definition) else { return };
+        flow.set_sources(view, catalog);
         for input in catalog.inputs(view) {
             self.readers.entry(input).or_default().push(flow.clone());
         }
@@ -144,7 +146,7 @@ impl Router {
             self.readers.retain(|_, flows| !flows.is_empty());
         }
 
-        let snapshot = self.shared.store.pin(applied.edition());
+        let snapshot = self.shared.store.cut(applied.edition());
         let above = refilled.iter().filter_map(|id| self.readers.get(id)).flatten();
         let above: HashSet<_> =
             above.map(|flow| flow.id).filter(|id| !refilled.contains(id)).collect();

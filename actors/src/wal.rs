@@ -3,19 +3,16 @@
 //! A group is whatever is in the mailbox. While one is being synced the Writer fills the mailbox
 //! with the next, so the more writers there are, the more commits share a sync.
 
-use std::pin::pin;
 use std::sync::Arc;
 
 use freshet_storage::disk::{LogFile, LogId, LogWriter};
 use freshet_storage::store::{Applied, Snapshot};
 use freshet_storage::{Piece, RelationId, Result};
-use futures::poll;
 use hashbrown::HashSet;
 use kameo::Actor;
 use kameo::actor::{ActorRef, WeakActorRef};
 use kameo::mailbox::{MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
-use tokio::task::unconstrained;
 use tokio::time::{Instant, timeout_at};
 
 use crate::SyncMode;
@@ -133,17 +130,7 @@ impl Wal {
             }
             _ = reply.send(verdict);
         }
-        for flow in router.wake() {
-            let mut room = pin!(unconstrained(flow.room()));
-            if poll!(&mut room).is_pending() {
-                // The flow may keep this actor waiting past the time by which it must sync.
-                if self.sync_due.is_some() {
-                    self.sync_log()?;
-                    self.shared.store.durable.advance(version);
-                }
-                room.await;
-            }
-        }
+        router.wake();
         hint_if_crowded(&self.checkpointer, &self.shared);
         hint_if_due(&self.checkpointer, &self.shared.settings, &mut self.bytes_since_checkpoint);
         Ok(())

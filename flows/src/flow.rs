@@ -189,10 +189,7 @@ impl Flow {
     /// The error of the view `name` for a view on it. However many lie between, it names only the
     /// one where it arose.
     pub fn inherit(name: &Name, error: &Error) -> Error {
-        match error.to_string().starts_with("view \"") {
-            true => error.clone(),
-            false => error.within(format_args!("view \"{name}\"")),
-        }
+        if error.is_of_view() { error.clone() } else { error.of_view(name) }
     }
 
     /// Its operators, with the sizes of their state.
@@ -208,6 +205,7 @@ impl Flow {
             due: self.view.progress.due(),
             fingerprint: self.circuit.fingerprint(),
             files: Vec::new(),
+            gaps: Vec::new(),
             failure: self.view.progress.failure(Version::MAX),
         }
     }

@@ -30,8 +30,7 @@ impl Checkpointer {
     ) -> Result<Option<Captured>> {
         loop {
             let has_answered = !reply.is_empty() || reply.is_disconnected();
-            let is_filling =
-                !has_answered && since.elapsed() >= FILL_WAIT && catalog.is_filling(view);
+            let is_filling = !has_answered && is_slow(view, catalog, since);
             if is_filling && !self.is_needed(view, catalog).await? {
                 return Ok(None);
             }
@@ -57,9 +56,11 @@ impl Checkpointer {
     async fn is_needed(&self, view: &Relation, catalog: &Catalog) -> Result<bool> {
         let cursors = request(&self.shared, &self.producer, Cursors).await?;
         let is_followed = |id| cursors.values().any(|cursor| cursor.views.contains(&id));
+        let latest = self.shared.store.latest().catalog;
         let mut exact = catalog.relations().map(|relation| &relation.definition);
         Ok(exact.any(|other| {
-            (is_followed(other.id) || catalog.has_own_history(other))
+            let has_history = catalog.has_own_history(other) && latest.get(other.id).is_some();
+            (is_followed(other.id) || has_history)
                 && (other.id == view.definition.id
                     || catalog.inputs(other).contains(&view.definition.id))
         }))
@@ -68,8 +69,14 @@ impl Checkpointer {
     /// Waits until a view has the changes of `version`, has stopped, or proves to be in a long fill.
     pub(super) async fn wait_for(&self, view: &Relation, version: Version, since: Instant) {
         let catalog = self.shared.store.latest().catalog;
-        while !(since.elapsed() >= FILL_WAIT && catalog.is_filling(view))
+        while !is_slow(view, &catalog, since)
             && timeout(INTERVAL, view.reach(version)).await.is_err()
         {}
     }
+}
+
+/// Whether a view has kept it waiting for long with a fill, or with a step that only a checkpoint's
+/// pin keeps from ending.
+fn is_slow(view: &Relation, catalog: &Catalog, since: Instant) -> bool {
+    since.elapsed() >= FILL_WAIT && (catalog.is_filling(view) || view.life.dropped().is_some())
 }

@@ -6,11 +6,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
-use freshet_flows::{Flow, Halt, SavedState};
+use freshet_flows::{Flow, SavedState};
 use freshet_storage::disk::StateEntry;
 use freshet_storage::store::{Relation, Snapshot};
-use freshet_storage::{Error, ErrorKind, Pieces, RelationId, Result, Version, bail, error};
+use freshet_storage::{
+    Commit, Error, ErrorKind, Piece, Pieces, RelationId, Result, Version, error,
+};
 use hashbrown::HashMap;
 use tokio::task::block_in_place;
 
@@ -18,7 +21,6 @@ use super::history::Logs;
 use super::stack::Input;
 use super::state::Running;
 use super::{Captured, FlowActor, Mailbox, Step, guarded};
-use crate::shared::closed;
 
 /// A flow stops when this many steps in a row have had to be done again.
 const MAX_RESTARTS: usize = 3;
@@ -31,6 +33,7 @@ pub(crate) struct Build {
     inputs: Vec<Arc<Input>>,
     /// Set for a view with a history of its own.
     pub(super) logs: Option<Logs>,
+    pub(super) ordered: Instant,
 }
 
 impl Build {
@@ -50,7 +53,7 @@ impl Build {
         let inputs = Vec::from_iter(catalog.direct_inputs(&view.definition).filter_map(input));
         let has_history = catalog.has_own_history(&view.definition);
         let logs = has_history.then(|| Logs::hold(&mailbox.shared, &inputs, from));
-        Self { view, snapshot, inputs, logs }
+        Self { view, snapshot, inputs, logs, ordered: Instant::now() }
     }
 }
 
@@ -63,9 +66,7 @@ impl FlowActor {
         // The checkpoint has the rows of a view that had stopped. This fill gives what it has missed.
         let stale = saved.as_ref().filter(|saved| saved.version < version && base.is_none());
         if let Some(saved) = stale {
-            let flow = &self.mailbox.progress.flow;
-            flow.stop(saved.version.next(), error!(Stopped, "its flow had stopped"), version);
-            flow.resume(version);
+            self.mailbox.progress.flow.add_gap(saved.version.next()..version);
         }
         let is_wanted =
             stale.is_some() && self.mailbox.feed.unwanted_through(version, version) < version;
@@ -74,7 +75,7 @@ impl FlowActor {
         self.known = saved.as_ref().map(|_| self.view.clone());
         let outcome = self.ready(snapshot).await.and_then(|snapshot| {
             if let Some(saved) = base {
-                self.known = None;
+                (self.known, self.has_saved_rows) = (None, !saved.files.is_empty());
                 return self.resume_history(&snapshot, saved).map(|()| Pieces::default());
             }
             let pieces = self.twice(|actor| actor.open(step, &snapshot, saved.as_ref()))?;
@@ -83,8 +84,11 @@ impl FlowActor {
         });
         match outcome {
             Ok(pieces) => {
-                self.known = Some(self.view.clone());
+                (self.known, self.has_saved_rows) = (Some(self.view.clone()), false);
                 self.emit(step, pieces);
+            }
+            Err(cause) if base.is_some() => {
+                self.stop(Step { first: version.min(self.written.next()), ..step }, cause);
             }
             Err(cause) => self.stop(step, cause),
         }
@@ -134,14 +138,14 @@ impl FlowActor {
 
     /// Fills the view under its new definition.
     pub(super) async fn rebuild(&mut self, step: Step, build: Build) {
-        let Build { view, snapshot, inputs, logs } = build;
+        let Build { view, snapshot, inputs, logs, .. } = build;
         (self.view, self.inputs, self.restarts) = (view, inputs, 0);
         self.refill(step, snapshot, logs).await;
     }
 
     /// Tries to start again, with the inputs that it had.
     pub(super) async fn revive(&mut self, step: Step, snapshot: Snapshot) {
-        self.mailbox.progress.flow.set_filling(true);
+        self.mailbox.begin_fill();
         let has_history = snapshot.catalog().has_own_history(&self.view.definition);
         let is_new = has_history && self.mailbox.base.lock().is_none();
         let logs = is_new.then(|| Logs::hold(&self.shared, &self.inputs, step.end));
@@ -155,7 +159,7 @@ impl FlowActor {
         self.flush().await;
         self.timestamp = snapshot.timestamp();
         let outcome = self.ready(snapshot).await.and_then(|snapshot| {
-            let pieces = self.twice(|actor| actor.redo(step, &snapshot));
+            let pieces = self.twice(|actor| actor.redo(step, &snapshot, &HashMap::new()));
             let pieces = pieces.inspect_err(|_| self.take_back(&snapshot))?;
             self.found(&snapshot, logs);
             Ok(pieces)
@@ -168,22 +172,26 @@ impl FlowActor {
 
     /// Does a step again that has failed, or stops.
     pub(super) async fn restart(&mut self, step: Step, cause: Error) {
+        // The store has the watermarks only of versions that were pinned, and this one need not be.
+        let mut watermarks = HashMap::from_iter(self.running.iter().flat_map(Running::watermarks));
         self.drop_circuit();
-        self.mailbox.progress.flow.set_filling(true);
-        self.shared.flows.room.notify_one();
+        self.mailbox.begin_fill();
         self.flush().await;
         self.restarts += 1;
         let outcome = block_in_place(|| {
             let rest = guarded(|| {
                 while let Some(commit) = self.mailbox.commits.pop(step.end)? {
                     self.timestamp = commit.timestamp;
+                    watermarks.extend(commit.watermarks());
                 }
                 Ok(())
             });
             let snapshot = self.mailbox.snapshot(step.end, self.timestamp);
             let outcome = match rest {
                 Ok(()) if self.restarts <= MAX_RESTARTS && self.retries(&cause) => {
-                    guarded(|| self.redo(step, &snapshot)).map_err(|again| match again.kind() {
+                    guarded(|| self.redo(step, &snapshot, &watermarks)).map_err(|again| match again
+                        .kind()
+                    {
                         ErrorKind::PositionLost => again.within(&cause),
                         _ => again,
                     })
@@ -198,13 +206,21 @@ impl FlowActor {
         }
     }
 
-    /// Does a step with a new circuit, whatever an earlier attempt has written.
-    fn redo(&mut self, step: Step, snapshot: &Snapshot) -> Result<Pieces> {
+    /// Does a step with a new circuit, whatever an earlier attempt has written. The watermarks that
+    /// are given count over the snapshot's.
+    fn redo(
+        &mut self,
+        step: Step,
+        snapshot: &Snapshot,
+        watermarks: &HashMap<RelationId, i64>,
+    ) -> Result<Pieces> {
         Flow::undo(&self.view, snapshot)?;
         let (mut flow, show) = (self.circuit(snapshot)?, self.is_shown(step));
         let pieces = if self.mailbox.base.lock().is_some() {
             self.replay_step(&mut flow, step.end, show)?
         } else {
+            let pieces = watermarks.iter().map(|(&id, &time)| Piece::Watermark(id, time)).collect();
+            flow.take(&Commit { version: step.end, timestamp: snapshot.timestamp(), pieces })?;
             flow.fill(snapshot, self.known.as_ref().filter(|_| show))?.0
         };
         self.running = Some(Running::filled(flow));
@@ -213,11 +229,8 @@ impl FlowActor {
 
     /// Leaves the rows as consumers know them, so that a later fill can give the difference.
     fn take_back(&mut self, snapshot: &Snapshot) {
-        if block_in_place(|| {
-            guarded(|| (self.halt())().and_then(|()| Flow::undo(&self.view, snapshot)))
-        })
-        .is_err()
-        {
+        let undo = || self.mailbox.check_wanted().and_then(|()| Flow::undo(&self.view, snapshot));
+        if block_in_place(|| guarded(undo)).is_err() {
             self.known = None;
         }
     }
@@ -237,17 +250,20 @@ impl FlowActor {
         self.drop_circuit();
         self.known.take_if(|known| !known.rows().shares_rows_with(self.view.rows()));
         let (progress, name) = (&self.mailbox.progress, &self.view.definition.name);
-        let reason = match (self.halt())() {
+        let reason = match self.mailbox.check_wanted() {
             Err(halted) => halted,
             // It has stopped only because a view under it has.
-            Ok(()) if cause.to_string().starts_with("view \"") => cause,
+            Ok(()) if cause.is_of_view() => cause,
             Ok(()) => {
                 tracing::error!(view = &**name, %cause, "a flow has stopped");
                 self.explain_stop(&cause)
             }
         };
         progress.set_due(None);
-        progress.flow.stop(step.first, reason, self.shared.store.horizon());
+        progress.flow.set_lacks_rows(self.known.is_none() && !self.has_saved_rows);
+        // Whoever reads its log must know where that has gaps.
+        let horizon = self.shared.store.horizon().min(self.mailbox.feed.oldest_hold());
+        progress.flow.stop(step.first, reason, horizon);
         let fills_next = |order: &super::Order| order.version() == step.end;
         let is_due = self.mailbox.peek_order(fills_next) == Some(true);
         self.skip(if is_due { step.end.previous() } else { step.end });
@@ -260,7 +276,9 @@ impl FlowActor {
             Some(base) if base.is_saved() && cause.kind() != ErrorKind::PositionLost => {
                 "It goes on from its last checkpoint when it is refreshed, or the database is next opened"
             }
-            Some(_) => "It is defined by its history, so drop it and create it again",
+            Some(_) => {
+                "It is defined by its history, so copy what you need from stored_rows(its name), then drop it and create it again"
+            }
         };
         error!(Stopped, "its flow has stopped: {cause}. {advice}")
     }
@@ -281,7 +299,7 @@ impl FlowActor {
 
     /// Whether it tries again after a failure. A state that had no room would have none again.
     fn retries(&self, cause: &Error) -> bool {
-        let retries = cause.kind() != ErrorKind::Limit && (self.halt())().is_ok();
+        let retries = cause.kind() != ErrorKind::Limit && self.mailbox.check_wanted().is_ok();
         if retries {
             tracing::warn!(view = &*self.view.definition.name, %cause, "a flow restarts");
             self.shared.figures.flow_restarts.increment(1);
@@ -291,33 +309,11 @@ impl FlowActor {
 
     pub(super) fn circuit(&self, snapshot: &Snapshot) -> Result<Flow> {
         let view = snapshot.catalog().require(self.mailbox.id)?;
-        Flow::new(view.clone(), snapshot, self.halt())
+        Flow::new(view.clone(), snapshot, self.mailbox.halt(snapshot.version()))
     }
 
     fn drop_circuit(&mut self) {
         self.running = None;
         self.mailbox.progress.flow.state_bytes.store(0, Ordering::Relaxed);
-    }
-
-    /// Ends a step that holds up a close, or when the view is dropped and nobody can read it.
-    fn halt(&self) -> Halt {
-        let mailbox = self.mailbox.clone();
-        Arc::new(move || {
-            let Mailbox { progress, life, feed, shared, .. } = &*mailbox;
-            let flows = &shared.flows;
-            if flows.ends_steps.load(Ordering::Relaxed)
-                || flows.ends_fills.load(Ordering::Relaxed) && progress.flow.is_filling()
-            {
-                return Err(closed());
-            }
-            let (store, created) = (&shared.store, life.created().unwrap_or_default());
-            if let Some(dropped) = life.dropped().filter(|&at| at <= store.published.get())
-                && store.next_pin(created).is_none_or(|pin| pin >= dropped)
-                && feed.oldest_hold().min(mailbox.followed_above()) >= dropped
-            {
-                bail!(Stopped, "it was dropped");
-            }
-            Ok(())
-        })
     }
 }

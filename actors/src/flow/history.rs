@@ -141,10 +141,14 @@ impl FlowActor {
         let &Commit { version, timestamp, .. } = commit;
         let is_wanted = self.mailbox.feed.unwanted_through(version, version) < version;
         self.timestamp = timestamp;
-        self.hand_on(
-            Step { first: version, end: version, is_wanted },
-            flow.end_step(version, is_wanted)?,
-        );
+        self.has_saved_rows = false;
+        let pieces = flow.end_step(version, is_wanted)?;
+        // It has passed over the versions at which a view under it was stopped.
+        if self.written.next() < version {
+            self.mailbox.progress.flow.add_gap(self.written.next()..version);
+        }
+        (self.written, self.has_saved_rows) = (version, true);
+        self.hand_on(Step { first: version, end: version, is_wanted }, pieces);
         if let Some((commits, _)) = self.outbox.take() {
             let emitted = Emitted { feed: self.mailbox.feed.clone(), commits, through: version };
             self.posted = version;

@@ -7,10 +7,13 @@
 //! It lives as long as its view. While it is stopped it has no circuit, and throws its commits away.
 
 mod build;
+mod halt;
 mod history;
 mod mailbox;
+mod room;
 mod stack;
 mod state;
+mod trail;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicBool;
@@ -49,8 +52,10 @@ pub(crate) const STEP_WAIT: Duration = Duration::from_secs(30);
 /// What the flows of a database share.
 #[derive(Default)]
 pub(crate) struct Flows {
-    /// Told whenever a mailbox may have gained room. Only the WAL waits for it.
-    pub room: Notify,
+    /// Told whenever a mailbox may have gained room.
+    room: Notify,
+    /// The mailboxes that were full when they were last sent a commit.
+    behind: Mutex<Vec<Weak<Mailbox>>>,
     /// Set when the database begins to close. No checkpoint waits for a fill from then on.
     pub is_closing: AtomicBool,
     /// Set when the close has waited long enough. Every fill ends at its next batch.
@@ -68,6 +73,8 @@ struct FlowActor {
     view: Arc<Relation>,
     /// The view whose rows consumers and the views on it were last told of, unless they lost track.
     known: Option<Arc<Relation>>,
+    /// Whether its rows are a checkpoint's, and whole, though it could not go on from there.
+    has_saved_rows: bool,
     inputs: Vec<Arc<Input>>,
     running: Option<Running>,
     /// The view's rows have the changes up to here.
@@ -114,6 +121,7 @@ pub(crate) fn spawn(
         producer,
         view: build.view.clone(),
         known: None,
+        has_saved_rows: false,
         inputs: Vec::new(),
         running: None,
         written: saved.as_ref().map_or(Version(0), |saved| saved.version),
@@ -128,7 +136,6 @@ pub(crate) fn spawn(
         // A fault in a circuit is caught nearer to it. After one here, nothing empties the mailbox.
         if let Some(panic) = end {
             actor.shared.fail(actor.view.blame(&Error::from_panic(&*panic)));
-            actor.shared.flows.room.notify_one();
         }
         actor.mailbox.close();
         actor.mailbox.take_questions();
@@ -160,6 +167,7 @@ impl FlowActor {
             }
             let store = &self.shared.store;
             let pin = (!self.inputs.is_empty() && self.running.is_some()).then(|| store.snapshot());
+            let pin = pin.map(|pinned| store.cut(pinned.edition()));
             let through = pin.as_ref().map_or_else(|| store.published.get(), |pin| pin.version());
             let first = self.mailbox.commits.first().unwrap_or(Version::MAX);
             let unseen = self.mailbox.feed.unwanted_through(first, through);
@@ -243,7 +251,9 @@ impl FlowActor {
                 self.flush().await;
                 _ = self.producer.tell(Seal(self.mailbox.id)).send().await;
                 let captured = self.running.as_mut().map(|running| running.capture(version, whole));
-                if let Some(captured) = captured.or_else(|| self.remains(version)) {
+                if let Some(mut captured) = captured.or_else(|| self.remains(version)) {
+                    let Mailbox { progress, feed, .. } = &*self.mailbox;
+                    captured.entry.gaps = progress.flow.gaps(feed.oldest_hold());
                     _ = reply.send(captured);
                 }
                 return true;
@@ -260,8 +270,9 @@ impl FlowActor {
         let bytes: u64 = sizes.map(|size| size.bytes as u64 + size.file_bytes).sum();
         let is_short = bytes <= LONG_STEP_BYTES as u64
             && self.running.as_ref().is_some_and(Running::is_loaded);
-        let mut work = || guarded(|| self.step(step));
-        match if is_short { work() } else { block_in_place(work) } {
+        let mailbox = self.mailbox.clone();
+        let work = || guarded(|| self.step(step));
+        match if is_short { mailbox.slice.run(work) } else { block_in_place(work) } {
             Ok(pieces) => {
                 self.restarts = 0;
                 self.emit(step, pieces);
@@ -273,6 +284,11 @@ impl FlowActor {
     fn step(&mut self, step: Step) -> Result<Pieces> {
         let show = self.is_shown(step);
         let flow = self.running.as_mut().expect("a flow that has stopped takes no step").load()?;
+        // The commits come first, since they set the time.
+        while let Some(commit) = self.mailbox.commits.pop(step.end)? {
+            self.timestamp = commit.timestamp;
+            flow.take(&commit)?;
+        }
         for input in &self.inputs {
             if (step.first..=step.end).contains(&input.view.last_loss()) {
                 bail!(Stopped, "the changes of \"{}\" are lost", input.name);
@@ -281,10 +297,8 @@ impl FlowActor {
                 flow.take_changes(&changes)?;
             }
         }
-        while let Some(commit) = self.mailbox.commits.pop(step.end)? {
-            self.timestamp = commit.timestamp;
-            flow.take(&commit)?;
-        }
+        // Changes that it has given up may have gone from under it.
+        self.mailbox.check_kept(step.first.previous())?;
         flow.end_step(step.end, show)
     }
 

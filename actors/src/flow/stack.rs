@@ -74,8 +74,11 @@ impl Mailbox {
     /// cannot be spilled stays, and is bounded by their own mailboxes, which hold up the writers.
     pub(super) fn pass_on(&self, change: &Arc<Commit>) {
         for input in self.readers().iter().filter(|input| input.after < change.version) {
-            if self.is_crowded(&input.changes) {
-                _ = super::guarded(|| tokio::task::block_in_place(|| input.changes.spill()));
+            if self.is_crowded(input.changes.size()) {
+                // A reader that has given up its commits has no use for their changes.
+                input.reader.upgrade().inspect(|reader| input.changes.discard(reader.lost()));
+                let spill = || input.changes.spill(|_| true);
+                _ = super::guarded(|| tokio::task::block_in_place(spill));
             }
             input.changes.push(change.clone());
         }

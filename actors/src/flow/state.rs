@@ -2,7 +2,7 @@
 
 use freshet_flows::{Flow, SavedState, Stage};
 use freshet_storage::disk::{FileClaim, FileName, Folder, StateEntry};
-use freshet_storage::{ErrorKind, Result, Version};
+use freshet_storage::{ErrorKind, RelationId, Result, Version};
 use tokio::task::block_in_place;
 
 use super::guarded;
@@ -44,6 +44,11 @@ impl Running {
 
     pub fn is_loaded(&self) -> bool {
         !matches!(self.state, State::OnDisk(_))
+    }
+
+    /// The watermarks after the commits that it has taken.
+    pub fn watermarks(&self) -> Vec<(RelationId, i64)> {
+        self.flow.entry(Version::MAX).watermarks
     }
 
     pub fn outline(&mut self) -> Option<Vec<Stage>> {

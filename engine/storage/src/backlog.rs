@@ -4,8 +4,8 @@
 //! pop <--  loaded    file    file    held  <-- push
 //! ```
 //!
-//! One thread pushes and spills, and another pops. A file keeps only what a flow reads of a
-//! commit, which is its rows and its watermarks.
+//! One thread pushes, one spills and one pops, and none waits for another's file. A file keeps only
+//! what the flow reads of a commit, which is some of its rows, and its watermarks.
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
@@ -14,7 +14,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::disk::{Spill, SpillWriter, pack, record, unpack};
-use crate::{Commit, Piece, PieceWriter, RelationId, Result, Space, Version};
+use crate::{Commit, Error, Piece, PieceWriter, RelationId, Result, Space, Version};
 
 /// A queue of commits, in the order of their versions.
 pub struct Backlog {
@@ -52,7 +52,8 @@ struct Queue {
 struct File {
     versions: RangeInclusive<Version>,
     commits: usize,
-    blocks: Spill,
+    /// Or why the commits were given up.
+    blocks: Result<Spill>,
 }
 
 /// A commit's version, timestamp and watermarks.
@@ -68,9 +69,26 @@ impl Queue {
 
     fn pop_file(&mut self, wanted: impl Fn(&File) -> bool) -> Option<()> {
         let file = self.files.pop_front_if(|file| wanted(file))?;
-        self.size.file_bytes -= file.blocks.bytes();
+        self.size.file_bytes -= file.blocks.map_or(0, |blocks| blocks.bytes());
         self.size.commits -= file.commits;
         Some(())
+    }
+
+    fn push_file(&mut self, file: File) {
+        self.size.file_bytes += file.blocks.as_ref().map_or(0, Spill::bytes);
+        self.size.commits += file.commits;
+        self.files.push_back(file);
+    }
+
+    fn commits(&self) -> usize {
+        self.loaded.len() + self.size.commits + self.held.len()
+    }
+
+    fn first(&self) -> Option<Version> {
+        let Self { loaded, files, held, discarded, .. } = self;
+        let version = |commit: &Arc<Commit>| commit.version;
+        let filed = || Some(discarded.next().max(*files.front()?.versions.start()));
+        loaded.front().map(version).or_else(filed).or_else(|| held.front().map(version))
     }
 }
 
@@ -82,9 +100,8 @@ impl Backlog {
 
     /// How much it has.
     pub fn size(&self) -> BacklogSize {
-        let Queue { loaded, held, size, .. } = &*self.queue.lock();
-        let commits = loaded.len() + size.commits + held.len();
-        BacklogSize { commits, held_commits: held.len(), ..*size }
+        let queue = self.queue.lock();
+        BacklogSize { commits: queue.commits(), held_commits: queue.held.len(), ..queue.size }
     }
 
     /// Adds a commit, and holds it in memory.
@@ -97,25 +114,23 @@ impl Backlog {
 
     /// A version that no commit in it precedes, unless it is empty.
     pub fn first(&self) -> Option<Version> {
-        let Queue { loaded, files, held, discarded, .. } = &*self.queue.lock();
-        let version = |commit: &Arc<Commit>| commit.version;
-        let filed = || Some(discarded.next().max(*files.front()?.versions.start()));
-        loaded.front().map(version).or_else(filed).or_else(|| held.front().map(version))
+        self.queue.lock().first()
     }
 
     /// Takes the first commit, if that is no later than `through`. An error loses nothing.
     pub fn pop(&self, through: Version) -> Result<Option<Arc<Commit>>> {
         let mut queue = self.queue.lock();
-        if queue.loaded.is_empty() {
-            let Some(file) = queue.files.front().cloned() else {
+        while queue.loaded.is_empty() && queue.first().is_some_and(|first| first <= through) {
+            let Some(File { versions, blocks, .. }) = queue.files.front().cloned() else {
                 return Ok(queue.pop_held(through));
             };
             drop(queue);
-            let mut commits = self.read(&file.blocks)?;
+            let mut commits = self.read(&blocks?)?;
             queue = self.queue.lock();
-            commits.retain(|commit| commit.version > queue.discarded);
-            queue.pop_file(|_| true);
-            queue.loaded = commits;
+            if queue.pop_file(|file| file.versions == versions && file.blocks.is_ok()).is_some() {
+                commits.retain(|it| it.version > queue.discarded && versions.contains(&it.version));
+                queue.loaded = commits;
+            }
         }
         Ok(queue.loaded.pop_front_if(|commit| commit.version <= through))
     }
@@ -129,27 +144,44 @@ impl Backlog {
         while queue.pop_held(through).is_some() {}
     }
 
-    /// Moves the commits that it holds to a file. After an error it still holds them.
-    pub fn spill(&self) -> Result<()> {
-        let Queue { files, held, size, .. } = &mut *self.queue.lock();
-        let (Some(first), Some(last)) = (held.front(), held.back()) else { return Ok(()) };
-        let (versions, mut file) =
-            (first.version..=last.version, SpillWriter::create(&self.space.folder)?);
+    /// Gives up all its commits, and returns the last version. From now on, taking one fails with `why`.
+    pub fn abandon(&self, why: Error) -> Option<Version> {
+        let mut queue = self.queue.lock();
+        let filed = queue.files.back().map(|file| *file.versions.end());
+        let ends = [&queue.loaded, &queue.held].map(|commits| commits.back().map(|it| it.version));
+        let (first, last) = (queue.first()?, ends.into_iter().chain([filed]).max()??);
+        let lost = File { versions: first..=last, commits: queue.commits(), blocks: Err(why) };
+        let emptied = Queue { discarded: queue.discarded, ..Queue::default() };
+        let freed = std::mem::replace(&mut *queue, emptied);
+        queue.push_file(lost);
+        drop(queue);
+        drop(freed);
+        Some(last)
+    }
+
+    /// Moves the commits that it holds to a file, with the rows of the relations that are `wanted`.
+    /// After an error it still holds them.
+    pub fn spill(&self, wanted: impl Fn(RelationId) -> bool) -> Result<()> {
+        let held = self.queue.lock().held.clone();
+        let Some(last) = held.back().map(|commit| commit.version) else { return Ok(()) };
+        let mut file = SpillWriter::create(&self.space.folder)?;
         // A commit is its head, a relation and its rows for each batch, and no relation.
-        for commit in &*held {
+        for commit in &held {
             let head: Head = (commit.version, commit.timestamp, commit.watermarks().collect());
             file.append(&pack(&head)?)?;
-            for batch in commit.pieces.batches(|_| true) {
+            for batch in commit.pieces.batches(&wanted) {
                 let batch = batch?;
                 file.append(&pack(&Some(batch.relation))?)?;
                 file.append(&record::encode(&batch)?)?;
             }
             file.append(&pack(&None::<RelationId>)?)?;
         }
-        let (blocks, commits) = (file.finish()?, std::mem::take(held).len());
-        let file_bytes = size.file_bytes + blocks.bytes();
-        *size = BacklogSize { commits: size.commits + commits, file_bytes, ..Default::default() };
-        files.push_back(File { versions, commits, blocks });
+        let (blocks, mut queue) = (Ok(file.finish()?), self.queue.lock());
+        // The first of them may have been taken meanwhile.
+        if let Some(first) = queue.pop_held(last) {
+            let commits = 1 + std::iter::from_fn(|| queue.pop_held(last)).count();
+            queue.push_file(File { versions: first.version..=last, commits, blocks });
+        }
         Ok(())
     }
 

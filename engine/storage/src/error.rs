@@ -195,6 +195,8 @@ struct Details {
     code: Code,
     message: String,
     row: Option<usize>,
+    /// Whether the message begins by naming a view.
+    is_of_view: bool,
     #[serde(skip)]
     position: Option<SqlPosition>,
 }
@@ -203,7 +205,8 @@ impl Error {
     #[doc(hidden)]
     #[cold]
     pub fn new(code: Code, message: impl Into<String>) -> Self {
-        Self(Arc::new(Details { code, message: message.into(), row: None, position: None }))
+        let message = message.into();
+        Self(Arc::new(Details { code, message, row: None, is_of_view: false, position: None }))
     }
 
     /// An error of the kind [`ErrorKind::Data`], for a conversion of your own that refuses a value.
@@ -214,7 +217,21 @@ impl Error {
     /// The same error with `context` before its message.
     #[doc(hidden)]
     pub fn within(&self, context: impl fmt::Display) -> Self {
-        Self(Arc::new(Details { message: format!("{context}: {self}"), ..*self.0 }))
+        let message = format!("{context}: {self}");
+        Self(Arc::new(Details { message, is_of_view: false, ..*self.0 }))
+    }
+
+    /// The same error, blamed on a view.
+    #[doc(hidden)]
+    pub fn of_view(&self, name: impl fmt::Display) -> Self {
+        let message = format!("view \"{name}\": {self}");
+        Self(Arc::new(Details { message, is_of_view: true, ..*self.0 }))
+    }
+
+    /// Whether it has been blamed on a view.
+    #[doc(hidden)]
+    pub fn is_of_view(&self) -> bool {
+        self.0.is_of_view
     }
 
     /// The same error, blamed on a row of the caller's batch.

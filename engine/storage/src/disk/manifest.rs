@@ -1,6 +1,7 @@
 //! The root of a checkpoint. Renaming a new manifest into place is what makes one happen.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -98,6 +99,8 @@ pub struct StateEntry {
     pub files: Vec<(u64, usize)>,
     /// The error of the view's query, if it fails.
     pub failure: Option<Error>,
+    /// The versions in the view's log at which it was stopped. Their changes come at the end of each.
+    pub gaps: Vec<Range<Version>>,
 }
 
 /// The part of a log that is kept.

@@ -141,7 +141,7 @@ impl Relation {
 
     /// An error of this view, with its name.
     pub fn blame(&self, error: &Error) -> Error {
-        error.within(format_args!("view \"{}\"", self.definition.name))
+        error.of_view(&self.definition.name)
     }
 }
 

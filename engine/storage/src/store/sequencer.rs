@@ -21,6 +21,11 @@ impl WriteSet {
     pub fn is_empty(&self) -> bool {
         self.pieces.is_empty() && self.offers.is_empty()
     }
+
+    /// The tables and streams that it has rows for.
+    pub fn relations(&self) -> impl Iterator<Item = crate::RelationId> {
+        self.pieces.relations().iter().copied().chain(self.offers.iter().map(|offer| offer.stream))
+    }
 }
 
 /// A commit that is in the store, and not yet published.

@@ -49,20 +49,39 @@ pub struct Edition {
 struct Pins {
     published: Edition,
     readers: BTreeMap<Version, usize>,
-    /// Readers for whom no flow has to end a step.
+    cuts: BTreeMap<Version, usize>,
     keepers: BTreeMap<Version, usize>,
     /// History keeps the versions from here on, or none if this is past the published one.
     floor: Version,
 }
 
+/// Why a version is held.
+#[derive(Clone, Copy)]
+enum Purpose {
+    /// For a reader. Every flow ends a step there.
+    Read,
+    /// For a flow, which needs the same of the flows under it.
+    Cut,
+    /// For someone who needs no flow to end a step there.
+    Keep,
+}
+
 impl Pins {
+    fn all(&self) -> [&BTreeMap<Version, usize>; 3] {
+        [&self.readers, &self.cuts, &self.keepers]
+    }
+
     fn horizon(&self) -> Version {
-        let oldest = [&self.readers, &self.keepers].map(|pinned| pinned.keys().next().copied());
+        let oldest = self.all().map(|pinned| pinned.keys().next().copied());
         oldest.into_iter().flatten().fold(self.published.version, Version::min)
     }
 
-    fn of(&mut self, is_kept: bool) -> &mut BTreeMap<Version, usize> {
-        if is_kept { &mut self.keepers } else { &mut self.readers }
+    fn of(&mut self, purpose: Purpose) -> &mut BTreeMap<Version, usize> {
+        match purpose {
+            Purpose::Read => &mut self.readers,
+            Purpose::Cut => &mut self.cuts,
+            Purpose::Keep => &mut self.keepers,
+        }
     }
 }
 
@@ -78,6 +97,8 @@ impl Store {
             let relation = Relation::open(&space, entry);
             let failure = entry.state.as_ref().and_then(|state| state.failure.clone());
             relation.progress.set_failure(version, failure, version);
+            let gaps = entry.state.iter().flat_map(|state| state.gaps.clone());
+            gaps.for_each(|gap| relation.progress.flow.add_gap(gap));
             relation
         });
         let catalog = Catalog::of(space.clone(), manifest.globals.clone(), relations)
@@ -85,6 +106,7 @@ impl Store {
         let is_timed = catalog.timed().next().is_some();
         let published = Edition { version, timestamp, catalog: Arc::new(catalog) };
         let floor = manifest.history.as_ref().map_or(Version::MAX, |history| history.floor);
+        let (readers, cuts, keepers) = Default::default();
         Ok(Arc::new(Self {
             epoch,
             published: Watermark::at(version),
@@ -94,8 +116,7 @@ impl Store {
             is_timed: is_timed.into(),
             space,
             clock,
-            pins: Pins { published, readers: BTreeMap::new(), keepers: BTreeMap::new(), floor }
-                .into(),
+            pins: Pins { published, readers, cuts, keepers, floor }.into(),
             next_id: next_relation.0.into(),
         }))
     }
@@ -105,25 +126,25 @@ impl Store {
         let mut pins = self.pins.lock();
         let edition = pins.published.clone();
         *pins.readers.entry(edition.version).or_default() += 1;
-        Snapshot { store: self.clone(), edition, is_past: false, is_kept: false }
+        Snapshot { store: self.clone(), edition, is_past: false, purpose: Purpose::Read }
     }
 
-    /// Pins an applied version that is pinned already, or is not older than the published one.
-    pub fn pin(self: &Arc<Self>, edition: Edition) -> Snapshot {
-        self.hold(edition, false)
+    /// Pins a version for a flow: one that is pinned already, or is not older than the published one.
+    pub fn cut(self: &Arc<Self>, edition: Edition) -> Snapshot {
+        self.hold(edition, Purpose::Cut)
     }
 
     /// Keeps an applied version readable that is not older than the horizon. Flows end no step for
     /// it, so it shows a view as it was at the end of that view's last step up to there.
     pub fn keep(self: &Arc<Self>, edition: Edition) -> Snapshot {
-        self.hold(edition, true)
+        self.hold(edition, Purpose::Keep)
     }
 
-    fn hold(self: &Arc<Self>, edition: Edition, is_kept: bool) -> Snapshot {
+    fn hold(self: &Arc<Self>, edition: Edition, purpose: Purpose) -> Snapshot {
         let mut pins = self.pins.lock();
         debug_assert!(edition.version >= pins.horizon());
-        *pins.of(is_kept).entry(edition.version).or_default() += 1;
-        Snapshot { store: self.clone(), edition, is_past: false, is_kept }
+        *pins.of(purpose).entry(edition.version).or_default() += 1;
+        Snapshot { store: self.clone(), edition, is_past: false, purpose }
     }
 
     /// Shows an applied version to new readers.
@@ -156,8 +177,12 @@ impl Store {
         *pins.readers.entry(version).or_default() += 1;
         let edition = Edition { version, ..pins.published.clone() };
         drop(pins);
-        let mut snapshot =
-            Snapshot { store: self.clone(), edition, is_past: version < latest, is_kept: false };
+        let mut snapshot = Snapshot {
+            store: self.clone(),
+            edition,
+            is_past: version < latest,
+            purpose: Purpose::Read,
+        };
         if let Some(history) = self.history.as_ref().filter(|_| snapshot.is_past) {
             snapshot.edition = history.edition(&self.space, version, &snapshot.edition.catalog)?;
         }
@@ -200,13 +225,18 @@ impl Store {
     /// The first pinned version from `version` on. A new reader takes the published version, so
     /// among the versions before that, the answer can only rise.
     pub fn next_pin(&self, version: Version) -> Option<Version> {
+        let Pins { readers, cuts, .. } = &*self.pins.lock();
+        [readers, cuts].iter().filter_map(|pinned| Some(*pinned.range(version..).next()?.0)).min()
+    }
+
+    /// The same among the pins that are not for flows.
+    pub fn next_reader(&self, version: Version) -> Option<Version> {
         self.pins.lock().readers.range(version..).next().map(|(&pinned, _)| pinned)
     }
 
     /// Whether one of some versions is pinned or kept.
     pub(super) fn is_held(&self, versions: std::ops::Range<Version>) -> bool {
-        let Pins { readers, keepers, .. } = &*self.pins.lock();
-        [readers, keepers].iter().any(|held| held.range(versions.clone()).next().is_some())
+        self.pins.lock().all().iter().any(|held| held.range(versions.clone()).next().is_some())
     }
 
     /// The time on its clock, in microseconds since 1970.
@@ -243,7 +273,7 @@ pub struct Snapshot {
     store: Arc<Store>,
     edition: Edition,
     is_past: bool,
-    is_kept: bool,
+    purpose: Purpose,
 }
 
 impl Snapshot {
@@ -280,7 +310,7 @@ impl Snapshot {
 
 impl Clone for Snapshot {
     fn clone(&self) -> Self {
-        let mut clone = self.store.hold(self.edition.clone(), self.is_kept);
+        let mut clone = self.store.hold(self.edition.clone(), self.purpose);
         clone.is_past = self.is_past;
         clone
     }
@@ -289,7 +319,7 @@ impl Clone for Snapshot {
 impl Drop for Snapshot {
     fn drop(&mut self) {
         let mut pins = self.store.pins.lock();
-        let readers = pins.of(self.is_kept);
+        let readers = pins.of(self.purpose);
         let count = readers.get_mut(&self.edition.version).expect("a snapshot's version is pinned");
         *count -= 1;
         if *count == 0 {
