@@ -49,7 +49,7 @@ pub use self::snapshot::Snapshot;
 pub use self::splitter::Splitter;
 pub use self::statement::{Sql, Statement};
 pub use self::subscription::{ChangeSet, Subscribe, Subscription};
-pub use self::transaction::{Transaction, TransactionMode};
+pub use self::transaction::{Receipt, Transaction, TransactionMode};
 
 /// The code in the manual, compiled and run as tests.
 #[cfg(doctest)]

@@ -1,6 +1,7 @@
 //! Several statements that commit together or not at all.
 
 mod control;
+mod receipt;
 mod retry;
 
 use std::fmt;
@@ -15,6 +16,7 @@ use serde::Serialize;
 
 use self::control::Savepoint;
 pub use self::control::TransactionMode;
+pub use self::receipt::Receipt;
 use crate::batches::BatchWrite;
 use crate::events::to_json;
 use crate::methods::{reading_methods, script_method, writing_methods};
@@ -134,10 +136,15 @@ impl Transaction {
 
     /// [`Transaction::commit`] as a future. If it is dropped, the commit happens whole or not at all.
     pub async fn commit_async(self) -> Result<Version> {
-        self.commit_with_turn(false).await
+        self.commit_with_turn(false).await.map(|receipt| receipt.version)
     }
 
-    async fn commit_with_turn(mut self, has_turn: bool) -> Result<Version> {
+    /// [`Transaction::commit`], which also says how many of its rows streams did not take.
+    pub fn commit_with_receipt(self) -> Result<Receipt> {
+        block_on(self.commit_with_turn(false))
+    }
+
+    async fn commit_with_turn(mut self, has_turn: bool) -> Result<Receipt> {
         let core = self.opening.core()?;
         if self.has_failed() {
             bail!(

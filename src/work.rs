@@ -9,13 +9,13 @@ use freshet_actors::block_on;
 use freshet_flows::{Circuit, view_horizons, view_key};
 use freshet_sql::{Interrupt, NewView, Statement, Upkeep, on_deep_stack};
 use freshet_storage::store::{Draft, Snapshot, Workspace};
-use freshet_storage::{Clock, ErrorKind, Isolation, Result, Version};
+use freshet_storage::{Clock, ErrorKind, Isolation, Result};
 use futures::FutureExt;
 
 use crate::batches::BatchWrite;
 use crate::opening::Core;
 use crate::statement::{Call, Source};
-use crate::{Outcome, Rows, events};
+use crate::{Outcome, Receipt, Rows, events};
 
 /// After this many conflicts, a statement keeps all other commits out until it has finished.
 pub(crate) const FREE_ATTEMPTS: usize = 3;
@@ -165,14 +165,14 @@ impl Core {
         pinned: Option<Snapshot>,
         has_turn: bool,
         interrupt: &Interrupt,
-    ) -> Result<Version> {
+    ) -> Result<Receipt> {
         let store = self.engine.store();
         let writes = match &pinned {
             Some(snapshot) => draft.finish(snapshot)?,
             None => draft.finish(&store.snapshot())?,
         };
         if writes.is_empty() {
-            return Ok(store.published.get());
+            return Ok(Receipt::new(store.published.get(), Default::default()));
         }
         freshet_actors::check_outside_recorder()?;
         // Whoever has a turn must not wait for a flow, or the DROP that would end it could not pass.
@@ -181,7 +181,7 @@ impl Core {
             interrupt.guard(pin!(self.turns.wait().map(Ok))).await?;
         }
         interrupt.check()?;
-        self.engine.commit(writes).await
+        self.engine.commit(writes).await.map(|(version, diverted)| Receipt::new(version, diverted))
     }
 
     /// Does the work as a transaction of its own, again and again until it meets no conflict.

@@ -214,7 +214,7 @@ fn check_stream(db: &Database) {
         db,
         "INSERT INTO event VALUES (4, 'a', '2024-01-01 00:00:15'), (5, 'b', '2024-01-01 00:00:40')",
     );
-    let counts = "SELECT row_count, late_rows, duplicates FROM information_schema.streams WHERE stream_name = 'event'";
+    let counts = "SELECT row_count, late_rows, duplicates FROM information_schema.streams WHERE table_name = 'event'";
     assert_eq!(query(db, counts), ["(4, 1, 1)"]);
     for (view, sql) in OVER_STREAM.iter().enumerate() {
         assert_eq!(query(db, &format!("SELECT * FROM over{view}")), query(db, sql), "{sql}");

@@ -8,7 +8,7 @@ const TABLE: &str = "CREATE TABLE t (id INTEGER PRIMARY KEY, name VARCHAR(9), da
 
 fn import(options: CsvImport, text: &[u8]) -> Result<Vec<String>, String> {
     let db = database("memory://", TABLE);
-    let imported = options.run(&db, "t", text).map_err(|error| error.to_string());
+    let imported = options.run(&db, "t", text).map(|it| it.rows).map_err(|error| error.to_string());
     let rows = query(&db, "SELECT * FROM t");
     assert_eq!(rows.len() as u64, imported.clone().unwrap_or(0));
     imported.map(|_| rows)
@@ -65,7 +65,7 @@ fn a_missing_column_takes_its_default_and_a_broken_constraint_names_its_line() {
         "memory://",
         "CREATE TABLE t (id SERIAL, name TEXT UNIQUE CHECK (name <> 'x'), n INTEGER NOT NULL DEFAULT 5)",
     );
-    let import = |text: &str| CsvImport::new().run(&db, "t", text.as_bytes());
+    let import = |text: &str| CsvImport::new().run(&db, "t", text.as_bytes()).map(|it| it.rows);
     assert_eq!(import("name\na\n").unwrap(), 1);
     assert_eq!(import("id,name\n7,b\n,c\n").unwrap(), 2);
     assert_eq!(query(&db, "SELECT * FROM t"), ["(1, a, 5)", "(7, b, 5)", "(8, c, 5)"]);

@@ -69,7 +69,7 @@ fn count(db: &Database, relation: &str) -> i64 {
 /// The watermark of the stream `s`, in seconds after the clock's start.
 #[track_caller]
 fn watermark(db: &Database) -> Option<i64> {
-    let sql = "SELECT watermark FROM information_schema.streams WHERE stream_name = 's'";
+    let sql = "SELECT watermark FROM information_schema.streams WHERE table_name = 's'";
     match db.query_one(sql, ()).unwrap() {
         Value::TimestampTz(time) => Some((time - START) / SECOND),
         _ => None,

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use freshet_storage::disk::{EncryptionKey, Folder, Series};
 use freshet_storage::store::{Store, WriteSet};
-use freshet_storage::{Error, ErrorKind, MutationRecorder, Result, Version, bail, error};
+use freshet_storage::{Diverted, Error, ErrorKind, MutationRecorder, Result, Version, bail, error};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
@@ -272,23 +272,28 @@ impl Engine {
         self.shared.fault.get().is_some() || self.shared.poisoned.get().is_some()
     }
 
-    /// Commits a write set that has pieces, and returns its version once that is published.
+    /// Commits a write set that has pieces, and returns its version once that is published, with the
+    /// rows that its streams did not take.
     ///
     /// If the future is dropped, the commit happens whole or not at all.
-    pub async fn commit(&self, writes: WriteSet) -> Result<Version> {
+    pub async fn commit(&self, writes: WriteSet) -> Result<(Version, Diverted)> {
         check_outside_recorder()?;
         let (shared, start) = (&self.shared, Instant::now());
         shared.check_running()?;
         let verdict = request(shared, &self.writer.actor, |reply| Propose { writes, reply }).await;
-        let Verdict { version, error } = verdict.map_err(|closed| match shared.fault.get() {
-            Some(cause) => {
-                error!(UnknownOutcome, "{cause}. Reopen the database to see if the commit is in it")
-            }
-            None => closed,
-        })?;
+        let Verdict { version, error, diverted } =
+            verdict.map_err(|closed| match shared.fault.get() {
+                Some(cause) => {
+                    error!(
+                        UnknownOutcome,
+                        "{cause}. Reopen the database to see if the commit is in it"
+                    )
+                }
+                None => closed,
+            })?;
         let Some(error) = error else {
             shared.figures.commit_seconds.record(start.elapsed());
-            return Ok(version);
+            return Ok((version, diverted));
         };
         shared.figures.conflicts.increment((error.kind() == ErrorKind::Conflict).into());
         if shared.wal_full.lock().is_some() {

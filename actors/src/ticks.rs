@@ -100,7 +100,7 @@ async fn commit(shared: &Shared, writer: &ActorRef<Writer>, seen: Version) -> Re
         preconditions: vec![Precondition::Follows(seen)],
         ..WriteSet::default()
     };
-    let Verdict { version, error } =
+    let Verdict { version, error, .. } =
         request(shared, writer, |reply| Propose { writes, reply }).await?;
     shared.figures.ticks.increment(error.is_none().into());
     shared.store.published.reach(version).await?;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use freshet_storage::store::{Sequencer, WriteSet};
-use freshet_storage::{Error, Piece, Result, Version, error};
+use freshet_storage::{Diverted, Error, Piece, Result, Version, error};
 use kameo::Actor;
 use kameo::actor::ActorRef;
 use kameo::message::{Context, Message};
@@ -28,6 +28,8 @@ pub(crate) struct Propose {
 pub(crate) struct Verdict {
     pub version: Version,
     pub error: Option<Error>,
+    /// The rows that its streams did not take.
+    pub diverted: Diverted,
 }
 
 impl Actor for Writer {
@@ -49,13 +51,17 @@ impl Message<Propose> for Writer {
             match accepting.and_then(|()| sequencer.prepare(writes, shared.settings.clock.now())) {
                 Ok(applied) => applied,
                 Err(refusal) => {
-                    _ = reply.send(Verdict { version: sequencer.version(), error: Some(refusal) });
+                    let (version, diverted) = (sequencer.version(), Diverted::default());
+                    _ = reply.send(Verdict { version, error: Some(refusal), diverted });
                     return Ok(());
                 }
             };
         sequencer.apply(&applied)?;
+        let mut diverted = Diverted::default();
         for piece in applied.commit.pieces.others() {
             if let Piece::Diverted(stream, rows) = *piece {
+                diverted.late += rows.late;
+                diverted.duplicates += rows.duplicates;
                 shared
                     .figures
                     .count_diverted(&applied.catalog.require(stream)?.definition.name, rows);
@@ -72,7 +78,7 @@ impl Message<Propose> for Writer {
                 "a recorder is poisoned: {cause}. Reopen the database to see if the commit is in it"
             )
         });
-        let verdict = Verdict { version: applied.commit.version, error };
+        let verdict = Verdict { version: applied.commit.version, error, diverted };
         _ = wal.tell(Append { applied, verdict, reply }).send().await;
         Ok(())
     }

@@ -129,6 +129,7 @@ pub fn step(db: &Database, folder: &Path, step: &str) -> Result<String> {
         db.execute(TABLE, ())?;
         return Ok(CsvImport::new()
             .run(db, "flights", BufReader::new(File::open(csv_path(folder))?))?
+            .rows
             .to_string());
     }
     let (mut totals, mut last) = ((0, 0), i64::MIN);

@@ -21,8 +21,17 @@ impl Check {
         let damage = report.damage.iter().map(|error| format!("damaged: {error}"));
         let unchecked = report.unchecked.iter().map(|error| format!("not checked: {error}"));
         let tail = report.tail.iter().map(|tail| format!("note: the next open will cut {tail}"));
+        let history = match report.history_views {
+            0 => None,
+            1 => Some(
+                "note: 1 view is defined by its history, so only its files were verified".into(),
+            ),
+            n => Some(format!(
+                "note: {n} views are defined by their history, so only their files were verified"
+            )),
+        };
         let mut out = io::stdout().lock();
-        for line in damage.chain(unchecked).chain(tail) {
+        for line in damage.chain(unchecked).chain(tail).chain(history) {
             writeln!(out, "{}", printable(&line))?;
         }
         if !report.damage.is_empty() {
@@ -31,7 +40,8 @@ impl Check {
             return Err("no damage was found, but the check is not complete".into());
         }
         let count = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
-        let (tables, views) = (count(report.tables, "table"), count(report.views, "view"));
+        let (tables, views) =
+            (count(report.tables, "table"), count(report.views + report.history_views, "view"));
         writeln!(out, "No damage in {tables} and {views}.")?;
         Ok(ExitCode::SUCCESS)
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
-use freshet_connectors::{CsvImport, ImportError};
+use freshet_connectors::{CsvImport, ImportError, Imported};
 use freshetdb::ErrorKind;
 
 use crate::output::{counted, printable};
@@ -15,7 +15,7 @@ use crate::{Location, Result, input};
 pub struct Import {
     #[command(flatten)]
     location: Location,
-    /// A table that exists
+    /// A table or a stream that exists
     table: String,
     /// The CSV file, or - for standard input
     file: PathBuf,
@@ -39,8 +39,16 @@ impl Import {
             } else {
                 self.table.to_ascii_lowercase()
             };
-            let rows = import.run(database, &table, input).map_err(|error| self.explain(&error))?;
-            writeln!(io::stdout(), "Imported {} into {}.", counted(rows), printable(&table))?;
+            let Imported { rows, late_rows, duplicates, .. } =
+                import.run(database, &table, input).map_err(|error| self.explain(&error))?;
+            let (mut out, table) = (io::stdout().lock(), printable(&table));
+            writeln!(out, "Imported {} into {table}.", counted(rows))?;
+            if late_rows > 0 {
+                writeln!(out, "{} came late, and went to {table}_late.", counted(late_rows))?;
+            }
+            if duplicates > 0 {
+                writeln!(out, "Dropped {} whose key was taken.", counted(duplicates))?;
+            }
             Ok(ExitCode::SUCCESS)
         })
     }

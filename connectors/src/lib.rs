@@ -2,4 +2,4 @@
 
 mod csv;
 
-pub use self::csv::{CsvImport, ImportError};
+pub use self::csv::{CsvImport, ImportError, Imported};

@@ -25,6 +25,9 @@ pub struct CheckReport {
     pub tables: usize,
     /// How many views were found to equal their queries.
     pub views: usize,
+    /// How many others are defined by their history. Their files were verified, and no query can say
+    /// what their rows should be.
+    pub history_views: usize,
     /// Each file that is damaged or cannot be read, and each view that differs from its query.
     pub damage: Vec<Error>,
     /// Each view that could not be compared with its query, and why.
@@ -93,8 +96,10 @@ impl Core {
                 let cause = error!(Corrupt, "a relation that it reads is damaged");
                 report.unchecked.push(relation.blame(&cause));
             } else if snapshot.catalog().is_defined_by_history(definition) {
-                // Its files have been verified, and its query cannot say what its rows should be.
-                report.unchecked.extend(block_on(relation.reach(snapshot.version())).err());
+                match block_on(relation.reach(snapshot.version())) {
+                    Ok(()) => report.history_views += 1,
+                    Err(stopped) => report.unchecked.push(stopped),
+                }
             } else if !damaged.contains(&definition.id) {
                 match self.compare(definition, &snapshot) {
                     Ok(None) => report.views += 1,

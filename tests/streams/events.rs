@@ -183,9 +183,13 @@ fn a_stream_takes_a_csv_import() {
         "memory://",
         "CREATE STREAM s (id INTEGER PRIMARY KEY, at TIMESTAMP, WATERMARK FOR at AS at)",
     );
-    let import = |text: &str| CsvImport::new().run(&db, "s", text.as_bytes());
-    assert_eq!(import("id,at\n1,2024-01-02\n1,2024-01-03\n").unwrap(), 2);
-    assert_eq!(import("id,at\n2,2024-01-01\n3,2024-01-02\n").unwrap(), 2);
+    let import = |text: &str| {
+        CsvImport::new()
+            .run(&db, "s", text.as_bytes())
+            .map(|it| (it.rows, it.late_rows, it.duplicates))
+    };
+    assert_eq!(import("id,at\n1,2024-01-02\n1,2024-01-03\n").unwrap(), (1, 0, 1));
+    assert_eq!(import("id,at\n2,2024-01-01\n3,2024-01-02\n1,2024-01-04\n").unwrap(), (1, 1, 1));
     assert_eq!(import("id,at\n4,2024-01-05\n5,2999-01-01\n").unwrap_err().line(), Some(3));
     assert_eq!(
         [query(&db, "SELECT id FROM s").concat(), query(&db, "SELECT id FROM s_late").concat()],

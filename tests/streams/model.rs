@@ -86,7 +86,7 @@ impl Model {
             Vec::from_iter(expected(&self.rows, &|_| true).first().copied())
         );
         assert_eq!(snapshot.query_one("SELECT * FROM total", ()), Ok(self.total));
-        let counts = "SELECT row_count, late_rows, duplicates FROM information_schema.streams WHERE stream_name = 's'";
+        let counts = "SELECT row_count, late_rows, duplicates FROM information_schema.streams WHERE table_name = 's'";
         assert_eq!(
             snapshot.query_one(counts, ()),
             Ok((self.rows.len() as i64, self.late_rows, self.duplicates))

@@ -86,7 +86,7 @@ fn threads_that_send_the_same_events_leave_each_once_and_none_behind_the_waterma
             latest = latest.max(time);
         }
     }
-    let sql = "SELECT row_count, late_rows, duplicates FROM information_schema.streams WHERE stream_name = 's'";
+    let sql = "SELECT row_count, late_rows, duplicates FROM information_schema.streams WHERE table_name = 's'";
     let (rows, late, duplicates): (i64, i64, i64) = db.query_one(sql, ()).unwrap();
     assert_eq!(
         (rows, late, rows + late + duplicates),

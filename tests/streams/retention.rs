@@ -157,3 +157,44 @@ fn batches_are_appended_and_never_upserted_or_deleted() {
         ["42809"; 2]
     );
 }
+
+#[test]
+fn a_stream_gains_and_loses_a_retention_while_no_materialized_view_reads_it() {
+    for options in ["", "checkpoint_on_close=off"] {
+        let (folder, clock) = (tempdir().unwrap(), Arc::<Stopwatch>::default());
+        let db = clock.open(folder.path(), options);
+        run(
+            &db,
+            "CREATE STREAM s (id INTEGER PRIMARY KEY, at TIMESTAMP, WATERMARK FOR at AS at);
+             INSERT INTO s VALUES (1, '2024-01-01'); INSERT INTO s VALUES (2, '2023-01-01'); CHECKPOINT",
+        );
+        let gain = "ALTER STREAM s SET (retention = '100 seconds')";
+        for view in [
+            "MATERIALIZED VIEW v AS SELECT at FROM s_late",
+            "VIEW v AS SELECT at FROM s GROUP BY id",
+        ] {
+            run(&db, &format!("CREATE {view}"));
+            assert_eq!(sqlstate(db.execute(gain, ())), "2BP01");
+            run(&db, &format!("DROP {}", view.split(" AS").next().unwrap()));
+        }
+        // This view counts on a key that never comes again.
+        let mut racing = db.begin().unwrap();
+        racing.execute("CREATE MATERIALIZED VIEW v AS SELECT id FROM s", ()).unwrap();
+        clock.pass(1000);
+        run(&db, gain);
+        assert_eq!(sqlstate(racing.commit()), "40001");
+        db.close().unwrap();
+
+        let db = clock.open(folder.path(), options);
+        clock.pass(99);
+        run(&db, "INSERT INTO s VALUES (3, '2024-01-01')");
+        assert_eq!((count(&db, "s"), count(&db, "s_late")), (2, 1));
+        clock.pass(1);
+        assert_eq!((count(&db, "s"), count(&db, "s_late")), (1, 0));
+        run(&db, "ALTER STREAM s RESET (retention); INSERT INTO s VALUES (1, '2024-01-01')");
+        run(&db, "CREATE MATERIALIZED VIEW v AS SELECT id FROM s; REFRESH MATERIALIZED VIEW v");
+        clock.pass(1000);
+        assert_eq!(query(&db, "SELECT * FROM v"), ["(1)", "(3)"]);
+        assert_eq!(query(&db, "SELECT id FROM s"), ["(1)", "(3)"]);
+    }
+}

@@ -167,3 +167,27 @@ fn a_quiet_stream_closes_its_last_window() {
     clock.pass(60);
     assert_eq!(count(&db, "closed"), 1);
 }
+
+#[test]
+fn a_statement_ticks_once_however_fast_the_clock_runs() {
+    /// An hour passes at each reading.
+    struct Racing(Stopwatch);
+
+    impl freshet_storage::Clock for Racing {
+        fn now(&self) -> i64 {
+            self.0.pass(3600);
+            self.0.now()
+        }
+    }
+    let options = freshetdb::Options::new().clock(Arc::new(Racing(Stopwatch::default())));
+    let db = Database::open_with("memory://", options).unwrap();
+    run(&db, IDLING);
+    insert_at(&db, 0);
+    // A tick is due at all times, and the readers make each other's conflict.
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| (0..50).for_each(|_| assert_eq!(count(&db, "s"), 1)));
+        }
+    });
+    assert!(watermark(&db) > Some(0));
+}

@@ -12,7 +12,7 @@ use sqllogictest::{DefaultColumnType, QueryExpect, Record};
 const RESPELLED: [(&str, &str); 1] =
     [("count_char(extra, 'c')", "length(extra) - length(replace(extra, 'c', ''))")];
 /// Views are always current, and there are no functions to create or drop.
-const LEFT_OUT: [&str; 3] = ["flush", "create function", "drop function"];
+const LEFT_OUT: [&str; 2] = ["create function", "drop function"];
 
 /// Whether two words are the same, or the first is a number that rounds to the second. RisingWave
 /// writes all three digits of a time's milliseconds.

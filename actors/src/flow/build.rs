@@ -276,9 +276,10 @@ impl FlowActor {
             Some(base) if base.is_saved() && cause.kind() != ErrorKind::PositionLost => {
                 "It goes on from its last checkpoint when it is refreshed, or the database is next opened"
             }
-            Some(_) => {
-                "It is defined by its history, so copy what you need from stored_rows(its name), then drop it and create it again"
-            }
+            Some(_) => &format!(
+                "It is defined by its history, so copy what you need from stored_rows({}), then drop it and create it again",
+                self.view.definition.name
+            ),
         };
         error!(Stopped, "its flow has stopped: {cause}. {advice}")
     }

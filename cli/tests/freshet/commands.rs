@@ -129,3 +129,21 @@ fn an_import_is_all_or_nothing() {
         "id,amount\n1,5\n2,\n3,\n"
     );
 }
+
+#[test]
+fn an_import_and_a_check_say_what_is_special_about_a_stream() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = folder.path().to_str().unwrap();
+    let sql = "CREATE STREAM s (id INT PRIMARY KEY, at TIMESTAMP, WATERMARK FOR at AS at) WITH (retention = '1 day');
+               CREATE MATERIALIZED VIEW v AS SELECT count(*) FROM s; INSERT INTO s VALUES (1, '2024-01-02')";
+    run(&mut freshet(&["sql", db, "-c", sql]), "").ok();
+    let csv = "id,at\n1,2024-01-02\n2,2024-01-01\n3,2024-01-01\n4,2024-01-03\n";
+    assert_eq!(
+        run(&mut freshet(&["import", db, "s", "-"]), csv).ok(),
+        "Imported 1 row into s.\n2 rows came late, and went to s_late.\nDropped 1 row whose key was taken.\n"
+    );
+    assert_eq!(
+        run(&mut freshet(&["check", db]), "").ok(),
+        "note: 1 view is defined by its history, so only its files were verified\nNo damage in 2 tables and 1 view.\n"
+    );
+}

@@ -5,7 +5,7 @@ mod records;
 use std::fmt;
 use std::io::BufRead;
 
-use freshetdb::{Column, ColumnarBuffer, Database, Transaction, Value};
+use freshetdb::{Column, ColumnarBuffer, Database, Receipt, Transaction, Value};
 
 use self::records::{Field, Record, Records};
 
@@ -28,6 +28,18 @@ impl Default for CsvImport {
     }
 }
 
+/// What became of a file's rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Imported {
+    /// Those that entered the table or the stream.
+    pub rows: u64,
+    /// Those that were behind a stream's watermark, and went to its late rows.
+    pub late_rows: u64,
+    /// Those that a stream dropped for their key.
+    pub duplicates: u64,
+}
+
 /// Why an import failed, and where.
 #[derive(Debug)]
 pub struct ImportError {
@@ -48,13 +60,13 @@ impl CsvImport {
         self
     }
 
-    /// Appends the rows of `input` to `table` in one transaction, and returns their number.
+    /// Appends the rows of `input` to `table` in one transaction.
     pub fn run(
         &self,
         database: &Database,
         table: &str,
         input: impl BufRead,
-    ) -> Result<u64, ImportError> {
+    ) -> Result<Imported, ImportError> {
         let (mut records, mut record) = (Records::new(input), Record::default());
         let all = database.columns(table)?;
         if !records.read(&mut record).map_err(|cause| at(record.line, None, cause))? {
@@ -90,8 +102,8 @@ impl CsvImport {
             }
         }
         count += batch.append(&mut transaction, table, &columns)?;
-        transaction.commit()?;
-        Ok(count)
+        let Receipt { late_rows, duplicates, .. } = transaction.commit_with_receipt()?;
+        Ok(Imported { rows: count - late_rows - duplicates, late_rows, duplicates })
     }
 
     fn value(&self, field: Field, column: &Column, line: u64) -> Result<Value, ImportError> {

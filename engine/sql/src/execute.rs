@@ -121,6 +121,7 @@ async fn plan_and_run(
     match statement.form() {
         Form::Ddl(ddl) => return ddl.run(statement.sql(), workspace, context).await,
         Form::Show(show) => return show.run(workspace, context).await.map(Outcome::Rows),
+        Form::Flush => return Ok(Outcome::Changed(0)),
         _ => {}
     }
     let mut tree = statement.tree()?;

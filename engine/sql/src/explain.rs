@@ -77,10 +77,10 @@ async fn planned(
         ast::Statement::Query(tree) => Planner::for_statement(workspace, context).plan(*tree)?,
         _ => bail!(Unsupported, "EXPLAIN takes SELECT, INSERT, UPDATE or DELETE"),
     };
-    let query = Query::new(&plan, workspace).await?;
     if !analyze {
-        return Ok(query.describe());
+        return Query::outline(&plan, workspace).await;
     }
+    let query = Query::new(&plan, workspace).await?;
     let rows = query.rows()?.try_fold(0, |rows, batch| future::ok(rows + batch.len())).await?;
     Ok(format!("{}Rows: {rows}", query.describe()))
 }

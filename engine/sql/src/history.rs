@@ -50,9 +50,16 @@ pub(crate) async fn resolve(
         versions.push(version(clause, workspace, context).await?);
     }
     each_table(tree, |table| {
-        if let TableFactor::Table { name, alias, version, .. } = table
+        if let TableFactor::Table { name, alias, version, args, .. } = table
             && let Some(clause) = version.take()
         {
+            // The tables in a function's arguments have the clause themselves.
+            if args.is_some() {
+                if relation_name(name)?.bare() == "stored_rows" {
+                    bail!(Unsupported, "stored_rows() keeps no history. Read it without AS OF");
+                }
+                return Ok(());
+            }
             let place = clauses.iter().position(|known| *known == clause).expect("it was seen");
             let (given, Version(number)) = (relation_name(name)?, versions[place]);
             let (catalog, relation) = (format!("{CATALOG_PREFIX}{number}"), quoted(given.bare()));

@@ -31,6 +31,7 @@ mod system;
 mod text;
 mod types;
 pub mod write;
+mod written;
 
 pub use bounded::recursion::{MAX_RECURSIVE_STEPS, too_many_steps};
 pub use cache::ResultCache;
@@ -47,3 +48,4 @@ pub use scan::scanned_relation;
 pub use stack::on_deep_stack;
 pub use statement::{Statement, StatementCache};
 pub use text::{Control, Modes, Pragma, Upkeep};
+pub use written::written;

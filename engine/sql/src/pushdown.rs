@@ -10,6 +10,8 @@ use freshet_storage::Definition;
 use freshet_storage::data::{BoundingBox, Cells, MICROS_PER_DAY, SqlType, Value};
 use freshet_storage::store::{Comparison, Condition, Test};
 
+use crate::written::literal;
+
 const COMPARISONS: [(Operator, Comparison); 6] = [
     (Operator::Eq, Comparison::Eq),
     (Operator::NotEq, Comparison::Ne),
@@ -197,20 +199,14 @@ pub(crate) fn is_comparable(sql_type: SqlType) -> bool {
 
 /// A condition as EXPLAIN shows it.
 pub(crate) fn describe(Condition { column, test }: &Condition, relation: &Definition) -> String {
-    let shown = |value: &Value| match value {
-        Value::Integer(_) | Value::Float(_) | Value::Decimal(_) | Value::Boolean(_) => {
-            value.to_string()
-        }
-        other => format!("'{}'", other.to_string().replace('\'', "''")),
-    };
     let name = relation.columns[*column].name();
     match test {
         Test::Compare(comparison, value) => {
             let known = COMPARISONS.iter().find(|(_, known)| known == comparison);
-            format!("{name} {} {}", known.expect("all are listed").0, shown(value))
+            format!("{name} {} {}", known.expect("all are listed").0, literal(value))
         }
         Test::In(values) => {
-            let mut list: Vec<_> = values.iter().take(SHOWN_VALUES).map(shown).collect();
+            let mut list: Vec<_> = values.iter().take(SHOWN_VALUES).map(literal).collect();
             list.extend((values.len() > SHOWN_VALUES).then(|| "...".into()));
             format!("{name} IN ({})", list.join(", "))
         }

@@ -39,6 +39,9 @@ pub(crate) fn session() -> &'static SessionState {
     &SESSION
 }
 
+/// Marks the session of a plan that is only to be described, and so waits for no view.
+pub(crate) struct Unrun;
+
 /// A plan that is ready to run within the database's memory. It reads what its workspace held when
 /// it was planned, whatever is written there afterwards.
 pub(crate) struct Query {
@@ -49,8 +52,23 @@ pub(crate) struct Query {
 
 impl Query {
     pub async fn new(plan: &LogicalPlan, workspace: &Workspace<'_>) -> Result<Self> {
+        Self::in_session(plan, workspace, session()).await
+    }
+
+    /// The operators that a plan would have, also if a view that it reads is filling or has failed.
+    pub async fn outline(plan: &LogicalPlan, workspace: &Workspace<'_>) -> Result<String> {
+        let mut session = session().clone();
+        session.config_mut().set_extension(Arc::new(Unrun));
+        Ok(Self::in_session(plan, workspace, &session).await?.describe())
+    }
+
+    async fn in_session(
+        plan: &LogicalPlan,
+        workspace: &Workspace<'_>,
+        session: &SessionState,
+    ) -> Result<Self> {
         let plan = spell_out_ties(plan.clone()).map_err(convert_error)?;
-        let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, session()).await;
+        let plan = DefaultPhysicalPlanner::default().create_physical_plan(&plan, session).await;
         let space = &workspace.snapshot().store().space;
         let (plan, context) = plan
             .and_then(use_indexes)

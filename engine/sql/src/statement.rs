@@ -14,7 +14,7 @@ use crate::ddl::Ddl;
 use crate::point::{self, PointPlan};
 use crate::stack::{self, SHALLOW};
 use crate::system::Show;
-use crate::text::{Control, Pragma, Tokens, Upkeep, locate};
+use crate::text::{Control, Pragma, Tokens, Upkeep, locate, refuse_foreign_clauses};
 
 /// The cache holds this many statements, each of at most this many bytes.
 const CACHED_STATEMENTS: usize = 512;
@@ -61,6 +61,8 @@ pub(crate) enum Form {
     Pragma(Pragma),
     Upkeep(Upkeep),
     Control(Control),
+    /// RisingWave's FLUSH, which has nothing to do where views are always current.
+    Flush,
 }
 
 /// The point plan, or the lack of one, for as long as the target has this definition.
@@ -117,7 +119,10 @@ impl StatementCache {
 
 impl Form {
     fn parse(tokens: Tokens) -> Result<Self> {
-        Ok(if let Some(upkeep) = tokens.upkeep()? {
+        refuse_foreign_clauses(&tokens)?;
+        Ok(if tokens.is_only("flush") {
+            Self::Flush
+        } else if let Some(upkeep) = tokens.upkeep()? {
             Self::Upkeep(upkeep)
         } else if let Some(control) = Control::parse(&tokens)? {
             Self::Control(control)
@@ -171,7 +176,7 @@ impl Statement<'_> {
             Form::Show(_) => true,
             Form::Control(control) => *control == Control::ShowIsolation,
             Form::Ddl(ddl) => matches!(**ddl, Ddl::ExplainView(_) | Ddl::ExplainNewView(_)),
-            Form::Upkeep(_) => false,
+            Form::Upkeep(_) | Form::Flush => false,
         }
     }
 

@@ -3,6 +3,7 @@
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, NullEquality};
 use datafusion::logical_expr::{self as logical, Expr, JoinType, LogicalPlan};
+use freshet_sql::written;
 use freshet_sql::{condition_terms, convert_error};
 use freshet_storage::Result;
 use freshet_storage::data::SqlType;
@@ -193,8 +194,11 @@ impl Planned<'_> {
             NullEquality::NullEqualsNull => "IS NOT DISTINCT FROM",
             NullEquality::NullEqualsNothing => "=",
         };
-        let keys = join.on.iter().map(|(left, right)| format!("{left} {equals} {right}"));
-        let rest = join.filter.iter().flat_map(condition_terms).map(Expr::to_string);
+        let keys = join
+            .on
+            .iter()
+            .map(|(left, right)| format!("{} {equals} {}", written(left), written(right)));
+        let rest = join.filter.iter().flat_map(condition_terms).map(written);
         let terms: Vec<_> = keys.chain(rest).collect();
         let kind = match join.join_type {
             _ if join.null_aware => "Anti join for NOT IN",

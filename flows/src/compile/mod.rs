@@ -13,13 +13,14 @@ mod rows;
 mod session;
 mod time;
 
+use std::borrow::Borrow;
 use std::fmt::Display;
 
 use arrow::datatypes::DataType;
 use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::{self as logical, Expr, ExprSchemable, LogicalPlan};
 use freshet_sql::time::Sessions;
-use freshet_sql::{convert_error, scanned_relation};
+use freshet_sql::{convert_error, scanned_relation, written};
 use freshet_storage::data::SqlType;
 use freshet_storage::{Error, Result, error};
 
@@ -47,10 +48,7 @@ pub(crate) struct Compiler {
 const UNCONNECTED: Port = Port { node: usize::MAX, input: 0 };
 
 fn unmaintainable(what: impl Display) -> Error {
-    error!(
-        Unsupported,
-        "a materialized view cannot use {what} yet. The query still runs as a SELECT"
-    )
+    error!(Unsupported, "a materialized view cannot use {what}. The query still runs as a SELECT")
 }
 
 impl Compiler {
@@ -172,7 +170,7 @@ impl Compiler {
         Ok(self.add(
             [input],
             Filter::new(expressions(schema, held, std::slice::from_ref(condition))?, kept),
-            format!("Filter: {condition}"),
+            format!("Filter: {}", written(condition)),
         ))
     }
 }
@@ -182,8 +180,8 @@ fn stored_type(data_type: &DataType) -> Result<SqlType> {
         .ok_or_else(|| unmaintainable(format_args!("values of the type {data_type}")))
 }
 
-fn listed(items: impl IntoIterator<Item = impl Display>) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+fn listed(exprs: impl IntoIterator<Item = impl Borrow<Expr>>) -> String {
+    exprs.into_iter().map(|expr| written(expr.borrow())).collect::<Vec<_>>().join(", ")
 }
 
 /// A label without the suffixes that keep the plan's names apart.

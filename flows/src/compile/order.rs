@@ -150,7 +150,8 @@ impl Compiler {
         let described = calls.iter().zip(&compiled).map(|(Placed { call, .. }, compiled)| {
             format!("{}({}) {}", call.fun.name(), listed(&call.params.args), compiled.cost())
         });
-        let label = format!("Window: {}{}", listed(described), over(partition, order));
+        let label =
+            format!("Window: {}{}", Vec::from_iter(described).join(", "), over(partition, order));
         let (stream, layout) = held.stored(self, input)?;
         let calls = WindowCalls { layout, schema: schema.inner().clone(), calls: compiled, kept };
         let window = self.add([stream], Window::new(calls), label);
@@ -260,9 +261,11 @@ fn inlined(expr: Expr, projection: &logical::Projection) -> datafusion::common::
 }
 
 fn over(partition: &[Expr], order: &[Sort]) -> String {
-    let key = |key: &Sort| format!("{}{}", key.expr, if key.asc { "" } else { " DESC" });
-    let clauses =
-        [("PARTITION", listed(partition)), ("ORDER", listed(split_ties(order).0.iter().map(key)))];
+    let key = |key: &Sort| format!("{}{}", listed([&key.expr]), if key.asc { "" } else { " DESC" });
+    let clauses = [
+        ("PARTITION", listed(partition)),
+        ("ORDER", Vec::from_iter(split_ties(order).0.iter().map(key)).join(", ")),
+    ];
     let written = clauses.into_iter().filter(|(_, keys)| !keys.is_empty());
     written.map(|(clause, keys)| format!("; {clause} BY {keys}")).collect()
 }

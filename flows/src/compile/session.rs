@@ -125,5 +125,9 @@ fn leading(sessions: &Sessions) -> Vec<Expr> {
 fn label(sessions: &Sessions, output: &str, horizon: &Option<Horizon>) -> String {
     let by = if sessions.partition.is_empty() { "" } else { " by " };
     let freed = if horizon.is_some() { FREED } else { "" };
-    format!("Sessions of {}{by}{}{output}{freed}", sessions.time, listed(sessions.partition))
+    format!(
+        "Sessions of {}{by}{}{output}{freed}",
+        listed([sessions.time]),
+        listed(sessions.partition)
+    )
 }

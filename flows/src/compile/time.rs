@@ -108,7 +108,8 @@ impl Compiler {
         let Some(expiry) = Expiry::new(values) else {
             bail!(
                 InvalidStatement,
-                "EMIT ON WINDOW CLOSE needs a result that a watermark makes final. Read only streams with WATERMARK FOR, and group or partition by a window_end of that time"
+                "EMIT ON WINDOW CLOSE needs a result that a watermark makes final, and {}",
+                crate::time::why_unbounded(plan)
             );
         };
         let kept = (0..held.len()).filter(|&place| wanted.contains(&held[place])).collect();

@@ -2,6 +2,7 @@
 
 mod expiry;
 mod horizon;
+mod unbounded;
 
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use freshet_storage::{Commit, Definition, RelationId};
 pub(crate) use self::expiry::Expiry;
 pub use self::horizon::view_horizons;
 pub(crate) use self::horizon::{Horizon, is_constant};
+pub(crate) use self::unbounded::why_unbounded;
 
 /// A timestamp, or the midnight of a date.
 pub(crate) fn micros(value: &Value) -> Option<i64> {

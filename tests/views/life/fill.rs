@@ -16,7 +16,7 @@ const ENDLESS: &str = "CREATE TABLE t (n INTEGER); INSERT INTO t SELECT * FROM g
     CREATE MATERIALIZED VIEW endless AS SELECT count(*) FROM t a, t b, t c, t d WHERE a.n + b.n + c.n + d.n = 7";
 
 /// Does `work` while a fill that `begin` starts is stuck in reading a table.
-fn while_stuck(disk: &Disk, begin: impl FnOnce(), work: impl FnOnce()) {
+pub fn while_stuck(disk: &Disk, begin: impl FnOnce(), work: impl FnOnce()) {
     let (gate, is_stuck) = (Arc::new(RwLock::new(())), Arc::new(AtomicBool::new(false)));
     let (closed, held, seen) = (gate.write().unwrap(), gate.clone(), is_stuck.clone());
     disk.on_flow_read(move |file| {
@@ -33,7 +33,7 @@ fn while_stuck(disk: &Disk, begin: impl FnOnce(), work: impl FnOnce()) {
 }
 
 /// A table that lies in segments, and one that is written meanwhile.
-fn load(db: &Database) {
+pub fn load(db: &Database) {
     run(
         db,
         "CREATE TABLE old (n INTEGER, s TEXT); CREATE TABLE new (n INTEGER);
@@ -41,7 +41,7 @@ fn load(db: &Database) {
     );
 }
 
-const TOTAL: &str = "MATERIALIZED VIEW total AS
+pub const TOTAL: &str = "MATERIALIZED VIEW total AS
     SELECT sum(n) AS n FROM (SELECT n FROM old WHERE s <> '' UNION ALL SELECT n FROM new) u";
 
 #[test]
@@ -68,8 +68,7 @@ fn writers_and_checkpoints_go_on_during_a_fill_and_nobody_misses_a_commit() {
                     }
                 }
                 assert_eq!(db.checkpoint().unwrap(), db.version());
-                let sql =
-                    "SELECT table_name, status, frontier, lag FROM information_schema.view_status";
+                let sql = "SELECT table_name, status, frontier, lag_commits FROM information_schema.view_status";
                 assert_eq!(
                     query(&db, sql),
                     ["(total, filling, NULL, 5000)", "(twice, filling, NULL, 5000)"]

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use freshet_storage::Clock;
+use freshet_storage::disk::{Folder, Manifest, OsVfs};
 use freshetdb::{Database, ErrorKind, Options};
 use tempfile::TempDir;
 
@@ -143,6 +144,7 @@ fn checkpoints_keep_it_while_it_is_stopped_and_the_next_open_catches_up() {
     // A backup has no log.
     let restored = Database::restore(&backup, "memory://", Options::new()).unwrap();
     assert!(refusal(&restored, "total").to_string().contains("drop it and create it again"));
+    assert_eq!(all(&restored, "stored_rows(total)"), ["(1, 1)"]);
 }
 
 #[test]
@@ -194,9 +196,62 @@ fn past_the_retention_limit_it_says_that_it_is_lost() {
         let db = open(&folder, &disk, &clock, "");
         let message = refusal(&db, "total").to_string();
         assert!(message.contains("no longer kept") && message.contains("drop it"), "{message}");
+        assert!(message.contains("stored_rows(total)"), "{message}");
+        assert_eq!(all(&db, "stored_rows(total)"), ["(1, 1)"]);
         feed(&db, &clock, 1);
         db.close().unwrap();
     }
+    let db = open(&folder, &disk, &clock, "");
+    run(
+        &db,
+        "CREATE TABLE saved AS SELECT * FROM stored_rows(total); DROP MATERIALIZED VIEW total CASCADE",
+    );
+    assert_eq!(all(&db, "saved"), ["(1, 1)"]);
+}
+
+#[test]
+fn it_restarts_during_recovery_while_that_waits_for_it() {
+    let (folder, disk, clock) = setting();
+    let db = reopened(&folder, &disk, &clock, "sync=none&checkpoint_on_close=off");
+    // These are more commits than a mailbox holds.
+    (0..5000).for_each(|_| _ = db.execute("INSERT INTO s VALUES (1, 1)", ()).unwrap());
+    db.close().unwrap();
+    let reads = fail_one_read(&disk, 0, true);
+    let db = open(&folder, &disk, &clock, "");
+    assert_eq!(all(&db, "top"), ["(5001)"]);
+    assert!(reads.load(Ordering::SeqCst) > 1);
+}
+
+#[test]
+fn it_catches_up_with_each_commit_at_its_own_time() {
+    let (folder, disk, clock) = setting();
+    let db = open(&folder, &disk, &clock, "");
+    run(
+        &db,
+        "CREATE STREAM s (at TIMESTAMPTZ) WITH (retention = '1 second');
+         CREATE MATERIALIZED VIEW recent AS SELECT count(*) FROM s WHERE at > now() - INTERVAL '10' SECOND",
+    );
+    drop(db.subscribe(["recent"]).consumer("c").start().unwrap());
+    db.close().unwrap();
+    let db = open(&folder, &disk, &clock, "");
+    fail_every_read(&disk);
+    for seconds in [6, 6, 60] {
+        run(&db, "INSERT INTO s VALUES (now())");
+        assert_eq!(refusal(&db, "recent").kind(), ErrorKind::Stopped);
+        clock.pass(seconds);
+    }
+    assert_eq!(query(&db, "SELECT count(*) FROM s"), ["(0)"]);
+    db.close().unwrap();
+    disk.mend();
+    let db = open(&folder, &disk, &clock, "");
+    assert_eq!(all(&db, "recent"), ["(0)"]);
+    let mut changes = db.subscribe(["recent"]).consumer("c").start().unwrap();
+    // The first row leaves in the tick before the third comes.
+    let counts = [(0, 1), (1, 2), (2, 1), (1, 2), (2, 0)];
+    assert_eq!(
+        commits(&mut changes),
+        counts.map(|(a, b)| [format!("Update recent ({a}) -> ({b})")])
+    );
 }
 
 #[test]
@@ -211,6 +266,7 @@ fn in_memory_it_stops() {
     run(&db, "INSERT INTO s SELECT 1, n FROM generate_series(1, 100) AS g(n)");
     let message = refusal(&db, "wide").to_string();
     assert!(message.contains("on fire") && message.contains("drop it"), "{message}");
+    assert!(all(&db, "stored_rows(wide)").is_empty());
 }
 
 #[test]
@@ -240,9 +296,29 @@ fn nothing_computes_it_anew_and_a_backup_and_a_check_take_it_as_it_is() {
     db.backup(&backup).unwrap();
     db.close().unwrap();
     let report = Database::check(folder.path(), Options::new().clock(clock.clone())).unwrap();
-    assert!(report.is_sound() && report.views == 1, "{report:?}");
+    assert!(report.is_sound() && (report.views, report.history_views) == (1, 2), "{report:?}");
     let options = Options::new().clock(clock.clone());
     let restored = Database::restore(&backup, elsewhere.path().join("db"), options).unwrap();
     feed(&restored, &clock, 4);
     assert_eq!(all(&restored, "top"), ["(-7)"]);
+}
+
+#[test]
+fn its_rows_outlast_a_state_that_does_not_fit_its_circuit() {
+    let (folder, disk, clock) = setting();
+    reopened(&folder, &disk, &clock, "").close().unwrap();
+    let files_of = Folder::new(Arc::new(OsVfs), folder.path().into()).unwrap();
+    let mut manifest = Manifest::load(&files_of).unwrap().unwrap();
+    let total = manifest.relations.iter_mut().find(|it| &*it.definition.name == "total");
+    total.unwrap().state.as_mut().unwrap().fingerprint ^= 1;
+    manifest.install(&files_of).unwrap();
+    for _and_after_a_checkpoint in 0..2 {
+        let db = open(&folder, &disk, &clock, "");
+        feed(&db, &clock, 2);
+        assert!(refusal(&db, "total").to_string().contains("stored_rows(total)"));
+        run(&db, "REFRESH MATERIALIZED VIEW total; VACUUM");
+        assert_eq!(refusal(&db, "total").kind(), ErrorKind::Stopped);
+        assert_eq!(all(&db, "stored_rows(total)"), ["(1, 1)"]);
+        db.close().unwrap();
+    }
 }

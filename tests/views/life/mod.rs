@@ -3,8 +3,10 @@
 mod clock;
 mod failure;
 mod fill;
+mod gaps;
 mod history;
 mod outline;
+mod room;
 mod stack;
 
 use std::sync::Arc;
@@ -15,7 +17,7 @@ use freshetdb::{Database, Error, Subscription};
 use crate::disk::Disk;
 use crate::query;
 
-crate::scripts::scripts!("views": life_stack life_replace life_insight);
+crate::scripts::scripts!("views": life_stack life_replace life_insight life_spellings);
 
 #[track_caller]
 fn status(db: &Database, view: &str) -> String {
@@ -58,4 +60,12 @@ fn fail_one_read(disk: &Disk, after: usize, panics: bool) -> Arc<AtomicUsize> {
 
 fn fail_every_read(disk: &Disk) {
     disk.on_flow_read(|_| panic!("the disk is on fire"));
+}
+
+/// Lets a view be filled again, and keeps one that has only its saved state from starting.
+fn fail_state_reads(disk: &Disk) {
+    disk.on_flow_read(|file| match file.ends_with(".state") {
+        true => Err(std::io::Error::other("the disk is asleep")),
+        false => Ok(()),
+    });
 }

@@ -57,3 +57,23 @@ fn it_draws_the_circuit_with_its_sizes_and_loads_nothing() {
     assert_eq!(shape(&explain(&db, "MATERIALIZED VIEW v")), shape(&measured));
     assert_eq!(all(&db, "v"), ["(1, 2)"]);
 }
+
+#[test]
+fn it_writes_constants_as_sql_does() {
+    let db = database("memory://", "CREATE TABLE t (at TIMESTAMP, s TEXT, d DECIMAL(4,2))");
+    let lines = explain(
+        &db,
+        "CREATE MATERIALIZED VIEW v AS SELECT a.at + INTERVAL '90' SECOND, count(*) FROM t a JOIN t b ON a.d < b.d + 1.5
+         WHERE a.s = 'it''s' AND b.at > '2024-01-01' GROUP BY 1",
+    )
+    .join("\n");
+    for part in [
+        "(a.at + INTERVAL '00:01:30')",
+        "count(1)",
+        "(b.d + 1.5)",
+        "= 'it''s'",
+        "> '2024-01-01 00:00:00'",
+    ] {
+        assert!(lines.contains(part), "no {part} in\n{lines}");
+    }
+}

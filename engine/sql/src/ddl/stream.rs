@@ -87,18 +87,13 @@ pub(super) fn check(table: &Definition) -> Result<()> {
     Ok(())
 }
 
-/// Refuses an ALTER that would change a stream's rows, or what its views have counted on.
+/// Refuses an ALTER that would change a stream's rows or its key.
 pub(super) fn check_revision(Revision { former, table, rewrites, .. }: &Revision) -> Result<()> {
     let (former, name) = (&former.definition, &table.name);
     if table.stream.is_none() {
         Ok(())
     } else if table.key_ids() != former.key_ids() {
         bail!(Unsupported, "the key of the stream \"{name}\" cannot change. Create another stream");
-    } else if table.retention().is_some() != former.retention().is_some() {
-        bail!(
-            Unsupported,
-            "the stream \"{name}\" cannot gain or lose a retention, only change the length of one. Create another stream"
-        );
     } else if *rewrites {
         bail!(
             Unsupported,

@@ -25,6 +25,8 @@ use crate::{history, system};
 
 /// In this catalog, which no user can name, a table has its slots as a last column.
 pub(crate) const TARGET: &str = "\0target";
+/// In this one, a materialized view has the rows that are stored, whatever its status.
+pub(super) const STORED: &str = "\0stored";
 /// The schema of the tables that [`Planner::with_table`](super::Planner::with_table) adds.
 pub(crate) const GIVEN: &str = "\0given";
 
@@ -127,6 +129,8 @@ impl<'a> Relations<'a> {
         let past = reference.catalog().and_then(history::version_of);
         if let Some((version, now)) = past.zip(self.workspace) {
             return past_source(&name, version, now);
+        } else if reference.catalog() == Some(STORED) {
+            return self.stored_rows(name);
         } else if reference.catalog().is_some() && !with_slots {
             bail!(Syntax, "{reference} has too many parts. Write table, or schema.table");
         } else if name.schema() == GIVEN
@@ -162,6 +166,25 @@ impl<'a> Relations<'a> {
             }
         };
         was.map_or(Ok(rows.clone()), |was| view::as_it_was(rows, today, was))
+    }
+
+    fn stored_rows(&self, name: Name) -> Result<Arc<dyn TableSource>> {
+        let Some(workspace) = self.workspace.filter(|_| !self.is_shallow) else {
+            bail!(
+                Unsupported,
+                "stored_rows() depends on how a flow has fared, so no view can read it"
+            );
+        };
+        let view = workspace.snapshot().catalog().named(&name)?;
+        if !view.definition.is_materialized() {
+            bail!(
+                WrongObjectType,
+                "stored_rows() takes a materialized view, and \"{name}\" is none"
+            );
+        }
+        self.seen.borrow_mut().is_live = true;
+        let rows = workspace.scan(view)?.of_stored_rows();
+        Ok(provider_as_source(Arc::new(Provider::new(view.definition.clone(), Some(rows), false))))
     }
 
     fn note(&self, name: Name, relation: &Definition) {

@@ -23,6 +23,7 @@ use self::exec::ScanExec;
 pub(crate) use self::rewrite::use_indexes;
 use crate::error::external;
 use crate::pushdown::{condition, implied};
+use crate::query::Unrun;
 
 /// The last column of the table that an UPDATE or a DELETE works on. No user's column has the name.
 pub(crate) const SLOT_COLUMN: &str = "\0slot";
@@ -92,13 +93,15 @@ impl TableProvider for Provider {
 
     async fn scan(
         &self,
-        _: &dyn Session,
+        session: &dyn Session,
         projection: Option<&[usize]>,
         terms: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let rows = self.rows.clone().expect("a view's plan goes to a flow, and is never run");
-        rows.ready().await.map_err(external)?;
+        if session.config().get_extension::<Unrun>().is_none() {
+            rows.ready().await.map_err(external)?;
+        }
         let conditions = terms.iter().flat_map(|term| {
             let exact = condition(term, &self.definition);
             exact.map_or_else(|| implied(term, &self.definition), |exact| vec![exact])

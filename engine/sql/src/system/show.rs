@@ -21,6 +21,7 @@ pub(crate) enum Show {
     Tables(Option<String>, Pattern),
     Streams(Option<String>, Pattern),
     Views(Option<String>, Pattern),
+    MaterializedViews(Option<String>, Pattern),
     Columns(Name),
     Indexes(Name),
     Create {
@@ -96,6 +97,10 @@ impl Show {
                     view_name: Text = name,
                     is_materialized: Boolean = view.is_materialized(),
                 })
+            }
+            Self::MaterializedViews(schema, pattern) => {
+                let views = named(catalog, schema, pattern)?.filter(|(_, it)| it.is_materialized());
+                list!(views, |(name, _)| { view_name: Text = name, })
             }
             Self::Columns(name) if is_system(name.schema()) => {
                 let shape = super::listing(name, catalog, Some(workspace.snapshot()))?.columns;
@@ -200,6 +205,14 @@ impl Words {
             Show::Streams(self.schema()?, self.pattern()?)
         } else if self.take(&["views"]) {
             Show::Views(self.schema()?, self.pattern()?)
+        } else if self.take(&["materialized"]) {
+            if !self.take(&["views"]) {
+                bail!(
+                    Syntax,
+                    "write SHOW MATERIALIZED VIEWS, or SHOW CREATE MATERIALIZED VIEW name"
+                );
+            }
+            Show::MaterializedViews(self.schema()?, self.pattern()?)
         } else if self.take(&["columns"]) {
             Show::Columns(self.source("COLUMNS")?)
         } else if self.take(&["indexes", "index", "keys"]) {

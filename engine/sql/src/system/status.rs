@@ -45,7 +45,7 @@ pub(super) fn view_status(snapshot: &Snapshot) -> Result<Listing> {
         table_name: Text = view.definition.name.bare(),
         status: Text = now.status,
         frontier: Integer = now.frontier.map(|version| version.0 as i64),
-        lag: Integer = view.progress.flow.lag.load(Ordering::Relaxed) as i64,
+        lag_commits: Integer = view.progress.flow.lag.load(Ordering::Relaxed) as i64,
         memory_bytes: Integer = view.progress.flow.state_bytes.load(Ordering::Relaxed) as i64,
         error: Text = now.error.map(|error| error.to_string()),
     })

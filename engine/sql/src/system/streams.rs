@@ -28,8 +28,8 @@ pub(super) fn streams(snapshot: &Snapshot) -> Result<Listing> {
         rows.push((stream, stream.event_time(), standing, counts));
     }
     list!(rows.into_iter(), |(stream, time, standing, (taken, expired))| {
-        stream_schema: Text = stream.name.schema(),
-        stream_name: Text = stream.name.bare(),
+        table_schema: Text = stream.name.schema(),
+        table_name: Text = stream.name.bare(),
         watermark: TimestampTz = standing.watermark.map(Value::TimestampTz),
         row_count: Integer = (taken - expired) as i64,
         expired_rows: Integer = expired as i64,

@@ -3,6 +3,7 @@
 mod as_of;
 mod control;
 mod depth;
+mod foreign;
 mod locate;
 mod names;
 mod operands;
@@ -17,6 +18,7 @@ mod windows;
 
 pub use control::{Control, Modes};
 pub(crate) use depth::{balanced, too_deep};
+pub(crate) use foreign::{refuse_foreign_clauses, refuse_group_window};
 pub(crate) use locate::{blame, locate};
 pub(crate) use names::{ident, is_word, quoted, relation_name, simple_name};
 pub(crate) use output_name::output_name;

@@ -40,6 +40,12 @@ impl Tokens {
         self.0.iter().map(|token| &token.token).filter(|t| !matches!(t, Token::Whitespace(_)))
     }
 
+    /// Whether it is this one word.
+    pub fn is_only(&self, word: &str) -> bool {
+        let mut code = self.code().filter(|token| **token != Token::SemiColon);
+        code.next().is_some_and(|first| is_word(first, word)) && code.next().is_none()
+    }
+
     /// The number of its highest parameter.
     pub fn parameters(&self) -> Result<usize> {
         self.0.iter().try_fold(0, |most, token| match &token.token {

@@ -1,4 +1,4 @@
-//! The table functions TUMBLE, HOP and SESSION, whose first argument is an item of FROM.
+//! The table functions TUMBLE, HOP, CUMULATE and SESSION, whose first argument is an item of FROM.
 //!
 //! The parser takes only expressions there. So the item is given to it as a subquery, where every
 //! later pass finds it, and Flink's extra words are dropped:
@@ -18,7 +18,7 @@ pub(crate) const PARTITION: &str = "\0partition";
 
 /// The fewest arguments that a function of this name takes, if it is one of these.
 fn least_arguments(name: &Token) -> Option<usize> {
-    let mut functions = [("tumble", 3), ("hop", 4), ("session", 3)].into_iter();
+    let mut functions = [("tumble", 3), ("hop", 4), ("cumulate", 4), ("session", 3)].into_iter();
     functions.find(|(known, _)| is_word(name, known)).map(|(_, least)| least)
 }
 
@@ -78,9 +78,12 @@ fn edit(code: &[&Token], list: &List, close: usize, edits: &mut HashMap<usize, V
     }
     let [select, from] = ["SELECT", "FROM"].map(Token::make_keyword);
     edits.insert(list.open, vec![LParen, LParen, select, Mul, from]);
-    if is_word(code[list.open + 1], "table") {
-        edits.insert(list.open + 1, Vec::new());
+    let mut item = list.open + 1;
+    if is_word(code[item], "data") && *code[item + 1] == Token::RArrow {
+        item += 2;
     }
+    item += usize::from(is_word(code[item], "table"));
+    edits.extend((list.open + 1..item).map(|place| (place, Vec::new())));
     if let Some(partition) = list.partition {
         edits.insert(partition, vec![RParen, Comma]);
         edits.insert(partition + 1, vec![Token::make_word(PARTITION, Some('"')), LParen]);

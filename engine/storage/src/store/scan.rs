@@ -32,6 +32,8 @@ pub struct Scan {
     route: Option<(Arc<Route>, usize)>,
     walk: Option<Arc<Walk>>,
     counts: Arc<ScanCounts>,
+    /// Whether a view that has failed or stopped gives the rows that it has.
+    takes_any_rows: bool,
     /// Where a serializable transaction notes what it reads.
     pub(super) reads: Option<Arc<Mutex<Reads>>>,
 }
@@ -52,7 +54,23 @@ impl Scan {
     /// The committed rows of a relation. Wait until it is [`ready`](Scan::ready).
     pub fn new(snapshot: Snapshot, relation: Arc<Relation>) -> Self {
         let (removed, added, conditions, route, walk, counts, reads) = Default::default();
-        Self { snapshot, relation, removed, added, conditions, route, walk, counts, reads }
+        Self {
+            snapshot,
+            relation,
+            removed,
+            added,
+            conditions,
+            route,
+            walk,
+            counts,
+            takes_any_rows: false,
+            reads,
+        }
+    }
+
+    /// The same scan of a view, whether or not that has failed or stopped.
+    pub fn of_stored_rows(self) -> Self {
+        Self { takes_any_rows: true, ..self }
     }
 
     pub(super) fn overlay(
@@ -83,7 +101,14 @@ impl Scan {
 
     /// Waits until a view has reached the snapshot.
     pub async fn ready(&self) -> Result<()> {
-        self.relation.readable(self.snapshot.version()).await
+        let (view, version) = (&self.relation, self.snapshot.version());
+        if !self.takes_any_rows {
+            return view.readable(version).await;
+        }
+        view.reach(version).await.or_else(|error| match view.progress.flow.outage(version) {
+            Some(_) if !view.progress.flow.lacks_rows() => Ok(()),
+            _ => Err(error.within("no whole rows are stored")),
+        })
     }
 
     /// About how many rows it will give.

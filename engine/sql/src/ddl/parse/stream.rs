@@ -136,6 +136,11 @@ fn duration(what: &str, expr: &Expr) -> Result<Duration> {
             let unit = leading_field.as_ref().map_or(String::new(), |unit| format!(" {unit}"));
             literal(value).map(|amount| amount + &unit)
         }
+        Expr::Cast {
+            expr,
+            data_type: ast::DataType::Interval { fields: None, precision: None },
+            ..
+        } => literal(bare(expr)),
         // A number alone has no unit.
         other => literal(other).filter(|text| text.trim().parse::<f64>().is_err()),
     };

@@ -64,6 +64,11 @@ impl Reader {
         constraints
             .extend(is_immutable.then_some(NewConstraint { name: None, rule: NewRule::Immutable }));
         let columns = match declared {
+            _ if is_stream && self.sees("as") => bail!(
+                Unsupported,
+                "a stream cannot follow a query. Write CREATE MATERIALIZED VIEW {name} AS for a result that stays current. \
+                 To copy rows once, declare the stream's columns and INSERT them"
+            ),
             Some(columns) => Columns::Declared(columns),
             None if self.take("as") => {
                 let Tail { query, reads_past, with_data, emits_on_close } = self.query()?;

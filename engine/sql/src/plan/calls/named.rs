@@ -17,7 +17,7 @@ use super::collation::collate_keys;
 use super::{binary, call, list, literal_text, number, read_as_number, text};
 use crate::functions::{FUNCTIONS, GATHERED_ARRAY, GATHERED_OBJECT};
 use crate::plan::literals::cast;
-use crate::text::{ident, quoted};
+use crate::text::{ident, quoted, refuse_group_window};
 
 /// What takes the place of a call, if anything does. Otherwise it may change the call.
 pub(super) fn prepare_function(function: &mut Function) -> Result<Option<Expr>> {
@@ -27,6 +27,7 @@ pub(super) fn prepare_function(function: &mut Function) -> Result<Option<Expr>> 
         [schema, name] if schema == "pg_catalog" => name.as_str(),
         _ => return Ok(None),
     };
+    refuse_group_window(name)?;
     let known = match name {
         "ifnull" => "coalesce",
         "every" => "bool_and",

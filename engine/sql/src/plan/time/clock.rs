@@ -165,17 +165,52 @@ pub(in crate::plan) fn keep_clock_filter(
 
 /// Refuses a use of the clock that a flow cannot follow.
 pub(in crate::plan) fn check_clock(plan: &LogicalPlan) -> Result<()> {
-    let is_misused = |node: &LogicalPlan| {
-        Ok(match node {
-            LogicalPlan::Filter(filter) => clock_tests(&filter.predicate).is_none(),
-            _ => node.expressions().iter().any(reads_clock),
-        })
-    };
-    if plan.exists(is_misused)? {
+    let check = |node: &LogicalPlan| {
+        let Some(misuse) = misuse(node) else { return Ok(TreeNodeRecursion::Continue) };
         refuse!(
             Unsupported,
-            "a materialized view can use now() only in WHERE or HAVING, compared with a time of the row, as in: at > now() - INTERVAL '1 hour'"
-        );
-    }
-    Ok(())
+            "a materialized view can use now() only in WHERE or HAVING, compared with a time of the row, as in: \
+             at > now() - INTERVAL '1 hour'. Here it is {misuse}"
+        )
+    };
+    plan.apply(check).map(drop)
+}
+
+/// Where a step has the clock, if it cannot have it there.
+fn misuse(node: &LogicalPlan) -> Option<&'static str> {
+    Some(match node {
+        LogicalPlan::Filter(filter) => {
+            return clock_tests(&filter.predicate).is_none().then(|| fault(&filter.predicate));
+        }
+        _ if !node.expressions().iter().any(reads_clock) => return None,
+        LogicalPlan::Join(_) => {
+            "in the condition of an outer join or a subquery, and not for the optional side alone"
+        }
+        LogicalPlan::Aggregate(_) => {
+            "in GROUP BY or an aggregate, whose groups would change at every commit"
+        }
+        LogicalPlan::Window(_) | LogicalPlan::Sort(_) => "in a window function or an ORDER BY",
+        _ => {
+            "in a column's value, which would change at every commit. Compute that column when you read the view"
+        }
+    })
+}
+
+/// What is wrong with a condition that [`clock_tests`] does not take.
+fn fault(condition: &Expr) -> &'static str {
+    let mut fault = "in no comparison";
+    _ = condition.apply(|part| {
+        if let Expr::BinaryExpr(BinaryExpr { left, op, right }) = part
+            && compares(*op)
+            && clock_tests(part).is_none()
+        {
+            fault = match [left, right].map(|side| reads_clock(side).then(|| side.any_column_refs())) {
+                [Some(_), Some(_)] => "on both sides of a comparison",
+                [Some(true), _] | [_, Some(true)] => "on the same side as a column. Move the column to the other side",
+                _ => "under something other than + or - a constant INTERVAL, date_trunc, date_bin or a cast",
+            };
+        }
+        Ok(TreeNodeRecursion::Continue)
+    });
+    fault
 }

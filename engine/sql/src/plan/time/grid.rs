@@ -1,4 +1,4 @@
-//! TUMBLE and HOP: windows of one size that start at regular times.
+//! TUMBLE, HOP and CUMULATE: windows that end at regular times.
 //!
 //! A row's first window follows from its time. The others are a list that starts there, which is
 //! unnested. With a slide of 2 and a size of 5:
@@ -49,7 +49,7 @@ impl Grid {
         if windows > MAX_WINDOWS {
             refuse!(
                 Limit,
-                "HOP would put a row in {windows} windows, past the limit of {MAX_WINDOWS}. Use a longer slide"
+                "that would put a row in {windows} windows, past the limit of {MAX_WINDOWS}. Use a longer slide or step"
             );
         }
         let first = shifted(time.clone(), slide - size);
@@ -68,6 +68,23 @@ impl Grid {
         let (end, end_column) = names.define(shifted(start.clone(), size), "window_end");
         let (start, start_column) = names.define(start, "window_start");
         Ok((build::extend(plan, vec![start, end])?, [start_column, end_column]))
+    }
+
+    /// The same for CUMULATE, whose windows are these, cut off at the last multiple of their size.
+    pub fn cumulate(
+        &self,
+        plan: LogicalPlan,
+        time: Expr,
+        names: &Names,
+    ) -> Result<(LogicalPlan, [Column; 2])> {
+        if self.size % self.slide != 0 {
+            refuse!(InvalidArgument, "the size of CUMULATE must be a multiple of its step");
+        }
+        let start = Form::Step(TimeStep::Floor(self.size, self.offset)).call(time.clone());
+        let (plan, [uncut, end]) = self.assign(plan, time, names)?;
+        let plan = build::filter(plan, vec![Expr::from(uncut).lt_eq(start.clone())])?;
+        let (start, start_column) = names.define(start, "window_start");
+        Ok((build::extend(plan, vec![start])?, [start_column, end]))
     }
 }
 

@@ -20,7 +20,9 @@ use crate::error::external;
 use crate::plan::build::{self, refuse};
 use crate::plan::joins::Joins;
 use crate::plan::operands::common_of;
+use crate::plan::relations::STORED;
 use crate::plan::{GIVEN, TARGET, series};
+use crate::text::quoted;
 use crate::text::{ident, simple_name};
 
 impl Translator<'_> {
@@ -49,11 +51,11 @@ impl Translator<'_> {
         let (joins, scope) = match item {
             TableFactor::Table { name, alias, args: Some(call), with_ordinality, .. } => {
                 let name = simple_name(&name).map_err(external)?;
-                self.function(&name, rows::plain(call.args)?, with_ordinality, alias)?
+                self.function(&name, windows::arguments(&name, call.args)?, with_ordinality, alias)?
             }
             TableFactor::Function { name, args, with_ordinality, alias, .. } => {
                 let name = simple_name(&name).map_err(external)?;
-                self.function(&name, rows::plain(args)?, with_ordinality, alias)?
+                self.function(&name, windows::arguments(&name, args)?, with_ordinality, alias)?
             }
             TableFactor::UNNEST {
                 alias, array_exprs, with_ordinality, with_offset: false, ..
@@ -123,10 +125,19 @@ impl Translator<'_> {
     ) -> Result<(Joins, Scope)> {
         if windows::usage(name).is_some() && !with_ordinality {
             return self.windowed(name, arguments, alias.as_ref());
+        } else if name == "stored_rows" && !with_ordinality {
+            let path = match &arguments[..] {
+                [ast::Expr::Identifier(view)] => vec![quoted(PUBLIC), view.clone()],
+                [ast::Expr::CompoundIdentifier(path)] if path.len() == 2 => path.clone(),
+                _ => {
+                    refuse!(Syntax, "write stored_rows(view), with the name of a materialized view")
+                }
+            };
+            return self.table([vec![quoted(STORED)], path].concat().into(), alias.as_ref());
         } else if !series::returns_rows(name) {
             refuse!(
                 UndefinedFunction,
-                "FROM can call generate_series(), unnest(), TUMBLE, HOP and SESSION, and not {name}()"
+                "FROM can call generate_series(), unnest(), stored_rows(), TUMBLE, HOP, CUMULATE and SESSION, and not {name}()"
             );
         }
         let ((mut arguments, schema), level) =

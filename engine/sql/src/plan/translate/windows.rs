@@ -1,8 +1,8 @@
-//! TUMBLE, HOP and SESSION in FROM: the rows of an item, each with the ends of its windows.
+//! TUMBLE, HOP, CUMULATE and SESSION in FROM: the rows of an item, each with the ends of its windows.
 
 use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::Expr;
-use datafusion::sql::sqlparser::ast::{self, SetExpr, TableAlias, TableFactor};
+use datafusion::sql::sqlparser::ast::{self, FunctionArg, SetExpr, TableAlias, TableFactor};
 use freshet_storage::data::{Interval, MICROS_PER_DAY, SqlType};
 
 use super::scope::{Clause, Named, Scope};
@@ -13,7 +13,7 @@ use crate::plan::build::{self, refuse};
 use crate::plan::joins::Joins;
 use crate::plan::operands::{convert, quoted, type_of};
 use crate::plan::time::{Grid, sessions, shifted};
-use crate::text::PARTITION;
+use crate::text::{PARTITION, ident};
 
 /// No length is longer than a thousand years, so sums of a few cannot overflow.
 const MAX_LENGTH: i64 = 365_250 * MICROS_PER_DAY;
@@ -25,9 +25,48 @@ pub(super) fn usage(name: &str) -> Option<&'static str> {
     Some(match name {
         "tumble" => "TUMBLE(table, time, size [, offset])",
         "hop" => "HOP(table, time, slide, size [, offset])",
+        "cumulate" => "CUMULATE(table, time, step, size [, offset])",
         "session" => "SESSION(table [PARTITION BY keys], time, gap)",
         _ => return None,
     })
+}
+
+/// The arguments of a function in FROM. One of these may end with named ones, in any order.
+pub(super) fn arguments(function: &str, given: Vec<FunctionArg>) -> Result<Vec<ast::Expr>> {
+    let names: &[_] = match function {
+        "tumble" => &["timecol", "size", "offset"],
+        "hop" => &["timecol", "slide", "size", "offset"],
+        "cumulate" => &["timecol", "step", "size", "offset"],
+        "session" => &["timecol", "gap"],
+        _ => return rows::plain(given),
+    };
+    let (mut plain, mut named) = (Vec::new(), Vec::new());
+    for argument in given {
+        match argument {
+            FunctionArg::Named { name, arg, .. }
+            | FunctionArg::ExprNamed { name: ast::Expr::Identifier(name), arg, .. } => {
+                named.push((ident(&name).to_lowercase(), FunctionArg::Unnamed(arg)));
+            }
+            _ if !named.is_empty() => {
+                refuse!(Syntax, "{argument} follows a named argument, and has no name")
+            }
+            _ => plain.push(argument),
+        }
+    }
+    let mut values = rows::plain(plain)?;
+    let taken = values.iter().skip(1).filter(|value| !is_call(value, PARTITION)).count();
+    for wanted in names.iter().skip(taken) {
+        let Some(place) = named.iter().position(|(name, _)| name == wanted) else { break };
+        values.extend(rows::plain(vec![named.remove(place).1])?);
+    }
+    if !named.is_empty() {
+        let [function, names] = [function, &names.join(", ")].map(str::to_uppercase);
+        refuse!(
+            Syntax,
+            "the arguments of {function} are DATA, which comes first, and {names}. Give each once"
+        );
+    }
+    Ok(values)
 }
 
 impl Translator<'_> {
@@ -74,11 +113,12 @@ impl Translator<'_> {
         let (mut plan, [start, end]) = match (name, &lengths[..]) {
             ("session", &[gap]) if gap > 0 => sessions(input, time, values, gap, self.names)?,
             ("tumble", &[slide @ size, ref offset @ ..])
-            | ("hop", &[slide, size, ref offset @ ..])
+            | ("hop" | "cumulate", &[slide, size, ref offset @ ..])
                 if slide > 0 && size > 0 && offset.len() <= 1 =>
             {
-                let offset = offset.first().copied().unwrap_or(0);
-                Grid { slide, size, offset }.assign(input, time, self.names)?
+                let grid = Grid { slide, size, offset: offset.first().copied().unwrap_or(0) };
+                let assign = if name == "cumulate" { Grid::cumulate } else { Grid::assign };
+                assign(&grid, input, time, self.names)?
             }
             _ => refuse!(InvalidArgument, "write {usage}. Only an offset can be zero or less"),
         };

@@ -86,6 +86,16 @@ impl Catalog {
         self.add(relation.revised(definition.clone()).into())?;
         self.check_index_names(definition)?;
         self.check_needs(definition)?;
+        if former.retention().is_some() != definition.retention().is_some()
+            && let Some(reader) = self.materialized_reader(id)
+        {
+            bail!(
+                HasDependents,
+                "the materialized view \"{}\" reads \"{}\", so that cannot gain or lose a retention, only change the length of one. Drop the view first",
+                reader.name,
+                former.name
+            );
+        }
         self.dependents(id).try_for_each(|view| check_use(view, former, definition))?;
         for (child, name, key) in self.references(id) {
             if !definition.is_unique_by(&key.referenced) {
@@ -164,6 +174,12 @@ impl Catalog {
         Ok(())
     }
 
+    /// A materialized view that reads a relation, through any views.
+    fn materialized_reader(&self, id: RelationId) -> Option<&Arc<Definition>> {
+        let mut views = self.relations().map(|relation| &relation.definition);
+        views.find(|view| view.is_materialized() && self.inputs(view).contains(&id))
+    }
+
     /// Checks that a view may have another query.
     fn check_new_query(&self, former: &Definition, view: &Definition) -> Result<()> {
         let (name, inputs) = (&view.name, self.inputs(view));
@@ -188,8 +204,7 @@ impl Catalog {
         } else {
             return Ok(());
         };
-        let mut kept = self.relations().map(|r| &r.definition).filter(|d| d.is_materialized());
-        if let Some(reader) = kept.find(|reader| self.inputs(reader).contains(&view.id)) {
+        if let Some(reader) = self.materialized_reader(view.id) {
             bail!(
                 HasDependents,
                 "the materialized view \"{}\" reads \"{name}\", so its query cannot {what}. Drop that view first",
@@ -234,10 +249,10 @@ fn check_use(view: &Definition, former: &Definition, now: &Definition) -> Result
     let sources = view.view.iter().flat_map(|view| &view.sources).filter(|s| s.id == now.id);
     let is_rekeyed = |source: &Source| {
         let id = |&place: &usize| source.columns.get(place).map(|column| column.id());
-        source
-            .key
-            .as_ref()
-            .is_some_and(|key| key.iter().map(id).collect::<Option<_>>() != now.key_ids())
+        // A key whose row has expired may come again.
+        source.key.as_ref().is_some_and(|key| {
+            key.iter().map(id).collect::<Option<_>>() != now.key_ids() || now.retention().is_some()
+        })
     };
     let Some(lost) =
         sources.clone().flat_map(|source| &source.used).find(|&&id| now.place_of(id).is_none())
@@ -245,10 +260,15 @@ fn check_use(view: &Definition, former: &Definition, now: &Definition) -> Result
         if sources.clone().any(is_rekeyed) {
             bail!(
                 HasDependents,
-                "the view \"{}\" relies on the {} of \"{}\", so that cannot change. Drop the view first",
+                "the view \"{}\" relies on the {} of \"{}\", so {}. Drop the view first",
                 view.name,
                 if now.view.is_some() { "key" } else { "primary key" },
-                former.name
+                former.name,
+                if now.retention().is_some() {
+                    "its rows cannot expire"
+                } else {
+                    "that cannot change"
+                }
             );
         }
         return Ok(());

@@ -17,7 +17,7 @@ pub(super) use self::ledger::Ledger;
 pub use self::ledger::Standing;
 use super::{Applied, Catalog, Relation, Store, Table};
 use crate::stream::micros;
-use crate::{Piece, Pieces, RelationId, Result, Slot, Version, error};
+use crate::{CatalogChange, Piece, Pieces, RelationId, Result, Slot, Version, error};
 
 impl Store {
     /// When a stream next changes with no write, as of a version that is pinned or the last applied.
@@ -58,7 +58,7 @@ impl Store {
     }
 
     /// Applies what a commit does to streams, once its rows are in. Says whether it does anything.
-    pub(super) fn settle(&self, Applied { commit, catalog, .. }: &Applied) -> Result<bool> {
+    pub(super) fn settle(&self, Applied { commit, catalog, former }: &Applied) -> Result<bool> {
         let (version, timestamp, mut is_touched) = (commit.version, commit.timestamp, false);
         let mut stream = |id: RelationId| {
             let found = catalog.get(id).filter(|found| found.definition.stream.is_some());
@@ -81,6 +81,16 @@ impl Store {
         }
         for piece in commit.pieces.others() {
             match *piece {
+                // The rows that a stream has when it gains a retention count as committed then.
+                Piece::Catalog(CatalogChange::Alter(ref new))
+                    if let Some(retention) = new.retention()
+                        && former
+                            .get(new.id)
+                            .is_some_and(|it| it.definition.retention().is_none())
+                        && catalog.get(new.id).is_some() =>
+                {
+                    stream(new.id)?.rows().stamp(timestamp, micros(retention));
+                }
                 Piece::Watermark(id, time) => {
                     let stream = stream(id)?;
                     revise(stream, &|now| now.watermark = now.watermark.max(Some(time)));
