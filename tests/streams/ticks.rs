@@ -1,8 +1,10 @@
 //! The commits that the database makes by itself, and the watermarks of quiet streams.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
-use freshetdb::{Database, Isolation, Operation};
+use freshet_storage::Clock;
+use freshetdb::{Database, Isolation, Operation, Options};
 use tempfile::tempdir;
 
 use super::{Stopwatch, at, clocked, count, watermark};
@@ -169,25 +171,27 @@ fn a_quiet_stream_closes_its_last_window() {
 }
 
 #[test]
-fn a_statement_ticks_once_however_fast_the_clock_runs() {
+fn a_reader_whose_tick_loses_to_another_commit_does_not_chase_the_clock() {
+    thread_local!(static READINGS: Cell<usize> = const { Cell::new(0) });
     /// An hour passes at each reading.
     struct Racing(Stopwatch);
 
-    impl freshet_storage::Clock for Racing {
+    impl Clock for Racing {
         fn now(&self) -> i64 {
+            READINGS.set(READINGS.get() + 1);
             self.0.pass(3600);
             self.0.now()
         }
     }
-    let options = freshetdb::Options::new().clock(Arc::new(Racing(Stopwatch::default())));
+    let options = Options::new().clock(Arc::new(Racing(Stopwatch::default())));
     let db = Database::open_with("memory://", options).unwrap();
     run(&db, IDLING);
     insert_at(&db, 0);
-    // A tick is due at all times, and the readers make each other's conflict.
-    std::thread::scope(|scope| {
-        for _ in 0..4 {
-            scope.spawn(|| (0..50).for_each(|_| assert_eq!(count(&db, "s"), 1)));
-        }
-    });
+    // A tick is due at all times. A reader looks once to learn that, and once for the time to reach.
+    let read = |_| {
+        drop(db.snapshot());
+        assert!(READINGS.replace(0) <= 2);
+    };
+    std::thread::scope(|scope| (0..4).for_each(|_| _ = scope.spawn(|| (0..200).for_each(read))));
     assert!(watermark(&db) > Some(0));
 }
