@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::history::{Seconds, open, setting};
 use super::{all, commits, fail_every_read, fail_state_reads, refusal, status};
 use crate::disk::Disk;
-use crate::run;
+use crate::{query, run};
 
 const SCHEMA: &str = "
     CREATE STREAM s (at TIMESTAMP, WATERMARK FOR at AS at);
@@ -44,7 +44,7 @@ fn stopped(folder: &TempDir, disk: &Disk, clock: &Arc<Seconds>) -> Database {
 #[track_caller]
 fn assert_whole(db: &Database) {
     insert(db, &[59]);
-    assert_eq!(crate::query(db, "SELECT n FROM tens"), ["(1)", "(1)", "(1)", "(3)"]);
+    assert_eq!(query(db, "SELECT n FROM tens"), ["(1)", "(1)", "(1)", "(3)"]);
     assert_eq!(all(db, "twenties"), ["(1)", "(4)"]);
     let mut changes = db.subscribe(["twenties"]).consumer("c").start().unwrap();
     assert_eq!(commits(&mut changes), [["Insert twenties (1)", "Insert twenties (4)"]]);
@@ -74,10 +74,13 @@ fn a_gap_outlasts_a_checkpoint_and_a_reopen() {
 fn a_view_that_was_stopped_at_the_open_knows_since_when() {
     let (folder, disk, clock) = setting();
     let db = stopped(&folder, &disk, &clock);
+    let sql = "SELECT frontier FROM information_schema.view_status WHERE table_name <> 'events'";
+    let frontiers = query(&db, sql);
     fail_every_read(&disk);
     db.close().unwrap();
     let db = open(&folder, &disk, &clock, "");
     assert!(refusal(&db, "twenties").to_string().contains("view \"events\""));
+    assert_eq!(query(&db, sql), frontiers);
     disk.mend();
     run(&db, "REFRESH MATERIALIZED VIEW events");
     assert_whole(&db);
