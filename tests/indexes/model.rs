@@ -259,11 +259,8 @@ fn queries_agree_with_a_list_of_rows() {
         "(id INTEGER, a INTEGER, b TEXT, c DECIMAL(4, 1))",
         "(id INTEGER PRIMARY KEY, a INTEGER, b TEXT, c FLOAT) WITH (profile = 'timeseries', time_column = 'a')",
     ];
-    let seeds = std::env::var("FRESHET_SEEDS").unwrap_or("0..3".into());
-    let (first, end) = seeds.split_once("..").expect("FRESHET_SEEDS is a range, as in 0..100");
-    let seeds = first.parse().unwrap()..end.parse().unwrap();
-    let plans =
-        String::from_iter(seeds.map(|seed: u64| history(seed, definitions[seed as usize % 3])));
+    let seeds = crate::seeds().unwrap_or(0..3);
+    let plans = String::from_iter(seeds.map(|seed| history(seed, definitions[seed as usize % 3])));
     for way in ["USING INDEX", "USING PRIMARY KEY", "IN ORDER", "IN REVERSE ORDER", "and ties"] {
         assert!(plans.matches(way).count() >= 5, "few plans have {way}");
     }

@@ -130,10 +130,7 @@ fn compare(seed: u64, steps: usize) {
     assert_eq!(off.hits + off.wider_hits + off.misses, 0);
 }
 
-/// `FRESHET_SEEDS` takes a range, as in `0..100`.
 #[test]
 fn a_random_mix_gives_the_same_answers_with_the_cache_as_without() {
-    let seeds = std::env::var("FRESHET_SEEDS").unwrap_or("0..2".into());
-    let (first, end) = seeds.split_once("..").expect("a range of seeds");
-    (first.parse().unwrap()..end.parse().unwrap()).for_each(|seed| compare(seed, 500));
+    crate::seeds().unwrap_or(0..2).for_each(|seed| compare(seed, 500));
 }

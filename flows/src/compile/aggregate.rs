@@ -36,10 +36,11 @@ impl Compiler {
         };
         let (mut exprs, mut accumulators, mut recomputed) = (keys.clone(), Vec::new(), Vec::new());
         let (mut end, mut calls) = (keys.len() + usize::from(sets.is_some()), Vec::new());
+        let is_append_only = is_append_only(&aggregate.input);
         for call in &aggregate.aggr_expr {
             let call = call.clone().unalias_nested().data;
             let Accumulated { accumulator, arguments, recomputes } =
-                accumulate(&call, &aggregate.input)?;
+                accumulate(&call, &aggregate.input, is_append_only)?;
             let places = end..end + arguments.len();
             end = places.end;
             accumulators.push((accumulator, places));
@@ -90,7 +91,11 @@ fn numbered(sets: &[Vec<Expr>], keys: &[Expr]) -> Vec<(i64, Vec<bool>)> {
     numbered
 }
 
-pub(super) fn accumulate(expr: &Expr, input: &LogicalPlan) -> Result<Accumulated> {
+pub(super) fn accumulate(
+    expr: &Expr,
+    input: &LogicalPlan,
+    is_append_only: bool,
+) -> Result<Accumulated> {
     let Expr::AggregateFunction(AggregateFunction { func, params }) = expr else {
         return Err(unmaintainable(expr));
     };
@@ -109,7 +114,7 @@ pub(super) fn accumulate(expr: &Expr, input: &LogicalPlan) -> Result<Accumulated
         arguments: &types(&params.args)?,
         is_distinct: params.distinct,
         is_ordered: !params.order_by.is_empty(),
-        is_append_only: is_append_only(input),
+        is_append_only,
     };
     if let Some(accumulator) = call.accumulator() {
         return Ok(Accumulated {

@@ -80,7 +80,8 @@ impl Compiler {
         let SessionGroups { plan, sessions, mut keys, calls } = groups;
         let (mut exprs, mut aggregates, mut note) = (leading(&sessions), Vec::new(), "");
         for call in &calls {
-            let Accumulated { accumulator, arguments, recomputes } = accumulate(call, plan)?;
+            // A row leaves its session when two merge.
+            let Accumulated { accumulator, arguments, recomputes } = accumulate(call, plan, false)?;
             keys.push(Shown::Value(sessions.partition.len() + aggregates.len()));
             aggregates.push((accumulator, exprs.len()..exprs.len() + arguments.len()));
             exprs.extend(arguments);

@@ -8,9 +8,8 @@
 //! ```
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, Int64Array, new_null_array};
+use arrow::array::BooleanArray;
 use freshet_storage::Result;
 use freshet_storage::data::{Key, SqlType, Zeros, rows_per_batch};
 
@@ -42,7 +41,6 @@ pub(crate) struct Aggregate {
     keys: Keys,
     groups: Vec<Group>,
     touched: Vec<u32>,
-    has_begun: bool,
 }
 
 impl Aggregate {
@@ -62,7 +60,6 @@ impl Aggregate {
             keys: Keys::default(),
             groups: Vec::new(),
             touched: Vec::new(),
-            has_begun: false,
         }
     }
 
@@ -70,6 +67,15 @@ impl Aggregate {
         let bound = self.keys.id_bound();
         self.groups.resize(bound, Group::default());
         self.accumulators.iter_mut().for_each(|accumulator| accumulator.grow(bound));
+    }
+
+    /// Makes the lasting groups, before any other.
+    fn begin(&mut self, output: &mut Output) -> Result<()> {
+        if !self.groups.is_empty() {
+            return Ok(());
+        }
+        let lasting = self.keys.touch_all(self.lasting.clone());
+        self.touch(&lasting, output)
     }
 
     /// Takes back the rows of those groups that this step has not touched before.
@@ -111,6 +117,7 @@ impl Aggregate {
 
 impl Operator for Aggregate {
     fn push(&mut self, _: usize, rows: Weighted, output: &mut Output) -> Result<()> {
+        self.begin(output)?;
         let key = &rows.columns[..self.key_types.len()];
         let ids = self.keys.touch_all(Key::of_arrays(key, rows.len(), Zeros::Equal));
         self.touch(&ids, output)?;
@@ -124,10 +131,7 @@ impl Operator for Aggregate {
     }
 
     fn finish(&mut self, output: &mut Output) -> Result<()> {
-        if !std::mem::replace(&mut self.has_begun, true) {
-            let lasting = self.keys.touch_all(self.lasting.clone());
-            self.touch(&lasting, output)?;
-        }
+        self.begin(output)?;
         let mut touched = std::mem::take(&mut self.touched);
         touched.retain(|&id| {
             let group = &mut self.groups[id as usize];
@@ -164,7 +168,6 @@ impl KeyedState for Aggregate {
 
     fn read(&mut self, id: u32, block: &mut Reader) -> Result<()> {
         self.grow();
-        self.has_begun = true;
         self.groups[id as usize] = Group { rows: block.read()?, shown: true, touched: false };
         self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.read(id, block))
     }
@@ -182,28 +185,5 @@ impl KeyedState for Aggregate {
         self.keys.remove(id);
         self.groups[id as usize] = Group::default();
         self.accumulators.iter_mut().for_each(|accumulator| accumulator.clear(id));
-    }
-}
-
-/// Each row once for each grouping set, with NULL for the keys that the set lacks. The set's id
-/// follows the keys, as one more.
-pub(crate) struct GroupingSets {
-    /// Each one's id, and whether it has each key.
-    pub sets: Vec<(i64, Vec<bool>)>,
-}
-
-impl Operator for GroupingSets {
-    fn push(&mut self, _: usize, rows: Weighted, output: &mut Output) -> Result<()> {
-        for (id, has) in &self.sets {
-            let (keys, arguments) = rows.columns.split_at(has.len());
-            let keys = keys.iter().zip(has).map(|(key, &has)| match has {
-                true => key.clone(),
-                false => new_null_array(key.data_type(), rows.len()),
-            });
-            let id: ArrayRef = Arc::new(Int64Array::from_value(*id, rows.len()));
-            let columns = keys.chain([id]).chain(arguments.iter().cloned()).collect();
-            output.emit(Weighted { columns, weights: rows.weights.clone() })?;
-        }
-        Ok(())
     }
 }

@@ -13,12 +13,12 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, TimestampMicrosecondArray};
 use datafusion::logical_expr::Operator as Comparison;
-use freshet_storage::data::{Cells, Key, SqlType, conform_array};
+use freshet_storage::data::{Cells, SqlType, conform_array};
 use freshet_storage::{Result, TimeStep};
 
 use super::{Expressions, Operator};
 use crate::circuit::Output;
-use crate::state::{self, Bag, HeldRows, KeyedState, Keys, Reader, vector_bytes};
+use crate::state::{self, HeldRows, KeyedState, Keys, Reader, vector_bytes};
 use crate::time::micros;
 use crate::weighted::Weighted;
 
@@ -161,14 +161,6 @@ impl KeyedState for Clock {
         self.held.restore(id, weight);
         self.schedule(id, turn);
         Ok(())
-    }
-
-    fn bags(&self, _: u32, _: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()> {
-        Ok(())
-    }
-
-    fn refill(&mut self, _: u32, _: usize, _: Vec<(Key, i64)>) -> Option<()> {
-        None
     }
 
     fn remove(&mut self, id: u32) {

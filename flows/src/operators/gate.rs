@@ -8,11 +8,11 @@
 //! ```
 
 use freshet_storage::Result;
-use freshet_storage::data::{Key, SqlType};
+use freshet_storage::data::SqlType;
 
 use super::Operator;
 use crate::circuit::Output;
-use crate::state::{self, Bag, HeldRows, KeyedState, Keys, Reader};
+use crate::state::{HeldRows, KeyedState};
 use crate::time::Expiry;
 use crate::weighted::Weighted;
 
@@ -51,36 +51,6 @@ impl Operator for Gate {
     }
 
     fn state(&mut self) -> Option<&mut dyn KeyedState> {
-        Some(self)
-    }
-}
-
-impl KeyedState for Gate {
-    fn keys(&mut self) -> &mut Keys {
-        &mut self.held.keys
-    }
-
-    fn bytes(&self) -> usize {
-        self.held.bytes()
-    }
-
-    fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()> {
-        state::write(block, &self.held.weight(id))
-    }
-
-    fn read(&mut self, id: u32, block: &mut Reader) -> Result<()> {
-        block.read().map(|weight| self.held.restore(id, weight))
-    }
-
-    fn bags(&self, _: u32, _: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()> {
-        Ok(())
-    }
-
-    fn refill(&mut self, _: u32, _: usize, _: Vec<(Key, i64)>) -> Option<()> {
-        None
-    }
-
-    fn remove(&mut self, id: u32) {
-        self.held.remove(id);
+        Some(&mut self.held)
     }
 }

@@ -15,7 +15,7 @@ mod window;
 use freshet_storage::Result;
 
 pub(crate) use self::accumulators::{Accumulator, Call, Gathered};
-pub(crate) use self::aggregate::{Aggregate, GroupingSets};
+pub(crate) use self::aggregate::Aggregate;
 pub(crate) use self::clock::{Clock, Deadline};
 pub(crate) use self::expressions::{Expressions, Filter, Map};
 pub(crate) use self::gate::Gate;
@@ -23,7 +23,7 @@ pub(crate) use self::join::{
     Consolidate, Join, JoinKey, Lone, Matching, OuterJoin, RangeJoin, Reach, Semi, SemiJoin, Side,
 };
 pub(crate) use self::recursion::{Feedback, Recursion};
-pub(crate) use self::rows::{Union, Unnest, Values};
+pub(crate) use self::rows::{GroupingSets, Union, Unnest, Values};
 pub(crate) use self::session::{Session, Shown};
 pub(crate) use self::top::{Numbering, Ranking, Top};
 pub(crate) use self::window::{Window, WindowCall, WindowCalls};

@@ -27,7 +27,7 @@ use freshet_storage::{Error, Result, error};
 
 use super::Operator;
 use crate::circuit::Output;
-use crate::state::{self, Bag, KeyedState, Keys, Reader, key_bytes, vector_bytes};
+use crate::state::{self, KeyedState, Keys, Reader, key_bytes, vector_bytes};
 use crate::weighted::{Weight, Weighted};
 
 /// A cycle with branches doubles the copies of a row at each turn, and weights must not overflow.
@@ -313,14 +313,6 @@ impl KeyedState for Recursion {
         self.unshown.extend((row.fed != shown).then_some(id));
         self.rows[id as usize] = row;
         Ok(())
-    }
-
-    fn bags(&self, _: u32, _: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()> {
-        Ok(())
-    }
-
-    fn refill(&mut self, _: u32, _: usize, _: Vec<(Key, i64)>) -> Option<()> {
-        None
     }
 
     fn remove(&mut self, id: u32) {

@@ -1,6 +1,8 @@
-//! The operators that make rows and keep nothing: UNION ALL, VALUES and UNNEST.
+//! The operators that make rows and keep nothing: UNION ALL, VALUES, UNNEST and grouping sets.
 
-use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, UInt32Array, new_null_array};
 use arrow::compute::{concat, take};
 use freshet_storage::Result;
 use freshet_storage::data::{Cells, MAX_BATCH_ROWS, SqlType, cast_array, rows_per_batch};
@@ -96,5 +98,28 @@ impl Operator for Unnest {
             }
         }
         output.emit(self.spread(&rows, &elements)?)
+    }
+}
+
+/// Each row once for each grouping set, with NULL for the keys that the set lacks. The set's id
+/// follows the keys, as one more.
+pub(crate) struct GroupingSets {
+    /// Each one's id, and whether it has each key.
+    pub sets: Vec<(i64, Vec<bool>)>,
+}
+
+impl Operator for GroupingSets {
+    fn push(&mut self, _: usize, rows: Weighted, output: &mut Output) -> Result<()> {
+        for (id, has) in &self.sets {
+            let (keys, arguments) = rows.columns.split_at(has.len());
+            let keys = keys.iter().zip(has).map(|(key, &has)| match has {
+                true => key.clone(),
+                false => new_null_array(key.data_type(), rows.len()),
+            });
+            let id: ArrayRef = Arc::new(Int64Array::from_value(*id, rows.len()));
+            let columns = keys.chain([id]).chain(arguments.iter().cloned()).collect();
+            output.emit(Weighted { columns, weights: rows.weights.clone() })?;
+        }
+        Ok(())
     }
 }

@@ -19,7 +19,7 @@ use freshet_storage::{Error, Result};
 
 use super::{Accumulator, Operator};
 use crate::circuit::Output;
-use crate::state::{self, Bag, HeldRows, KeyedState, Keys, Reader, vector_bytes};
+use crate::state::{HeldRows, KeyedState, Keys, Reader, vector_bytes};
 use crate::state::{Move, Reshaped, SessionIndex, Span};
 use crate::time::{Horizon, Time};
 use crate::weighted::Weighted;
@@ -261,20 +261,12 @@ impl KeyedState for Session {
     }
 
     fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()> {
-        state::write(block, &self.held.weight(id))
+        self.held.write(id, block)
     }
 
     fn read(&mut self, id: u32, block: &mut Reader) -> Result<()> {
         self.is_loading = true;
-        block.read().map(|weight| self.held.restore(id, weight))
-    }
-
-    fn bags(&self, _: u32, _: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()> {
-        Ok(())
-    }
-
-    fn refill(&mut self, _: u32, _: usize, _: Vec<(Key, i64)>) -> Option<()> {
-        None
+        self.held.read(id, block)
     }
 
     /// Only loading removes a row this way, before the index has it.

@@ -1,8 +1,9 @@
 //! Whole rows that an operator holds back, each with its weight.
 
+use freshet_storage::Result;
 use freshet_storage::data::{Key, SqlType, Zeros, rows_per_batch};
 
-use super::{Keys, vector_bytes};
+use super::{KeyedState, Keys, Reader, vector_bytes, write};
 use crate::weighted::{Weight, Weighted};
 
 pub(crate) struct HeldRows {
@@ -15,10 +16,6 @@ pub(crate) struct HeldRows {
 impl HeldRows {
     pub fn new(types: Vec<SqlType>) -> Self {
         Self { types, keys: Keys::default(), weights: Vec::new() }
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.keys.bytes() + vector_bytes(&self.weights)
     }
 
     /// Adds the rows' weights, and gives their ids. A row whose weight comes to zero stays until it
@@ -40,11 +37,6 @@ impl HeldRows {
         self.weights[id as usize] = weight;
     }
 
-    pub fn remove(&mut self, id: u32) {
-        self.keys.remove(id);
-        self.weights[id as usize] = 0;
-    }
-
     /// How many of these rows fit in a batch.
     pub fn batch_len(&self, ids: &[u32]) -> usize {
         rows_per_batch(ids.iter().map(|&id| self.keys.key(id).heap_bytes()).max().unwrap_or(0))
@@ -55,5 +47,28 @@ impl HeldRows {
             columns: Key::decode(ids.iter().map(|&id| self.keys.key(id)), &self.types),
             weights: ids.iter().map(|&id| self.weight(id)).collect(),
         }
+    }
+}
+
+impl KeyedState for HeldRows {
+    fn keys(&mut self) -> &mut Keys {
+        &mut self.keys
+    }
+
+    fn bytes(&self) -> usize {
+        self.keys.bytes() + vector_bytes(&self.weights)
+    }
+
+    fn write(&self, id: u32, block: &mut Vec<u8>) -> Result<()> {
+        write(block, &self.weight(id))
+    }
+
+    fn read(&mut self, id: u32, block: &mut Reader) -> Result<()> {
+        block.read().map(|weight| self.restore(id, weight))
+    }
+
+    fn remove(&mut self, id: u32) {
+        self.keys.remove(id);
+        self.weights[id as usize] = 0;
     }
 }

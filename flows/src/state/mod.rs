@@ -30,9 +30,13 @@ pub(crate) trait KeyedState {
     /// Replaces the value of `id`, which may be new, with one that was written. Its bags are empty.
     fn read(&mut self, id: u32, block: &mut Reader) -> Result<()>;
     /// Gives `take` each bag of `id`, with a number for it.
-    fn bags(&self, id: u32, take: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()>;
+    fn bags(&self, _id: u32, _take: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()> {
+        Ok(())
+    }
     /// Adds to the bag of that number, if there is one.
-    fn refill(&mut self, id: u32, bag: usize, values: Vec<(Key, i64)>) -> Option<()>;
+    fn refill(&mut self, _id: u32, _bag: usize, _values: Vec<(Key, i64)>) -> Option<()> {
+        None
+    }
     /// Removes a key and its value.
     fn remove(&mut self, id: u32);
 }

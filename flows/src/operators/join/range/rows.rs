@@ -10,7 +10,7 @@ use freshet_storage::{Result, error};
 use hashbrown::HashMap;
 
 use super::forest::{Forest, Point, Tree};
-use crate::state::{self, Bag, KeyedState, Keys, Reader, key_bytes, vector_bytes};
+use crate::state::{self, KeyedState, Keys, Reader, key_bytes, vector_bytes};
 use crate::weighted::Weight;
 
 /// What a row's bounds, its operands of the inequalities, say about its matches.
@@ -194,14 +194,6 @@ impl KeyedState for Rows {
         self.add_weight(id, weight);
         self.rows[id as usize].matches = matches;
         Ok(())
-    }
-
-    fn bags(&self, _: u32, _: &mut dyn FnMut(usize, &Bag) -> Result<()>) -> Result<()> {
-        Ok(())
-    }
-
-    fn refill(&mut self, _: u32, _: usize, _: Vec<(Key, i64)>) -> Option<()> {
-        None
     }
 
     fn remove(&mut self, id: u32) {
