@@ -52,6 +52,8 @@ fn a_view_whose_state_outgrows_the_limit_stops_and_gives_its_room_back() {
         "SELECT max(s) FROM t",
         "SELECT count(*) FROM t a JOIN t b ON a.id = b.id",
         "SELECT ('x' || id)::integer FROM t",
+        // Its state is ten rows with their counts, and it computes with every copy.
+        "SELECT DISTINCT sum(n) OVER (), avg(n) OVER () FROM t",
     ];
     let folder = tempfile::tempdir().unwrap();
     let db = open(folder.path(), "4MB");

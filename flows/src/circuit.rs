@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use arrow::array::ArrayRef;
 use datafusion::logical_expr::LogicalPlan;
 use freshet_storage::disk::Folder;
 use freshet_storage::{ColumnId, Error, RelationId, Result};
@@ -12,11 +13,11 @@ use crate::net::Net;
 use crate::operators::{Feedback, Operator};
 use crate::room::StateRoom;
 use crate::state::{self, Reader, SavedState, StateWriter};
-use crate::time::{Expiry, Time};
+use crate::time::{Expiry, Finality, Time, moment};
 use crate::weighted::Weighted;
 
 /// Rises with any change to how operators are built from a plan or save their state.
-const STATE_FORMAT: u32 = 4;
+const STATE_FORMAT: u32 = 5;
 
 /// An operator's input, or with the node after the last, the circuit's output.
 #[derive(Clone, Copy)]
@@ -31,8 +32,10 @@ pub(crate) struct Node {
     label: String,
     /// Always a later node.
     pub to: Port,
-    /// Whether its errors may never be taken back.
-    pub lapses: bool,
+    /// When the rows that fail in it can no longer be taken back, if ever.
+    pub finality: Option<Finality>,
+    /// Whether time frees its state.
+    is_freed: bool,
     /// The size of its state when it was last asked.
     bytes: usize,
     /// While its state loads, the id of the last key.
@@ -41,13 +44,24 @@ pub(crate) struct Node {
 
 impl Node {
     pub fn new(operator: Box<dyn Operator>, label: String, to: Port) -> Self {
-        Self { operator, label, to, lapses: false, bytes: 0, loading: None }
+        Self { operator, label, to, finality: None, is_freed: false, bytes: 0, loading: None }
     }
 
     /// Has its keys removed once `expiry` says that they are finished.
-    pub fn free_by(&mut self, expiry: Expiry, note: &str) {
-        if let Some(state) = self.operator.state() {
-            state.keys().set_expiry(expiry);
+    pub fn free_by(&mut self, expiry: Expiry) {
+        self.operator.state().expect("an operator with keys has state").keys().set_expiry(expiry);
+    }
+
+    /// Notes that time frees its state, and how, unless that has been said.
+    pub fn mark_freed(&mut self, note: &str) {
+        if !std::mem::replace(&mut self.is_freed, true) {
+            self.label.push_str(note);
+        }
+    }
+
+    /// Adds a note to its label if it has state that time does not free.
+    pub fn mark_if_kept(&mut self, note: &str) {
+        if !self.is_freed && self.operator.state().is_some() {
             self.label.push_str(note);
         }
     }
@@ -87,13 +101,25 @@ pub(crate) struct Results {
     errors: ErrorRows,
     /// The sum of the nodes' sizes.
     state_bytes: usize,
+    /// What the operator that is finishing holds besides.
+    working_bytes: usize,
     room: StateRoom,
     pub time: Time,
+    /// The time at the end of each earlier moment of this step.
+    moments: Vec<Time>,
 }
 
 impl Results {
     pub fn new(rows: Net, room: StateRoom, time: Time) -> Self {
-        Self { rows, errors: ErrorRows::default(), state_bytes: 0, room, time }
+        Self {
+            rows,
+            errors: ErrorRows::default(),
+            state_bytes: 0,
+            working_bytes: 0,
+            room,
+            time,
+            moments: Vec::new(),
+        }
     }
 
     /// The query's error, if it fails on any row.
@@ -105,7 +131,11 @@ impl Results {
     fn account(&mut self, node: &mut Node) -> Result<()> {
         let bytes = node.operator.state().map_or(0, |state| state.bytes());
         self.state_bytes = self.state_bytes + bytes - std::mem::replace(&mut node.bytes, bytes);
-        self.room.resize(self.state_bytes + self.errors.bytes())
+        self.claim()
+    }
+
+    fn claim(&mut self) -> Result<()> {
+        self.room.resize(self.state_bytes + self.working_bytes + self.errors.bytes())
     }
 }
 
@@ -155,7 +185,7 @@ impl Circuit {
     pub(crate) fn start(&mut self, results: &mut Results) -> Result<()> {
         self.units.iter().try_for_each(|&to| {
             let unit = Weighted::uniform(Vec::new(), 1, 1);
-            Output { nodes: &mut self.nodes, first: 0, to, lapses: false, results }.emit(unit)
+            Output { nodes: &mut self.nodes, first: 0, to, finality: None, results }.emit(unit)
         })
     }
 
@@ -167,14 +197,43 @@ impl Circuit {
         results: &mut Results,
     ) -> Result<()> {
         let to = self.sources[source].to;
-        Output { nodes: &mut self.nodes, first: 0, to, lapses: false, results }.emit(change)
+        Output { nodes: &mut self.nodes, first: 0, to, finality: None, results }.emit(change)
+    }
+
+    /// Ends a moment within a step. A join of events pairs those that it has, so that the errors
+    /// of the pairs get this date.
+    pub(crate) fn end_moment(&mut self, results: &mut Results) -> Result<()> {
+        for place in 0..self.nodes.len() {
+            if self.nodes[place].finality.as_ref().is_some_and(Finality::is_at_once) {
+                self.finish_node(place, results)?;
+            }
+        }
+        results.moments.push(results.time.clone());
+        Ok(())
+    }
+
+    /// Drops the final errors that are older than all that their streams keep.
+    pub(crate) fn lapse(
+        &self,
+        results: &mut Results,
+        kept_since: impl Fn(RelationId) -> Result<i64>,
+    ) -> Result<()> {
+        results.errors.lapse(|node| {
+            let finality = self.nodes.get(node).and_then(|node| node.finality.as_ref());
+            let mut streams = finality.into_iter().flat_map(|finality| &finality.streams);
+            streams.try_fold(results.time.now, |least, &id| Ok(least.min(kept_since(id)?)))
+        })
     }
 
     /// Ends the step.
     pub(crate) fn finish(&mut self, results: &mut Results) -> Result<()> {
         self.finish_nodes(0..self.nodes.len(), results)?;
-        results.errors.lapse(results.time.now);
-        for node in &mut self.nodes {
+        let moments = std::mem::take(&mut results.moments);
+        for (place, node) in self.nodes.iter_mut().enumerate() {
+            if let Some(finality) = &node.finality {
+                let times = moments.iter().chain([&results.time]);
+                times.for_each(|time| results.errors.settle(place, finality, time));
+            }
             node.operator.expire(&results.time)?;
             if let Some(state) = node.operator.state() {
                 state.keys().passed(&results.time).into_iter().for_each(|id| state.remove(id));
@@ -189,7 +248,7 @@ impl Circuit {
             while let Some((readers, rows)) = self.finish_node(place, results)? {
                 for &node in &readers {
                     let (nodes, to) = (&mut self.nodes[..], Port { node, input: 0 });
-                    Output { nodes, first: 0, to, lapses: false, results }
+                    Output { nodes, first: 0, to, finality: None, results }
                         .emit(rows.slice(0, rows.len()))?;
                 }
                 self.finish_nodes(readers.first().map_or(place, |&first| first)..place, results)?;
@@ -200,8 +259,8 @@ impl Circuit {
 
     fn finish_node(&mut self, place: usize, results: &mut Results) -> Result<Option<Feedback>> {
         let (node, nodes) = self.nodes[place..].split_first_mut().expect("it is in range");
-        let Node { to, lapses, .. } = *node;
-        node.operator.finish(&mut Output { nodes, first: place + 1, to, lapses, results })?;
+        let (to, finality) = (node.to, node.finality.as_ref());
+        node.operator.finish(&mut Output { nodes, first: place + 1, to, finality, results })?;
         Ok(node.operator.feedback())
     }
 
@@ -243,7 +302,8 @@ pub(crate) struct Output<'a> {
     nodes: &'a mut [Node],
     first: usize,
     to: Port,
-    lapses: bool,
+    /// That of the node before `first`, whose output it is.
+    finality: Option<&'a Finality>,
     results: &'a mut Results,
 }
 
@@ -259,7 +319,7 @@ impl Output<'_> {
             nodes,
             first: self.to.node + 1,
             to: node.to,
-            lapses: node.lapses,
+            finality: node.finality.as_ref(),
             results: self.results,
         };
         node.operator.push(self.to.input, rows, &mut output)?;
@@ -275,10 +335,28 @@ impl Output<'_> {
         self.results.room.limit()
     }
 
+    /// Finds room for what the operator holds besides its state as it finishes, until it says 0.
+    pub fn work_with(&mut self, bytes: usize) -> Result<()> {
+        self.results.working_bytes = bytes;
+        self.results.claim()
+    }
+
+    /// Fails the view until the error is taken back.
     pub fn fail(&mut self, error: Error, weight: i64) {
-        match self.lapses {
-            true => self.results.errors.add_lapsing(error, weight, &self.results.time),
-            false => self.results.errors.add(error, weight),
+        self.results.errors.add_open(error, weight, None);
+    }
+
+    /// The same for a row of the columns that the node's [`Finality`] describes.
+    pub fn fail_row(&mut self, error: Error, weight: i64, columns: &[ArrayRef], row: usize) {
+        let (Results { errors, time, .. }, node) = (&mut *self.results, self.first - 1);
+        match self.finality {
+            Some(finality) if finality.is_at_once() => {
+                errors.add_final(error, node, moment(time.now))
+            }
+            finality => {
+                let time = finality.and_then(|finality| finality.time_of(columns, row));
+                errors.add_open(error, weight, time.map(|(place, value)| (node, place, value)));
+            }
         }
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use freshet_sql::{on_deep_stack, plan_view};
 use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS};
 use freshet_storage::disk::StateEntry;
-use freshet_storage::store::{Life, Progress, Relation, Snapshot, Store};
+use freshet_storage::store::{Life, Progress, Relation, Snapshot, Store, Table};
 use freshet_storage::{
     Commit, Definition, Error, Name, Piece, Pieces, RelationId, Result, Version, error,
 };
@@ -19,7 +19,7 @@ use crate::circuit::{Results, Stage};
 use crate::net::Net;
 use crate::room::StateRoom;
 use crate::sink::{self, Shown};
-use crate::time::Time;
+use crate::time::{Time, moment};
 use crate::uniqueness::ends_in_aggregate;
 use crate::weighted::Weighted;
 use crate::{Circuit, SavedState};
@@ -38,6 +38,8 @@ pub struct Flow {
     tables: Arc<HashMap<RelationId, Arc<Life>>>,
     /// The views that it reads. It fails while one of them does.
     views: Vec<(Name, Arc<Progress>)>,
+    /// The rows of the streams under it, with whose expiry its errors lapse.
+    streams: HashMap<RelationId, Arc<Table>>,
     gathered: Vec<Gathered>,
     results: Results,
     /// Whether a step's output needs no consolidating.
@@ -72,13 +74,33 @@ impl Flow {
                 .filter(|input| input.definition.is_materialized())
                 .map(|input| (input.definition.name.clone(), input.progress.clone()))
                 .collect();
+            let stream = |id| {
+                let input = catalog.get(id).filter(|input| input.definition.stream.is_some())?;
+                Some((id, input.rows().clone()))
+            };
+            let streams = catalog.inputs(&view.definition).into_iter().filter_map(stream).collect();
             let (tables, gathered) = (Arc::new(tables), Vec::new());
-            Ok(Self { view, store, circuit, tables, views, gathered, results, is_net, halt })
+            Ok(Self {
+                view,
+                store,
+                circuit,
+                tables,
+                views,
+                streams,
+                gathered,
+                results,
+                is_net,
+                halt,
+            })
         })
     }
 
     /// Takes the next commit of a step.
     pub fn take(&mut self, commit: &Commit) -> Result<()> {
+        if !self.streams.is_empty() && moment(commit.timestamp) != moment(self.results.time.now) {
+            self.push_all_gathered()?;
+            self.circuit.end_moment(&mut self.results)?;
+        }
         self.results.time.pass(commit);
         self.take_changes(commit)
     }
@@ -97,6 +119,7 @@ impl Flow {
     /// Ends a step, and writes its change at `version`. With `show`, it returns that change.
     pub fn end_step(&mut self, version: Version, show: bool) -> Result<Pieces> {
         self.finish()?;
+        self.lapse(version)?;
         let mut shown = show.then(|| Shown::new(&self.store.space));
         self.write(version, self.is_net, shown.as_mut())?;
         self.conclude(version, shown)
@@ -109,10 +132,20 @@ impl Flow {
     }
 
     fn finish(&mut self) -> Result<()> {
-        std::mem::take(&mut self.gathered).into_iter().try_for_each(|g| self.push_gathered(g))?;
+        self.push_all_gathered()?;
         self.circuit.finish(&mut self.results)?;
         self.view.progress.set_due(self.circuit.due());
         Ok(())
+    }
+
+    /// A view that had stopped takes its commits from the log, and nothing lapses until it is at a
+    /// version of which the streams still know.
+    fn lapse(&mut self, version: Version) -> Result<()> {
+        let kept_since = |id| match self.streams.get(&id) {
+            Some(rows) if version >= self.store.horizon() => rows.kept_since(version),
+            _ => Ok(i64::MIN),
+        };
+        self.circuit.lapse(&mut self.results, kept_since)
     }
 
     /// Sends columns through the circuit at once, and rows when a batch of them has gathered.
@@ -135,6 +168,10 @@ impl Flow {
             self.push_gathered(full)?;
         }
         Ok(())
+    }
+
+    fn push_all_gathered(&mut self) -> Result<()> {
+        std::mem::take(&mut self.gathered).into_iter().try_for_each(|g| self.push_gathered(g))
     }
 
     fn push_gathered(&mut self, Gathered { table, rows, weights }: Gathered) -> Result<()> {

@@ -12,6 +12,7 @@ use freshet_storage::data::{Key, SqlType, Value, Zeros};
 use super::{Compiler, Stream, listed, stored_type, unmaintainable};
 use crate::append_only::is_append_only;
 use crate::operators::{Accumulator, Aggregate, Call, Gathered, GroupingSets};
+use crate::time::{Finality, Horizon};
 
 /// An aggregate's accumulator, and what that takes of each row.
 pub(super) struct Accumulated {
@@ -66,7 +67,8 @@ impl Compiler {
         let operator = Aggregate::new(types, accumulators, lasting, wanted.to_vec());
         let groups = self.add([input], operator, label);
         self.free_by_time(&groups, &[(&aggregate.input, &keys)]);
-        Ok(groups)
+        let horizons = keys.iter().map(|key| Horizon::of(&aggregate.input, key));
+        Ok(self.finalising(groups, Finality::by(horizons)))
     }
 }
 

@@ -9,13 +9,14 @@ use freshet_storage::Result;
 use freshet_storage::data::SqlType;
 
 use super::condition::Condition;
+use super::fallible::Fallible;
 use super::time::FREED;
-use super::{Compiler, Stream, columns, expressions, unmaintainable, with_referenced};
+use super::{Compiler, Stream, columns, expressions, unmaintainable};
 use crate::append_only::is_append_only;
 use crate::operators::{
     Consolidate, Join, JoinKey, Lone, Matching, OuterJoin, RangeJoin, Reach, Semi, SemiJoin, Side,
 };
-use crate::time::Horizon;
+use crate::time::{Finality, Horizon};
 
 /// A join, with what its operators are made from.
 struct Planned<'a> {
@@ -48,14 +49,13 @@ impl Compiler {
         let Some(filter) = join.filter.as_ref().filter(|_| !condition.is_keys_alone()) else {
             return self.equi_join(&planned, wanted);
         };
-        let tested = if join.join_type == JoinType::Inner && condition.searchable().is_empty() {
-            let held = with_referenced(&planned.schema, wanted, [filter])?;
-            let pairs = self.equi_join(&planned, &held)?;
-            self.filter(pairs, &planned.schema, &held, filter, wanted)?
-        } else {
-            self.range_join(&planned, filter, wanted)?
-        };
-        Ok(self.lapsing(tested, &LogicalPlan::Join(join.clone())))
+        if join.join_type != JoinType::Inner || !condition.searchable().is_empty() {
+            return self.range_join(&planned, filter, wanted);
+        }
+        let (held, finality) = planned.tested(wanted, std::slice::from_ref(filter))?;
+        let pairs = self.equi_join(&planned, &held)?;
+        let tested = self.filter(pairs, &planned.schema, &held, filter, wanted)?;
+        Ok(self.finalising(tested, finality))
     }
 
     /// The pairs, or the rows, that equal keys alone give.
@@ -95,7 +95,8 @@ impl Compiler {
     fn range_join(&mut self, planned: &Planned, filter: &Expr, wanted: &[usize]) -> Result<Stream> {
         let lifetimes = [0, 1].map(|side| planned.lifetime(side));
         let untils = lifetimes.iter().flatten().map(|(until, _)| *until);
-        let held = &with_referenced(&planned.schema, wanted, untils.chain([filter]))?;
+        let tested = Vec::from_iter(untils.chain([filter]).cloned());
+        let (ref held, finality) = planned.tested(wanted, &tested)?;
         let searchable = planned.condition.searchable();
         let searched = &searchable[..searchable.len().min(2)];
         let mut input = |side: usize| -> Result<_> {
@@ -126,12 +127,14 @@ impl Compiler {
         };
         let join = RangeJoin::new(matching, [left_side, right_side], planned.shows_pairs);
         let freed = match lifetimes {
-            [Some(_), Some(_)] => FREED,
-            [Some(_), None] => "; its left rows are freed by the watermark",
-            [None, Some(_)] => "; its right rows are freed by the watermark",
-            [None, None] => "",
+            [Some(_), Some(_)] => Some(FREED),
+            [Some(_), None] => Some("; the watermark frees only its left rows"),
+            [None, Some(_)] => Some("; the watermark frees only its right rows"),
+            [None, None] => None,
         };
-        Ok(self.add([left, right], join, planned.label() + freed))
+        let joined = self.add([left, right], join, planned.label());
+        let joined = self.freeing(joined, freed);
+        Ok(self.finalising(joined, finality))
     }
 
     /// One side's key, and then its columns among the `held` ones of both sides.
@@ -149,6 +152,13 @@ impl Compiler {
 impl Planned<'_> {
     fn input(&self, side: usize) -> &LogicalPlan {
         [&self.join.left, &self.join.right][side]
+    }
+
+    /// The columns that a test of pairs by `exprs` takes, and when its errors are final.
+    fn tested(&self, wanted: &[usize], exprs: &[Expr]) -> Result<(Vec<usize>, Option<Finality>)> {
+        let (join_type, schema) = (JoinType::Inner, self.schema.clone().into());
+        let pairs = LogicalPlan::Join(logical::Join { join_type, schema, ..self.join.clone() });
+        Fallible::new(&pairs, wanted, exprs).map(|tested| (tested.held, tested.finality))
     }
 
     /// Of some places among the columns of both sides, those of one side, as places in it.
@@ -172,7 +182,9 @@ impl Planned<'_> {
         let replaces_rows = |node: &LogicalPlan| {
             Ok(matches!(node, LogicalPlan::Aggregate(_) | LogicalPlan::Window(_)))
         };
-        self.condition.keys.is_empty() || self.input(side).exists(replaces_rows).unwrap_or(true)
+        let rows = self.input(side);
+        (self.condition.keys.is_empty() && !is_append_only(rows))
+            || rows.exists(replaces_rows).unwrap_or(true)
     }
 
     /// A value of a side's rows, and the horizons past which such a row has no more to do: no row

@@ -6,6 +6,7 @@
 
 mod aggregate;
 mod condition;
+mod fallible;
 mod join;
 mod order;
 mod recursion;
@@ -24,6 +25,7 @@ use freshet_sql::{convert_error, scanned_relation, written};
 use freshet_storage::data::SqlType;
 use freshet_storage::{Error, Result, error};
 
+use self::fallible::Fallible;
 use self::session::SessionGroups;
 use crate::circuit::{Node, Port, Source};
 use crate::operators::{Expressions, Filter, Map, Operator};
@@ -42,6 +44,8 @@ pub(crate) struct Compiler {
     pub nodes: Vec<Node>,
     pub sources: Vec<Source>,
     pub units: Vec<Port>,
+    /// The sources that are streams, or views with a bounded column.
+    timed_sources: Vec<usize>,
     loops: Vec<recursion::Loop>,
 }
 
@@ -56,6 +60,7 @@ impl Compiler {
         let mut compiler = Self::default();
         let (stream, _) = compiler.stored(plan, columns(plan.schema(), &all(plan.schema())))?;
         compiler.connect(stream, 0);
+        compiler.mark_kept_state();
         Ok(compiler)
     }
 
@@ -108,10 +113,12 @@ impl Compiler {
                 Ok(top)
             }
             LogicalPlan::Filter(filter) => {
-                let held = with_referenced(plan.schema(), wanted, [&filter.predicate])?;
-                let input = self.build(&filter.input, &held)?;
+                let condition = std::slice::from_ref(&filter.predicate);
+                let Fallible { plan, held, finality } =
+                    Fallible::new(&filter.input, wanted, condition)?;
+                let input = self.build(&plan, &held)?;
                 let kept = self.filter(input, plan.schema(), &held, &filter.predicate, wanted)?;
-                Ok(self.lapsing(kept, &filter.input))
+                Ok(self.finalising(kept, finality))
             }
             LogicalPlan::RecursiveQuery(query) => self.recursion(query, wanted),
             LogicalPlan::Join(join) => self.join(join, wanted),
@@ -132,6 +139,9 @@ impl Compiler {
         let table = scanned_relation(scan).ok_or_else(|| unmaintainable(&scan.table_name))?;
         let column =
             |&place: &usize| scan.projection.as_ref().map_or(place, |columns| columns[place]);
+        let is_bounded = table.view.iter().flat_map(|view| &view.horizons).any(|it| !it.is_empty());
+        self.timed_sources
+            .extend((table.stream.is_some() || is_bounded).then_some(self.sources.len()));
         self.sources.push(Source {
             relation: table.id,
             columns: wanted.iter().map(|place| table.columns[column(place)].id()).collect(),
@@ -142,11 +152,11 @@ impl Compiler {
     }
 
     fn map(&mut self, input: &LogicalPlan, exprs: Vec<Expr>, conform: bool) -> Result<Stream> {
-        let held = with_referenced(input.schema(), &[], &exprs)?;
-        let stream = self.build(input, &held)?;
-        let map = Map::new(expressions(input.schema(), &held, &exprs)?, conform);
+        let Fallible { plan, held, finality } = Fallible::new(input, &[], &exprs)?;
+        let stream = self.build(&plan, &held)?;
+        let map = Map::new(expressions(plan.schema(), &held, &exprs)?, conform);
         let mapped = self.add([stream], map, format!("Map: {}", listed(exprs)));
-        Ok(self.lapsing(mapped, input))
+        Ok(self.finalising(mapped, finality))
     }
 
     /// The values of `exprs` in our own types, as state and the view's rows need them.

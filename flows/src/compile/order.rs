@@ -17,9 +17,11 @@ use freshet_sql::{convert_error, kept_numbers, split_ties, window_call};
 use freshet_storage::Result;
 
 use self::columns::Columns;
+use super::fallible::Fallible;
 use super::{Compiler, Stream, columns, expressions, listed, with_referenced};
 use crate::append_only::is_append_only;
 use crate::operators::{Map, Numbering, Ranking, Top, Window, WindowCall, WindowCalls};
+use crate::time::{Finality, Horizon, rises};
 
 const UNBOUNDED: Range<i64> = 0..i64::MAX;
 
@@ -153,10 +155,21 @@ impl Compiler {
         let label =
             format!("Window: {}{}", Vec::from_iter(described).join(", "), over(partition, order));
         let (stream, layout) = held.stored(self, input)?;
+        let first = split_ties(order).0.first();
+        let trimmed_by =
+            first.filter(|key| rises(input, key) && compiled.iter().all(WindowCall::is_local));
+        let horizon = trimmed_by.and_then(|key| Horizon::of(input, &key.expr));
+        let note = horizon
+            .as_ref()
+            .and(Some("; the watermark frees all but the last rows of each partition"));
         let calls = WindowCalls { layout, schema: schema.inner().clone(), calls: compiled, kept };
-        let window = self.add([stream], Window::new(calls), label);
-        self.free_by_time(&window, &[(input, partition)]);
-        Ok(window)
+        let stream = self.add([stream], Window::new(calls, horizon), label);
+        self.free_by_time(&stream, &[(input, partition)]);
+        let stream = self.freeing(stream, note);
+
+        let rows = LogicalPlan::Window(window.clone());
+        let keys = partition.iter().chain(first.map(|key| &key.expr));
+        Ok(self.finalising(stream, Finality::by(keys.map(|key| Horizon::of(&rows, key)))))
     }
 
     /// A filter that bounds a ranking function of the window step under it, if it is one.
@@ -191,17 +204,19 @@ impl Compiler {
             let number = Column::from(schema.qualified_field(placed.place));
             let (bounds, rest) = kept_numbers(&condition, &number);
             if calls.len() == 1 && bounds != UNBOUNDED {
-                let shown = with_referenced(schema, &[], &exprs)?;
-                let held = with_referenced(schema, &shown, &rest)?;
-                let mut stream = self.ranked(window, (placed.call, numbering), bounds, &held)?;
+                let rows = LogicalPlan::Window(window.clone());
+                let Fallible { held: shown, finality, .. } = Fallible::new(&rows, &[], &exprs)?;
+                let tested = Fallible::new(&rows, &shown, rest.as_slice())?;
+                let mut stream =
+                    self.ranked(window, (placed.call, numbering), bounds, &tested.held)?;
                 if let Some(rest) = rest {
-                    stream = self.filter(stream, schema, &held, &rest, &shown)?;
-                    stream = self.lapsing(stream, &filter.input);
+                    stream = self.filter(stream, schema, &tested.held, &rest, &shown)?;
+                    stream = self.finalising(stream, tested.finality);
                 }
                 if exprs != columns(schema, &shown) {
                     let map = Map::new(expressions(schema, &shown, &exprs)?, false);
                     stream = self.add([stream], map, format!("Map: {}", listed(exprs)));
-                    stream = self.lapsing(stream, &filter.input);
+                    stream = self.finalising(stream, finality);
                 }
                 return Ok(Some(stream));
             } else if bounds.end < i64::MAX {

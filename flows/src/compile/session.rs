@@ -10,7 +10,7 @@ use super::aggregate::{Accumulated, accumulate};
 use super::time::FREED;
 use super::{Compiler, Stream, columns, listed};
 use crate::operators::{Session, Shown};
-use crate::time::Horizon;
+use crate::time::{Finality, Horizon};
 
 /// A GROUP BY whose groups are whole sessions, as expressions over the step that makes those.
 pub(super) struct SessionGroups<'a> {
@@ -91,12 +91,10 @@ impl Compiler {
         let (rows, types) = self.stored(input, exprs)?;
         let shown = wanted.iter().map(|&place| keys[place]).collect();
         let horizon = Horizon::of(input, sessions.time);
-        let label = label(&sessions, &format!(": {}{note}", listed(&calls)), &horizon);
-        Ok(self.add(
-            [rows],
-            Session::new(&sessions, types, Some(aggregates), shown, horizon),
-            label,
-        ))
+        let label = label(&sessions, &format!(": {}{note}", listed(&calls)));
+        let session = Session::new(&sessions, types, Some(aggregates), shown, horizon.clone());
+        let groups = self.add([rows], session, label);
+        Ok(self.closing(groups, horizon))
     }
 
     pub(super) fn sessions(
@@ -113,8 +111,16 @@ impl Compiler {
         exprs.extend(columns(input.schema(), own));
         let (rows, types) = self.stored(input, exprs)?;
         let horizon = Horizon::of(input, sessions.time);
-        let label = label(sessions, "; recomputes a session whose ends move", &horizon);
-        Ok(self.add([rows], Session::new(sessions, types, None, shown, horizon), label))
+        let label = label(sessions, "; recomputes a session whose ends move");
+        let rows =
+            self.add([rows], Session::new(sessions, types, None, shown, horizon.clone()), label);
+        Ok(self.closing(rows, horizon))
+    }
+
+    /// With a horizon on its rows' time, a session is freed and its errors are final once it has ended.
+    fn closing(&mut self, sessions: Stream, horizon: Option<Horizon>) -> Stream {
+        let sessions = self.freeing(sessions, horizon.as_ref().and(Some(FREED)));
+        self.finalising(sessions, Finality::by([horizon]))
     }
 }
 
@@ -123,12 +129,7 @@ fn leading(sessions: &Sessions) -> Vec<Expr> {
     sessions.partition.iter().chain([sessions.time]).cloned().collect()
 }
 
-fn label(sessions: &Sessions, output: &str, horizon: &Option<Horizon>) -> String {
+fn label(sessions: &Sessions, output: &str) -> String {
     let by = if sessions.partition.is_empty() { "" } else { " by " };
-    let freed = if horizon.is_some() { FREED } else { "" };
-    format!(
-        "Sessions of {}{by}{}{output}{freed}",
-        listed([sessions.time]),
-        listed(sessions.partition)
-    )
+    format!("Sessions of {}{by}{}{output}", listed([sessions.time]), listed(sessions.partition))
 }

@@ -14,24 +14,43 @@ use freshet_storage::{Result, bail, error};
 use super::{Compiler, Stream, all, columns, expressions, listed, with_referenced};
 use crate::append_only::is_append_only;
 use crate::operators::{Clock, Deadline, Gate};
-use crate::time::{Expiry, Horizon, is_constant};
+use crate::time::{Expiry, Finality, Horizon};
 
 /// The name of the column that a [`Clock`] adds. No other has the suffix 0.
 const NOW: &str = "clock\u{0}0";
 
 /// How EXPLAIN marks an operator whose state the watermarks bound.
 pub(super) const FREED: &str = "; freed by the watermark";
+/// And one whose state follows from a stream, and may grow with it.
+const KEPT: &str = "; no watermark frees its state";
 
 impl Compiler {
-    /// Lets the errors of the operator that gives `stream` lapse, if its input has rows that will
-    /// never be taken back: the events of a stream, or closed windows.
-    pub(super) fn lapsing(&mut self, stream: Stream, input: &LogicalPlan) -> Stream {
+    /// Says when the errors of the operator that gives `stream` are final.
+    pub(super) fn finalising(&mut self, stream: Stream, finality: Option<Finality>) -> Stream {
         if let Stream::Node(node) = stream {
-            let mut columns = input.schema().columns().into_iter().map(Expr::Column);
-            self.nodes[node].lapses = (is_append_only(input) && !is_constant(input))
-                || columns.any(|column| Horizon::of(input, &column).is_some());
+            self.nodes[node].finality = finality;
         }
         stream
+    }
+
+    /// Says that the operator that gives `stream` frees its state by itself, with a note for EXPLAIN.
+    pub(super) fn freeing(&mut self, stream: Stream, note: Option<&str>) -> Stream {
+        if let (Stream::Node(node), Some(note)) = (&stream, note) {
+            self.nodes[*node].mark_freed(note);
+        }
+        stream
+    }
+
+    /// Marks the operators above a stream whose state time does not free, once all are connected.
+    pub(super) fn mark_kept_state(&mut self) {
+        let mut is_above = vec![false; self.nodes.len() + 1];
+        self.timed_sources.iter().for_each(|&source| is_above[self.sources[source].to.node] = true);
+        for (place, node) in self.nodes.iter_mut().enumerate() {
+            if is_above[place] {
+                is_above[node.to.node] = true;
+                node.mark_if_kept(KEPT);
+            }
+        }
     }
 
     /// Has the operator that gives `stream` drop each key that no row of its inputs can reach
@@ -47,7 +66,8 @@ impl Compiler {
             Some((SqlType::holding(&key.get_type(first.schema()).ok()?)?, horizon))
         };
         if let Some(expiry) = Expiry::new(keys.iter().enumerate().map_while(value)) {
-            self.nodes[*node].free_by(expiry, FREED);
+            self.nodes[*node].free_by(expiry);
+            self.nodes[*node].mark_freed(FREED);
         }
     }
 
@@ -67,6 +87,7 @@ impl Compiler {
         let deadlines = tests.into_iter().map(deadline).collect::<Result<_>>()?;
         let (input, types) = self.stored(&filter.input, columns(schema, &held))?;
         let stamped = self.add([input], Clock::new(types, deadlines), label);
+        let stamped = self.freeing(stamped, Some(""));
 
         held.push(schema.fields().len());
         let now = Schema::new(vec![Field::new(NOW, SqlType::TimestampTz.arrow_type(), false)]);
@@ -113,6 +134,7 @@ impl Compiler {
             );
         };
         let kept = (0..held.len()).filter(|&place| wanted.contains(&held[place])).collect();
-        Ok(self.add([input], Gate::new(types, expiry, kept), "Emit on window close"))
+        let closed = self.add([input], Gate::new(types, expiry, kept), "Emit on window close");
+        Ok(self.freeing(closed, Some(FREED)))
     }
 }

@@ -99,13 +99,13 @@ impl Aggregate {
             let mut columns = Key::decode(ids.iter().map(|&id| self.keys.key(id)), &self.key_types);
             let mut failures = Vec::new();
             columns.extend(self.accumulators.iter().map(|a| a.results(ids, &mut failures)));
-            let columns = self.kept.iter().map(|&place| columns[place].clone()).collect();
-            let mut rows = Weighted::uniform(columns, ids.len(), weight);
+            let kept = self.kept.iter().map(|&place| columns[place].clone()).collect();
+            let mut rows = Weighted::uniform(kept, ids.len(), weight);
             if !failures.is_empty() {
                 let mut sound = vec![true; ids.len()];
                 for (row, error) in failures {
                     sound[row] = false;
-                    output.fail(error, weight);
+                    output.fail_row(error, weight, &columns, row);
                 }
                 rows = rows.filter(&BooleanArray::from(sound))?;
             }

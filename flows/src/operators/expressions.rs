@@ -67,7 +67,7 @@ fn salvage<T>(
 ) -> Result<()> {
     match (evaluate(&rows), rows.len() / 2) {
         (Ok(values), _) => output.emit(emit(rows, values)?)?,
-        (Err(error), 0) => output.fail(error, rows.weights[0]),
+        (Err(error), 0) => output.fail_row(error, rows.weights[0], &rows.columns, 0),
         (Err(_), half) => {
             salvage(rows.slice(0, half), output, evaluate, emit)?;
             salvage(rows.slice(half, rows.len() - half), output, evaluate, emit)?;

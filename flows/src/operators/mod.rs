@@ -37,7 +37,7 @@ use crate::weighted::Weighted;
 /// A step's change comes in any number of parts and in any order, so within a step a row may be
 /// taken back before it was given. Only at the ends of steps are the inputs whole relations.
 ///
-/// A row that cannot be computed goes to [`Output::fail`]. An `Err` is a fault, and stops the flow.
+/// A row that cannot be computed goes to [`Output::fail_row`]. An `Err` is a fault, and stops the flow.
 pub(crate) trait Operator: Send {
     /// Takes a part of the step's change to one input.
     fn push(&mut self, input: usize, rows: Weighted, output: &mut Output) -> Result<()>;

@@ -197,7 +197,10 @@ impl Session {
         let mut sound = vec![true; rows.len()];
         for (row, error) in failures {
             sound[row] = false;
-            output.fail(error, rows.weights[row]);
+            // Its time is the last at which an event could join its session.
+            let time = entries[row].1.last.saturating_add(self.gap - 1);
+            let time: ArrayRef = Arc::new(TimestampMicrosecondArray::from_value(time, 1));
+            output.fail_row(error, rows.weights[row], &[time], 0);
         }
         output.emit(rows.filter(&BooleanArray::from(sound))?)
     }

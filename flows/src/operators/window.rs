@@ -7,7 +7,8 @@
 //! lag(x)    state a b d e f    change c +1    reads b d, then b c d    output (d, b) -1, (c, b) +1, (d, c) +1
 //! ```
 //!
-//! No value is kept. A row on which a call fails is an error row.
+//! No value is kept. A row on which a call fails is an error row. If the order is that of a bounded
+//! time, all changes come after the horizon, and the rows that are out of their reach can go.
 
 mod call;
 mod fold;
@@ -19,6 +20,7 @@ use std::ops::Range;
 use arrow::array::{BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::SchemaRef;
+use datafusion::common::ScalarValue;
 use freshet_sql::convert_error;
 use freshet_storage::data::{Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, rows_per_batch};
 use freshet_storage::{Result, bail};
@@ -32,10 +34,17 @@ use super::expressions::planned_type;
 use crate::circuit::Output;
 use crate::state::KeyedState;
 use crate::state::ordered::{Change, Decoded, Layout, Partition, Partitions};
+use crate::time::{Horizon, Time};
 use crate::weighted::Weighted;
 
 /// A stretch is computed at once, with each copy of a row written out.
 const MAX_STRETCH_BYTES: usize = 1 << 30;
+/// What a row takes for each call while that is computed.
+const RESULT_BYTES: usize = size_of::<ScalarValue>();
+/// Stretches are computed once they take this part of the room for all views' state.
+const BATCHES_IN_STATE_LIMIT: usize = 32;
+/// Room is found for so many rows of a stretch at a time.
+const ROWS_PER_CLAIM: usize = 64;
 
 /// Calls that share a partition and an order.
 pub(crate) struct WindowCalls {
@@ -50,11 +59,15 @@ pub(crate) struct WindowCalls {
 pub(crate) struct Window {
     calls: WindowCalls,
     partitions: Partitions<Marks>,
+    /// That of the first key of the order, if it rises and every call is local.
+    horizon: Option<Horizon>,
 }
 
 impl Window {
-    pub fn new(calls: WindowCalls) -> Self {
-        Self { calls, partitions: Partitions::default() }
+    pub fn new(calls: WindowCalls, horizon: Option<Horizon>) -> Self {
+        let partitions =
+            if horizon.is_some() { Partitions::trimmed() } else { Partitions::default() };
+        Self { calls, partitions, horizon }
     }
 }
 
@@ -67,22 +80,31 @@ impl Operator for Window {
     fn finish(&mut self, output: &mut Output) -> Result<()> {
         let (calls, changes) = (&self.calls, self.partitions.take_changes());
         let mut batch = Batch { calls, rows: Decoded::new(&calls.layout), stretches: Vec::new() };
+        let most_bytes = MAX_BATCH_BYTES.min(output.state_limit() / BATCHES_IN_STATE_LIMIT);
         for changes in changes.chunk_by(|a, b| a.partition == b.partition) {
             let id = changes[0].partition;
             self.partitions.change(id, |key, partition| {
                 let (altered, first) = calls.altered(changes, key, partition);
                 for (old, _) in &altered {
-                    batch.add(id, key, partition, old.clone(), -1)?;
+                    batch.add(id, key, partition, old.clone(), -1, output)?;
                 }
                 changes.iter().try_for_each(|change| partition.add(&change.row, change.weight))?;
                 partition.notes.keep_before(first);
-                altered.into_iter().try_for_each(|(_, new)| batch.add(id, key, partition, new, 1))
+                altered
+                    .into_iter()
+                    .try_for_each(|(_, new)| batch.add(id, key, partition, new, 1, output))
             })?;
-            if batch.rows.len >= MAX_BATCH_ROWS || batch.rows.bytes >= MAX_BATCH_BYTES {
+            if batch.rows.len >= MAX_BATCH_ROWS || batch.bytes() >= most_bytes {
                 batch.flush(&mut self.partitions, output)?;
             }
         }
         batch.flush(&mut self.partitions, output)
+    }
+
+    fn expire(&mut self, time: &Time) -> Result<()> {
+        let Some(horizon) = self.horizon.as_ref().and_then(|it| it.at(time)) else { return Ok(()) };
+        let horizon = self.calls.layout.keys_from(horizon);
+        self.partitions.trim(&horizon, |key, rows, place| self.calls.first_needed(key, rows, place))
     }
 
     fn state(&mut self) -> Option<&mut dyn KeyedState> {
@@ -96,6 +118,16 @@ type Altered = (Range<i64>, Range<i64>);
 impl WindowCalls {
     fn site<'a>(&'a self, key: &'a Key, partition: &'a Partition<Marks>) -> Site<'a> {
         Site { layout: &self.layout, schema: &self.schema, key, rows: &partition.rows }
+    }
+
+    /// The first place that is read for any change at the place `from` or after it.
+    fn first_needed(&self, key: &Key, partition: &Partition<Marks>, from: i64) -> i64 {
+        let (site, peers) = (self.site(key, partition), &partition.rows.at(from).0.peers);
+        let altered =
+            self.calls.iter().map(|call| call.altered(&site, peers, &(from..from), 0..from));
+        let first = altered.fold(from, |first, places| first.min(places.start));
+        let read = self.calls.iter().map(|call| call.read(&site, &(first..first + 1)));
+        read.fold(first, |first, places| first.min(places.start))
     }
 
     /// The places that changes may alter, and the first that one of them is at.
@@ -148,6 +180,11 @@ struct Batch<'a> {
 }
 
 impl Batch<'_> {
+    /// About the memory that it takes to compute them.
+    fn bytes(&self) -> usize {
+        self.rows.bytes + RESULT_BYTES * self.calls.calls.len() * self.rows.len
+    }
+
     /// Adds the rows at some places, and those that their calls read.
     fn add(
         &mut self,
@@ -156,6 +193,7 @@ impl Batch<'_> {
         partition: &Partition<Marks>,
         places: Range<i64>,
         weight: i64,
+        output: &mut Output,
     ) -> Result<()> {
         if places.is_empty() {
             return Ok(());
@@ -177,6 +215,9 @@ impl Batch<'_> {
         {
             for _ in copies {
                 self.rows.push(key, row);
+                if self.rows.len.is_multiple_of(ROWS_PER_CLAIM) {
+                    output.work_with(self.bytes())?;
+                }
                 if self.rows.bytes + size_of::<usize>() * self.rows.len > MAX_STRETCH_BYTES {
                     bail!(
                         Limit,
@@ -223,12 +264,15 @@ impl Batch<'_> {
         if !failures.is_empty() {
             let sound = (0..rows.len()).map(|row| Some(!failures.contains_key(&row)));
             let sound = BooleanArray::from_iter(sound);
-            failures.into_iter().for_each(|(row, error)| output.fail(error, rows.weights[row]));
+            for (row, error) in failures {
+                output.fail_row(error, rows.weights[row], &stored, shown.value(row) as usize);
+            }
             rows = rows.filter(&sound)?;
         }
         let mut starts = (0..rows.len()).step_by(batch_rows);
         starts.try_for_each(|start| {
             output.emit(rows.slice(start, batch_rows.min(rows.len() - start)))
-        })
+        })?;
+        output.work_with(0)
     }
 }

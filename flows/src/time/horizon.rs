@@ -12,14 +12,14 @@
 
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, ScalarValue};
-use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionDefinition};
+use datafusion::logical_expr::expr::{Sort, WindowFunction, WindowFunctionDefinition};
 use datafusion::logical_expr::{
     Aggregate, BinaryExpr, Expr, GroupingSet, Join, LogicalPlan, Operator, TableScan, Window,
     WindowFrameBound, WindowFrameUnits,
 };
 use freshet_sql::time::{Edge, Sessions, reads_clock, time_steps};
 use freshet_sql::{condition_terms, scanned_relation};
-use freshet_storage::{Bound, TimeStep};
+use freshet_storage::{Bound, RelationId, TimeStep};
 
 use super::Time;
 
@@ -45,6 +45,10 @@ impl Horizon {
         self.0.iter().try_fold(i64::MAX, |least, Bound { stream, steps }| {
             Some(least.min(steps.iter().fold(time.watermark(*stream)?, |at, step| step.least(at))))
         })
+    }
+
+    pub fn streams(&self) -> impl Iterator<Item = RelationId> {
+        self.0.iter().map(|bound| bound.stream)
     }
 
     /// The bound that holds where either of two does.
@@ -109,7 +113,7 @@ fn of_column(plan: &LogicalPlan, place: usize) -> Option<Horizon> {
 }
 
 /// Whether a plan's rows never change.
-pub(crate) fn is_constant(plan: &LogicalPlan) -> bool {
+fn is_constant(plan: &LogicalPlan) -> bool {
     let varies = |node: &LogicalPlan| {
         Ok(match node {
             LogicalPlan::Filter(filter) => reads_clock(&filter.predicate),
@@ -163,10 +167,36 @@ fn of_window(window: &Window, place: usize, column: &Column) -> Option<Horizon> 
     }
     least(window.window_expr.iter().map(|call| {
         let Expr::WindowFunction(call) = call.clone().unalias_nested().data else { return None };
-        let order = call.params.order_by.first().filter(|order| order.asc && looks_back(&call));
+        let order = call.params.order_by.first().filter(|it| rises(input, it) && looks_back(&call));
         let mut keys = call.params.partition_by.iter().chain(order.map(|order| &order.expr));
         keys.find_map(|key| implied(column, key, input, key))
     }))
+}
+
+/// Whether a key puts each row to come after those whose times have been passed. A row with no time
+/// may come whenever it likes, and so must not sort first.
+pub(crate) fn rises(rows: &LogicalPlan, key: &Sort) -> bool {
+    key.asc && (!key.nulls_first || follows_event_time(rows, &key.expr))
+}
+
+/// Whether `expr` is a function of a stream's event time alone, which is never NULL.
+fn follows_event_time(plan: &LogicalPlan, expr: &Expr) -> bool {
+    let column = time_steps(expr).0.try_as_col();
+    let Some(place) = column.and_then(|it| plan.schema().maybe_index_of_column(it)) else {
+        return false;
+    };
+    match plan {
+        LogicalPlan::TableScan(scan) => {
+            scanned_relation(scan).is_some_and(|it| it.view.is_none())
+                && of_scan(scan, place).is_some()
+        }
+        LogicalPlan::Projection(step) => follows_event_time(&step.input, &step.expr[place]),
+        LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
+            let input = plan.inputs()[0];
+            follows_event_time(input, &Column::from(input.schema().qualified_field(place)).into())
+        }
+        _ => false,
+    }
 }
 
 fn looks_back(call: &WindowFunction) -> bool {

@@ -1,19 +1,28 @@
 //! The two times of a step: the clock's, and each stream's watermark.
 
 mod expiry;
+mod finality;
 mod horizon;
 mod unbounded;
-
-use std::time::Duration;
 
 use freshet_storage::data::{MICROS_PER_DAY, Value};
 use freshet_storage::store::Snapshot;
 use freshet_storage::{Commit, Definition, RelationId};
 
 pub(crate) use self::expiry::Expiry;
+pub(crate) use self::finality::Finality;
 pub use self::horizon::view_horizons;
-pub(crate) use self::horizon::{Horizon, is_constant};
+pub(crate) use self::horizon::{Horizon, rises};
 pub(crate) use self::unbounded::why_unbounded;
+
+/// Errors are dated to a *moment* of this many microseconds. Their rows go through a circuit
+/// together only if they are of one moment, so no date depends on which commits share a step.
+const MOMENT: i64 = 100_000;
+
+/// The last microsecond of the moment that holds a time.
+pub(crate) fn moment(time: i64) -> i64 {
+    time.saturating_add(MOMENT - 1 - time.rem_euclid(MOMENT))
+}
 
 /// A timestamp, or the midnight of a date.
 pub(crate) fn micros(value: &Value) -> Option<i64> {
@@ -29,8 +38,6 @@ pub(crate) fn micros(value: &Value) -> Option<i64> {
 pub(crate) struct Time {
     /// The timestamp of the step's last commit.
     pub now: i64,
-    /// How long the streams under the view keep a row, unless one keeps its rows for ever.
-    pub retention: Option<Duration>,
     /// Each stream under the view that has event time.
     watermarks: Vec<(RelationId, Option<i64>)>,
 }
@@ -45,10 +52,7 @@ impl Time {
             Some((id, stream.progress.watermark(snapshot.version())))
         };
         let watermarks = catalog.inputs(view).into_iter().filter_map(watermark).collect();
-        let inputs = catalog.inputs(view).into_iter().filter_map(|id| catalog.get(id));
-        let mut streams = inputs.filter_map(|input| input.definition.stream.as_ref());
-        let retention = streams.try_fold(None, |most, own| Some(most.max(Some(own.retention?))));
-        Self { now: snapshot.timestamp(), retention: retention.flatten(), watermarks }
+        Self { now: snapshot.timestamp(), watermarks }
     }
 
     /// The watermarks that have a value, for a checkpoint.

@@ -83,36 +83,3 @@ fn a_row_that_fails_only_for_a_while_fails_the_view_only_for_that_while() {
     clock.set(17);
     assert_eq!(numbers(&db, "SELECT * FROM above"), [[0]]);
 }
-
-#[test]
-fn the_error_of_an_event_lapses_when_the_event_has_expired() {
-    let (clock, folder) = (Arc::new(Seconds::default()), tempfile::tempdir().unwrap());
-    let db = open(folder.path(), &clock);
-    run(
-        &db,
-        "CREATE STREAM s (at TIMESTAMP, n INTEGER, WATERMARK FOR at AS at) WITH (retention = '1 minute');
-         CREATE MATERIALIZED VIEW total AS SELECT sum(6 / n) FROM s;
-         CREATE MATERIALIZED VIEW ratio AS
-            SELECT 6 / sum(n) FROM TUMBLE(s, at, INTERVAL '10' SECOND) GROUP BY window_end;
-         CREATE MATERIALIZED VIEW lasting AS SELECT 6 / min(n) FROM s",
-    );
-    let insert = "INSERT INTO s VALUES ($1, $2)";
-    db.execute(insert, (timestamp(0), 0)).unwrap();
-    // An error dates from the step that raises it, which these reads end.
-    for view in ["total", "ratio"] {
-        assert_eq!(sqlstate(db.query(&format!("SELECT * FROM {view}"), ())), "22012");
-    }
-    clock.set(59);
-    db.execute(insert, (timestamp(59), 3)).unwrap();
-    db.close().unwrap();
-
-    let db = open(folder.path(), &clock);
-    for view in ["total", "ratio"] {
-        assert_eq!(sqlstate(db.query(&format!("SELECT * FROM {view}"), ())), "22012");
-    }
-    clock.set(70);
-    assert_eq!(numbers(&db, "SELECT * FROM total"), [[2]]);
-    assert_eq!(numbers(&db, "SELECT * FROM ratio"), [[2]]);
-    // Its group is still open, and still has no result.
-    assert_eq!(sqlstate(db.query("SELECT * FROM lasting", ())), "22012");
-}

@@ -2,7 +2,9 @@
 
 mod cases;
 mod clock;
+mod errors;
 mod model;
+mod order;
 mod state;
 
 use std::path::Path;

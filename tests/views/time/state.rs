@@ -20,14 +20,16 @@ fn feed(db: &Database, clock: &Seconds) {
     clock.set(clock.get() + 120);
 }
 
-/// The memory of each view, once it has caught up.
-fn memory(db: &Database) -> Vec<i64> {
-    let of = |number| {
-        numbers(db, &format!("SELECT count(*) FROM v{number}"));
-        let status = "SELECT memory_bytes FROM information_schema.view_status";
-        numbers(db, &format!("{status} WHERE table_name = 'v{number}'"))[0][0]
-    };
-    (0..BOUNDED.len()).map(of).collect()
+/// The memory of a view, once it has caught up.
+pub fn memory_of(db: &Database, view: &str) -> i64 {
+    numbers(db, &format!("SELECT count(*) FROM {view}"));
+    let status = "SELECT memory_bytes FROM information_schema.view_status";
+    numbers(db, &format!("{status} WHERE table_name = '{view}'"))[0][0]
+}
+
+pub fn explain(db: &Database, view: &str) -> String {
+    let lines = db.query(&format!("EXPLAIN MATERIALIZED VIEW {view}"), ()).unwrap();
+    lines.map(|line| format!("{:?}\n", line.unwrap())).collect()
 }
 
 #[test]
@@ -43,7 +45,7 @@ fn state_stays_flat_as_events_come_and_after_it_is_loaded() {
     let mut sizes = Vec::new();
     for round in 0..16 {
         feed(&db, &clock);
-        sizes.push(memory(&db));
+        sizes.push(Vec::from_iter((0..BOUNDED.len()).map(|it| memory_of(&db, &format!("v{it}")))));
         if round % 6 == 5 {
             db.close().unwrap();
             db = open(&location, &clock);
@@ -74,9 +76,41 @@ fn a_filter_on_the_clock_over_windows_holds_counts_and_not_events() {
     );
     for name in ["v0", "v1", "v2"] {
         assert_eq!(numbers(&db, &format!("SELECT * FROM {name}")), [[3600, 5000]]);
-        let lines = db.query(&format!("EXPLAIN MATERIALIZED VIEW {name}"), ()).unwrap();
-        let plan = String::from_iter(lines.map(|line| format!("{:?}\n", line.unwrap())));
+        let plan = explain(&db, name);
         let [clock, groups] = ["Clock", "Aggregate"].map(|name| plan.find(name).unwrap());
         assert!(clock < groups, "{plan}");
+    }
+}
+
+#[test]
+fn explain_marks_the_state_over_a_stream_that_is_not_freed() {
+    let db = open("memory://", &Arc::default());
+    run(&db, SCHEMA);
+    let marked = |sql: &str| {
+        run(
+            &db,
+            &format!("DROP MATERIALIZED VIEW IF EXISTS v; CREATE MATERIALIZED VIEW v AS {sql}"),
+        );
+        let plan = explain(&db, "v");
+        let kept = plan.lines().filter(|line| line.contains("no watermark frees its state"));
+        let operator = |line: &str| {
+            line.split(|c: char| !c.is_alphabetic()).find(|it| !it.is_empty()).map(String::from)
+        };
+        Vec::from_iter(kept.filter_map(operator)).join(", ")
+    };
+    BOUNDED.iter().for_each(|case| assert_eq!(marked(case.sql), "", "{}", case.sql));
+    for (sql, operators) in [
+        ("SELECT k, count(*) FROM t GROUP BY k", ""),
+        ("SELECT k, count(*) FROM a GROUP BY k", "Aggregate"),
+        ("SELECT k, sum(c) FROM early GROUP BY k", "Aggregate"),
+        ("SELECT a.id FROM a JOIN (SELECT DISTINCT k FROM t) USING (k)", "Join"),
+        ("SELECT a.id FROM a JOIN t ON a.n < t.n", "Join"),
+        ("SELECT DISTINCT a.at FROM a JOIN t USING (k)", "Aggregate, Join"),
+        (
+            "SELECT id FROM SESSION((SELECT id, at + n * INTERVAL '1' DAY AS t FROM a), t, INTERVAL '1' DAY) WHERE window_end > t",
+            "Sessions",
+        ),
+    ] {
+        assert_eq!(marked(sql), operators, "{sql}");
     }
 }

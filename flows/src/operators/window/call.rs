@@ -89,6 +89,13 @@ impl WindowCall {
         }
     }
 
+    /// Whether it reads only the rows near the one that it is computed for.
+    pub fn is_local(&self) -> bool {
+        self.behind != Reach::All
+            && self.ahead != Reach::All
+            && matches!(self.earlier, Earlier::Unneeded)
+    }
+
     pub(super) fn is_running(&self) -> bool {
         matches!(self.earlier, Earlier::Marked)
     }

@@ -2,7 +2,7 @@
 
 use arrow::array::ArrayRef;
 use arrow::compute::SortOptions;
-use freshet_storage::data::{ColumnBuilder, Key, SqlType, Zeros};
+use freshet_storage::data::{ColumnBuilder, Key, MICROS_PER_DAY, SqlType, Value, Zeros};
 
 use super::Row;
 use crate::weighted::Weighted;
@@ -26,6 +26,18 @@ impl Layout {
         let rest = Key::of_sorted(rest, &self.rest_order, rows.len());
         let encoded = peers.into_iter().zip(rest).map(|(peers, rest)| Row { peers, rest });
         (Key::of_arrays(partition, rows.len(), Zeros::Equal), encoded)
+    }
+
+    /// Where the first key of the ORDER BY is a time that rises, the least keys of a row from `time` on.
+    pub fn keys_from(&self, time: i64) -> Key {
+        let first = match self.types[self.partition_width] {
+            SqlType::Date => {
+                let days = time.saturating_sub(1).div_euclid(MICROS_PER_DAY) + 1;
+                Value::Date(days.try_into().expect("a timestamp's day has under 32 bits"))
+            }
+            _ => Value::Timestamp(time),
+        };
+        Key::of([&first], Zeros::Equal)
     }
 
     /// The value of a row's first key of the ORDER BY.

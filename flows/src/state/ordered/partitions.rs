@@ -1,5 +1,7 @@
 //! The ordered rows of each partition, and the changes that wait for the end of the step.
 
+use std::collections::BTreeSet;
+
 use freshet_storage::data::Key;
 use freshet_storage::{Result, error};
 
@@ -46,9 +48,17 @@ pub(crate) struct Partitions<N> {
     held_bytes: usize,
     waiting: Vec<Change>,
     waiting_bytes: usize,
+    /// If they are trimmed, each one's id under the keys that a horizon must pass for it to have more
+    /// to lose. An id may have been freed since, or stand here twice.
+    untrimmed: Option<BTreeSet<(Key, u32)>>,
 }
 
 impl<N: Notes> Partitions<N> {
+    /// Partitions that are ready for [`Partitions::trim`].
+    pub fn trimmed() -> Self {
+        Self { untrimmed: Some(BTreeSet::new()), ..Self::default() }
+    }
+
     /// Keeps some changes for [`Partitions::take_changes`], and says how many wait.
     pub fn push(&mut self, layout: &Layout, rows: Weighted) -> usize {
         let (keys, encoded) = layout.encode(&rows);
@@ -74,6 +84,8 @@ impl<N: Notes> Partitions<N> {
         for own in changes.chunk_by(|a, b| a.partition == b.partition) {
             if own.iter().all(|change| change.weight == 0) {
                 self.change(own[0].partition, |_, _| ());
+            } else if let Some(untrimmed) = &mut self.untrimmed {
+                untrimmed.insert((own[0].row.peers.clone(), own[0].partition));
             }
         }
         changes.retain(|change| change.weight != 0);
@@ -92,6 +104,34 @@ impl<N: Notes> Partitions<N> {
         result
     }
 
+    /// Drops the first rows of the partitions in which `horizon` has passed more rows. `first_needed`
+    /// is given the place of the last that it has passed, and says which rows stay.
+    pub fn trim(
+        &mut self,
+        horizon: &Key,
+        first_needed: impl Fn(&Key, &Partition<N>, i64) -> i64,
+    ) -> Result<()> {
+        let Some(mut untrimmed) = self.untrimmed.take() else { return Ok(()) };
+        let due = untrimmed.extract_if(..(horizon.clone(), 0), |_| true);
+        for id in BTreeSet::from_iter(due.map(|(_, id)| id)) {
+            let (key, partition) = (self.keys.key(id), &self.held[id as usize]);
+            let passed = partition.rows.partition_point(|row| row.peers < *horizon);
+            let next = partition.rows.range(passed..passed + 1);
+            untrimmed.extend(next.map(|(row, _)| (row.peers.clone(), id)));
+            let mut unneeded =
+                if passed > 0 { first_needed(key, partition, passed - 1) } else { 0 };
+            while unneeded > 0 {
+                let (row, places) = self.held[id as usize].rows.at(0);
+                let (row, copies) = (row.clone(), places.end.min(unneeded));
+                self.keys.mark(id);
+                self.change(id, |_, partition| partition.add(&row, -copies))?;
+                unneeded -= copies;
+            }
+        }
+        self.untrimmed = Some(untrimmed);
+        Ok(())
+    }
+
     fn clear(&mut self, id: u32) {
         self.held_bytes -= std::mem::take(&mut self.held[id as usize]).bytes();
     }
@@ -104,7 +144,9 @@ impl<N: Notes> KeyedState for Partitions<N> {
 
     fn bytes(&self) -> usize {
         let vectors = vector_bytes(&self.held) + vector_bytes(&self.waiting);
-        self.keys.bytes() + vectors + self.held_bytes + self.waiting_bytes
+        let untrimmed =
+            2 * size_of::<(Key, u32)>() * self.untrimmed.as_ref().map_or(0, BTreeSet::len);
+        self.keys.bytes() + vectors + untrimmed + self.held_bytes + self.waiting_bytes
     }
 
     fn write(&self, _: u32, _: &mut Vec<u8>) -> Result<()> {
@@ -114,6 +156,7 @@ impl<N: Notes> KeyedState for Partitions<N> {
     fn read(&mut self, id: u32, _: &mut Reader) -> Result<()> {
         self.held.resize_with(self.keys.id_bound(), Partition::default);
         self.clear(id);
+        self.untrimmed.iter_mut().for_each(|untrimmed| _ = untrimmed.insert((Key::EMPTY, id)));
         Ok(())
     }
 

@@ -4,7 +4,7 @@
 //! date_trunc('hour', at) - INTERVAL '5 minutes'    at, then Floor and Shift
 //! ```
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr};
 use freshet_storage::TimeStep::{self, AddMonths, Floor, Shift};
@@ -36,6 +36,12 @@ fn last_steps(expr: &Expr) -> Option<(&Expr, Vec<TimeStep>)> {
         }
         Expr::Cast(cast) if matches!(cast.field.data_type(), DataType::Date32) => {
             return Some((&cast.expr, vec![TimeStep::DAY]));
+        }
+        // As that of a plain view's column to its own type.
+        Expr::Cast(cast)
+            if matches!(cast.field.data_type(), DataType::Timestamp(TimeUnit::Microsecond, _)) =>
+        {
+            return Some((&cast.expr, Vec::new()));
         }
         Expr::ScalarFunction(call) => call,
         _ => return None,

@@ -1,8 +1,8 @@
 //! Letting a stream's old rows go.
 //!
 //! Slots are in commit order, so the rows that have expired are those before one slot, the *floor*.
-//! Raising it touches no row. A *stamp* gives the time of the last commit in a run of slots, and there
-//! are about a hundred in a retention, however many commits there are:
+//! Raising it touches no row. A *stamp* gives the times of the first and the last commit in a run of
+//! slots, and there are about a hundred in a retention, however many commits there are:
 //!
 //! ```text
 //! stamps    10:00 before slot 900, 10:01 before 1400, 10:02 before 1520
@@ -29,8 +29,15 @@ const LEAST_STAMP_MICROS: i64 = 1_000_000;
 pub(super) struct Expiry {
     /// Each version that raised the floor, and the slot that it rose to.
     floors: VecDeque<(Version, Slot)>,
-    /// Times, each with the slot before which no row was committed later.
-    stamps: VecDeque<(i64, Slot)>,
+    stamps: VecDeque<Stamp>,
+}
+
+/// The rows from the stamp before up to `end` were committed from `first` to `last`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Stamp {
+    first: i64,
+    last: i64,
+    end: Slot,
 }
 
 impl Expiry {
@@ -52,8 +59,8 @@ impl Expiry {
     /// What it was at `version`, whose rows end before `end`.
     pub fn at(&self, version: Version, end: Slot) -> Self {
         let floors = self.floors.iter().copied().take_while(|&(since, _)| since <= version);
-        let stamps = self.stamps.iter().take(self.stamps.partition_point(|s| s.1 < end) + 1);
-        let stamps = stamps.map(|&(time, slot)| (time, slot.min(end)));
+        let stamps = self.stamps.iter().take(self.stamps.partition_point(|s| s.end < end) + 1);
+        let stamps = stamps.map(|&stamp| Stamp { end: stamp.end.min(end), ..stamp });
         Self { floors: floors.collect(), stamps: stamps.collect() }
     }
 
@@ -61,13 +68,13 @@ impl Expiry {
     pub fn is_well_formed(&self, end: Slot) -> bool {
         self.floors.iter().map(|&(version, _)| version).is_sorted()
             && self.floors.iter().map(|&(_, slot)| slot).chain([end]).is_sorted()
-            && self.stamps.iter().map(|&(_, slot)| slot).chain([end]).is_sorted()
+            && self.stamps.iter().map(|stamp| stamp.end).chain([end]).is_sorted()
     }
 
     /// The stamps of the rows that are left at `version`.
-    fn pending(&self, version: Version) -> impl Iterator<Item = &(i64, Slot)> {
+    fn pending(&self, version: Version) -> impl Iterator<Item = &Stamp> {
         let floor = self.floor(version);
-        self.stamps.range(self.stamps.partition_point(|&(_, end)| end <= floor)..)
+        self.stamps.range(self.stamps.partition_point(|stamp| stamp.end <= floor)..)
     }
 }
 
@@ -88,22 +95,29 @@ impl Table {
         let period =
             |time: i64| time.div_euclid((retention / STAMPS_IN_RETENTION).max(LEAST_STAMP_MICROS));
         // A checkpoint may have the time of a commit that is later than itself.
-        let joined = expiry.stamps.pop_back_if(|(last, _)| period(*last) >= period(timestamp));
-        expiry
-            .stamps
-            .push_back((joined.map_or(timestamp, |(last, _)| last.max(timestamp)), tail.end()));
+        let joined = expiry.stamps.pop_back_if(|stamp| period(stamp.last) >= period(timestamp));
+        let (first, last) =
+            joined.map_or((timestamp, timestamp), |stamp| (stamp.first, stamp.last));
+        expiry.stamps.push_back(Stamp { first, last: last.max(timestamp), end: tail.end() });
+    }
+
+    /// A time before which none of a stream's rows was committed, at a version that is pinned or kept.
+    pub fn kept_since(&self, version: Version) -> Result<i64> {
+        let (taken, expired) = self.taken_and_expired(version)?;
+        let oldest = self.state.read().expiry.pending(version).next().copied();
+        Ok(if taken == expired { i64::MAX } else { oldest.map_or(i64::MIN, |stamp| stamp.first) })
     }
 
     /// The stamp of its oldest rows at `version`.
     pub(in crate::store) fn oldest_stamp(&self, version: Version) -> Option<i64> {
-        self.state.read().expiry.pending(version).next().map(|&(time, _)| time)
+        self.state.read().expiry.pending(version).next().map(|stamp| stamp.last)
     }
 
     /// The slot before which its rows have stamps up to `time`, if any of those has yet to expire.
     pub(in crate::store) fn stamped_by(&self, time: i64) -> Option<Slot> {
         let expiry = &self.state.read().expiry;
-        let old = expiry.pending(Self::LATEST).take_while(|&&(stamp, _)| stamp <= time);
-        old.last().map(|&(_, end)| end)
+        let old = expiry.pending(Self::LATEST).take_while(|stamp| stamp.last <= time);
+        old.last().map(|stamp| stamp.end)
     }
 
     /// Makes `version` one that changed it.
@@ -165,7 +179,7 @@ impl State {
         }
         let Expiry { floors, stamps } = &mut self.expiry;
         floors.drain(..floors.partition_point(|&(since, _)| since <= horizon) - 1);
-        stamps.drain(..stamps.partition_point(|&(_, end)| end <= floor));
+        stamps.drain(..stamps.partition_point(|stamp| stamp.end <= floor));
         if self.tail.is_worth_cutting(floor) {
             self.tail.cut_before(floor);
         }

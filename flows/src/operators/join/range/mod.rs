@@ -143,7 +143,7 @@ impl RangeJoin {
                 Ok(tested) => passes.extend(tested.as_boolean().iter().map(|is| is == Some(true))),
                 Err(error) => {
                     passes.push(false);
-                    output.fail(error, rows.weights[0]);
+                    output.fail_row(error, rows.weights[0], &rows.columns, 0);
                 }
             });
             pairs.iter().zip(&passes).filter(|(_, passes)| **passes).for_each(|(pair, _)| {
