@@ -3,10 +3,11 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use chrono::{DateTime, Utc};
-use freshet_actors::{ConsumerStatus, RecorderId, block_on};
+use freshet_actors::{RecorderId, Stage, block_on, block_on_for};
 use freshet_sql::{Control, Upkeep};
 use freshet_storage::data::SqlType;
 use freshet_storage::store::Draft;
@@ -19,9 +20,7 @@ use crate::methods::{reading_methods, writing_methods};
 use crate::opening::Opening;
 use crate::statement::{Call, Source, Wanted};
 use crate::work::Work;
-use crate::{
-    Arguments, Options, Outcome, Rows, Session, Snapshot, Subscribe, Transaction, TransactionMode,
-};
+use crate::{Arguments, Options, Outcome, Rows, Session, Snapshot, Transaction, TransactionMode};
 
 /// An open database. Clone it to share it between threads.
 ///
@@ -175,6 +174,38 @@ impl Database {
         self.opening.engine().store().published.get()
     }
 
+    /// The last version that has reached a stage.
+    pub fn watermark(&self, stage: Stage) -> Version {
+        self.opening.engine().watermark(stage)
+    }
+
+    /// Waits until `version` has reached a stage, and says whether it did in time. It is an error
+    /// if it never will, as when the database is closed.
+    pub fn wait_for(&self, stage: Stage, version: Version, timeout: Duration) -> Result<bool> {
+        Ok(block_on_for(self.wait_for_async(stage, version), timeout).transpose()?.is_some())
+    }
+
+    /// [`Database::wait_for`] as a future, which has no timeout of its own.
+    pub async fn wait_for_async(&self, stage: Stage, version: Version) -> Result<()> {
+        self.opening.core()?.engine.reach(stage, version).await
+    }
+
+    /// Sets the option [`read_only`](Options::read_only), for every open of this database. Once
+    /// that is on and this has returned, no further write commits, not even one that had begun.
+    pub fn set_read_only(&self, read_only: bool) -> Result<()> {
+        let engine = &self.opening.core()?.engine;
+        engine.tune(|settings| {
+            settings.read_only = read_only;
+            Ok(())
+        })?;
+        block_on(engine.fence())
+    }
+
+    /// Whether it refuses writes, by that option or as a replica.
+    pub fn is_read_only(&self) -> bool {
+        self.opening.engine().check_writable().is_err()
+    }
+
     /// Whether there is a table of this name, as it is stored. A stream is one, and a view is not.
     pub fn table_exists(&self, name: &str) -> Result<bool> {
         let snapshot = self.opening.core()?.engine.store().snapshot();
@@ -185,21 +216,6 @@ impl Database {
     pub fn columns(&self, relation: &str) -> Result<Vec<Column>> {
         let snapshot = self.opening.core()?.engine.store().snapshot();
         Ok(snapshot.catalog().spelled(relation)?.definition.columns.to_vec())
-    }
-
-    /// Prepares a subscription to the changes of some tables and views.
-    pub fn subscribe(&self, relations: impl IntoIterator<Item = impl Into<String>>) -> Subscribe {
-        Subscribe::new(self.opening.clone(), relations.into_iter().map(Into::into).collect())
-    }
-
-    /// The named consumers, in the order of their names.
-    pub fn consumers(&self) -> Result<Vec<ConsumerStatus>> {
-        block_on(self.opening.core()?.engine.consumers())
-    }
-
-    /// Forgets a named consumer, so that the log is no longer kept for it.
-    pub fn drop_consumer(&self, name: &str) -> Result<()> {
-        block_on(self.opening.core()?.engine.drop_consumer(name))
     }
 
     /// Adds a recorder. It sees the commits from now until it is removed or the engine stops.

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use freshet_actors::{Origin, Settings};
-use freshet_storage::disk::Folder;
+use freshet_storage::disk::{FileName, Folder};
 use freshet_storage::{Result, bail, error};
 use percent_encoding::percent_decode_str;
 
@@ -79,6 +79,12 @@ impl Location {
             }
             _ => error!(Io, "cannot find {}: {cause}", path.display()),
         })
+    }
+
+    /// Whether a restore into it was cut short.
+    pub fn is_half_restored(&self, options: &Options) -> bool {
+        let Self::Folder(path) = self else { return false };
+        Folder::at(options.file_system(), path.clone()).has(FileName::Restoring) == Ok(true)
     }
 
     pub fn is_folder(&self) -> bool {

@@ -1,6 +1,7 @@
 //! Opens of one database within a process share its engine, which stops with the last of them.
 
 mod check;
+mod replica;
 mod upkeep;
 
 use std::collections::HashMap;

@@ -134,8 +134,15 @@ options! {
     /// The bytes after which a log begins a new file, 64 MiB by default. Four files' worth of WAL
     /// bring a checkpoint.
     wal_file_size: u64, FILE_SIZE, Folder, AtOpen => log_file_bytes;
-    /// The bytes of each log that are kept for consumers that are behind, 1 GiB by default.
+    /// The bytes of each log that are kept for consumers that are behind, 1 GiB in a new database.
+    /// It is stored with the database, and holds until an open names another.
     retention_size: u64, SIZE, Any, AtOpen => retention_bytes;
+    /// How long a change is kept for them. It is stored too. With zero, as in a new database, only
+    /// the size counts.
+    retention_age: Duration, DURATION, Any, AtOpen => retention_age;
+    /// Whether to refuse every change to rows and definitions. Consumers still acknowledge, and
+    /// time still moves views on. It is off by default.
+    read_only: bool, SWITCH, Any, Always => read_only;
     /// How long to wait for another process to close the database. By default, not at all.
     lock_timeout: Duration, DURATION, Lock, AtOpen => lock_timeout;
     /// The bytes for recent rows, the caches, queries and views together. It is at least 1 MiB, and

@@ -68,6 +68,8 @@ impl Core {
         // Earlier commits must not stay less durable than the new setting says that any is.
         if matches!(setting.name(), "sync" | "sync_interval") {
             self.engine.sync().await?;
+        } else if setting.name() == "read_only" {
+            self.engine.fence().await?;
         }
         Ok(())
     }

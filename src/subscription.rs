@@ -1,59 +1,15 @@
 //! Following the changes of tables and views.
 
+mod start;
+
 use std::fmt;
-use std::sync::Arc;
 use std::time::Duration;
 
-use freshet_actors::{Delivery, Follower, Start, block_on, block_on_for};
-use freshet_storage::{Change, Piece, Position, Result, Version, error};
+use freshet_actors::{Delivery, Follower, Leap, block_on, block_on_for};
+use freshet_storage::{Change, Changes, Position, Result, TableSchema, Version, error};
 use futures::Stream;
 
-use crate::opening::Opening;
-
-/// A subscription that is yet to start. By default it gets the commits after its start.
-#[must_use = "a subscription does nothing until it is started"]
-pub struct Subscribe {
-    opening: Arc<Opening>,
-    start: Start,
-}
-
-impl Subscribe {
-    pub(crate) fn new(opening: Arc<Opening>, relations: Vec<String>) -> Self {
-        Self { opening, start: Start { relations, ..Start::default() } }
-    }
-
-    /// Makes it the named consumer `name`, which resumes after what it last acknowledged, also after
-    /// a restart. A name has one reader at a time, and always follows the same relations.
-    pub fn consumer(mut self, name: impl Into<String>) -> Self {
-        self.start.consumer = Some(name.into());
-        self
-    }
-
-    /// Begins with every row that exists, unless there is a position to resume from. The commits
-    /// that follow have no gap or repeat.
-    pub fn with_snapshot(mut self) -> Self {
-        self.start.snapshot = true;
-        self
-    }
-
-    /// Resumes after `position`, and moves a named consumer there. The log must still reach back that
-    /// far, which a named consumer that has not acknowledged past it ensures.
-    pub fn after(mut self, position: Position) -> Self {
-        self.start.position = Some(position);
-        self
-    }
-
-    /// Starts it.
-    pub fn start(self) -> Result<Subscription> {
-        block_on(self.start_async())
-    }
-
-    /// [`Subscribe::start`] as a future.
-    pub async fn start_async(self) -> Result<Subscription> {
-        let follower = self.opening.core()?.engine.follow(self.start).await?;
-        Ok(Subscription { follower, ended: false })
-    }
-}
+pub use self::start::Subscribe;
 
 /// Durable commits in version order. As an iterator it waits for each.
 ///
@@ -66,10 +22,10 @@ pub struct Subscription {
 
 impl Subscription {
     /// What has been committed up to now and not yet delivered. It waits for views to catch up, but
-    /// for no new commit.
+    /// for no new commit, and gives no heartbeat.
     pub fn catch_up(&mut self) -> impl Iterator<Item = Result<ChangeSet>> {
-        let now = self.follower.engine().store().published.get();
-        std::iter::from_fn(move || block_on(self.next_until(now)))
+        let now = block_on(self.follower.now());
+        std::iter::from_fn(move || block_on(self.next_until(Some(now))))
     }
 
     /// The next change set, or `None` if none comes in time. Once the subscription has ended, it is
@@ -81,7 +37,7 @@ impl Subscription {
 
     /// The next change set, as a future. Dropping the future loses nothing.
     pub async fn next_async(&mut self) -> Option<Result<ChangeSet>> {
-        self.next_until(Version::MAX).await
+        self.next_until(None).await
     }
 
     /// The subscription as a [`Stream`].
@@ -97,7 +53,23 @@ impl Subscription {
         self.follower.position()
     }
 
-    async fn next_until(&mut self, until: Version) -> Option<Result<ChangeSet>> {
+    /// Acknowledges all that has been delivered: see [`ChangeSet::ack`].
+    pub fn ack(&self) -> Result<()> {
+        block_on(self.ack_async())
+    }
+
+    /// [`Subscription::ack`] as a future.
+    pub async fn ack_async(&self) -> Result<()> {
+        self.follower.acknowledge().await
+    }
+
+    /// Its relations as they were at the position where it started, with the columns that it takes.
+    /// There is one for each name that was given, in order, or for each relation in the schema.
+    pub fn schemas(&self) -> &[TableSchema] {
+        self.follower.schemas()
+    }
+
+    async fn next_until(&mut self, until: Option<Version>) -> Option<Result<ChangeSet>> {
         if self.ended {
             return None;
         }
@@ -121,45 +93,63 @@ impl fmt::Debug for Subscription {
     }
 }
 
-/// What one commit changed in a subscription's relations, or the subscription's snapshot.
+/// What one commit changed in a subscription's relations, or the subscription's snapshot, or a
+/// heartbeat.
 ///
 /// Past about 16,000 rows it comes in parts. Only the last part has a [`position`](Self::position).
 #[derive(Debug)]
 pub struct ChangeSet {
-    delivery: Delivery,
+    pub(crate) delivery: Delivery,
 }
 
 impl ChangeSet {
     /// The commit's version.
     pub fn version(&self) -> Version {
-        self.delivery.version
+        self.delivery.moment.version
     }
 
     /// The commit's time, in microseconds since 1970. It never decreases.
     pub fn timestamp(&self) -> i64 {
-        self.delivery.timestamp
+        self.delivery.moment.timestamp
     }
 
-    /// The changes. Each relation's deletes come first, then its updates, then its inserts.
+    /// The changes, a row at a time. DDL comes first. Then, for each relation, no key is added
+    /// before it has been removed.
     pub fn changes(&self) -> impl Iterator<Item = Change> {
-        self.delivery.pieces.iter().flat_map(|(relation, piece)| {
-            let (rows, health) = match piece {
-                Piece::Rows(batch) => {
-                    (Some(Change::each(relation, batch, self.delivery.is_snapshot)), None)
-                }
-                Piece::Health(_, failure) => {
-                    (None, Some(Change::health(relation, failure.clone())))
-                }
-                _ => (None, None),
-            };
-            rows.into_iter().flatten().chain(health)
-        })
+        self.batches().iter().flat_map(Changes::iter)
+    }
+
+    /// The same changes in batches, whose rows can be had as Arrow arrays.
+    pub fn batches(&self) -> &[Changes] {
+        &self.delivery.changes
+    }
+
+    /// Whether it is a heartbeat: it has no change, and its position is past commits that had none
+    /// for this subscription.
+    pub fn is_heartbeat(&self) -> bool {
+        let Delivery { changes, leap, is_first, .. } = &self.delivery;
+        changes.is_empty() && leap.is_none() && *is_first
+    }
+
+    /// Whether it is a snapshot, or a part of one.
+    pub fn is_snapshot(&self) -> bool {
+        self.delivery.leap == Some(Leap::Snapshot)
     }
 
     /// Whether this is the first part of a snapshot. A copy should be emptied here, since a snapshot
     /// that was not acknowledged is begun again.
     pub fn begins_snapshot(&self) -> bool {
-        self.delivery.is_snapshot && self.delivery.is_first
+        self.is_snapshot() && self.delivery.is_first
+    }
+
+    /// If it stands for many commits that have been compacted, the version that those follow. It
+    /// then has each key's net change, and must be applied by key.
+    pub fn compacted_after(&self) -> Option<Version> {
+        if let Some(Leap::Compacted { after, .. }) = self.delivery.leap {
+            Some(after)
+        } else {
+            None
+        }
     }
 
     /// The position after the commit or snapshot, if this is its last part. Store it with your output

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arrow::array::RecordBatch;
-use freshet_actors::block_on;
+use freshet_actors::{Acknowledgement, block_on};
 use freshet_storage::store::{self, Draft};
 use freshet_storage::{Error, ErrorKind, Isolation, Result, Version, bail};
 use serde::Serialize;
@@ -23,7 +23,7 @@ use crate::methods::{reading_methods, script_method, writing_methods};
 use crate::opening::Opening;
 use crate::statement::{Call, Source, Wanted};
 use crate::work::{Work, new_draft};
-use crate::{Arguments, Outcome};
+use crate::{Arguments, ChangeSet, Outcome};
 
 /// A transaction. Dropping it rolls it back.
 ///
@@ -47,6 +47,8 @@ pub struct Transaction {
     /// What every statement reads, from the first on, at a level above READ COMMITTED.
     pinned: Option<store::Snapshot>,
     savepoints: Vec<Savepoint>,
+    /// Each keeps its consumer from another reader until the transaction has ended.
+    acknowledgements: Vec<Acknowledgement>,
     /// It comes last, so that the draft's files go before the database can close.
     opening: Arc<Opening>,
 }
@@ -84,6 +86,7 @@ impl Transaction {
             draft: new_draft(isolation),
             pinned: None,
             savepoints: Vec::new(),
+            acknowledgements: Vec::new(),
             opening: opening.clone(),
         })
     }
@@ -126,6 +129,20 @@ impl Transaction {
     /// As [`Database::delete`](crate::Database::delete). It never waits.
     pub fn delete(&mut self, table: &str, keys: &RecordBatch) -> Result<u64> {
         self.write(Work::batch(BatchWrite::Delete, table, keys))
+    }
+
+    /// Acknowledges a named consumer's changes with this transaction's commit, so that what it
+    /// writes for them is written exactly once. The commit fails if they have been acknowledged.
+    ///
+    /// They must be this database's, and have a [`position`](ChangeSet::position).
+    pub fn ack(&mut self, changes: &ChangeSet) -> Result<()> {
+        self.check_sound()?;
+        let moved = changes.delivery.acknowledgement(&self.opening.core()?.engine);
+        let moved = moved.inspect_err(|cause| self.fail(cause))?;
+        moved.add_to(&mut self.draft);
+        self.acknowledgements.push(moved);
+        self.state = State::Active;
+        Ok(())
     }
 
     /// Commits, and returns the commit's version. With no net change, it returns the latest version.

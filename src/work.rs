@@ -9,7 +9,7 @@ use freshet_actors::block_on;
 use freshet_flows::{Circuit, view_horizons, view_key};
 use freshet_sql::{Interrupt, NewView, Statement, Upkeep, on_deep_stack};
 use freshet_storage::store::{Draft, Snapshot, Workspace};
-use freshet_storage::{Clock, ErrorKind, Isolation, Result};
+use freshet_storage::{Clock, Definition, ErrorKind, Isolation, Result};
 use futures::FutureExt;
 
 use crate::batches::BatchWrite;
@@ -69,6 +69,16 @@ pub(crate) fn new_draft(isolation: Isolation) -> Draft {
     if isolation == Isolation::Serializable { Draft::serializable() } else { Draft::default() }
 }
 
+/// A view's definition with all that its circuit decides, if a flow can maintain it.
+pub(crate) fn compiled(NewView { mut definition, plan }: NewView) -> Result<Definition> {
+    let (key, horizons) = on_deep_stack(move || {
+        Circuit::compile(&plan).map(|_| (view_key(&plan), view_horizons(&plan)))
+    })?;
+    definition.key = key;
+    definition.view.iter_mut().for_each(|view| view.horizons = horizons.clone());
+    Ok(definition)
+}
+
 impl Core {
     /// Parses a statement, and plans it on `snapshot` with `draft` laid over it.
     pub fn validate<'a>(
@@ -91,6 +101,10 @@ impl Core {
         draft: &mut Draft,
         began: Option<i64>,
     ) -> Result<Outcome> {
+        let is_pragma = matches!(work, Work::Statement(call) if call.statement.pragma().is_some());
+        if !work.only_reads() && !is_pragma {
+            self.engine.check_writable()?;
+        }
         let mut workspace = Workspace::new(snapshot, draft)?;
         let stopped = began.map(Stopped);
         let clock = stopped.as_ref().map_or(&*self.engine.settings().clock, |clock| clock);
@@ -120,13 +134,7 @@ impl Core {
             }
             freshet_sql::Outcome::Changed(count) => Ok(Outcome::Changed(count)),
             freshet_sql::Outcome::View(view) => {
-                let NewView { mut definition, plan } = *view;
-                let (key, horizons) = on_deep_stack(move || {
-                    Circuit::compile(&plan).map(|_| (view_key(&plan), view_horizons(&plan)))
-                })?;
-                definition.key = key;
-                definition.view.iter_mut().for_each(|view| view.horizons = horizons.clone());
-                NewView::install(definition, &mut workspace).map(|()| Outcome::Changed(0))
+                NewView::install(compiled(*view)?, &mut workspace).map(|()| Outcome::Changed(0))
             }
             freshet_sql::Outcome::Circuit(view) => {
                 let drawn = self.draw_circuit(*view, workspace.snapshot().version());

@@ -7,8 +7,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use freshet_storage::disk::{EncryptionKey, Folder, Series};
-use freshet_storage::store::{Store, WriteSet};
-use freshet_storage::{Diverted, Error, ErrorKind, MutationRecorder, Result, Version, bail, error};
+use freshet_storage::store::{Store, Watermark, WriteSet};
+use freshet_storage::{Diverted, Error, ErrorKind, MutationRecorder, Result, Upstream, Version, bail, error};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
@@ -20,12 +20,13 @@ use crate::checkpoint::{Checkpoint, Checkpointer, Finish};
 use crate::figures::Figures;
 use crate::flow::{FILL_WAIT, STEP_WAIT};
 use crate::open::{self, Loaded};
+use crate::replica::Replication;
 use crate::router::Router;
 use crate::settings::Tuning;
 use crate::shared::{Shared, closed};
 use crate::supervise::{Threaded, prepare, request};
 use crate::wal::{Resync, Wal};
-use crate::writer::{Propose, Verdict, Writer};
+use crate::writer::{LastApplied, Propose, Verdict, Writer, read_only};
 use crate::{Access, RecorderId, Recovery, Settings, block_on, in_recorder, timers};
 
 const MAILBOX_SIZE: usize = 256;
@@ -43,13 +44,14 @@ pub struct Engine {
     pub(crate) checkpointer: Threaded<Checkpointer>,
     pub(crate) producer: Threaded<Producer>,
     pub(crate) schedule: Schedule,
+    pub(crate) replication: Replication,
     recovery: Recovery,
     /// Taken by the first close.
-    life: Mutex<Option<Life>>,
+    pub(crate) life: Mutex<Option<Life>>,
 }
 
 /// What ends last, in the order in which it ends.
-struct Life {
+pub(crate) struct Life {
     flows: Flows,
     _runtime: Workers,
     _lock: Option<Lock>,
@@ -106,7 +108,7 @@ impl Engine {
             .enable_time()
             .build();
         let runtime = runtime.map_err(|cause| error!(Io, "cannot start threads: {cause}"))?;
-        let (feeds, restored) = Feeds::new(&settings, &store.space.memory, &manifest);
+        let feeds = Feeds::new(&settings, &store, &manifest);
         let (figures, handle) = (Figures::new(&settings.name), runtime.handle().clone());
         figures.recovery_cut_bytes.increment(tail.cut.as_ref().map_or(0, |cut| cut.bytes));
         let (recorders, fault, poisoned, wal_full, running) = Default::default();
@@ -115,6 +117,11 @@ impl Engine {
             settings,
             store,
             feeds,
+            consumers: Default::default(),
+            release: Default::default(),
+            last_work: Watermark::at(manifest.version),
+            captured: Default::default(),
+            upstream: Default::default(),
             flows: Default::default(),
             recorders,
             figures,
@@ -128,16 +135,11 @@ impl Engine {
         let life = Life { flows: Flows(flows), _runtime: Workers(Some(runtime)), _lock: lock };
 
         let prepared = prepare(1);
-        let producer = Producer::new(
-            shared.clone(),
-            prepared.actor_ref().clone(),
-            manifest.consumers.clone(),
-            tail.consumers,
-        );
+        shared.consumers.restore(&shared, &manifest, &tail.consumers);
+        let producer = Producer::new(shared.clone(), prepared.actor_ref().clone());
         let producer = Threaded::spawn("CDC", &shared, prepare(MAILBOX_SIZE), producer)?;
         let mut router = Router::new(shared.clone(), producer.actor.clone(), running);
         let replayed = open::replay(&shared, &manifest, &tail.files, &mut router);
-        drop(restored);
         let sequencer = match replayed {
             Ok(sequencer) => sequencer,
             Err(cause) => {
@@ -153,14 +155,8 @@ impl Engine {
             Recovery { replayed: sequencer.version().0 - manifest.version.0, cut: tail.cut };
         let Settings { vfs, snapshot_folder, .. } = &shared.settings;
         let series = snapshot_folder.clone().map(|path| Series::new(vfs.clone(), path, &manifest));
-        let logged = tail.files.iter().map(|file| file.bytes).sum();
-        let wal = Wal::new(
-            shared.clone(),
-            router,
-            producer.actor.clone(),
-            prepared.actor_ref().clone(),
-            logged,
-        );
+        let logged = tail.files.iter().map(|kept| kept.file.bytes).sum();
+        let wal = Wal::new(shared.clone(), router, prepared.actor_ref().clone(), logged);
         let wal = Threaded::spawn("WAL", &shared, prepare(MAILBOX_SIZE), wal)?;
         let checkpointer =
             Checkpointer::new(shared.clone(), wal.actor.clone(), producer.actor.clone(), manifest);
@@ -176,13 +172,13 @@ impl Engine {
             checkpointer,
             producer,
             schedule: Schedule::new(series),
+            replication: Replication::default(),
             recovery,
             life: Some(life).into(),
         };
         timers::start(
             &engine.shared,
             engine.writer.actor.clone(),
-            engine.producer.actor.clone(),
             engine.checkpointer.actor.clone(),
         );
         engine.schedule.start(&engine.shared, &engine.checkpointer.actor)?;
@@ -225,6 +221,20 @@ impl Engine {
     /// Makes every commit durable that has been acknowledged, whatever `sync` was at the time.
     pub async fn sync(&self) -> Result<()> {
         request(&self.shared, &self.wal.actor, Resync).await
+    }
+
+    /// Waits until every commit that has gone to the Writer has been published or refused.
+    pub async fn fence(&self) -> Result<()> {
+        let applied = request(&self.shared, &self.writer.actor, LastApplied).await?;
+        self.store().published.reach(applied).await
+    }
+
+    /// Refuses at once a write that the Writer would.
+    pub fn check_writable(&self) -> Result<()> {
+        if self.is_replica() {
+            return Err(Upstream::refusal());
+        }
+        if self.shared.tuning.borrow().read_only { Err(read_only()) } else { Ok(()) }
     }
 
     /// What opening it had to do.
@@ -327,6 +337,7 @@ impl Engine {
         let Some(Life { flows, .. }) = &*life else { return Ok(()) };
         self.shared.flows.is_closing.store(true, Ordering::SeqCst);
         self.schedule.stop();
+        self.replication.stop();
         self.writer.stop();
         let Settings { folder, checkpoint_on_close, .. } = self.current_settings();
         let checkpoint =

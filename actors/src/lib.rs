@@ -12,6 +12,7 @@
 //! actors cannot deadlock.
 
 mod access;
+mod alarm;
 mod backup;
 mod blocking;
 mod cdc;
@@ -22,6 +23,7 @@ mod flow;
 mod inspect;
 mod open;
 mod recorders;
+mod replica;
 mod router;
 mod settings;
 mod shared;
@@ -33,10 +35,13 @@ mod writer;
 
 pub use access::{Access, Origin};
 pub use blocking::{block_on, block_on_for};
-pub use cdc::{ConsumerStatus, Delivery, Follower, Start};
+pub use cdc::{
+    Acknowledgement, ConsumerStatus, Delivery, Follower, Leap, Selection, Stage, Start, Target,
+};
 pub use checkpoint::Frozen;
 pub use engine::{Engine, check_outside_recorder};
 pub use inspect::Inspection;
 pub use open::Recovery;
 pub use recorders::{RecorderId, in_recorder};
+pub use replica::{Primary, Seed};
 pub use settings::{Settings, SyncMode};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use freshet_storage::disk::{
-    CutTail, Folder, HistoryEntry, LogFile, LogId, LogReader, Manifest, Recovered, random_id,
+    CutTail, Folder, HistoryEntry, KeptFile, LogId, LogReader, Manifest, Recovered, random_id,
     recover,
 };
 use freshet_storage::store::{Sequencer, Store};
@@ -42,19 +42,21 @@ pub(crate) fn load(settings: &mut Settings, folder: Folder) -> Result<Loaded> {
     settings.folder = settings.folder.as_ref().map(|_| folder.clone());
     if let Some(folder) = &settings.folder {
         tail = recover(folder, manifest.version, manifest.durable)?;
-        if set_history(&mut manifest, settings.history) {
+        if store_settings(&mut manifest, settings) {
             manifest.install(folder)?;
         }
         // A database on a full disk must still open.
         _ = manifest
-            .note_durable(folder, tail.files.last().map_or(manifest.version, |file| file.last));
+            .note_durable(folder, tail.files.last().map_or(manifest.version, |it| it.file.last));
         // The manifest's rename may not be durable yet, and the one before it needs its files.
         folder.sync()?;
         // Views' changes after the checkpoint are made again from the WAL.
         manifest.sweep(folder, |log, first| log == LogId::Wal && first > manifest.version)?;
     }
     folder.number_from(manifest.next_file);
-    set_history(&mut manifest, settings.history);
+    store_settings(&mut manifest, settings);
+    settings.retention_bytes = Some(manifest.retention.bytes);
+    settings.retention_age = Some(manifest.retention.age);
     settings.history =
         Some(manifest.history.as_ref().map_or(Duration::ZERO, |history| history.window));
     let space = Space::new(folder, settings.memory_limit, settings.segments);
@@ -72,8 +74,14 @@ fn create(folder: &Folder, settings: &Settings) -> Result<Manifest> {
     Ok(manifest)
 }
 
-/// Gives a manifest the history setting, if one is asked for, and says whether that changed it.
-/// Otherwise it keeps its own, so that no open loses history by leaving the option out.
+/// Gives a manifest the history and retention that are asked for, and says whether that changed it.
+/// Otherwise it keeps its own, so that no open loses history or a log by leaving an option out.
+fn store_settings(manifest: &mut Manifest, settings: &Settings) -> bool {
+    let retention = settings.retention_over(manifest.retention);
+    let former = std::mem::replace(&mut manifest.retention, retention);
+    set_history(manifest, settings.history) || former != retention
+}
+
 fn set_history(manifest: &mut Manifest, window: Option<Duration>) -> bool {
     let stored = manifest.history.as_ref().map_or(Duration::ZERO, |history| history.window);
     let Some(window) = window.filter(|&window| window != stored) else { return false };
@@ -89,7 +97,7 @@ fn set_history(manifest: &mut Manifest, window: Option<Duration>) -> bool {
 pub(crate) fn replay(
     shared: &Shared,
     manifest: &Manifest,
-    files: &[LogFile],
+    files: &[KeptFile],
     router: &mut Router,
 ) -> Result<Sequencer> {
     let (store, checkpoint) = (&shared.store, shared.store.snapshot());
@@ -99,18 +107,21 @@ pub(crate) fn replay(
     router.start(&views.collect::<Result<Vec<_>>>()?, &checkpoint);
     drop(checkpoint);
 
-    let (mut sequencer, held) = (Sequencer::new(store.clone()), Arc::new(shared.feeds.wal.hold()));
+    let (mut sequencer, held) =
+        (Sequencer::new(store.clone(), manifest), Arc::new(shared.feeds.wal.hold()));
     held.set(manifest.version);
+    shared.upstream.set(manifest.upstream);
     let Some(folder) = &shared.settings.folder else { return Ok(sequencer) };
     // A flow that restarts meanwhile reads the log, and replay may be waiting for that flow.
-    shared.feeds.wal.recovered(files, files.last().map_or(manifest.version, |file| file.last));
-    for file in files {
+    shared.feeds.wal.recovered(files);
+    for KeptFile { file, .. } in files {
         let mut log = LogReader::open(folder, LogId::Wal, file.first)?;
         while sequencer.version() < file.last {
             let applied = sequencer.after(log.next_commit(&store.space)?)?;
             sequencer.apply(&applied)?;
             router.route(&applied, Some(&held));
             store.publish(applied.edition());
+            shared.note_published(&applied.commit);
             router.wake().iter().for_each(|flow| flow.pace_replay());
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use freshet_storage::store::Applied;
-use freshet_storage::{Change, Error, MutationEvent, MutationRecorder};
+use freshet_storage::{Changes, Error, MutationEvent, MutationRecorder, TableSchema};
 use parking_lot::Mutex;
 
 thread_local!(static IN_RECORDER: Cell<bool> = const { Cell::new(false) });
@@ -65,7 +65,8 @@ fn show(recorder: &dyn MutationRecorder, applied: &Applied) -> Option<String> {
             Ok(batch) => batch,
             Err(cause) => return Some(format!("it could not be shown a commit: {cause}")),
         };
-        for change in Change::each(&applied.relation(&batch)?.definition, &batch, false) {
+        let schema = TableSchema::new(applied.relation(&batch)?.definition.clone());
+        for change in Changes::of(schema, batch.into_owned()).iter() {
             recorder.record(&MutationEvent::new(commit.version, commit.timestamp, change));
         }
     }

@@ -115,6 +115,9 @@ impl Router {
         let Applied { commit, catalog, former } = applied;
         let (mut created, mut refilled, mut has_dropped) = (Vec::new(), Vec::new(), false);
         for change in commit.ddl() {
+            if let CatalogChange::Create(it) | CatalogChange::Alter(it) = change {
+                catalog.get(it.id).inspect(|relation| self.shared.feeds.admit(relation));
+            }
             match change {
                 CatalogChange::Drop(id) if let Some(flow) = self.flows.remove(id) => {
                     self.shared.flows.mailboxes.lock().remove(id);

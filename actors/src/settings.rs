@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshet_storage::disk::{Folder, Vfs, random_id};
+use freshet_storage::disk::{Folder, Retention, Vfs, random_id};
 use freshet_storage::{Clock, Isolation, Memory, Result, SegmentSettings, SystemClock};
 
 /// When a commit is acknowledged, and so what a crash can take back.
@@ -41,8 +41,13 @@ pub struct Settings {
     pub checkpoint_on_close: bool,
     /// The size at which a log begins a new file.
     pub log_file_bytes: u64,
-    /// How much of each log is kept for consumers that are behind.
-    pub retention_bytes: u64,
+    /// How much of each log is kept for consumers that are behind. `None` leaves it as the
+    /// database has it stored.
+    pub retention_bytes: Option<u64>,
+    /// For how long, likewise. Zero is no limit.
+    pub retention_age: Option<Duration>,
+    /// Whether it refuses to change rows and definitions.
+    pub read_only: bool,
     /// How long to wait for another process to let go of the folder.
     pub lock_timeout: Duration,
     /// The bytes that it may hold in memory.
@@ -79,6 +84,7 @@ pub(crate) struct Tuning {
     pub checkpoint_on_close: bool,
     pub snapshot_interval: Option<Duration>,
     pub keep_snapshots: usize,
+    pub read_only: bool,
 }
 
 impl Tuning {
@@ -90,6 +96,7 @@ impl Tuning {
             checkpoint_on_close: settings.checkpoint_on_close,
             snapshot_interval: settings.snapshot_interval,
             keep_snapshots: settings.keep_snapshots,
+            read_only: settings.read_only,
         }
     }
 
@@ -101,6 +108,7 @@ impl Tuning {
             checkpoint_on_close: self.checkpoint_on_close,
             snapshot_interval: self.snapshot_interval,
             keep_snapshots: self.keep_snapshots,
+            read_only: self.read_only,
             ..settings
         }
     }
@@ -119,7 +127,9 @@ impl Settings {
             checkpoint_interval: Duration::from_secs(60),
             checkpoint_on_close: true,
             log_file_bytes: 64 << 20,
-            retention_bytes: 1 << 30,
+            retention_bytes: None,
+            retention_age: None,
+            read_only: false,
             lock_timeout: Duration::ZERO,
             memory_limit: Memory::default_limit(),
             history: None,
@@ -132,6 +142,17 @@ impl Settings {
             clock: Arc::new(SystemClock),
             vfs,
         }
+    }
+
+    /// The limits on its logs, where it names none those of `stored`.
+    pub(crate) fn retention_over(&self, stored: Retention) -> Retention {
+        let bytes = self.retention_bytes.unwrap_or(stored.bytes);
+        Retention { bytes, age: self.retention_age.unwrap_or(stored.age) }
+    }
+
+    /// The limits on the logs of a database that has been opened.
+    pub(crate) fn retention(&self) -> Retention {
+        self.retention_over(Retention::default())
     }
 
     /// A new one, which is not created until it has a file.

@@ -4,17 +4,18 @@ use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 
 use freshet_storage::store::{Store, Watermark};
-use freshet_storage::{Error, Result, Version, error};
+use freshet_storage::{Commit, Error, Piece, Result, Version, error};
 use futures::future::{Either, select};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use crate::Settings;
-use crate::cdc::Feeds;
+use crate::cdc::{Consumers, Feeds, Release};
 use crate::figures::Figures;
 use crate::flow::Flows;
 use crate::recorders::Recorders;
+use crate::replica::Copied;
 use crate::settings::Tuning;
 
 pub(crate) struct Shared {
@@ -23,6 +24,13 @@ pub(crate) struct Shared {
     pub tuning: watch::Sender<Tuning>,
     pub store: Arc<Store>,
     pub feeds: Feeds,
+    pub consumers: Consumers,
+    pub release: Release,
+    /// The last published commit that did more than record how far someone has got.
+    pub last_work: Watermark,
+    /// The most that [`Stage::Captured`](crate::Stage::Captured) has been seen at.
+    pub captured: Watermark,
+    pub upstream: Copied,
     pub flows: Flows,
     pub recorders: Recorders,
     pub figures: Figures,
@@ -50,10 +58,25 @@ impl Shared {
     }
 
     pub fn end(&self, reason: Error) {
-        for watermark in [&self.running, &self.store.published, &self.store.durable] {
+        let Self { running, store, release, upstream, .. } = self;
+        for watermark in
+            [running, &store.published, &store.durable, &release.released, &upstream.copied]
+        {
             watermark.end(reason.clone());
         }
         self.feeds.end(&reason);
+    }
+
+    /// Notes what a commit that has just been published says of the database as a whole.
+    pub fn note_published(&self, commit: &Commit) {
+        if !commit.is_bookkeeping() {
+            self.last_work.advance(commit.version);
+        }
+        for piece in commit.pieces.others() {
+            if let Piece::Upstream(upstream) = piece {
+                self.upstream.set(*upstream);
+            }
+        }
     }
 
     pub fn check_running(&self) -> Result<()> {

@@ -88,8 +88,31 @@ impl Engine {
     fn overdue(&self, now: i64) -> Option<Version> {
         let outlook = Outlook::of(&self.store().snapshot());
         let time = if outlook.is_unsure { outlook.earliest } else { outlook.next_tick()? };
-        let can_commit = || !in_recorder() && self.shared.check_running().is_ok();
-        (time <= now && can_commit()).then_some(outlook.version)
+        (time <= now && self.can_tick()).then_some(outlook.version)
+    }
+
+    /// A replica gets its primary's ticks.
+    fn can_tick(&self) -> bool {
+        !in_recorder() && self.shared.check_running().is_ok() && !self.is_replica()
+    }
+
+    /// How long a live query that is `due` then should wait before it asks for a tick.
+    pub(crate) fn time_to_tick(&self, due: Option<i64>) -> Option<Duration> {
+        let due = due.filter(|_| self.can_tick())?;
+        let earliest = self.store().latest().timestamp.saturating_add(SPACING.as_micros() as i64);
+        let left = u64::try_from(due.max(earliest).saturating_sub(self.store().now())).unwrap_or(0);
+        Some(Duration::from_micros(left).min(LONGEST_WAIT))
+    }
+
+    /// Makes a tick if it is time for one, and no commit has passed `due`.
+    pub(crate) async fn tick_for(&self, due: Option<i64>) {
+        let latest = self.store().latest();
+        if self.time_to_tick(due.filter(|&due| due > latest.timestamp)) == Some(Duration::ZERO)
+            && commit(&self.shared, &self.writer.actor, latest.version).await.is_err()
+        {
+            // It is asked again at once, and a Writer that refuses may go on doing so.
+            _ = self.spawn(async { sleep(SPACING).await }).await;
+        }
     }
 }
 
@@ -113,7 +136,7 @@ pub(crate) async fn keep_time(shared: Arc<Shared>, writer: ActorRef<Writer>) -> 
     loop {
         sleep(SPACING).await;
         let (seen, mut wait) = (store.published.get(), Duration::MAX);
-        if store.is_timed() {
+        if store.is_timed() && shared.upstream.get().is_none() {
             let outlook = Outlook::of(&store.snapshot());
             if let Some(time) = outlook.next_tick() {
                 let left = u64::try_from(time.saturating_sub(store.now())).unwrap_or(0);

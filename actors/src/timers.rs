@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshet_storage::Result;
 use freshet_storage::store::Relation;
+use freshet_storage::{Result, Version};
 use kameo::actor::ActorRef;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use crate::cdc::{MeasureLag, Producer};
+use crate::cdc::release;
 use crate::checkpoint::{Checkpoint, Checkpointer, hint_if_crowded};
 use crate::settings::Tuning;
 use crate::shared::Shared;
@@ -21,10 +21,10 @@ const UPKEEP_INTERVAL: Duration = Duration::from_millis(250);
 pub(crate) fn start(
     shared: &Arc<Shared>,
     writer: ActorRef<Writer>,
-    producer: ActorRef<Producer>,
     checkpointer: ActorRef<Checkpointer>,
 ) {
-    shared.runtime.spawn(upkeep(shared.clone(), producer, checkpointer.clone()));
+    shared.runtime.spawn(upkeep(shared.clone(), checkpointer.clone()));
+    shared.runtime.spawn(release(shared.clone()));
     shared.runtime.spawn(keep_time(shared.clone(), writer));
     if shared.settings.folder.is_some() {
         shared.runtime.spawn(checkpoints(shared.tuning.subscribe(), checkpointer));
@@ -47,16 +47,14 @@ async fn checkpoints(mut tuning: watch::Receiver<Tuning>, checkpointer: ActorRef
 
 /// Measures consumers' lag, and frees the rows that the last write to a table had to leave for its
 /// readers. It sleeps while nothing is committed.
-async fn upkeep(
-    shared: Arc<Shared>,
-    producer: ActorRef<Producer>,
-    checkpointer: ActorRef<Checkpointer>,
-) -> Result<()> {
+async fn upkeep(shared: Arc<Shared>, checkpointer: ActorRef<Checkpointer>) -> Result<()> {
     let store = &shared.store;
     loop {
         let seen = store.published.get();
         sleep(UPKEEP_INTERVAL).await;
-        _ = producer.tell(MeasureLag).send().await;
+        shared.consumers.measure(&shared);
+        // Only a checkpoint knows that no flow needs an earlier definition.
+        shared.feeds.tidy(store, Version(0));
         // History that cannot be read keeps more than it need, and fails only its readers.
         _ = store.expire();
         let tidy = |relation: Arc<Relation>| relation.rows().tidy(store.horizon_of(&relation));

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use freshet_storage::disk::{LogFile, LogId, LogWriter};
 use freshet_storage::store::{Applied, Snapshot};
-use freshet_storage::{Piece, RelationId, Result};
+use freshet_storage::{Piece, RelationId, Result, Upstream};
 use hashbrown::HashSet;
 use kameo::Actor;
 use kameo::actor::{ActorRef, WeakActorRef};
@@ -16,7 +16,6 @@ use kameo::message::{Context, Message};
 use tokio::time::{Instant, timeout_at};
 
 use crate::SyncMode;
-use crate::cdc::Producer;
 use crate::checkpoint::{Checkpointer, hint_if_crowded, hint_if_due};
 use crate::router::{Captures, Router};
 use crate::settings::Tuning;
@@ -31,7 +30,6 @@ pub(crate) struct Wal {
     /// A database in memory has none.
     log: Option<LogWriter>,
     router: Router,
-    producer: ActorRef<Producer>,
     checkpointer: ActorRef<Checkpointer>,
     /// Appended, and not yet published.
     group: Vec<Append>,
@@ -59,14 +57,13 @@ pub(crate) struct Resync(pub flume::Sender<()>);
 pub(crate) struct Barrier {
     /// The views whose saved state can take another file of changes.
     pub extendable: HashSet<RelationId>,
-    pub reply: flume::Sender<(Snapshot, Captures)>,
+    pub reply: flume::Sender<(Snapshot, Captures, Option<Upstream>)>,
 }
 
 impl Wal {
     pub fn new(
         shared: Arc<Shared>,
         router: Router,
-        producer: ActorRef<Producer>,
         checkpointer: ActorRef<Checkpointer>,
         bytes_since_checkpoint: u64,
     ) -> Self {
@@ -76,17 +73,7 @@ impl Wal {
             .clone()
             .map(|folder| LogWriter::new(folder, LogId::Wal, settings.log_file_bytes));
         let (group, files, sync_due) = Default::default();
-        Self {
-            shared,
-            log,
-            router,
-            producer,
-            checkpointer,
-            group,
-            files,
-            bytes_since_checkpoint,
-            sync_due,
-        }
+        Self { shared, log, router, checkpointer, group, files, bytes_since_checkpoint, sync_due }
     }
 
     /// Makes the group as durable as the settings ask, then tells readers, callers and flows.
@@ -99,20 +86,24 @@ impl Wal {
         let durable = self.log.is_none()
             || mode == SyncMode::Full
             || self.sync_due.is_some_and(|due| due <= Instant::now());
+        let mut unsynced = None;
         if durable {
             self.sync_log()?;
         } else {
-            self.log.as_mut().map_or(Ok(()), LogWriter::flush)?;
+            unsynced = self.log.as_mut().map_or(Ok(None), LogWriter::flush_for_sync)?;
             let due = || Instant::now() + sync_interval;
             self.sync_due = self.sync_due.or((mode == SyncMode::Normal).then(due));
         }
 
-        let Self { shared, group, router, producer, files, .. } = self;
+        let Self { shared, group, router, files, .. } = self;
         group.iter().for_each(|append| router.route(&append.applied, None));
         shared.store.publish(last);
         if durable {
             shared.store.durable.advance(version);
+        } else {
+            *shared.release.unsynced.lock() = unsynced.map(|file| (file, version));
         }
+        group.iter().for_each(|append| shared.note_published(&append.applied.commit));
         shared.feeds.wal.push(
             group.iter().map(|append| &append.applied.commit),
             files.drain(..),
@@ -125,7 +116,7 @@ impl Wal {
             shared.figures.changed_rows.increment(applied.commit.pieces.rows());
             for piece in applied.commit.pieces.others() {
                 if let Piece::Consumer(change) = piece {
-                    _ = producer.tell(change.clone()).send().await;
+                    shared.consumers.apply(shared, change);
                 }
             }
             _ = reply.send(verdict);
@@ -227,7 +218,7 @@ impl Message<Barrier> for Wal {
         self.bytes_since_checkpoint = 0;
         let snapshot = self.shared.store.snapshot();
         let captures = self.router.capture(snapshot.version(), &barrier.extendable);
-        _ = barrier.reply.send((snapshot, captures));
+        _ = barrier.reply.send((snapshot, captures, self.shared.upstream.get()));
         Ok(())
     }
 }

@@ -32,8 +32,23 @@ pub(crate) struct Verdict {
     pub diverted: Diverted,
 }
 
+/// Asks for the last version applied.
+pub(crate) struct LastApplied(pub flume::Sender<Version>);
+
+pub(crate) fn read_only() -> Error {
+    error!(ReadOnly, "the database is read-only. To write, set read_only off")
+}
+
 impl Actor for Writer {
     starts_as_given!();
+}
+
+impl Message<LastApplied> for Writer {
+    type Reply = ();
+
+    async fn handle(&mut self, LastApplied(reply): LastApplied, _: &mut Context<Self, ()>) {
+        _ = reply.send(self.sequencer.version());
+    }
 }
 
 impl Message<Propose> for Writer {
@@ -46,6 +61,9 @@ impl Message<Propose> for Writer {
     ) -> Result<()> {
         let Self { shared, sequencer, wal } = self;
         let refusal = shared.poisoned.get().cloned().or_else(|| shared.wal_full.lock().clone());
+        let is_copy = || writes.pieces.others().any(|piece| matches!(piece, Piece::Upstream(_)));
+        let is_barred = shared.tuning.borrow().read_only && writes.changes_data() && !is_copy();
+        let refusal = refusal.or_else(|| is_barred.then(read_only));
         let accepting = refusal.map_or_else(|| shared.check_running(), Err);
         let applied =
             match accepting.and_then(|()| sequencer.prepare(writes, shared.settings.clock.now())) {

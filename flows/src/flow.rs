@@ -37,7 +37,8 @@ pub struct Flow {
     /// The tables and views that it reads, whose columns may move.
     tables: Arc<HashMap<RelationId, Arc<Life>>>,
     /// The views that it reads. It fails while one of them does.
-    views: Vec<(Name, Arc<Progress>)>,
+    views: Vec<(RelationId, Name, Arc<Progress>)>,
+    is_apart: bool,
     /// The rows of the streams under it, with whose expiry its errors lapse.
     streams: HashMap<RelationId, Arc<Table>>,
     gathered: Vec<Gathered>,
@@ -72,7 +73,9 @@ impl Flow {
             let views = catalog
                 .direct_inputs(&view.definition)
                 .filter(|input| input.definition.is_materialized())
-                .map(|input| (input.definition.name.clone(), input.progress.clone()))
+                .map(|input| {
+                    (input.definition.id, input.definition.name.clone(), input.progress.clone())
+                })
                 .collect();
             let stream = |id| {
                 let input = catalog.get(id).filter(|input| input.definition.stream.is_some())?;
@@ -86,6 +89,7 @@ impl Flow {
                 circuit,
                 tables,
                 views,
+                is_apart: false,
                 streams,
                 gathered,
                 results,
@@ -93,6 +97,17 @@ impl Flow {
                 halt,
             })
         })
+    }
+
+    /// Makes it learn from their changes whether the views under it fail, as from `version` on it
+    /// may be further behind than they remember.
+    pub fn apart(mut self, version: Version) -> Self {
+        for (.., view) in &mut self.views {
+            let own = Progress::default();
+            own.set_failure(version, view.failure(version), version);
+            *view = own.into();
+        }
+        Self { is_apart: true, ..self }
     }
 
     /// Takes the next commit of a step.
@@ -107,6 +122,13 @@ impl Flow {
 
     /// Takes what a view under it has changed in this step.
     pub fn take_changes(&mut self, commit: &Commit) -> Result<()> {
+        for piece in commit.pieces.others().filter(|_| self.is_apart) {
+            if let Piece::Health(id, failure) = piece
+                && let Some((.., view)) = self.views.iter().find(|(view, ..)| view == id)
+            {
+                view.set_failure(commit.version, failure.clone(), commit.version);
+            }
+        }
         let tables = self.tables.clone();
         for change in commit.pieces.batches(|id| tables.contains_key(&id)) {
             let change = change?;
@@ -212,7 +234,7 @@ impl Flow {
     /// What consumers get of a step: its change, and that the query has begun or ceased to fail.
     fn conclude(&self, version: Version, shown: Option<Shown>) -> Result<Pieces> {
         let mut pieces = shown.map(Shown::finish).transpose()?.unwrap_or_default();
-        let inherited = |(name, view): &(Name, Arc<Progress>)| {
+        let inherited = |(_, name, view): &(RelationId, Name, Arc<Progress>)| {
             Some(Self::inherit(name, &view.failure(version)?))
         };
         let failure = self.views.iter().find_map(inherited).or_else(|| self.results.failure());

@@ -48,8 +48,8 @@ fn try_read(input: &[u8]) -> Result<u64> {
     let folder = folder(Disk::new(0, &image));
     let (recovered, store) =
         (recover(&folder, manifest.version, manifest.durable)?, open(&folder, manifest)?);
-    let mut sequencer = Sequencer::new(store.clone());
-    for file in recovered.files {
+    let mut sequencer = Sequencer::new(store.clone(), manifest);
+    for file in recovered.files.iter().map(|kept| kept.file) {
         let mut log = LogReader::open(&folder, LogId::Wal, file.first)?;
         while sequencer.version() < file.last {
             let applied = sequencer.after(log.next_commit(&store.space)?)?;

@@ -11,7 +11,7 @@ use freshet_storage::disk::{FileName, Folder, HistoryEntry, LogId, LogWriter, Ma
 use freshet_storage::store::{Draft, Sequencer, Store, Workspace, WriteSet};
 use freshet_storage::{
     CatalogChange, Clock, Column, ColumnId, Commit, Compression, ConsumerChange, Cursor,
-    Definition, Index, IndexColumn, IndexKind, Layout, Piece, Profile, RelationId, Result,
+    Definition, Index, IndexColumn, IndexKind, Layout, Piece, Profile, RelationId, Result, Scope,
     SegmentSettings, Slot, Space, error,
 };
 
@@ -63,7 +63,7 @@ pub fn commit(
 }
 
 fn apply(store: &Arc<Store>, writes: WriteSet) -> Result<Arc<Commit>> {
-    let mut sequencer = Sequencer::new(store.clone());
+    let mut sequencer = Sequencer::new(store.clone(), &Manifest::default());
     let applied = sequencer.prepare(writes, sequencer.version().0 as i64)?;
     sequencer.apply(&applied)?;
     store.publish(applied.edition());
@@ -178,8 +178,8 @@ fn checkpoint(store: &Arc<Store>, last: &Manifest) -> Result<Manifest> {
 fn build() -> Result<Sample> {
     let disk = Disk::new(0, &Image::new());
     let cursor = Cursor {
-        tables: vec![RelationId(1)],
-        views: Vec::new(),
+        scope: Scope::Relations(vec![RelationId(1)]),
+        compacts: false,
         version: Default::default(),
         needs_snapshot: false,
     };

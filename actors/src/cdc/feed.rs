@@ -1,7 +1,6 @@
 //! One change log as consumers see it: recent commits in memory, and older ones in files.
 //!
-//! Whoever needs the changes after some version has a [`Hold`] there. The feed keeps what lies
-//! after the oldest hold, up to the retention limit. Its floor says where that starts:
+//! Whoever needs the changes after some version has a [`Hold`] there.
 //!
 //! ```text
 //!          floor          recent_floor        logged
@@ -9,103 +8,32 @@
 //! ```
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-use freshet_storage::disk::{Folder, LogEntry, LogFile, LogId, LogReader, Manifest};
+use freshet_storage::disk::{Folder, KeptFile, LogEntry, LogFile, LogId, LogReader, Retention};
 use freshet_storage::store::Watermark;
-use freshet_storage::{Commit, Error, ErrorKind, Memory, RelationId, Result, Version, bail};
-use hashbrown::HashMap;
+use freshet_storage::{Commit, ErrorKind, Memory, RelationId, Result, Version, bail};
 use parking_lot::Mutex;
 
+use super::retention::{Log, Need, is_old};
 use crate::Settings;
 
 /// Feeds with files keep up to this much in memory, for the consumers that keep up.
 const MAX_RECENT_BYTES: usize = 32 << 20;
 /// A feed may keep this part of the feeds' memory, whatever the others hold.
 const SURE_PARTS: usize = 32;
+/// A reader takes commits from memory until it has this many bytes, so it seldom takes the lock.
+const BYTES_AT_ONCE: usize = 256 << 10;
 
-/// Where a hold is until it is set. It follows the floor, so it is never lost.
-const AT_FLOOR: u64 = u64::MAX;
-
-/// How much a feed keeps.
+/// Where feeds keep their commits, and how many.
 #[derive(Clone)]
-struct Limits {
-    retention_bytes: u64,
+pub(super) struct Limits {
+    folder: Option<Folder>,
+    retention: Retention,
     /// For all feeds together, and what they hold of that.
     memory_bytes: usize,
     held_by_all: Arc<AtomicUsize>,
-}
-
-/// The feeds of a database. A view's lives as long as its flow or a consumer has it.
-pub(crate) struct Feeds {
-    pub wal: Arc<Feed>,
-    views: Mutex<HashMap<RelationId, Weak<Feed>>>,
-}
-
-impl Feeds {
-    /// The feeds as of a checkpoint. The caller keeps the views' alive until their flows start.
-    pub fn new(
-        settings: &Settings,
-        memory: &Memory,
-        manifest: &Manifest,
-    ) -> (Self, Vec<Arc<Feed>>) {
-        // With no files, what a feed cannot hold is lost to its consumers.
-        let memory_bytes = match settings.folder {
-            Some(_) => (memory.buffer_share() / 2).min(MAX_RECENT_BYTES),
-            None => memory.work_share() / 2,
-        };
-        let limits = Limits {
-            retention_bytes: settings.retention_bytes,
-            memory_bytes,
-            held_by_all: Arc::default(),
-        };
-        let feed = |id, kept: &LogEntry| {
-            Feed::new(id, settings.folder.clone(), limits.clone(), kept, manifest.version)
-        };
-        let views = manifest.relations.iter().filter(|entry| entry.definition.is_materialized());
-        let views: Vec<_> = views
-            .map(|entry| (entry.definition.id, feed(LogId::View(entry.definition.id), &entry.log)))
-            .collect();
-        let weak = views.iter().map(|(id, feed)| (*id, Arc::downgrade(feed))).collect();
-        let feeds = Self { wal: feed(LogId::Wal, &manifest.wal), views: Mutex::new(weak) };
-        feeds.wal.logged.advance(manifest.version);
-        (feeds, views.into_iter().map(|(_, feed)| feed).collect())
-    }
-
-    pub fn view(&self, id: RelationId) -> Arc<Feed> {
-        let mut views = self.views.lock();
-        views.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let Feed { folder, limits, .. } = &*self.wal;
-            let feed = Feed::new(
-                LogId::View(id),
-                folder.clone(),
-                limits.clone(),
-                &LogEntry::default(),
-                Version(0),
-            );
-            self.wal.logged.ended().inspect(|&reason| feed.logged.end(reason.clone()));
-            views.retain(|_, feed| feed.strong_count() > 0);
-            views.insert(id, Arc::downgrade(&feed));
-            feed
-        })
-    }
-
-    /// Whether a view's subscribers may still read a file, as after the view was dropped.
-    pub fn has_file(&self, log: LogId, first: Version) -> bool {
-        let LogId::View(view) = log else { return false };
-        let feed = self.views.lock().get(&view).and_then(Weak::upgrade);
-        feed.is_some_and(|feed| feed.kept.lock().files.iter().any(|file| file.first == first))
-    }
-
-    pub fn end(&self, reason: &Error) {
-        self.wal.logged.end(reason.clone());
-        self.views
-            .lock()
-            .values()
-            .filter_map(Weak::upgrade)
-            .for_each(|feed| feed.logged.end(reason.clone()));
-    }
 }
 
 pub(crate) struct Feed {
@@ -119,185 +47,168 @@ pub(crate) struct Feed {
 
 #[derive(Default)]
 struct Kept {
-    floor: Version,
-    files: Vec<LogFile>,
+    log: Log,
     recent_floor: Version,
     recent: VecDeque<Arc<Commit>>,
     /// The size of `recent`, and the part of that which is not staged in files.
     recent_bytes: usize,
     held_bytes: usize,
-    holds: Vec<Weak<AtomicU64>>,
 }
 
 /// Keeps a feed's changes after a version, until it is dropped.
 pub(crate) struct Hold {
     pub feed: Arc<Feed>,
-    version: Arc<AtomicU64>,
+    need: Arc<Need>,
 }
 
-/// Where a feed's next commit is.
-pub(crate) enum Next {
-    Recent(Arc<Commit>),
+/// Where a feed's next commits are.
+pub(super) enum Next {
+    Recent(VecDeque<Arc<Commit>>),
     File(LogFile),
-    NotYet,
 }
 
-impl Kept {
-    /// A hold that the floor has passed is lost, and keeps nothing.
-    fn oldest_hold(&mut self) -> Version {
-        self.holds.retain(|hold| hold.strong_count() > 0);
-        let holds = self
-            .holds
-            .iter()
-            .filter_map(Weak::upgrade)
-            .map(|hold| hold.load(Ordering::SeqCst))
-            .map(|version| if version == AT_FLOOR { self.floor } else { Version(version) });
-        holds.filter(|&version| version >= self.floor).min().unwrap_or(Version::MAX)
-    }
-
-    fn check(&self, after: Version) -> Result<()> {
-        if after < self.floor {
-            bail!(
-                PositionLost,
-                "the changes after version {after} are no longer kept: the log starts after {}. Drop the \
-                 consumer if it has a name, and subscribe with a snapshot",
-                self.floor
-            );
-        }
-        Ok(())
+impl Limits {
+    pub fn new(settings: &Settings, memory: &Memory) -> Self {
+        // With no files, what a feed cannot hold is lost to its consumers.
+        let memory_bytes = match settings.folder {
+            Some(_) => (memory.buffer_share() / 2).min(MAX_RECENT_BYTES),
+            None => memory.work_share() / 2,
+        };
+        let (folder, retention) = (settings.folder.clone(), settings.retention());
+        Self { folder, retention, memory_bytes, held_by_all: Arc::default() }
     }
 }
 
 impl Feed {
-    fn new(
-        id: LogId,
-        folder: Option<Folder>,
-        limits: Limits,
-        kept: &LogEntry,
-        version: Version,
-    ) -> Arc<Self> {
-        let kept = Kept {
-            floor: kept.floor,
-            files: kept.files.clone(),
-            recent_floor: version,
-            ..Kept::default()
-        };
+    /// A feed whose commits up to `version` are those of `entry`.
+    pub(super) fn new(id: LogId, limits: &Limits, entry: &LogEntry, version: Version) -> Arc<Self> {
+        let kept = Kept { log: Log::new(entry.clone()), recent_floor: version, ..Kept::default() };
+        let (folder, limits) = (limits.folder.clone(), limits.clone());
         Arc::new(Self { id, folder, logged: Watermark::default(), limits, kept: kept.into() })
     }
 
     /// Holds all that the feed has. Any snapshot taken from now on is at or after the hold.
     pub fn hold(self: &Arc<Self>) -> Hold {
-        let mut kept = self.kept.lock();
-        let version = Arc::new(AtomicU64::new(AT_FLOOR));
-        kept.holds.push(Arc::downgrade(&version));
-        Hold { feed: self.clone(), version }
+        self.hold_for(vec![RelationId::ANY])
     }
 
-    /// Adds commits that are published and written to `files`. They are all up to `through`.
+    /// The same, for the changes to some relations alone.
+    pub(super) fn hold_for(self: &Arc<Self>, relations: Vec<RelationId>) -> Hold {
+        Hold { feed: self.clone(), need: self.kept.lock().log.add_need(relations) }
+    }
+
+    /// Adds commits that are published, each with its file if there are files. They are all up to
+    /// `through`.
     pub fn push<'a>(
         &self,
         commits: impl Iterator<Item = &'a Arc<Commit>>,
-        files: impl Iterator<Item = LogFile>,
+        mut files: impl Iterator<Item = LogFile>,
         through: Version,
     ) {
-        let mut kept = self.kept.lock();
-        for file in files {
-            kept.files.pop_if(|last| last.first == file.first);
-            kept.files.push(file);
-        }
+        let mut guard = self.kept.lock();
+        let (kept, mut now) = (&mut *guard, i64::MIN);
         let held_before = kept.held_bytes;
         for commit in commits {
+            files.next().inspect(|&file| kept.log.append(commit, file));
             kept.recent_bytes += size_of::<Commit>() + commit.pieces.bytes();
             kept.held_bytes += size_of::<Commit>() + commit.pieces.held_bytes();
             kept.recent.push_back(commit.clone());
+            now = commit.timestamp;
         }
-        let (needed, Limits { retention_bytes, memory_bytes, held_by_all }) =
-            (kept.oldest_hold(), &self.limits);
+        let Limits { retention, memory_bytes, held_by_all, .. } = &self.limits;
         let held_by_others = held_by_all.load(Ordering::Relaxed) - held_before;
         let memory_bytes =
             memory_bytes.saturating_sub(held_by_others).max(memory_bytes / SURE_PARTS);
-        let most = if self.folder.is_some() { memory_bytes as u64 } else { *retention_bytes };
+        let most = if self.folder.is_some() { memory_bytes as u64 } else { retention.bytes };
         while let over = (kept.recent_bytes as u64 > most || kept.held_bytes > memory_bytes)
-            && let Some(commit) =
-                kept.recent.pop_front_if(|commit| over || commit.version <= needed)
+            && let Some(commit) = kept.recent.pop_front_if(|commit| {
+                over || is_old(commit.timestamp, *retention, now) || !kept.log.is_wanted(commit)
+            })
         {
             kept.recent_bytes -= size_of::<Commit>() + commit.pieces.bytes();
             kept.held_bytes -= size_of::<Commit>() + commit.pieces.held_bytes();
             kept.recent_floor = commit.version;
+            if self.folder.is_none() {
+                kept.log.entry.freed.note(commit.version, commit.relations());
+            }
         }
         held_by_all.fetch_add(kept.held_bytes.wrapping_sub(held_before), Ordering::Relaxed);
-        if self.folder.is_none() {
-            kept.floor = kept.floor.max(kept.recent_floor);
-        }
-        drop(kept);
+        drop(guard);
         self.logged.advance(through);
     }
 
-    /// Adds the files that recovery has found, up to `through`.
-    pub fn recovered(&self, files: &[LogFile], through: Version) {
-        self.kept.lock().recent_floor = through;
-        self.push([].into_iter(), files.iter().copied(), through);
+    /// Adds the files that recovery has found.
+    pub fn recovered(&self, files: &[KeptFile]) {
+        if let Some(KeptFile { file, .. }) = files.last() {
+            let mut kept = self.kept.lock();
+            kept.log.entry.files.extend_from_slice(files);
+            kept.recent_floor = file.last;
+            self.logged.advance(file.last);
+        }
     }
 
-    /// The version after which someone wants every change.
+    /// The version after which someone wants every commit.
     pub fn oldest_hold(&self) -> Version {
-        self.kept.lock().oldest_hold()
+        self.kept.lock().log.oldest_need()
     }
 
     /// For a flow about to take the commits `first` to `last`: the version up to which nobody
     /// wants the view's changes. From now on nobody can.
     pub fn unwanted_through(&self, first: Version, last: Version) -> Version {
-        let mut kept = self.kept.lock();
-        let through = kept.oldest_hold().min(last);
+        let log = &mut self.kept.lock().log;
+        let through = log.oldest_need().min(last);
         if through >= first {
-            kept.floor = kept.floor.max(through);
+            log.entry.floor = log.entry.floor.max(through);
         }
         through
     }
 
     /// Gives up the changes up to `version`, whoever holds them.
     pub fn forget_through(&self, version: Version) {
-        let mut kept = self.kept.lock();
-        kept.floor = kept.floor.max(version);
+        let floor = &mut self.kept.lock().log.entry.floor;
+        *floor = version.max(*floor);
     }
 
-    /// Lets go of the files up to a checkpoint that no hold needs, then of the oldest past the
-    /// retention limit. Returns what the checkpoint must keep.
-    pub fn retain(&self, checkpoint: Version) -> LogEntry {
-        let mut kept = self.kept.lock();
-        let mut floor = kept.floor.max(kept.oldest_hold().min(checkpoint));
-        let mut bytes = 0;
-        for file in kept.files.iter().rev().filter(|file| file.last <= checkpoint) {
-            bytes += file.bytes;
-            if bytes > self.limits.retention_bytes {
-                floor = floor.max(file.last);
-            }
-        }
-        kept.floor = floor;
-        kept.files.retain(|file| file.last > floor);
-        LogEntry {
-            floor,
-            files: kept.files.iter().copied().filter(|file| file.last <= checkpoint).collect(),
-        }
+    /// Forgets that a relation which nobody can follow any longer has had changes.
+    pub(super) fn forget_relations(&self, is_known: impl Fn(RelationId) -> bool) {
+        let freed = &mut self.kept.lock().log.entry.freed.0;
+        freed.retain(|&id, _| id == RelationId::ANY || is_known(id));
+    }
+
+    /// Lets go of the files up to a checkpoint that no hold needs, or that are past retention.
+    /// Returns what the checkpoint must keep.
+    pub fn retain(&self, checkpoint: Version, now: i64) -> LogEntry {
+        let log = &mut self.kept.lock().log;
+        log.carry_out(&log.plan(checkpoint, self.limits.retention, now))
+    }
+
+    /// Whether [`Feed::retain`] would let go of a file.
+    pub(super) fn has_surplus(&self, checkpoint: Version, now: i64) -> bool {
+        self.kept.lock().log.plan(checkpoint, self.limits.retention, now).contains(&false)
+    }
+
+    pub(super) fn has_file(&self, first: Version) -> bool {
+        self.kept.lock().log.entry.files.iter().any(|kept| kept.file.first == first)
     }
 
     /// The bytes of its files after a checkpoint.
     pub fn bytes_after(&self, checkpoint: Version) -> u64 {
-        self.kept
-            .lock()
-            .files
-            .iter()
-            .filter(|file| file.first > checkpoint)
-            .map(|file| file.bytes)
-            .sum()
+        let kept = self.kept.lock();
+        let files = kept.log.entry.files.iter().map(|kept| kept.file);
+        files.filter(|file| file.first > checkpoint).map(|file| file.bytes).sum()
     }
 
     /// Opens a file for a reader of the changes after a version. A file that a checkpoint has
     /// removed meanwhile, this engine's or a later one's, is no damage.
-    pub fn open(&self, file: LogFile, after: Version) -> Result<LogReader> {
+    pub(super) fn open(
+        &self,
+        file: LogFile,
+        after: Version,
+        relations: &[RelationId],
+    ) -> Result<LogReader> {
         let folder = self.folder.as_ref().expect("a feed with files has a folder");
         LogReader::open(folder, self.id, file.first).or_else(|error| {
-            self.check(after)?;
+            self.check(after, relations)?;
             match self.logged.ended().filter(|_| error.kind() == ErrorKind::Corrupt) {
                 Some(reason) => bail!(
                     PositionLost,
@@ -308,21 +219,30 @@ impl Feed {
         })
     }
 
-    /// Refuses a reader that needs changes from before the floor.
-    pub fn check(&self, after: Version) -> Result<()> {
-        self.kept.lock().check(after)
+    /// Refuses a reader that would miss a change to one of `relations`.
+    pub(super) fn check(&self, after: Version, relations: &[RelationId]) -> Result<()> {
+        self.kept.lock().log.check(after, relations)
     }
 
-    /// Finds the first commit after a version.
-    pub fn next(&self, after: Version) -> Result<Next> {
-        let kept = self.kept.lock();
-        kept.check(after)?;
-        let file = kept.files.get(kept.files.partition_point(|file| file.last <= after));
-        if let Some(&file) = file.filter(|_| after < kept.recent_floor) {
-            return Ok(Next::File(file));
+    /// Finds the first commits after a version, passing over files that change none of `relations`.
+    pub(super) fn next(&self, after: Version, relations: &[RelationId]) -> Result<Next> {
+        let Kept { log, recent, recent_floor, .. } = &*self.kept.lock();
+        log.check(after, relations)?;
+        let files = &log.entry.files;
+        let later = &files[files.partition_point(|kept| kept.file.last <= after)..];
+        let mut older =
+            later.iter().take_while(|kept| after.max(kept.file.first.previous()) < *recent_floor);
+        if let Some(kept) = older.find(|kept| kept.changes.follow(after, relations)) {
+            return Ok(Next::File(kept.file));
         }
-        let next = kept.recent.get(kept.recent.partition_point(|commit| commit.version <= after));
-        Ok(next.map_or(Next::NotYet, |commit| Next::Recent(commit.clone())))
+        let mut bytes = 0;
+        let has_room = |commit: &&Arc<Commit>| {
+            let taken = bytes;
+            bytes += size_of::<Commit>() + commit.pieces.held_bytes();
+            taken < BYTES_AT_ONCE
+        };
+        let first = recent.partition_point(|commit| commit.version <= after);
+        Ok(Next::Recent(recent.range(first..).take_while(has_room).cloned().collect()))
     }
 }
 
@@ -334,6 +254,32 @@ impl Drop for Feed {
 
 impl Hold {
     pub fn set(&self, version: Version) {
-        self.version.store(version.0, Ordering::SeqCst);
+        self.need.set(Some(version));
+    }
+
+    /// Holds all that the feed has again.
+    pub(super) fn reset(&self) {
+        self.need.set(None);
+    }
+
+    pub(super) fn set_relations(&self, relations: Vec<RelationId>) {
+        *self.need.relations.write() = relations;
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        self.feed.kept.lock().log.is_lost(&self.need)
+    }
+
+    /// Whether [`Feed::retain`] would take something from it.
+    pub(super) fn is_overdue(&self, checkpoint: Version, now: i64) -> bool {
+        let log = &self.feed.kept.lock().log;
+        let plan = log.plan(checkpoint, self.feed.limits.retention, now);
+        !log.is_lost(&self.need) && log.fails(&self.need, &plan)
+    }
+
+    /// The size of the files that it keeps.
+    pub(super) fn bytes(&self) -> u64 {
+        let log = &self.feed.kept.lock().log;
+        if log.is_lost(&self.need) { 0 } else { log.bytes_for(&self.need) }
     }
 }

@@ -1,114 +1,124 @@
-//! A subscriber's merge of its feeds: a snapshot if it asked for one, then durable commits in order.
+//! One subscriber's way through a database: a snapshot if it asked for one, then durable commits in
+//! order, and heartbeats while none is for it.
 
-use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
-use freshet_storage::data::{MAX_BATCH_BYTES, MAX_BATCH_ROWS};
-use freshet_storage::disk::LogId;
-use freshet_storage::store::{Relation, Scan, Scanned, Snapshot};
-use freshet_storage::{ChangeBatch, Definition, Piece, Position, Result, Version, bail};
+use freshet_storage::store::Edition;
+use freshet_storage::{
+    Changes, Error, ErrorKind, Moment, Position, Result, TableSchema, Version, bail,
+};
 
-use super::consumer::Consumer;
-use super::reader::FeedReader;
+use super::bulk::{Bulk, Leap};
+use super::filter::Filter;
+use super::lease::{Acknowledgement, Consumer};
+use super::live::Live;
+use super::merge::{Merge, Part, Turn, logged};
+use super::roster::Subject;
 use crate::Engine;
-use crate::wal::SyncLog;
+use crate::alarm::Alarm;
 
-/// A piece, with what its relation was at the time.
-type Defined = (Arc<Definition>, Piece);
-
-/// The changes of one commit, or of a snapshot. A large one comes as several.
+/// The changes of one commit, or of a leap. A large one comes as several.
 #[derive(Debug)]
 pub struct Delivery {
-    /// The commit's version.
-    pub version: Version,
-    /// Its timestamp.
-    pub timestamp: i64,
-    /// Rows, and views' health.
-    pub pieces: Vec<Defined>,
-    /// Whether the rows are those of a snapshot.
-    pub is_snapshot: bool,
-    /// Whether it begins its commit or snapshot.
+    /// The commit's version and timestamp.
+    pub moment: Moment,
+    /// What the subscriber takes of it.
+    pub changes: Vec<Changes>,
+    /// How it comes up to that version, if not by one commit.
+    pub leap: Option<Leap>,
+    /// Whether it begins its commit or leap.
     pub is_first: bool,
-    /// The position after it, if it ends its commit or snapshot.
+    /// The position after it, if it ends its commit or leap.
     pub position: Option<Position>,
     consumer: Weak<Consumer>,
 }
 
-/// Follows some relations. Each wait can be cancelled, and loses nothing.
+pub(super) enum Source {
+    Feeds(Merge),
+    Query(Box<Live>),
+}
+
+/// Follows some relations, or a query. Each wait can be cancelled, and loses nothing.
 pub struct Follower {
-    pub(super) engine: Arc<Engine>,
-    pub(super) relations: Vec<Arc<Relation>>,
-    pub(super) readers: Vec<FeedReader>,
-    /// Everything up to here has been delivered, apart from `snapshot`.
-    pub(super) version: Version,
-    pub(super) snapshot: Option<SnapshotReader>,
-    /// Whether part of a commit or the snapshot has been delivered.
-    pub(super) begun: bool,
-    pub(super) consumer: Option<Arc<Consumer>>,
+    engine: Arc<Engine>,
+    source: Source,
+    filter: Filter,
+    consumer: Option<Arc<Consumer>>,
+    /// What the relations were when it started, as the subscriber sees them.
+    schemas: Vec<TableSchema>,
+    /// Everything up to here has been delivered, apart from `bulk`.
+    version: Version,
+    /// The feeds have everything up to here, and it is durable.
+    ready: Version,
+    bulk: Option<Bulk>,
+    /// Whether the logs have failed it, so that it must leap.
+    must_leap: bool,
+    /// Whether part of a commit or a leap has been delivered.
+    begun: bool,
+    heartbeat: Heartbeat,
+    alarm: Alarm,
 }
 
-pub(super) struct SnapshotReader {
-    snapshot: Snapshot,
-    left: VecDeque<Arc<Relation>>,
-    rows: Option<Box<dyn Iterator<Item = Result<Scanned>> + Send + Sync>>,
+struct Heartbeat {
+    interval: Duration,
+    /// The last version that the subscriber was given a position for, and when.
+    told: (Version, Instant),
+    /// The version that it is making for, to give a heartbeat there.
+    target: Option<Moment>,
 }
 
-impl SnapshotReader {
-    pub fn new(snapshot: Snapshot, relations: &[Arc<Relation>]) -> Self {
-        Self { snapshot, left: relations.iter().cloned().collect(), rows: None }
-    }
+/// What a follower begins with.
+pub(super) struct Outset {
+    pub source: Source,
+    pub filter: Filter,
+    pub consumer: Option<Arc<Consumer>>,
+    pub schemas: Vec<TableSchema>,
+    pub version: Version,
+    pub bulk: Option<Bulk>,
+    pub heartbeat: Duration,
+}
 
-    /// Adds the next piece, if there is one.
-    async fn read(&mut self, pieces: &mut Vec<Defined>) -> Result<()> {
-        let version = self.snapshot.version();
-        for relation in &self.left {
-            relation.reach(version).await?;
+impl Source {
+    fn subjects(&self) -> &[Subject] {
+        match self {
+            Self::Feeds(merge) => &merge.subjects,
+            Self::Query(live) => &live.subjects,
         }
-        while let Some(relation) = self.left.front().filter(|_| !is_full(pieces)) {
-            let Definition { id, columns, .. } = &*relation.definition;
-            let scan = || {
-                Scan::new(self.snapshot.clone(), relation.clone())
-                    .read((0..columns.len()).collect(), false)
-            };
-            if let Some(scanned) = self.rows.get_or_insert_with(scan).next().transpose()? {
-                let rows = ChangeBatch::new(*id, None, Some(scanned.columns.into_iter().collect()));
-                pieces.push((relation.definition.clone(), Piece::Rows(rows)));
-            } else {
-                let failure = relation.progress.failure(version);
-                pieces.extend(
-                    failure.map(|e| (relation.definition.clone(), Piece::Health(*id, Some(e)))),
-                );
-                self.rows = None;
-                self.left.pop_front();
-            }
-        }
-        Ok(())
     }
-}
-
-fn define(relations: &[Arc<Relation>], piece: Piece, version: Version) -> Result<Defined> {
-    let relation = relations.iter().find(|r| piece.relation() == Some(r.definition.id));
-    let life = &relation.expect("a reader gives only what is followed").life;
-    let definition = match &piece {
-        Piece::Rows(batch) => life.definition_of(batch, version)?,
-        _ => life.definition_at(version)?,
-    };
-    Ok((definition, piece))
-}
-
-fn is_full(pieces: &[Defined]) -> bool {
-    let batches = pieces
-        .iter()
-        .filter_map(|(_, piece)| if let Piece::Rows(batch) = piece { Some(batch) } else { None });
-    let (rows, bytes) =
-        batches.fold((0, 0), |(rows, bytes), batch| (rows + batch.rows(), bytes + batch.bytes()));
-    rows >= MAX_BATCH_ROWS || bytes >= MAX_BATCH_BYTES
 }
 
 impl Follower {
+    pub(super) fn new(engine: Arc<Engine>, outset: Outset) -> Self {
+        let Outset { source, mut filter, consumer, schemas, version, bulk, heartbeat } = outset;
+        let schemas = schemas.into_iter().map(|schema| filter.narrow(schema)).collect();
+        let heartbeat =
+            Heartbeat { interval: heartbeat, told: (version, Instant::now()), target: None };
+        let (ready, (must_leap, begun, alarm)) = (version, Default::default());
+        Self {
+            engine,
+            source,
+            filter,
+            consumer,
+            schemas,
+            version,
+            ready,
+            bulk,
+            must_leap,
+            begun,
+            heartbeat,
+            alarm,
+        }
+    }
+
     /// The database.
     pub fn engine(&self) -> &Arc<Engine> {
         &self.engine
+    }
+
+    /// What its relations were when it started.
+    pub fn schemas(&self) -> &[TableSchema] {
+        &self.schemas
     }
 
     /// The position after all that has been delivered whole. There is none before a snapshot ends.
@@ -116,130 +126,225 @@ impl Follower {
     /// Nor is there one where a view was stopped. What it missed comes later, with its refresh, but
     /// after a crash the view might not stop, and would give those changes in their own commits.
     pub fn position(&self) -> Option<Position> {
-        // Commits that were passed over may not be durable yet, and a crash could give their
-        // versions to others.
-        let store = self.engine.store();
-        let was_stopped = |view: &Arc<Relation>| view.progress.flow.outage(self.version).is_some();
-        (self.snapshot.is_none() && !self.relations.iter().any(was_stopped))
-            .then(|| Position::new(store.epoch, self.version.min(store.durable.get())))
+        let is_current =
+            |subject: &&Subject| subject.life.dropped().is_none_or(|at| at > self.version);
+        let mut views =
+            self.source.subjects().iter().filter(is_current).filter_map(|it| it.view.as_ref());
+        let was_stopped = views.any(|(view, _)| view.flow.outage(self.version).is_some());
+        let in_snapshot = self.bulk.as_ref().is_some_and(|bulk| bulk.leap == Leap::Snapshot);
+        (!in_snapshot && !was_stopped)
+            .then(|| Position::new(self.engine.store().epoch, self.version))
+    }
+
+    /// Moves a named consumer's cursor to [`Follower::position`].
+    pub async fn acknowledge(&self) -> Result<()> {
+        let consumer = self.consumer.as_ref().ok_or_else(Consumer::missing)?;
+        let Some(position) = self.position() else { return Ok(()) };
+        consumer.acknowledge(position.version()).await
+    }
+
+    /// The latest version, once any tick that is due for it has been made.
+    pub async fn now(&self) -> Version {
+        if self.engine.is_tick_due() {
+            self.engine.tick().await;
+        }
+        self.engine.tick_for(self.due()).await;
+        self.engine.store().published.get()
     }
 
     /// The next delivery. It is `None` once everything up to `until` has been delivered, or
-    /// everything at all and the database has been closed.
-    pub async fn next(&mut self, until: Version) -> Result<Option<Delivery>> {
-        if let Some(snapshot) = &mut self.snapshot {
-            let (timestamp, mut pieces) = (snapshot.snapshot.timestamp(), Vec::new());
-            snapshot.read(&mut pieces).await?;
-            let is_last = self.snapshot.take_if(|snapshot| snapshot.left.is_empty()).is_some();
-            let delivery = self.deliver(self.version, timestamp, pieces, is_last);
-            return Ok(Some(Delivery { is_snapshot: true, ..delivery }));
-        }
-        while self.version < until {
-            let Some(through) = self.wait_for_feeds().await? else { break };
-            let (through, mut next) = (through.min(until), Version::MAX);
-            for reader in &mut self.readers {
-                next = next.min(reader.peek(through)?.unwrap_or(next));
+    /// everything at all and the database has been closed. With no `until`, it may be a heartbeat.
+    pub async fn next(&mut self, until: Option<Version>) -> Result<Option<Delivery>> {
+        loop {
+            let compacts = self.consumer.as_ref().is_some_and(|consumer| consumer.compacts());
+            match self.advance(until).await {
+                Err(lost) if lost.kind() != ErrorKind::PositionLost => return Err(lost),
+                Err(_) if compacts && !self.must_leap => self.must_leap = true,
+                Err(lost) => return Err(advise(&lost, self.consumer.as_ref().map(|it| it.name()))),
+                Ok(delivery) => return Ok(delivery),
             }
-            if next <= through {
-                durable(&self.engine, next).await?;
-                return self.read_commit(next).map(Some);
-            }
-            self.version = through;
         }
-        Ok(None)
     }
 
-    /// Waits until every feed has the next version, and returns the last that they all have.
-    async fn wait_for_feeds(&self) -> Result<Option<Version>> {
-        let (shared, next) = (&self.engine.shared, self.version.next());
-        if let Err(stopped) = shared.store.published.reach(next).await {
-            return shared.fault.get().map_or(Ok(None), |_| Err(stopped));
+    async fn advance(&mut self, until: Option<Version>) -> Result<Option<Delivery>> {
+        if self.must_leap {
+            self.leap().await?;
         }
-        let published = shared.store.published.get();
-        let mut through = published;
-        for Relation { definition, life, .. } in self.relations.iter().map(|relation| &**relation) {
-            match life.dropped() {
-                Some(version) if version <= next => {
-                    durable(&self.engine, version).await?;
-                    bail!(UndefinedTable, "\"{}\" was dropped", definition.name);
+        while let Some(bulk) = &mut self.bulk {
+            let (leap, part) = (bulk.leap, bulk.read().await?);
+            self.bulk.take_if(|_| part.is_last);
+            if let Some(delivery) = self.deliver(part, Some(leap))? {
+                return Ok(Some(delivery));
+            }
+        }
+        loop {
+            let target = self.heartbeat.target.filter(|_| until.is_none());
+            let limit = until.or(target.map(|moment| moment.version)).unwrap_or(Version::MAX);
+            if self.version < self.ready.min(limit) || self.begun {
+                let through = if self.begun { self.ready } else { self.ready.min(limit) };
+                let part = match &mut self.source {
+                    Source::Feeds(merge) => merge.read(through)?,
+                    Source::Query(live) => live.read(through)?,
+                };
+                match part.map(|part| self.deliver(part, None)).transpose()? {
+                    Some(Some(delivery)) => return Ok(Some(delivery)),
+                    Some(None) => {}
+                    None => self.pass(through),
                 }
-                Some(version) => through = through.min(version.previous()),
-                None => {}
+                continue;
             }
-        }
-        for feed in self.readers.iter().map(FeedReader::feed) {
-            let view = self
-                .relations
-                .iter()
-                .find(|relation| feed.id == LogId::View(relation.definition.id));
-            // A view's feed is complete once it has all that the flow was sent.
-            let sent = view.map_or(Version::MAX, |view| view.progress.sent());
-            let logged = feed.logged.reach(next.min(sent)).await.map(|()| feed.logged.get());
-            let logged =
-                logged.map_err(|error| view.map_or(error.clone(), |view| view.blame(&error)))?;
-            if logged < sent {
-                through = through.min(logged);
+            if let Source::Feeds(merge) = &self.source {
+                merge.check_alive(self.version)?;
             }
-            // No consumer passes the place where a view has stopped, until it runs again.
-            match view.and_then(|view| Some((view, view.progress.flow.stopped()?))) {
-                Some((view, (since, _))) if since <= next => view.reach(published).await?,
-                Some((_, (since, _))) => through = through.min(since.previous()),
-                None => {}
-            }
-        }
-        Ok(Some(through))
-    }
-
-    fn read_commit(&mut self, version: Version) -> Result<Delivery> {
-        let (mut timestamp, mut pieces) = (0, Vec::new());
-        for reader in &mut self.readers {
-            while reader.peek(version)?.is_some() {
-                if is_full(&pieces) {
-                    return Ok(self.deliver(version, timestamp, pieces, false));
+            if self.version < limit {
+                if !self.wait(until.is_none()).await? {
+                    return Ok(None);
                 }
-                let entry = reader.pop().expect("it was peeked");
-                timestamp = entry.timestamp;
-                pieces.push(define(&self.relations, entry.piece, version)?);
+            } else if let Some(moment) = target {
+                self.heartbeat.target = None;
+                if moment.version == self.version && self.position().is_some() {
+                    return Ok(Some(
+                        self.delivery(Part { moment, changes: Vec::new(), is_last: true }, None),
+                    ));
+                }
+                self.heartbeat.told.1 = Instant::now();
+            } else {
+                return Ok(None);
             }
         }
-        Ok(self.deliver(version, timestamp, pieces, true))
     }
 
-    fn deliver(
+    /// Waits until more can be read, or a heartbeat is due. It is false if the database has closed.
+    async fn wait(&mut self, beats: bool) -> Result<bool> {
+        let (engine, next) = (self.engine.clone(), self.version.next());
+        let shared = &engine.shared;
+        let Heartbeat { interval, told: (told, at), target } = &mut self.heartbeat;
+        let has_news =
+            beats && !interval.is_zero() && target.is_none() && shared.last_work.get() > *told;
+        let left = has_news.then(|| interval.saturating_sub(at.elapsed()));
+        if left == Some(Duration::ZERO) {
+            let Edition { version, timestamp, .. } = shared.store.latest();
+            *target = Some(Moment { version, timestamp });
+            return Ok(true);
+        }
+        if shared.deliverable() < next {
+            let pause = left.into_iter().chain(engine.time_to_tick(self.due())).min();
+            match self.alarm.race(&shared.runtime, pause, shared.reach_deliverable(next)).await {
+                Some(Ok(())) => {}
+                Some(Err(stopped)) => {
+                    return shared.fault.get().map_or(Ok(false), |_| Err(stopped));
+                }
+                None => {
+                    engine.tick_for(self.due()).await;
+                    return Ok(true);
+                }
+            }
+        }
+        let deliverable = shared.deliverable();
+        if let Source::Feeds(merge) = &mut self.source {
+            merge.look_ahead(self.version)?;
+        }
+        self.ready = logged(self.source.subjects(), next, deliverable).await?;
+        Ok(true)
+    }
+
+    /// When a live query next changes with no write.
+    fn due(&self) -> Option<i64> {
+        if let Source::Query(live) = &self.source { live.view.progress.due() } else { None }
+    }
+
+    /// Goes on with each key's net change up to the latest version, as the logs cannot be read.
+    async fn leap(&mut self) -> Result<()> {
+        let (Source::Feeds(merge), Some(consumer)) = (&self.source, &self.consumer) else {
+            bail!(Internal, "only a named consumer is compacted");
+        };
+        let (shared, coverage) = (&self.engine.shared, merge.coverage.clone());
+        coverage.reset();
+        let snapshot = shared.store.snapshot();
+        let (version, subjects) = (snapshot.version(), coverage.subjects());
+        shared.reach_deliverable(version).await?;
+        logged(&subjects, version, version).await?;
+        for subject in &subjects {
+            let now = Turn::of(subject, &coverage.scope, version, version)?.now;
+            if let Some(relation) = now.and_then(|now| snapshot.catalog().get(now.id)) {
+                relation.reach(version).await?;
+            }
+        }
+        let compacted = shared.consumers.get(consumer.name()).and_then(|known| known.compacted);
+        compacted.iter().for_each(|compacted| compacted.extend(shared, &subjects, version));
+        let (followed, copy) = ((&coverage.scope, &*subjects), (self.version, self.begun));
+        self.bulk = Some(Bulk::compacted(snapshot, followed, compacted.as_deref(), copy)?);
+        coverage.set_apart(version, self.version);
+        self.source = Source::Feeds(Merge::new(coverage, &shared.feeds.wal, version));
+        (self.ready, self.must_leap, self.begun) = (version, false, false);
+        Ok(())
+    }
+
+    fn pass(&mut self, version: Version) {
+        self.version = version;
+        if let Source::Feeds(merge) = &self.source {
+            merge.coverage.set(version);
+        }
+    }
+
+    /// What the filter leaves of a part, unless that is nothing and no position is owed.
+    fn deliver(&mut self, mut part: Part, leap: Option<Leap>) -> Result<Option<Delivery>> {
+        let keeps_deletes = matches!(leap, Some(Leap::Compacted { is_loose: true, .. }));
+        part.changes = self.filter.apply(part.changes, keeps_deletes)?;
+        if part.is_last {
+            self.pass(part.moment.version);
+        }
+        let is_owed = part.is_last && (self.begun || leap.is_some());
+        Ok((is_owed || !part.changes.is_empty()).then(|| self.delivery(part, leap)))
+    }
+
+    fn delivery(
         &mut self,
-        version: Version,
-        timestamp: i64,
-        pieces: Vec<Defined>,
-        is_last: bool,
+        Part { moment, changes, is_last }: Part,
+        leap: Option<Leap>,
     ) -> Delivery {
         let is_first = !std::mem::replace(&mut self.begun, !is_last);
-        self.version = if is_last { version } else { self.version };
         let position = self.position().filter(|_| is_last);
+        (self.heartbeat.told, self.heartbeat.target) = ((moment.version, Instant::now()), None);
         let consumer = self.consumer.as_ref().map_or_else(Weak::new, Arc::downgrade);
-        Delivery { version, timestamp, pieces, is_snapshot: false, is_first, position, consumer }
+        Delivery { moment, changes, leap, is_first, position, consumer }
     }
+}
+
+/// A lost position, with the way to start again.
+pub(super) fn advise(lost: &Error, consumer: Option<&str>) -> Error {
+    let advice = match consumer {
+        Some(name) => format!(
+            "Give the consumer \"{name}\" a new snapshot, with reset_consumer or `freshet consumers DB reset`"
+        ),
+        None => "Subscribe again with a snapshot. The log is kept only for named consumers".into(),
+    };
+    Error::new(lost.code(), format!("{lost}. {advice}"))
 }
 
 impl Delivery {
-    /// Moves a named consumer's cursor to after it, if it ends a commit or a snapshot.
+    /// Moves a named consumer's cursor to after it, if it ends a commit or a leap.
     pub async fn acknowledge(&self) -> Result<()> {
-        let Some(consumer) = self.consumer.upgrade() else {
-            bail!(
-                InvalidArgument,
-                "only a named consumer can acknowledge, and only while its subscription exists"
-            );
-        };
+        let consumer = self.consumer.upgrade().ok_or_else(Consumer::missing)?;
+        let Some(position) = self.position else { return Ok(()) };
+        consumer.acknowledge(position.version()).await
+    }
+
+    /// The same, for a transaction of `engine` to commit.
+    pub fn acknowledgement(&self, engine: &Engine) -> Result<Acknowledgement> {
+        let consumer = self.consumer.upgrade().ok_or_else(Consumer::missing)?;
         match self.position {
-            Some(position) => consumer.acknowledge(position.version()).await,
-            None => Ok(()),
+            Some(position) if position.epoch() == engine.store().epoch => {
+                Ok(Acknowledgement::new(consumer, position.version()))
+            }
+            Some(_) => bail!(
+                InvalidArgument,
+                "the changes are another database's. Store their position in this one, and resume after it"
+            ),
+            None => bail!(
+                InvalidArgument,
+                "this part of a commit has no position. Keep the transaction open until a part has one"
+            ),
         }
     }
-}
-
-/// Waits until `version` is durable, and has it synced if it is not.
-pub(super) async fn durable(engine: &Engine, version: Version) -> Result<()> {
-    if engine.store().durable.get() < version {
-        _ = engine.wal.actor.tell(SyncLog).send().await;
-    }
-    engine.store().durable.reach(version).await
 }

@@ -1,108 +1,121 @@
-//! A place in one feed: a subscriber's, or that of a flow which restarts from the logs.
+//! A place in one feed: a subscriber's, or that of a flow or a replica, which takes whole commits.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use freshet_storage::disk::LogReader;
-use freshet_storage::{Commit, Piece, PieceCursor, RelationId, Result, Space, Version};
+use freshet_storage::{Commit, Moment, Piece, PieceCursor, RelationId, Result, Space, Version};
 
 use super::feed::{Feed, Hold, Next};
+use super::retention::touches;
 
-/// A piece with the version and timestamp of its commit.
-pub(super) struct Entry {
-    pub version: Version,
-    pub timestamp: i64,
-    pub piece: Piece,
-}
-
-/// Reads the pieces of some relations, from memory where it can and from files where it must.
-pub(super) struct FeedReader {
-    hold: Hold,
-    relations: Vec<RelationId>,
-    /// Every commit up to here has been read, at least into `ahead`.
+/// Finds a feed's commits, in memory where it can and in files where it must.
+struct Place {
+    feed: Arc<Feed>,
+    /// Every commit up to here has been read.
     passed: Version,
-    ahead: Option<Entry>,
-    /// The commit that it is reading from memory.
-    recent: Option<(Arc<Commit>, PieceCursor)>,
+    recent: VecDeque<Arc<Commit>>,
     /// The open file and its first version.
     file: Option<(LogReader, Version)>,
+}
+
+enum Found {
+    Recent(Arc<Commit>),
+    /// In the open file, perhaps after commits that have been read.
+    InFile,
+    Nothing,
+}
+
+impl Place {
+    fn new(feed: &Arc<Feed>, passed: Version) -> Self {
+        Self { feed: feed.clone(), passed, recent: VecDeque::new(), file: None }
+    }
+
+    /// Looks for the next commit up to `through` that may change one of `relations`. The feed must
+    /// have been given every commit up to there.
+    fn find(&mut self, relations: &[RelationId], through: Version) -> Result<Found> {
+        while self.passed < through {
+            if self.recent.is_empty() {
+                match self.feed.next(self.passed, relations)? {
+                    Next::Recent(commits) => self.recent = commits,
+                    Next::File(file) if file.first > through => {}
+                    Next::File(file) => {
+                        if self.file.as_ref().is_none_or(|(_, first)| *first != file.first) {
+                            let log = self.feed.open(file, self.passed, relations)?;
+                            self.file = Some((log, file.first));
+                        }
+                        return Ok(Found::InFile);
+                    }
+                }
+            }
+            match self.recent.pop_front_if(|commit| commit.version <= through) {
+                Some(commit) if touches(&commit, relations) => return Ok(Found::Recent(commit)),
+                Some(commit) => self.passed = commit.version,
+                None => self.passed = through,
+            }
+        }
+        Ok(Found::Nothing)
+    }
+
+    fn file(&mut self) -> &mut LogReader {
+        &mut self.file.as_mut().expect("the file was opened").0
+    }
+}
+
+/// Reads the pieces of some relations. Its owner holds the feed.
+pub(super) struct FeedReader {
+    place: Place,
+    pub relations: Vec<RelationId>,
+    ahead: Option<(Moment, Piece)>,
+    /// The commit that it is reading from memory.
+    recent: Option<(Arc<Commit>, PieceCursor)>,
     /// Whether the file has been read into the middle of a commit.
     within_commit: bool,
 }
 
 impl FeedReader {
-    /// Reads the changes after `version`, if the feed has them.
-    pub fn new(hold: Hold, relations: Vec<RelationId>, version: Version) -> Result<Self> {
-        hold.set(version);
-        hold.feed.check(version)?;
-        Ok(Self {
-            hold,
-            relations,
-            passed: version,
-            ahead: None,
-            recent: None,
-            file: None,
-            within_commit: false,
-        })
+    /// Reads the changes after `version`.
+    pub fn new(feed: &Arc<Feed>, relations: Vec<RelationId>, version: Version) -> Self {
+        let place = Place::new(feed, version);
+        Self { place, relations, ahead: None, recent: None, within_commit: false }
     }
 
-    pub fn feed(&self) -> &Feed {
-        &self.hold.feed
-    }
-
-    /// The version of the next piece, if that is no later than `through`. The feed must have been
+    /// The commit of the next piece, if that is no later than `through`. The feed must have been
     /// given every commit up to there.
-    pub fn peek(&mut self, through: Version) -> Result<Option<Version>> {
-        while self.ahead.is_none() && self.passed < through {
+    pub fn peek(&mut self, through: Version) -> Result<Option<Moment>> {
+        while self.ahead.is_none() && self.place.passed < through {
             self.read(through)?;
-            self.hold.set(self.passed);
         }
-        Ok(self.ahead.as_ref().map(|entry| entry.version).filter(|&version| version <= through))
+        Ok(self.ahead.as_ref().map(|(moment, _)| *moment).filter(|it| it.version <= through))
     }
 
-    /// The piece that [`FeedReader::peek`] has found.
-    pub fn pop(&mut self) -> Option<Entry> {
-        self.ahead.take()
+    /// The next piece, if it is no later than `through`.
+    pub fn next(&mut self, through: Version) -> Result<Option<(Moment, Piece)>> {
+        Ok(self.peek(through)?.and_then(|_| self.ahead.take()))
     }
 
     fn read(&mut self, through: Version) -> Result<()> {
-        if let Some((commit, cursor)) = &mut self.recent {
-            let Commit { version, timestamp, ref pieces } = **commit;
-            match cursor.next(pieces, |relation| self.relations.contains(&relation))? {
+        let Self { place, relations, ahead, recent, within_commit } = self;
+        if let Some((commit, cursor)) = recent {
+            match cursor.next(&commit.pieces, |relation| relations.contains(&relation))? {
                 Some(piece) if piece.relation().is_none() => {}
-                Some(piece) => {
-                    self.ahead = Some(Entry { version, timestamp, piece: piece.into_owned() })
-                }
-                None => (self.passed, self.recent) = (version, None),
+                Some(piece) => *ahead = Some((commit.moment(), piece.into_owned())),
+                None => (place.passed, *recent) = (commit.version, None),
             }
             return Ok(());
         }
-        let feed = &self.hold.feed;
-        let next = if self.within_commit { None } else { Some(feed.next(self.passed)?) };
-        match next {
-            Some(Next::Recent(commit)) => {
-                self.recent = Some((commit, PieceCursor::default()));
-                return Ok(());
+        match if *within_commit { Found::InFile } else { place.find(relations, through)? } {
+            Found::Nothing => {}
+            Found::Recent(commit) => *recent = Some((commit, PieceCursor::default())),
+            Found::InFile => {
+                let passed = place.passed;
+                let logged = place.file().next(|at, of| at > passed && relations.contains(&of))?;
+                let moment = Moment { version: logged.version, timestamp: logged.timestamp };
+                (*ahead, *within_commit) = (logged.piece.map(|it| (moment, it)), !logged.last);
+                if logged.last {
+                    place.passed = passed.max(logged.version);
+                }
             }
-            Some(Next::NotYet) => {
-                self.passed = through;
-                return Ok(());
-            }
-            Some(Next::File(file))
-                if self.file.as_ref().is_none_or(|open| open.1 != file.first) =>
-            {
-                self.file = Some((feed.open(file, self.passed)?, file.first));
-            }
-            _ => {}
-        }
-        let (file, _) = self.file.as_mut().expect("the file was opened");
-        let logged = file.next(|version, relation| {
-            version > self.passed && self.relations.contains(&relation)
-        })?;
-        let (version, timestamp) = (logged.version, logged.timestamp);
-        self.ahead = logged.piece.map(|piece| Entry { version, timestamp, piece });
-        self.within_commit = !logged.last;
-        if logged.last {
-            self.passed = self.passed.max(version);
         }
         Ok(())
     }
@@ -110,11 +123,10 @@ impl FeedReader {
 
 /// Reads whole commits.
 pub(crate) struct CommitReader {
-    /// It stays where the reader began, since a commit may leave its rows in the file.
+    /// It stays behind, since a commit may leave its rows in the file.
     hold: Hold,
-    passed: Version,
+    place: Place,
     ahead: Option<Arc<Commit>>,
-    file: Option<(LogReader, Version)>,
 }
 
 impl CommitReader {
@@ -122,26 +134,27 @@ impl CommitReader {
     pub fn new(feed: &Arc<Feed>, version: Version) -> Result<Self> {
         let hold = feed.hold();
         hold.set(version);
-        feed.check(version).map(|()| Self { hold, passed: version, ahead: None, file: None })
+        feed.check(version, &[RelationId::ANY])?;
+        Ok(Self { hold, place: Place::new(feed, version), ahead: None })
     }
 
     /// The next commit, if that is no later than `through`. The feed must have all up to there.
     pub fn next(&mut self, through: Version, space: &Arc<Space>) -> Result<Option<Arc<Commit>>> {
-        while self.ahead.is_none() && self.passed < through {
-            let commit = match self.hold.feed.next(self.passed)? {
-                Next::NotYet => break,
-                Next::Recent(commit) => commit,
-                Next::File(file) => {
-                    let open = self.file.take().filter(|(_, first)| *first == file.first);
-                    let open = open.map(|(log, _)| Ok(log));
-                    let log = open.unwrap_or_else(|| self.hold.feed.open(file, self.passed))?;
-                    Arc::new(self.file.insert((log, file.first)).0.next_commit(space)?)
-                }
+        while self.ahead.is_none() {
+            let commit = match self.place.find(&[RelationId::ANY], through)? {
+                Found::Nothing => break,
+                Found::Recent(commit) => commit,
+                Found::InFile => Arc::new(self.place.file().next_commit(space)?),
             };
-            if commit.version > self.passed {
-                (self.passed, self.ahead) = (commit.version, Some(commit));
+            if commit.version > self.place.passed {
+                (self.place.passed, self.ahead) = (commit.version, Some(commit));
             }
         }
         Ok(self.ahead.take_if(|commit| commit.version <= through))
+    }
+
+    /// Lets go of the commits up to `version`, which it has given and nobody will read again.
+    pub fn release(&self, version: Version) {
+        self.hold.set(version);
     }
 }

@@ -1,140 +1,308 @@
 //! Beginning a subscription.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use freshet_storage::store::Relation;
-use freshet_storage::{ConsumerChange, Cursor, Position, RelationId, Result, Version, bail};
-use hashbrown::HashSet;
+use freshet_storage::store::{Catalog, Snapshot};
+use freshet_storage::{
+    Cursor, Definition, Error, ErrorKind, Operation, Position, RelationId, Result, Scope,
+    TableSchema, Version, bail, error,
+};
 
-use super::Follower;
-use super::consumer::Consumer;
-use super::follower::SnapshotReader;
-use super::reader::FeedReader;
+use super::bulk::Bulk;
+use super::consumers::Known;
+use super::coverage::Coverage;
+use super::filter::Filter;
+use super::follower::{Outset, Source, advise};
+use super::lease::Consumer;
+use super::live::Live;
+use super::merge::{Merge, Turn};
+use super::retention::lost;
+use super::roster::Subject;
+use super::{Follower, Selection};
 use crate::Engine;
 
-/// What a subscription asks for.
-#[derive(Clone, Debug, Default)]
+/// What a subscription follows.
+#[derive(Clone, Debug)]
+pub enum Target {
+    /// The tables and views of these names.
+    Relations(Vec<String>),
+    /// A schema.
+    Schema(String),
+}
+
+/// How a subscription begins, and what it takes.
+#[derive(Clone, Debug)]
 pub struct Start {
-    /// The names of its tables and views.
-    pub relations: Vec<String>,
     /// Its name, if it is to be durable.
     pub consumer: Option<String>,
     /// Whether it begins with the rows that exist, unless it has a position to resume from.
     pub snapshot: bool,
     /// The position to resume from, in place of a named consumer's own.
     pub position: Option<Position>,
+    /// Whether a named consumer takes compacted changes in place of a log that is past retention.
+    pub compacts: bool,
+    /// What it takes of some of its relations, by their names.
+    pub selections: BTreeMap<String, Selection>,
+    /// The operations that it takes, if not all.
+    pub operations: Option<Vec<Operation>>,
+    /// The least time between heartbeats. With zero there are none.
+    pub heartbeat: Duration,
+}
+
+impl Default for Start {
+    fn default() -> Self {
+        let (consumer, snapshot, position, compacts, selections, operations) = Default::default();
+        let heartbeat = Duration::from_secs(1);
+        Self { consumer, snapshot, position, compacts, selections, operations, heartbeat }
+    }
 }
 
 impl Engine {
-    /// Begins a subscription.
-    pub async fn follow(self: &Arc<Self>, start: Start) -> Result<Follower> {
+    /// Begins a subscription to relations.
+    pub async fn follow(self: &Arc<Self>, target: Target, start: Start) -> Result<Follower> {
         self.shared.check_running()?;
-        let relations = self.resolve(&start.relations)?;
-        let (tables, views) = (ids(&relations, false), ids(&relations, true));
-        let lease = start.consumer.as_deref().map(|name| self.leases.take(name)).transpose()?;
-        let known = match &lease {
-            Some(lease) => self.cursors().await?.remove(lease.name()),
-            None => None,
+        let name = start.consumer.clone();
+        let explain = |error: Error| match error.kind() {
+            ErrorKind::PositionLost => advise(&error, name.as_deref()),
+            _ => error,
         };
-        if let (Some(known), Some(name)) = (&known, &start.consumer)
-            && (self.existing(&known.tables), self.existing(&known.views))
-                != (tables.clone(), views.clone())
-        {
-            bail!(
-                InvalidArgument,
-                "the consumer \"{name}\" follows other relations, or ones that have since been dropped. Name the same ones, or drop the consumer"
-            );
+        self.begin(target, start).await.map_err(explain)
+    }
+
+    async fn begin(self: &Arc<Self>, target: Target, start: Start) -> Result<Follower> {
+        let shared = &self.shared;
+        let lease = start.consumer.as_deref().map(|name| self.leases.take(name)).transpose()?;
+        if start.compacts && lease.is_none() {
+            bail!(InvalidArgument, "only a named consumer has its changes compacted");
         }
+        let known = start.consumer.as_deref().and_then(|name| shared.consumers.get(name));
+        // One that needs a snapshot resumes only from the end of one that it has since been given.
+        let awaited =
+            known.as_ref().filter(|it| it.cursor.needs_snapshot).map(|it| it.cursor.version);
+        let is_since =
+            |position: Position, version| self.version_of(position).is_ok_and(|it| it >= version);
+        let position =
+            start.position.filter(|&it| awaited.is_none_or(|version| is_since(it, version)));
+        // Until then it may follow whatever it likes.
+        let bound = known.as_ref().filter(|_| awaited.is_none() || position.is_some());
+        let (scope, named) = self.resolve(&target, bound)?;
 
         // The holds come before the snapshot, so the feeds have all that follows it.
-        let feeds = &self.shared.feeds;
-        let mut holds =
-            Vec::from_iter((!tables.is_empty()).then(|| (feeds.wal.hold(), tables.clone())));
-        holds.extend(views.iter().map(|&view| (feeds.view(view).hold(), vec![view])));
-        let snapshot = self.store().snapshot();
-        let relations =
-            relations.iter().map(|r| snapshot.catalog().require(r.definition.id).cloned());
-        let relations = relations.collect::<Result<Vec<_>>>()?;
-
-        let (version, needs_snapshot) = match (start.position, &known) {
-            (Some(position), _) => (self.check_position(position, snapshot.version())?, false),
-            (None, Some(known)) if !known.needs_snapshot => (known.version, false),
-            (None, known) => (snapshot.version(), start.snapshot || known.is_some()),
+        let coverage = shared.feeds.cover(scope.clone(), start.compacts);
+        let snapshot = shared.store.snapshot();
+        let resumed = match position {
+            Some(position) => Some(self.version_of(position)?),
+            None => bound.map(|known| known.cursor.version),
         };
+        let version = resumed.unwrap_or(snapshot.version());
+        let can_leap = start.compacts
+            && bound.is_some_and(|it| it.cursor.compacts && it.cursor.version <= version);
+        self.check_kept(&coverage, version)
+            .or_else(|lost| if can_leap { Ok(()) } else { Err(lost) })?;
+
+        let subjects = coverage.subjects();
+        let schemas = schemas(&coverage.scope, &subjects, &named, version)?;
+        let selections = start.selections.into_iter().map(|(name, selection)| {
+            let found =
+                find(&name, &subjects, snapshot.catalog(), version).filter(|it| scope.covers(it));
+            let missing = || error!(UndefinedTable, "the subscription does not follow \"{name}\"");
+            Ok((found.ok_or_else(missing)?, selection))
+        });
+        let filter =
+            Filter::new(selections.collect::<Result<_>>()?, start.operations, snapshot.catalog())?;
+
+        let needs_snapshot = resumed.is_none() && (start.snapshot || known.is_some());
         // A consumer that begins its snapshot again may have stored the position of the last one.
         // Until it acknowledges, its cursor keeps the log from there.
-        let is_kept = |&earlier: &Version| {
-            needs_snapshot && holds.iter().all(|(hold, _)| hold.feed.check(earlier).is_ok())
+        let is_kept =
+            |it: &&Known| needs_snapshot && it.cursor.scope == scope && !it.coverage.is_lost();
+        let held_from = known.as_ref().filter(is_kept).map_or(version, |it| it.cursor.version);
+        let cursor = Cursor { scope, version: held_from, needs_snapshot, compacts: start.compacts };
+        let consumer = match lease {
+            Some(lease) => Some(Consumer::connect(self, lease, cursor).await?),
+            None => None,
         };
-        let held_from =
-            known.as_ref().map(|known| known.version).filter(is_kept).unwrap_or(version);
-        let readers =
-            holds.into_iter().map(|(hold, relations)| FeedReader::new(hold, relations, version));
-        let readers = readers.collect::<Result<_>>()?;
-        let cursor = Cursor { tables, views, version: held_from, needs_snapshot };
-        if let Some(lease) = lease.as_ref().filter(|_| known.as_ref() != Some(&cursor)) {
-            self.change_consumer(ConsumerChange {
-                name: lease.name().into(),
-                cursor: Some(cursor.clone()),
-            })
-            .await?;
-            // The producer answers once it has taken its own holds, so the readers' may move on.
-            self.cursors().await?;
-        }
-        super::follower::durable(self, version).await?;
-        let snapshot = needs_snapshot.then(|| SnapshotReader::new(snapshot, &relations));
-        let consumer = lease
-            .map(|lease| Arc::new(Consumer { engine: self.clone(), lease, cursor: cursor.into() }));
-        Ok(Follower {
-            engine: self.clone(),
-            relations,
-            readers,
-            version,
-            snapshot,
-            begun: false,
-            consumer,
-        })
+        shared.reach_deliverable(version).await?;
+        let bulk = needs_snapshot.then(|| rows_of(snapshot, &schemas, known.is_some()));
+        let source = Source::Feeds(Merge::new(coverage, &shared.feeds.wal, version));
+        let heartbeat = start.heartbeat;
+        Ok(Follower::new(
+            self.clone(),
+            Outset { source, filter, consumer, schemas, version, bulk, heartbeat },
+        ))
     }
 
-    fn resolve(&self, names: &[String]) -> Result<Vec<Arc<Relation>>> {
-        let (snapshot, mut seen) = (self.store().snapshot(), HashSet::new());
-        if names.is_empty() {
-            bail!(InvalidArgument, "a subscription needs at least one table or view");
+    /// Begins a live query, which `plan` gives for the relations of a snapshot.
+    pub async fn follow_query(
+        self: &Arc<Self>,
+        plan: impl Fn(Snapshot) -> Result<Definition>,
+        start: Start,
+    ) -> Result<Follower> {
+        let shared = &self.shared;
+        shared.check_running()?;
+        if start.consumer.is_some() || start.position.is_some() || start.compacts {
+            bail!(
+                InvalidArgument,
+                "a live query ends with its subscriber, so it cannot resume. Make it a MATERIALIZED VIEW"
+            );
+        } else if !start.selections.is_empty() {
+            bail!(InvalidArgument, "a live query chooses its rows and columns in its own SQL");
         }
-        let mut relations = Vec::new();
-        for name in names {
-            let relation = snapshot.catalog().spelled(name)?;
-            if relation.definition.view.as_ref().is_some_and(|view| !view.is_materialized) {
+        let _wal = shared.feeds.wal.hold();
+        // The holds come before the snapshot, and only a plan says which they are.
+        let (query, snapshot, _coverage) = loop {
+            let planned = shared.store.snapshot();
+            let query = Arc::new(plan(planned.clone())?);
+            let inputs = planned.catalog().direct_inputs(&query).map(|it| it.definition.id);
+            let coverage = shared.feeds.cover(Scope::Relations(inputs.collect()), false);
+            let snapshot = shared.store.snapshot();
+            if Arc::ptr_eq(planned.catalog(), snapshot.catalog()) {
+                break (query, snapshot, coverage);
+            }
+        };
+        let version = snapshot.version();
+        for input in snapshot.catalog().direct_inputs(&query) {
+            input.reach(version).await?;
+        }
+        shared.reach_deliverable(version).await?;
+        let filter = Filter::new(Vec::new(), start.operations, snapshot.catalog())?;
+        let live = Live::fill(shared, query.clone(), &snapshot)?;
+        let bulk = start.snapshot.then(|| Bulk::snapshot(snapshot, vec![live.view.clone()], false));
+        let (source, schemas) = (Source::Query(live.into()), vec![TableSchema::new(query)]);
+        let (consumer, heartbeat) = (None, start.heartbeat);
+        Ok(Follower::new(
+            self.clone(),
+            Outset { source, filter, consumer, schemas, version, bulk, heartbeat },
+        ))
+    }
+
+    /// The scope of a target, and the relation of each name in it. The names of a consumer that is
+    /// `bound` to its relations mean what they did at its cursor, or else what they have since.
+    fn resolve(&self, target: &Target, bound: Option<&Known>) -> Result<(Scope, Vec<RelationId>)> {
+        let catalog = self.store().latest().catalog;
+        let names = match target {
+            Target::Relations(names) if names.is_empty() => {
+                bail!(InvalidArgument, "a subscription needs at least one table or view")
+            }
+            Target::Relations(names) => &names[..],
+            Target::Schema(schema) if bound.is_none() && !catalog.schemas().contains(schema) => {
+                bail!(UndefinedSchema, "no schema is named \"{schema}\"")
+            }
+            Target::Schema(_) => &[],
+        };
+        let (followed, version) =
+            bound.map(|it| (it.coverage.subjects(), it.cursor.version)).unwrap_or_default();
+        let id = |name: &String| {
+            let found = find(name, &followed, &catalog, version);
+            let found =
+                found.map_or_else(|| catalog.spelled(name).map(|it| it.definition.clone()), Ok)?;
+            if !found.has_rows() {
                 bail!(
                     WrongObjectType,
-                    "\"{name}\" is a plain view, which has no changes of its own. Make it a MATERIALIZED VIEW"
+                    "\"{name}\" is a plain view, which has no changes of its own. Make it a MATERIALIZED VIEW, or subscribe to a query"
                 );
             }
-            relations.extend(seen.insert(relation.definition.id).then(|| relation.clone()));
+            Ok(found.id)
+        };
+        let named = names.iter().map(id).collect::<Result<Vec<_>>>()?;
+        let mut ids = named.clone();
+        ids.sort_unstable();
+        ids.dedup();
+        let scope = match target {
+            Target::Relations(_) => Scope::Relations(ids),
+            Target::Schema(schema) => Scope::Schema(schema.clone()),
+        };
+        // It need not name those that have been dropped.
+        let is_same = |known: &Known| match (&known.cursor.scope, &scope) {
+            (Scope::Relations(was), Scope::Relations(_)) => {
+                named.iter().all(|id| was.contains(id))
+                    && was.iter().all(|&id| named.contains(&id) || catalog.get(id).is_none())
+            }
+            (was, now) => was == now,
+        };
+        match bound {
+            Some(known) if is_same(known) => Ok((known.cursor.scope.clone(), named)),
+            Some(_) => bail!(
+                InvalidArgument,
+                "the consumer follows other relations. Name the same ones, or reset it or drop it first"
+            ),
+            None => Ok((scope, named)),
         }
-        Ok(relations)
     }
 
-    /// Those of some relations that have not been dropped.
-    fn existing(&self, relations: &[RelationId]) -> Vec<RelationId> {
-        let snapshot = self.store().snapshot();
-        relations.iter().copied().filter(|&id| snapshot.catalog().get(id).is_some()).collect()
-    }
-
-    fn check_position(&self, position: Position, latest: Version) -> Result<Version> {
-        if position.epoch() != self.store().epoch || position.version() > latest {
-            bail!(
-                PositionLost,
-                "the position {position} is not in this database's history. Subscribe with a snapshot"
-            );
+    /// The version of a position in this database's history.
+    pub(crate) fn version_of(&self, position: Position) -> Result<Version> {
+        let store = self.store();
+        if position.epoch() != store.epoch || position.version() > store.published.get() {
+            bail!(PositionLost, "the position {position} is not in this database's history");
         }
         Ok(position.version())
     }
+
+    /// Sets a new coverage at `version`, and checks that nothing after that is gone.
+    pub(super) fn check_kept(&self, coverage: &Coverage, version: Version) -> Result<()> {
+        coverage.set(version);
+        let subjects = coverage.subjects();
+        let is_known = |id: &RelationId| subjects.iter().any(|subject| subject.id == *id);
+        if let Scope::Relations(ids) = &coverage.scope
+            && !ids.iter().all(is_known)
+        {
+            bail!(UndefinedTable, "one of the relations has been dropped");
+        }
+        self.shared.feeds.check_schema(&coverage.scope, version)?;
+        subjects.iter().try_for_each(|subject| subject.life.existing_at(version).map(drop))?;
+        if coverage.is_lost() { Err(lost(version)) } else { Ok(()) }
+    }
 }
 
-fn ids(relations: &[Arc<Relation>], views: bool) -> Vec<RelationId> {
-    let definitions = relations.iter().map(|relation| &relation.definition);
-    let mut ids: Vec<_> = definitions.filter(|d| d.view.is_some() == views).map(|d| d.id).collect();
-    ids.sort_unstable();
-    ids
+/// The subject that had a name at `version`, or else has had it since, as it last is in `catalog`.
+fn find(
+    name: &str,
+    subjects: &[Subject],
+    catalog: &Catalog,
+    version: Version,
+) -> Option<Arc<Definition>> {
+    let is_named = |it: &Definition| {
+        &*it.name == name || name.strip_prefix("public.").is_some_and(|bare| &*it.name == bare)
+    };
+    let then = |it: &&Subject| {
+        it.life.existing_at(version).is_ok_and(|it| it.is_some_and(|it| is_named(&it)))
+    };
+    let ever = |it: &&Subject| {
+        let has_ended = it.life.dropped().is_some_and(|at| at <= version);
+        it.life.revisions().iter().any(|(_, it)| is_named(it))
+            && !(has_ended && catalog.spelled(name).is_ok())
+    };
+    let subject = subjects.iter().find(then).or_else(|| subjects.iter().rfind(ever))?;
+    Some(catalog.get(subject.id).map_or_else(|| subject.latest(), |it| it.definition.clone()))
+}
+
+/// The relations at `version`: one for each name that was given, or else those of a schema.
+fn schemas(
+    scope: &Scope,
+    subjects: &[Subject],
+    named: &[RelationId],
+    version: Version,
+) -> Result<Vec<TableSchema>> {
+    let mut present = BTreeMap::new();
+    for subject in subjects {
+        let now = Turn::of(subject, scope, version, version)?.now;
+        let now = now.or_else(|| named.contains(&subject.id).then(|| subject.latest()));
+        present.extend(now.map(|now| (subject.id, TableSchema::new(now))));
+    }
+    Ok(match named {
+        [] => present.into_values().collect(),
+        _ => named.iter().filter_map(|id| present.get(id).cloned()).collect(),
+    })
+}
+
+fn rows_of(snapshot: Snapshot, schemas: &[TableSchema], repeats: bool) -> Bulk {
+    let is_first = |&(place, schema): &(usize, &TableSchema)| {
+        !schemas[..place].iter().any(|it| it.id() == schema.id())
+    };
+    let ids = schemas.iter().enumerate().filter(is_first).map(|(_, schema)| schema.definition().id);
+    let relations = ids.filter_map(|id| snapshot.catalog().get(id).cloned()).collect();
+    Bulk::snapshot(snapshot, relations, repeats)
 }

@@ -12,9 +12,8 @@ use freshet_storage::{Result, Version, bail};
 use tokio::time::{Instant, timeout};
 
 use super::Checkpointer;
-use crate::cdc::Cursors;
+use crate::cdc::{Seal, Subject};
 use crate::flow::{Captured, FILL_WAIT, STEP_WAIT};
-use crate::supervise::request;
 
 /// How often it looks whether the flow that it waits for is filling.
 const INTERVAL: Duration = Duration::from_millis(20);
@@ -31,7 +30,7 @@ impl Checkpointer {
         loop {
             let has_answered = !reply.is_empty() || reply.is_disconnected();
             let is_filling = !has_answered && is_slow(view, catalog, since);
-            if is_filling && !self.is_needed(view, catalog).await? {
+            if is_filling && !self.is_needed(view, catalog) {
                 return Ok(None);
             }
             let (flows, is_late) =
@@ -53,17 +52,31 @@ impl Checkpointer {
     }
 
     /// Whether a named consumer or a view with a history of its own depends on a view.
-    async fn is_needed(&self, view: &Relation, catalog: &Catalog) -> Result<bool> {
-        let cursors = request(&self.shared, &self.producer, Cursors).await?;
-        let is_followed = |id| cursors.values().any(|cursor| cursor.views.contains(&id));
+    fn is_needed(&self, view: &Relation, catalog: &Catalog) -> bool {
         let latest = self.shared.store.latest().catalog;
         let mut exact = catalog.relations().map(|relation| &relation.definition);
-        Ok(exact.any(|other| {
+        exact.any(|other| {
             let has_history = catalog.has_own_history(other) && latest.get(other.id).is_some();
-            (is_followed(other.id) || has_history)
+            (self.shared.consumers.follow(other) || has_history)
                 && (other.id == view.definition.id
                     || catalog.inputs(other).contains(&view.definition.id))
-        }))
+        })
+    }
+
+    /// Waits until the log of a dropped view is whole and synced. No replay will make it again.
+    pub(super) async fn seal_dropped(&mut self, view: &Subject, since: Instant) -> Result<()> {
+        let Some((progress, feed)) = &view.view else { return Ok(()) };
+        loop {
+            if let Ok(outcome) = timeout(INTERVAL, feed.logged.reach(progress.sent())).await {
+                _ = self.producer.tell(Seal(view.id)).send().await;
+                return outcome;
+            } else if since.elapsed() >= FILL_WAIT
+                && self.shared.flows.is_closing.load(Ordering::SeqCst)
+            {
+                self.is_put_off = true;
+                bail!(Stopped, "the database is closing while a dropped view is behind");
+            }
+        }
     }
 
     /// Waits until a view has the changes of `version`, has stopped, or proves to be in a long fill.

@@ -10,7 +10,7 @@ use freshet_storage::{RelationId, Result, Version};
 use tokio::time::Instant;
 
 use super::Checkpointer;
-use crate::cdc::Cursors;
+use crate::cdc::Drain;
 use crate::flow::Captured;
 use crate::shared::closed;
 use crate::supervise::request;
@@ -26,10 +26,9 @@ impl Checkpointer {
         let (store, last) = (&self.shared.store, &self.manifest);
         // History that cannot be read keeps more than it need, which harms no checkpoint.
         _ = store.expire();
-        let keeps_log = last.files().any(|file| matches!(file, FileName::Log(..)));
         let is_outdated = self.outdated
             || store.published.get() > last.version
-            || keeps_log && last.consumers.is_empty()
+            || self.shared.feeds.has_surplus(last.version, store.now())
             || last.history.as_ref().is_some_and(|history| history.floor < store.oldest());
         if is_outdated { self.save().await } else { Ok(last.version) }
     }
@@ -56,7 +55,7 @@ impl Checkpointer {
             .iter()
             .filter(|entry| sound && entry.state.as_ref().is_some_and(is_extendable));
         let extendable = extendable.map(|entry| entry.definition.id).collect();
-        let (snapshot, mut flows) =
+        let (snapshot, mut flows, upstream) =
             request(&shared, &self.wal, |reply| Barrier { extendable, reply }).await?;
 
         // Tables come first, so that their memory is freed however far behind a flow is.
@@ -87,19 +86,29 @@ impl Checkpointer {
         relations.sort_unstable_by_key(|entry| entry.definition.id);
         let history = shared.store.save_history(version)?;
 
-        // Cursors decide what is kept of the logs, so those that count here must be durable.
-        let cursors = request(&shared, &self.producer, Cursors).await?;
+        let (feeds, dropped, now) =
+            (&shared.feeds, shared.feeds.dropped(version), shared.store.now());
+        for view in &dropped {
+            self.seal_dropped(view, since).await?;
+        }
+        request(&shared, &self.producer, Drain).await?;
+        shared.consumers.compact(&shared, &snapshot, now);
+        let (consumers, compacted) = shared.consumers.save(&shared);
         for entry in relations.iter_mut().filter(|entry| sealed.contains(&entry.definition.id)) {
-            entry.log = shared.feeds.view(entry.definition.id).retain(version);
+            entry.log = feeds.view(entry.definition.id).retain(version, now);
         }
-        let (wal, published) = (shared.feeds.wal.retain(version), shared.store.published.get());
+        let wal = feeds.wal.retain(version, now);
         // Former definitions are kept for the rows in the logs and in history.
-        let floor = wal.floor.min(shared.store.history_horizon());
+        feeds.tidy(&shared.store, version);
         for (entry, relation) in relations.iter_mut().zip(snapshot.catalog().relations()) {
-            let floor = floor.min(entry.log.floor).previous();
-            relation.life.forget_before(floor);
-            entry.former.retain(|&(_, replaced)| replaced > floor);
+            if !entry.definition.has_rows() {
+                relation.life.forget_before(shared.store.history_horizon().previous());
+            }
+            entry.former = relation.life.before(&entry.definition).1;
         }
+        let (dropped, forgotten) = feeds.save(&dropped, version, now);
+        // Cursors have decided what is kept of the logs, so they must be durable.
+        let published = shared.store.published.get();
         _ = self.wal.tell(SyncLog).send().await;
         shared.store.durable.reach(published).await?;
 
@@ -113,8 +122,13 @@ impl Checkpointer {
             next_file: shared.store.space.folder.next_number(),
             globals: snapshot.catalog().globals().clone(),
             relations,
-            consumers: cursors,
+            consumers,
             wal,
+            retention: shared.settings.retention(),
+            dropped,
+            forgotten,
+            compacted,
+            upstream,
             history,
         };
         self.unrecorded.clear();
@@ -175,8 +189,7 @@ impl Checkpointer {
         captured: Option<Captured>,
         version: Version,
     ) -> Result<RelationEntry> {
-        let (definition, log) =
-            (&relation.definition, LogEntry { floor: version, files: Vec::new() });
+        let (definition, log) = (&relation.definition, LogEntry::after(version));
         // Saving frees the tail, also of a view that is left out, whose rows are not to be trusted.
         let rows = relation.rows().save(version, self.shared.store.horizon_of(relation));
         let is_left_out = definition.is_materialized() && captured.is_none();

@@ -68,11 +68,12 @@ impl FlowActor {
         if let Some(saved) = stale {
             self.mailbox.progress.flow.add_gap(saved.version.next()..version);
         }
-        let is_wanted =
-            stale.is_some() && self.mailbox.feed.unwanted_through(version, version) < version;
+        // Whoever follows a new view's schema gets its rows as inserts.
+        let is_wanted = (stale.is_some() || saved.is_none())
+            && self.mailbox.feed.unwanted_through(version, version) < version;
         let step = Step { first: version, end: version, is_wanted };
         self.inputs = inputs;
-        self.known = saved.as_ref().map(|_| self.view.clone());
+        self.known = (saved.is_some() || is_wanted).then(|| self.view.clone());
         let outcome = self.ready(snapshot).await.and_then(|snapshot| {
             if let Some(saved) = base {
                 (self.known, self.has_saved_rows) = (None, !saved.files.is_empty());
@@ -114,7 +115,7 @@ impl FlowActor {
                 // The version before is not kept, so what it has written cannot be taken back.
                 self.known.take_if(|view| view.rows().unchanged_since(version) == version);
             })?;
-        if saved.is_none() {
+        if saved.is_none() && known.is_none() {
             self.mailbox.feed.forget_through(version);
         } else if self.known.is_none() || current.is_some() && changed {
             self.mailbox.lose_changes(version);

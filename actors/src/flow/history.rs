@@ -94,7 +94,7 @@ impl FlowActor {
         let mut base = Base {
             rows: RowsEntry::default(),
             state: flow.entry(version),
-            log: LogEntry { floor: version, files: Vec::new() },
+            log: LogEntry::after(version),
             logs,
             _file: None,
         };

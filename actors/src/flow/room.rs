@@ -151,7 +151,7 @@ impl Mailbox {
 
     fn is_large(&self, size: BacklogSize) -> bool {
         self.is_crowded(size)
-            || self.is_full(size) && size.bytes as u64 >= self.shared.settings.retention_bytes
+            || self.is_full(size) && size.bytes as u64 >= self.shared.settings.retention().bytes
     }
 
     fn may_spill(&self, size: BacklogSize) -> bool {
@@ -173,7 +173,7 @@ impl Mailbox {
     }
 
     fn relief(&self, size: BacklogSize, is_replay: bool) -> Option<Relief> {
-        let has_disk = is_replay || size.file_bytes < self.shared.settings.retention_bytes;
+        let has_disk = is_replay || size.file_bytes < self.shared.settings.retention().bytes;
         // The commits that wait for nobody are small, but may be many.
         let overflows = size.held_commits >= 2 * MAX_COMMITS;
         if !self.is_large(size) {

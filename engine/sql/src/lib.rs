@@ -47,5 +47,6 @@ pub use result::ResultSet;
 pub use scan::scanned_relation;
 pub use stack::on_deep_stack;
 pub use statement::{Statement, StatementCache};
-pub use text::{Control, Modes, Pragma, Upkeep};
+pub use text::{Control, Modes, Pragma, Upkeep, inline_arguments};
+pub use write::Predicate;
 pub use written::written;

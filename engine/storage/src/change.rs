@@ -1,10 +1,11 @@
-//! One row's change, as recorders and consumers see it.
+//! Changes, as recorders and consumers see them: by the batch, or a row at a time.
 
 use std::fmt;
-use std::sync::Arc;
+
+use arrow::array::{Array, RecordBatch, RecordBatchOptions};
 
 use crate::data::Batch;
-use crate::{ChangeBatch, Definition, Error, Row};
+use crate::{ChangeBatch, Column, Error, Row, TableSchema};
 
 /// What happened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,56 +19,170 @@ pub enum Operation {
     Delete,
     /// A row existed when the subscription took its snapshot. It has an after image.
     Snapshot,
+    /// Every row was removed.
+    Truncate,
+    /// A table or a view was created in the schema that is followed.
+    Create,
+    /// Its definition changed: see [`Change::former_schema`].
+    Alter,
+    /// It was dropped, or has left the schema that is followed.
+    Drop,
     /// A view's query fails on some row: see [`Change::error`]. Its other rows keep changing.
     Failed,
     /// A view's query works again.
     Recovered,
 }
 
-/// A change to one row of a table or a view.
+/// What an event has besides its rows.
+#[derive(Clone)]
+enum Detail {
+    None,
+    Former(TableSchema),
+    Failure(Error),
+}
+
+/// Changes of one kind to one table or view: some rows, or one event that has none.
+///
+/// The rows of an update's two images pair up by place.
+#[derive(Clone)]
+pub struct Changes {
+    schema: TableSchema,
+    operation: Operation,
+    before: Option<Batch>,
+    after: Option<Batch>,
+    detail: Detail,
+}
+
+/// A change to one row of a table or a view, or an event that concerns them all.
 ///
 /// An update that changes the primary key arrives as a delete and an insert, and within a commit
 /// a relation's deletes come first. So a copy that applies changes by key is always right.
 #[derive(Clone)]
 pub struct Change {
-    relation: Arc<Definition>,
+    schema: TableSchema,
     operation: Operation,
     before: Option<Row>,
     after: Option<Row>,
-    error: Option<Error>,
+    detail: Detail,
 }
 
-impl Change {
-    /// The change of each row in `batch`.
-    #[doc(hidden)]
-    pub fn each<'a>(
-        relation: &'a Arc<Definition>,
-        batch: &'a ChangeBatch,
-        in_snapshot: bool,
-    ) -> impl Iterator<Item = Self> + 'a {
-        let operation = match (&batch.before, &batch.after) {
+#[doc(hidden)]
+impl Changes {
+    /// The deletes, updates or inserts of a batch.
+    pub fn of(schema: TableSchema, ChangeBatch { before, after, .. }: ChangeBatch) -> Self {
+        let operation = match (&before, &after) {
             (Some(_), Some(_)) => Operation::Update,
             (Some(_), None) => Operation::Delete,
-            (None, _) if in_snapshot => Operation::Snapshot,
             (None, _) => Operation::Insert,
         };
-        (0..batch.rows()).map(move |place| {
-            let row = |image: &Batch| Row::new(relation.columns.clone(), image.clone(), place);
-            let (before, after) = (batch.before.as_ref().map(row), batch.after.as_ref().map(row));
-            Self { relation: relation.clone(), operation, before, after, error: None }
-        })
+        Self { before, after, ..Self::event(schema, operation) }
+    }
+
+    pub fn snapshot(schema: TableSchema, rows: Batch) -> Self {
+        Self { after: Some(rows), ..Self::event(schema, Operation::Snapshot) }
+    }
+
+    pub fn event(schema: TableSchema, operation: Operation) -> Self {
+        Self { schema, operation, before: None, after: None, detail: Detail::None }
+    }
+
+    pub fn alteration(former: TableSchema, schema: TableSchema) -> Self {
+        Self { detail: Detail::Former(former), ..Self::event(schema, Operation::Alter) }
     }
 
     /// A view's failure or recovery.
-    #[doc(hidden)]
-    pub fn health(view: &Arc<Definition>, error: Option<Error>) -> Self {
-        let operation = if error.is_some() { Operation::Failed } else { Operation::Recovered };
-        Self { relation: view.clone(), operation, before: None, after: None, error }
+    pub fn health(view: TableSchema, failure: Option<Error>) -> Self {
+        match failure {
+            Some(e) => Self { detail: Detail::Failure(e), ..Self::event(view, Operation::Failed) },
+            None => Self::event(view, Operation::Recovered),
+        }
     }
 
-    /// The name of the table or view.
+    pub fn images(&self) -> [Option<&Batch>; 2] {
+        [self.before.as_ref(), self.after.as_ref()]
+    }
+
+    /// The same operation with another schema and other rows.
+    pub fn with(&self, schema: TableSchema, [before, after]: [Option<Batch>; 2]) -> Self {
+        Self { schema, operation: self.operation, before, after, detail: self.detail.clone() }
+    }
+}
+
+impl Changes {
+    /// The name of the table or view, as it was at the time.
     pub fn relation(&self) -> &str {
-        &self.relation.name
+        self.schema.name()
+    }
+
+    /// Its columns and key, as they were at the time.
+    pub fn schema(&self) -> &TableSchema {
+        &self.schema
+    }
+
+    /// What happened.
+    pub fn operation(&self) -> Operation {
+        self.operation
+    }
+
+    /// How many rows it has. An event has none.
+    pub fn rows(&self) -> usize {
+        self.before.as_ref().or(self.after.as_ref()).map_or(0, Batch::len)
+    }
+
+    /// The rows as they were, for updates and deletes.
+    pub fn before(&self) -> Option<RecordBatch> {
+        self.before.as_ref().map(|rows| self.record_batch(rows))
+    }
+
+    /// The rows as they are now, for inserts, updates and a snapshot.
+    pub fn after(&self) -> Option<RecordBatch> {
+        self.after.as_ref().map(|rows| self.record_batch(rows))
+    }
+
+    /// What the relation was before, for [`Operation::Alter`].
+    pub fn former_schema(&self) -> Option<&TableSchema> {
+        self.detail.former()
+    }
+
+    /// Why the view fails, for [`Operation::Failed`].
+    pub fn error(&self) -> Option<&Error> {
+        self.detail.failure()
+    }
+
+    /// The change of each row, or the event.
+    pub fn iter(&self) -> impl Iterator<Item = Change> {
+        let Self { schema, operation, before, after, detail } = self;
+        let count = if before.is_none() && after.is_none() { 1 } else { self.rows() };
+        (0..count).map(move |place| {
+            let columns = &schema.definition().columns;
+            let row = |image: &Batch| Row::new(columns.clone(), image.clone(), place);
+            let (before, after) = (before.as_ref().map(row), after.as_ref().map(row));
+            let (schema, detail) = (schema.clone(), detail.clone());
+            Change { schema, operation: *operation, before, after, detail }
+        })
+    }
+
+    /// A commit that sets NOT NULL may delete rows that break it, so the rows decide what is nullable.
+    fn record_batch(&self, rows: &Batch) -> RecordBatch {
+        let mut columns = self.schema.columns().to_vec();
+        let loose = columns.iter_mut().zip(rows.columns()).filter(|(_, it)| it.null_count() > 0);
+        loose.for_each(|(column, _)| column.allow_null());
+        let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
+        let arrays = rows.columns().cloned().collect();
+        RecordBatch::try_new_with_options(Column::schema(&columns), arrays, &options)
+            .expect("a change has the columns of its schema")
+    }
+}
+
+impl Change {
+    /// The name of the table or view, as it was at the time.
+    pub fn relation(&self) -> &str {
+        self.schema.name()
+    }
+
+    /// Its columns and key, as they were at the time.
+    pub fn schema(&self) -> &TableSchema {
+        &self.schema
     }
 
     /// What happened.
@@ -85,16 +200,37 @@ impl Change {
         self.after.as_ref()
     }
 
+    /// What the relation was before, for [`Operation::Alter`].
+    pub fn former_schema(&self) -> Option<&TableSchema> {
+        self.detail.former()
+    }
+
     /// Why the view fails, for [`Operation::Failed`].
     pub fn error(&self) -> Option<&Error> {
-        self.error.as_ref()
+        self.detail.failure()
+    }
+}
+
+impl Detail {
+    fn former(&self) -> Option<&TableSchema> {
+        if let Self::Former(former) = self { Some(former) } else { None }
+    }
+
+    fn failure(&self) -> Option<&Error> {
+        if let Self::Failure(error) = self { Some(error) } else { None }
+    }
+}
+
+impl fmt::Debug for Changes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} {}, {} rows", self.operation, self.relation(), self.rows())
     }
 }
 
 impl fmt::Debug for Change {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:?} {}", self.operation, self.relation())?;
-        match (&self.before, &self.after, &self.error) {
+        match (&self.before, &self.after, self.error()) {
             (Some(before), Some(after), _) => write!(f, " {before:?} -> {after:?}"),
             (Some(row), ..) | (_, Some(row), _) => write!(f, " {row:?}"),
             (.., Some(error)) => write!(f, " {error}"),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::array::{Array, ArrayRef, AsArray, new_null_array};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
@@ -73,6 +73,23 @@ impl Column {
     /// What it holds in the rows that are older than it. It is `None` only if a file was forged.
     pub(crate) fn fill(&self) -> Option<Value> {
         self.fill.as_ref().map_or(Some(Value::Null), |key| key.value(self.sql_type))
+    }
+
+    /// What it holds in the rows that its table had when it was added. No change says so for each.
+    pub fn initial_value(&self) -> Value {
+        self.fill().unwrap_or_default()
+    }
+
+    /// The column, for rows that are older than it.
+    #[doc(hidden)]
+    pub fn filled(&self, rows: usize) -> ArrayRef {
+        let fill = self.initial_value();
+        if fill.is_null() {
+            return new_null_array(&self.sql_type.arrow_type(), rows);
+        }
+        let mut column = ColumnBuilder::new(self.sql_type, rows);
+        (0..rows).for_each(|_| column.push(&fill));
+        column.finish()
     }
 
     pub(crate) fn counter(&self) -> Option<Counter> {

@@ -1,9 +1,10 @@
 //! A commit as the log, the flows and the consumers take it: a sequence of bounded pieces.
 
-use serde::{Deserialize, Serialize};
-
 use crate::data::Batch;
-use crate::{CatalogChange, Diverted, Error, Pieces, RelationId, RowId, Slot, Version};
+use crate::{
+    CatalogChange, ConsumerChange, Diverted, Error, Moment, Pieces, RelationId, RowId, Slot,
+    Upstream, Version,
+};
 
 /// Everything that one version changed.
 ///
@@ -25,6 +26,8 @@ pub struct Commit {
 pub enum Piece {
     /// Rows of one relation.
     Rows(ChangeBatch),
+    /// The deletes that follow are of every row that a table had.
+    Truncate(RelationId),
     /// DDL.
     Catalog(CatalogChange),
     /// A named consumer's cursor.
@@ -39,6 +42,8 @@ pub enum Piece {
     Expiry(RelationId, Slot),
     /// The database made this commit by itself, for its timestamp.
     Tick,
+    /// A replica has copied this commit of its primary. With none, it has been promoted.
+    Upstream(Option<Upstream>),
 }
 
 /// Rows that leave a relation, with weight -1, and rows that enter it, with weight +1.
@@ -59,29 +64,24 @@ pub struct ChangeBatch {
     pub row_ids: Vec<RowId>,
 }
 
-/// Sets or removes the cursor of a named consumer.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ConsumerChange {
-    /// The consumer.
-    pub name: String,
-    /// Its new cursor, or `None` to drop it.
-    pub cursor: Option<Cursor>,
-}
-
-/// What a named consumer follows, and how far it has acknowledged.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Cursor {
-    /// The tables, sorted.
-    pub tables: Vec<RelationId>,
-    /// The views, sorted.
-    pub views: Vec<RelationId>,
-    /// It needs the changes after this version.
-    pub version: Version,
-    /// It began a snapshot and has not acknowledged its end.
-    pub needs_snapshot: bool,
-}
-
 impl Commit {
+    /// Its version and timestamp.
+    pub fn moment(&self) -> Moment {
+        Moment { version: self.version, timestamp: self.timestamp }
+    }
+
+    /// The relations whose subscribers get some of it. One may be named twice.
+    pub fn relations(&self) -> impl Iterator<Item = RelationId> {
+        let others = self.pieces.others().filter_map(Piece::relation);
+        self.pieces.relations().iter().copied().chain(others)
+    }
+
+    /// Whether it only records how far someone has got. Whoever answered such a commit with an
+    /// acknowledgement would never come to rest.
+    pub fn is_bookkeeping(&self) -> bool {
+        self.pieces.relations().is_empty() && self.pieces.others().all(Piece::is_bookkeeping)
+    }
+
     /// Its DDL.
     pub fn ddl(&self) -> impl Iterator<Item = &CatalogChange> {
         self.pieces.ddl()
@@ -101,9 +101,14 @@ impl Piece {
     pub fn relation(&self) -> Option<RelationId> {
         match self {
             Piece::Rows(batch) => Some(batch.relation),
-            Piece::Health(view, _) => Some(*view),
+            Piece::Health(relation, _) | Piece::Truncate(relation) => Some(*relation),
             _ => None,
         }
+    }
+
+    /// Whether it belongs to one database, and not to its replicas.
+    pub fn is_bookkeeping(&self) -> bool {
+        matches!(self, Piece::Consumer(_) | Piece::Upstream(_))
     }
 }
 

@@ -120,6 +120,25 @@ impl Definition {
         self.view.as_ref().is_some_and(|view| view.is_materialized)
     }
 
+    /// Whether it stores rows, and so has changes. A plain view does not.
+    pub fn has_rows(&self) -> bool {
+        self.view.is_none() || self.is_materialized()
+    }
+
+    /// Whether rows of `other` have its columns, in its order.
+    pub fn has_columns_of(&self, other: &Self) -> bool {
+        self.columns.iter().map(Column::id).eq(other.columns.iter().map(Column::id))
+    }
+
+    /// Rows that have the columns of an earlier revision, with its own.
+    pub fn conform(&self, rows: &Batch, former: &Self) -> Batch {
+        let column = |column: &Column| match former.place_of(column.id()) {
+            Some(place) => rows.column(place).clone(),
+            None => column.filled(rows.len()),
+        };
+        self.columns.iter().map(column).collect()
+    }
+
     /// The generation of a view.
     pub fn generation(&self) -> Option<u32> {
         self.view.as_ref().map(|view| view.generation)
@@ -128,6 +147,11 @@ impl Definition {
     /// The place of the column with this id, if it has one.
     pub fn place_of(&self, id: ColumnId) -> Option<usize> {
         self.columns.iter().position(|column| column.id() == id)
+    }
+
+    /// The place of a column of another revision: by its id, or by its name if it was retyped.
+    pub fn successor(&self, column: &Column) -> Option<usize> {
+        self.place_of(column.id()).or_else(|| self.column(column.name()).ok())
     }
 
     /// The places of columns that one of its constraints or indexes names.

@@ -52,6 +52,22 @@ impl Version {
     }
 }
 
+impl RelationId {
+    /// No relation has it. In what is known of a log, it stands for any commit at all.
+    pub const ANY: Self = Self(0);
+    /// That of a live query, which is in no catalog.
+    pub const LIVE: Self = Self(u32::MAX);
+}
+
+/// A commit's version and timestamp.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Moment {
+    /// Its number.
+    pub version: Version,
+    /// Microseconds since 1970.
+    pub timestamp: i64,
+}
+
 impl Slot {
     /// The slot `count` places on.
     pub fn plus(self, count: usize) -> Self {

@@ -14,6 +14,7 @@ mod clock;
 mod column;
 mod commit;
 mod constraint;
+mod cursor;
 pub mod data;
 mod definition;
 pub mod disk;
@@ -29,19 +30,21 @@ mod row;
 mod space;
 pub mod store;
 mod stream;
+mod table_schema;
 
 pub use backlog::{Backlog, BacklogSize};
 pub use bound::{Bound, TimeStep};
-pub use change::{Change, Operation};
+pub use change::{Change, Changes, Operation};
 pub use clock::{Clock, SystemClock};
 pub use column::{Column, ColumnDefault, Counter};
-pub use commit::{ChangeBatch, Commit, ConsumerChange, Cursor, Piece};
+pub use commit::{ChangeBatch, Commit, Piece};
 pub use constraint::{
     Action, Check, Constraint, ForeignKey, Index, IndexColumn, IndexKind, Rule, Transitions,
 };
+pub use cursor::{ConsumerChange, Cursor, Scope, Upstream};
 pub use definition::{CatalogChange, Definition, Source, ViewDefinition};
 pub use error::{Code, Error, ErrorKind, Result, SqlPosition};
-pub use ids::{ColumnId, Epoch, Position, RelationId, RowId, Slot, Version};
+pub use ids::{ColumnId, Epoch, Moment, Position, RelationId, RowId, Slot, Version};
 pub use isolation::Isolation;
 pub use layout::{Checksum, Compression, Layout, Profile, SegmentSettings};
 pub use memory::{Memory, Reservation};
@@ -51,3 +54,4 @@ pub use recorder::{ClosureRecorder, MutationEvent, MutationRecorder};
 pub use row::{ColumnIndex, FromRow, FromValue, Row, ToValue};
 pub use space::Space;
 pub use stream::{Diverted, EventTime, Stream};
+pub use table_schema::TableSchema;

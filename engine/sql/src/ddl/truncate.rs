@@ -1,4 +1,4 @@
-//! TRUNCATE. To views, consumers and history it is a delete of every row.
+//! TRUNCATE. To views and history it is a delete of every row, and consumers get one event.
 
 use std::collections::BTreeSet;
 

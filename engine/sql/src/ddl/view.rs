@@ -5,12 +5,15 @@ use std::sync::Arc;
 use datafusion::logical_expr::LogicalPlan;
 use freshet_storage::data::Value;
 use freshet_storage::store::{Catalog, Relation, Workspace};
-use freshet_storage::{CatalogChange, Column, Definition, Name, Result, ViewDefinition, bail};
+use freshet_storage::{
+    CatalogChange, Column, Definition, Name, RelationId, Result, Source, ViewDefinition, bail,
+};
 
 use super::revision::save;
-use super::syntax::{CreateView, Kind};
+use super::syntax::{CreateView, Ddl, Kind};
 use super::{columns, names};
 use crate::plan::{Context, Planner};
+use crate::text::Tokens;
 use crate::{Outcome, plan_view};
 
 /// A materialized view that has been planned and is not yet in the catalog.
@@ -30,6 +33,23 @@ pub struct ExplainedView {
 }
 
 impl NewView {
+    /// Plans a query as a view that is to be in no catalog.
+    pub fn live(query: &str, workspace: &Workspace) -> Result<Self> {
+        let sql = format!("CREATE MATERIALIZED VIEW \"query\" AS {query}");
+        let Some(Ddl::CreateView(create)) = Ddl::parse(&Tokens::of(&sql)?)? else {
+            bail!(Syntax, "only a query can be subscribed to");
+        };
+        let sources = Planner::bind_view(&create.query, true, workspace)?;
+        let plan =
+            Planner::for_view(workspace.catalog(), Some(&sources)).plan(*create.query.clone())?;
+        let plan = crate::time::emitting(plan, create.emits_on_close);
+        let columns = columns::of_query(&plan, &[], &create.name)?;
+        let view = Some(definition_of(&create, &sql, sources, &plan, 0));
+        let definition =
+            Definition { view, ..Definition::new(RelationId::LIVE, create.name, columns) };
+        Ok(Self { definition, plan })
+    }
+
     /// Puts a view that has its key in the catalog, in place of an earlier one with its id.
     pub fn install(definition: Definition, workspace: &mut Workspace) -> Result<()> {
         let replaces = workspace.catalog().get(definition.id).is_some();
@@ -58,15 +78,8 @@ pub(super) fn create(
     };
     let plan = crate::time::emitting(plan, create.emits_on_close);
     let columns = columns::of_query(&plan, &create.columns, name)?;
-    let view = Some(ViewDefinition {
-        is_materialized,
-        sql: sql.into(),
-        sources,
-        generation: old.and_then(Definition::generation).map_or(0, |old| old.wrapping_add(1)),
-        emits_on_close: create.emits_on_close,
-        follows_clock: is_materialized && crate::time::follows_clock(&plan),
-        horizons: Vec::new(),
-    });
+    let generation = old.and_then(Definition::generation).map_or(0, |old| old.wrapping_add(1));
+    let view = Some(definition_of(create, sql, sources, &plan, generation));
     let definition = match old {
         Some(old) if is_materialized => {
             Definition { view, ..replacement(old, columns, workspace)? }
@@ -86,6 +99,24 @@ pub(super) fn create(
         return Ok(Outcome::View(Box::new(NewView { definition, plan })));
     }
     NewView::install(definition, workspace).map(|()| Outcome::Changed(0))
+}
+
+fn definition_of(
+    &CreateView { is_materialized, emits_on_close, .. }: &CreateView,
+    sql: &str,
+    sources: Vec<Source>,
+    plan: &LogicalPlan,
+    generation: u32,
+) -> ViewDefinition {
+    ViewDefinition {
+        is_materialized,
+        sql: sql.into(),
+        sources,
+        generation,
+        emits_on_close,
+        follows_clock: is_materialized && crate::time::follows_clock(plan),
+        horizons: Vec::new(),
+    }
 }
 
 /// The next revision of a materialized view. A column that keeps its name and type is the same

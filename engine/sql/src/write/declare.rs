@@ -18,7 +18,17 @@ use crate::text::{Tokens, ident};
 
 /// A CHECK of `table`, if `expr` can be one.
 pub(crate) fn declare_check(expr: &Expr, table: &Definition, catalog: &Catalog) -> Result<Check> {
-    let (mut expr, mut columns) = (of_one_row(expr, "CHECK")?, Vec::new());
+    declare_condition("CHECK", expr, table, catalog)
+}
+
+/// A condition on the rows of `table`, for a clause of that name.
+pub(super) fn declare_condition(
+    clause: &str,
+    expr: &Expr,
+    table: &Definition,
+    catalog: &Catalog,
+) -> Result<Check> {
+    let (mut expr, mut columns) = (of_one_row(expr, clause)?, Vec::new());
     each_node(&mut expr, |node| {
         // The table may be renamed, so its name is not kept.
         if let Expr::CompoundIdentifier(path) = node
@@ -43,7 +53,7 @@ pub(crate) fn declare_check(expr: &Expr, table: &Definition, catalog: &Catalog) 
     let verdicts = formula.evaluate(no_rows, 0, 0)?.remove(0);
     match conform_array(&verdicts)?.1 {
         found if found == SqlType::Boolean || verdicts.data_type().is_null() => Ok(check),
-        other => bail!(TypeMismatch, "CHECK takes a BOOLEAN, and ({}) is {other}", check.sql),
+        other => bail!(TypeMismatch, "{clause} takes a BOOLEAN, and ({}) is {other}", check.sql),
     }
 }
 

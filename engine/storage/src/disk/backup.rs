@@ -15,8 +15,10 @@ use super::frame::{FrameReader, FrameWriter, Header};
 use super::framing::{Framing, Medium, failed};
 use super::keyring::{Keyring, not_encrypted};
 use super::log::{pack, unpack};
-use super::{EncryptionKey, FileName, Folder, LogEntry, Manifest, Vfs, VfsFile, random_id};
-use crate::{Epoch, Result, Version, bail};
+use super::{
+    EncryptionKey, FileClaim, FileName, Folder, LogEntry, Manifest, Vfs, VfsFile, random_id,
+};
+use crate::{Epoch, Result, Scope, Version, bail};
 
 /// The kinds of frame.
 const HEAD: u8 = 1;
@@ -33,6 +35,8 @@ pub(super) const PARTIAL: &str = ".partial";
 pub struct Backup {
     file: FrameReader,
     manifest: Manifest,
+    /// Its file, if that is to go with it.
+    _staged: Option<FileClaim>,
 }
 
 fn head_framing(path: &Path) -> Framing {
@@ -53,16 +57,22 @@ impl Manifest {
         let dropped = alone.history.iter_mut().flat_map(|history| &mut history.dropped);
         let entries = alone.relations.iter_mut().chain(dropped.map(|(_, entry)| entry));
         for log in entries.map(|entry| &mut entry.log).chain([&mut alone.wal]) {
-            *log = LogEntry { floor: version, files: Vec::new() };
+            *log = LogEntry::after(version);
         }
         let exists = |id| self.relations.iter().any(|entry| entry.definition.id == id);
         alone.consumers.retain(|_, cursor| {
-            cursor.version = Version(0);
-            cursor.tables.retain(|&id| exists(id));
-            cursor.views.retain(|&id| exists(id));
-            !(cursor.tables.is_empty() && cursor.views.is_empty())
+            (cursor.version, cursor.compacts) = (Version(0), false);
+            match &mut cursor.scope {
+                Scope::Relations(ids) => {
+                    ids.retain(|&id| exists(id));
+                    !ids.is_empty()
+                }
+                Scope::Schema(_) => true,
+                Scope::Log => false,
+            }
         });
-        Self { durable: version, ..alone }
+        let (dropped, compacted, upstream) = Default::default();
+        Self { durable: version, dropped, compacted, upstream, ..alone }
     }
 }
 
@@ -112,7 +122,20 @@ impl Backup {
         };
         file.reframe(body_framing(path, u64::from_le_bytes(*id), keyring));
         let manifest = unpack(&expect(&mut file, MANIFEST)?);
-        Ok(Self { manifest: manifest.map_err(|cause| file.framing.damaged(cause))?, file })
+        let manifest = manifest.map_err(|cause| file.framing.damaged(cause))?;
+        Ok(Self { manifest, file, _staged: None })
+    }
+
+    /// Writes a backup to a spill file in `folder`, and opens it.
+    pub fn stage(
+        folder: &Folder,
+        manifest: &Manifest,
+        key: Option<&EncryptionKey>,
+    ) -> Result<Self> {
+        let claim = folder.new_file(FileName::Spill);
+        let (file, path) = (folder.create(claim.name())?, folder.path_of(claim.name()));
+        write_frames(folder, manifest, file, &path, random_id()?)?;
+        Ok(Self { _staged: Some(claim), ..Self::open(&**folder.vfs(), &path, key)? })
     }
 
     /// Refuses a folder that holds anything but the remains of a restore.

@@ -123,6 +123,11 @@ impl FrameWriter {
         self.written + self.unwritten.len() as u64
     }
 
+    /// Records that another thread has made the file durable up to `bytes`.
+    pub fn note_synced(&mut self, bytes: u64) {
+        self.synced = self.synced.max(bytes);
+    }
+
     pub fn is_synced(&self) -> bool {
         self.synced == self.size()
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::durability::{Durability, Unsynced};
 use super::frame::{Frame, FrameReader, FrameWriter, Header};
 use super::{FileName, Folder, LogId, record};
 use crate::{Commit, Piece, PieceWriter, Pieces, RelationId, Result, Space, Version, error};
@@ -21,6 +22,8 @@ const WATERMARK: u8 = 5;
 const DIVERTED: u8 = 6;
 const EXPIRY: u8 = 7;
 const TICK: u8 = 8;
+const TRUNCATE: u8 = 9;
+const UPSTREAM: u8 = 10;
 
 /// One file of a log.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -38,32 +41,31 @@ pub struct LogWriter {
     folder: Folder,
     id: LogId,
     file_bytes: u64,
-    open: Option<(FrameWriter, Version)>,
-    /// Whether the open file's name is durable.
-    named: bool,
+    open: Option<(FrameWriter, Version, Arc<Durability>)>,
     appended: u64,
 }
 
 impl LogWriter {
     /// A writer that begins a new file at its first commit, and after each `file_bytes`.
     pub fn new(folder: Folder, id: LogId, file_bytes: u64) -> Self {
-        Self { folder, id, file_bytes, open: None, named: false, appended: 0 }
+        Self { folder, id, file_bytes, open: None, appended: 0 }
     }
 
     /// Appends a commit of one or more pieces, and returns its file as it now stands.
     pub fn append(&mut self, commit: &Commit) -> Result<LogFile> {
-        if self.open.as_ref().is_some_and(|(file, _)| file.size() >= self.file_bytes) {
+        if self.open.as_ref().is_some_and(|(file, ..)| file.size() >= self.file_bytes) {
             self.end_file()?;
         }
-        let start = self.open.as_ref().map_or(0, |(file, _)| file.size());
-        let (file, first) = match &mut self.open {
+        let start = self.open.as_ref().map_or(0, |(file, ..)| file.size());
+        let (file, first, durability) = match &mut self.open {
             Some(open) => open,
             closed => {
-                self.named = false;
                 let name = FileName::Log(self.id, commit.version);
-                closed.insert((FrameWriter::create(&self.folder, name)?, commit.version))
+                let file = FrameWriter::create(&self.folder, name)?;
+                closed.insert((file, commit.version, Durability::new(&self.folder, name)))
             }
         };
+        file.note_synced(durability.synced());
         for (place, piece) in commit.pieces.iter().enumerate() {
             let piece = piece?;
             let header = |kind| Header {
@@ -86,6 +88,8 @@ impl LogWriter {
                 }
                 Piece::Expiry(stream, slot) => file.append(header(EXPIRY), &pack(&(stream, slot))?),
                 Piece::Tick => file.append(header(TICK), &pack(&())?),
+                Piece::Truncate(_) => file.append(header(TRUNCATE), &pack(&())?),
+                Piece::Upstream(upstream) => file.append(header(UPSTREAM), &pack(upstream)?),
             }?;
         }
         self.appended += file.size() - start;
@@ -99,19 +103,18 @@ impl LogWriter {
 
     /// Hands everything appended to the operating system.
     pub fn flush(&mut self) -> Result<()> {
-        self.open.as_mut().map_or(Ok(()), |(file, _)| file.flush())
+        self.open.as_mut().map_or(Ok(()), |(file, ..)| file.flush())
     }
 
     /// Makes everything appended durable.
     pub fn sync(&mut self) -> Result<()> {
-        if let Some((file, _)) = &mut self.open {
-            file.sync()?;
-            if !self.named {
-                self.folder.sync()?;
-                self.named = true;
-            }
-        }
-        Ok(())
+        self.open.as_mut().map_or(Ok(()), |(file, _, durability)| durability.sync(file))
+    }
+
+    /// Hands everything appended to the operating system, for another thread to make it durable.
+    pub fn flush_for_sync(&mut self) -> Result<Option<Unsynced>> {
+        self.flush()?;
+        Ok(self.open.as_ref().map(|(file, _, durability)| durability.up_to(file.size())))
     }
 
     /// Syncs the open file, and leaves the next commit to begin another.
@@ -214,6 +217,8 @@ impl LogReader {
             DIVERTED => unpack(&bytes).map(|(stream, rows)| Piece::Diverted(stream, rows)),
             EXPIRY => unpack(&bytes).map(|(stream, slot)| Piece::Expiry(stream, slot)),
             TICK => unpack(&bytes).map(|()| Piece::Tick),
+            TRUNCATE => unpack(&bytes).map(|()| Piece::Truncate(relation)),
+            UPSTREAM => unpack(&bytes).map(Piece::Upstream),
             kind => Err(error!(Corrupt, "a frame has the kind {kind}")),
         };
         piece.map_err(|cause| self.file.framing.damaged(cause))

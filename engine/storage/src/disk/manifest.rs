@@ -10,9 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use super::log::{pack, unpack};
 use super::timeline::PageEntry;
-use super::{FileName, Folder, LogFile, LogId};
-use crate::store::{Globals, RowsEntry, Standing};
-use crate::{Cursor, Definition, Epoch, Error, RelationId, Result, Version};
+use super::{
+    CompactedEntry, DroppedEntry, FileName, Folder, LogEntry, LogId, Retention, UndoEntry,
+};
+use crate::store::{Globals, Revision, RowsEntry, Standing};
+use crate::{Cursor, Definition, Epoch, Error, Moment, RelationId, Result, Upstream, Version};
 
 /// No version gets near this, and no file's number. So adding to one cannot overflow.
 const MAX_COUNT: u64 = 1 << 62;
@@ -42,6 +44,16 @@ pub struct Manifest {
     pub consumers: BTreeMap<String, Cursor>,
     /// The WAL up to `version` that is kept for consumers.
     pub wal: LogEntry,
+    /// The limits on that, and on each view's log.
+    pub retention: Retention,
+    /// The dropped relations that consumers follow.
+    pub dropped: Vec<DroppedEntry>,
+    /// For each schema, the last version whose DDL in it can no longer be told.
+    pub forgotten: BTreeMap<String, Version>,
+    /// The compacted logs, by consumer.
+    pub compacted: BTreeMap<String, CompactedEntry>,
+    /// For a replica, the last commit of its primary that it has.
+    pub upstream: Option<Upstream>,
     /// What is kept of earlier versions, if history is set.
     pub history: Option<HistoryEntry>,
 }
@@ -55,8 +67,8 @@ pub struct HistoryEntry {
     pub floor: Version,
     /// The timestamps of the versions from there on.
     pub timeline: Vec<PageEntry>,
-    /// The relations that have been dropped since, each with the version that dropped it.
-    pub dropped: Vec<(Version, RelationEntry)>,
+    /// The relations that have been dropped since, each with the commit that dropped it.
+    pub dropped: Vec<(Moment, RelationEntry)>,
     /// The globals that have been replaced since, each with the version that replaced them.
     pub globals: Vec<(Version, Globals)>,
 }
@@ -66,11 +78,12 @@ pub struct HistoryEntry {
 pub struct RelationEntry {
     /// What it is.
     pub definition: Arc<Definition>,
+    /// The commit that made it so.
+    pub since: Moment,
     /// The version that created it.
     pub created: Version,
-    /// The definitions before it that the log or history may still want, oldest first, each with
-    /// the version that replaced it.
-    pub former: Vec<(Arc<Definition>, Version)>,
+    /// The definitions before it that a log or history may still want, oldest first.
+    pub former: Vec<Revision>,
     /// The next number of each column that has a counter.
     pub counters: Vec<i64>,
     /// Its rows.
@@ -103,22 +116,9 @@ pub struct StateEntry {
     pub gaps: Vec<Range<Version>>,
 }
 
-/// The part of a log that is kept.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct LogEntry {
-    /// It has every change after this version.
-    pub floor: Version,
-    /// Its files, in order.
-    pub files: Vec<LogFile>,
-}
-
 impl RelationEntry {
     fn files(&self) -> impl Iterator<Item = FileName> {
-        let log = self
-            .log
-            .files
-            .iter()
-            .map(|file| FileName::Log(LogId::View(self.definition.id), file.first));
+        let log = self.log.names(LogId::View(self.definition.id));
         let state =
             self.state.iter().flat_map(|state| &state.files).map(|file| FileName::State(file.0));
         self.rows.files().chain(log).chain(state)
@@ -126,7 +126,7 @@ impl RelationEntry {
 
     fn is_well_formed(&self) -> bool {
         let mut definitions =
-            self.former.iter().map(|(former, _)| former).chain([&self.definition]);
+            self.former.iter().map(|(_, former)| former).chain([&self.definition]);
         self.rows.is_well_formed() && definitions.all(|definition| definition.is_well_formed())
     }
 }
@@ -153,17 +153,32 @@ impl Manifest {
             }
             _ => true,
         };
+        let is_told = |DroppedEntry { revisions, .. }: &DroppedEntry| {
+            !revisions.is_empty() && revisions.iter().all(|(_, it)| it.is_well_formed())
+        };
+        let is_sound = |undo: &UndoEntry| {
+            undo.definition.is_well_formed() && undo.rows.iter().all(RowsEntry::is_well_formed)
+        };
         self.version.0.max(self.next_file) < MAX_COUNT
             && self.entries().all(RelationEntry::is_well_formed)
+            && self.dropped.iter().all(is_told)
+            && self.undos().all(is_sound)
             && self.files().all(has_own_number)
     }
 
     /// The files that it refers to.
     pub fn files(&self) -> impl Iterator<Item = FileName> {
-        let wal = self.wal.files.iter().map(|file| FileName::Log(LogId::Wal, file.first));
+        let dropped = self.dropped.iter().flat_map(|entry| entry.log.names(LogId::View(entry.id)));
+        let undos = self.undos().flat_map(|undo| &undo.rows).flat_map(RowsEntry::files);
+        let kept = self.wal.names(LogId::Wal).chain(dropped).chain(undos);
         let timeline =
             self.history.iter().flat_map(|history| &history.timeline).map(PageEntry::file);
-        self.entries().flat_map(RelationEntry::files).chain(wal).chain(timeline)
+        self.entries().flat_map(RelationEntry::files).chain(kept).chain(timeline)
+    }
+
+    /// The relations of all its compacted logs.
+    pub(super) fn undos(&self) -> impl Iterator<Item = &UndoEntry> {
+        self.compacted.values().flat_map(|compacted| &compacted.relations)
     }
 
     /// Its relations, and the dropped ones that history keeps.

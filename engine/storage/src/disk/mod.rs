@@ -2,10 +2,12 @@
 
 mod backup;
 mod claim;
+mod durability;
 mod encryption;
 mod folder;
 mod frame;
 mod framing;
+mod kept;
 mod key;
 mod keyring;
 mod log;
@@ -22,11 +24,15 @@ mod vfs;
 
 pub use backup::Backup;
 pub use claim::FileClaim;
+pub use durability::Unsynced;
 pub use folder::{FileName, Folder, LogId};
+pub use kept::{
+    CompactedEntry, DroppedEntry, KeptFile, LastChanges, LogEntry, Retention, UndoEntry,
+};
 pub use key::{EncryptionKey, random_id};
 pub use log::{LogFile, LogReader, LogWriter, Logged};
 pub(crate) use log::{pack, unpack};
-pub use manifest::{HistoryEntry, LogEntry, Manifest, RelationEntry, StateEntry};
+pub use manifest::{HistoryEntry, Manifest, RelationEntry, StateEntry};
 pub use recovery::{CutTail, Recovered, recover};
 pub use series::Series;
 pub use spill::{Spill, SpillReader, SpillWriter};

@@ -13,7 +13,7 @@ use std::path::PathBuf;
 
 use super::frame::{FrameReader, PREAMBLE_BYTES};
 use super::log::{CONSUMER, unpack};
-use super::{FileName, Folder, LogFile, LogId};
+use super::{FileName, Folder, KeptFile, LastChanges, LogFile, LogId};
 use crate::{ConsumerChange, Result, Version};
 
 const REWRITE_BYTES: usize = 1 << 20;
@@ -22,7 +22,7 @@ const REWRITE_BYTES: usize = 1 << 20;
 #[derive(Default)]
 pub struct Recovered {
     /// Its files, in order.
-    pub files: Vec<LogFile>,
+    pub files: Vec<KeptFile>,
     /// What it does to consumers, in order. Replay must know from its start which views have any.
     pub consumers: Vec<ConsumerChange>,
     /// What was cut from its end.
@@ -89,7 +89,8 @@ pub fn recover(folder: &Folder, checkpoint: Version, durable: Version) -> Result
             recovered.cut.iter().for_each(|tail| tracing::warn!("recovery cut {tail}"));
         }
         last = scanned.file.last;
-        recovered.files.extend(Some(scanned.file).filter(|_| last >= first));
+        let Scanned { file, timestamp, changes, .. } = scanned;
+        recovered.files.extend((last >= first).then_some(KeptFile { file, timestamp, changes }));
     }
     if last < durable {
         return Err(missing(last.next()));
@@ -101,6 +102,8 @@ pub fn recover(folder: &Folder, checkpoint: Version, durable: Version) -> Result
 struct Scanned {
     /// Its whole commits.
     file: LogFile,
+    timestamp: i64,
+    changes: LastChanges,
     /// The offset of its first bad byte, or its end.
     intact: u64,
     /// The most that a frame says was synced.
@@ -112,12 +115,14 @@ fn scan(
     first: Version,
     consumers: &mut Vec<ConsumerChange>,
 ) -> Result<Scanned> {
-    let mut scanned =
-        Scanned { file: LogFile { first, last: first.previous(), bytes: 0 }, intact: 0, synced: 0 };
+    let (file, (timestamp, changes, intact, synced)) =
+        (LogFile { first, last: first.previous(), bytes: 0 }, Default::default());
+    let mut scanned = Scanned { file, timestamp, changes, intact, synced };
     if !reader.has_preamble()? {
         return Ok(scanned);
     }
-    let (Scanned { file, intact, synced }, mut uncommitted) = (&mut scanned, Vec::new());
+    let Scanned { file, timestamp, changes, intact, synced } = &mut scanned;
+    let (mut uncommitted, mut relations) = (Vec::new(), Vec::new());
     *intact = PREAMBLE_BYTES;
     while let Some(frame) = reader.next_frame()? {
         if frame.header.version != file.last.next() || reader.stored(&frame)?.is_none() {
@@ -128,7 +133,10 @@ fn scan(
                 .push(unpack(&reader.payload(&frame)?).map_err(|_| reader.damaged_at(*intact))?);
         }
         (*intact, *synced) = (reader.offset, frame.synced);
+        relations.push(frame.header.relation);
         if frame.header.last {
+            *timestamp = frame.header.timestamp;
+            changes.note(frame.header.version, relations.drain(..));
             (file.last, file.bytes) = (frame.header.version, *intact);
             consumers.append(&mut uncommitted);
         }
@@ -198,7 +206,7 @@ mod tests {
     fn last_version(folder: &Folder, durable: u64) -> Result<usize, ErrorKind> {
         let recovered =
             recover(folder, Version(0), Version(durable)).map_err(|error| error.kind())?;
-        Ok(recovered.files.last().map_or(0, |file| file.last.0 as usize))
+        Ok(recovered.files.last().map_or(0, |kept| kept.file.last.0 as usize))
     }
 
     #[test]

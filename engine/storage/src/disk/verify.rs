@@ -1,7 +1,7 @@
 //! Reads every byte that a manifest refers to, and lists all the damage.
 
 use super::{FileName, Folder, LogEntry, LogId, LogReader, Manifest, RelationEntry};
-use crate::store::Relation;
+use crate::store::{Relation, Undo};
 use crate::{Error, RelationId, SegmentSettings, Space};
 
 /// What is wrong with one file.
@@ -36,11 +36,16 @@ impl Manifest {
             LogId::Wal,
             &self.wal,
         ));
+        let dropped =
+            self.dropped.iter().flat_map(|it| verify_log(folder, LogId::View(it.id), &it.log));
+        let undos =
+            self.undos().filter_map(|it| Undo::open(&space, &it.definition, it.rows.as_ref()?));
+        let shared = shared.chain(dropped).chain(undos.flat_map(|undo| undo.verify()));
         found.extend(shared.map(|error| Damage { relation: None, error }));
         found
     }
 }
 
 fn verify_log(folder: &Folder, id: LogId, log: &LogEntry) -> impl Iterator<Item = Error> {
-    log.files.iter().filter_map(move |&file| LogReader::verify(folder, id, file).err())
+    log.files.iter().filter_map(move |kept| LogReader::verify(folder, id, kept.file).err())
 }

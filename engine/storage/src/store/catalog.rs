@@ -51,6 +51,11 @@ impl Catalog {
         Ok(catalog)
     }
 
+    /// One that keeps no relation's rows alive, for planning expressions.
+    pub fn without_relations(&self) -> Self {
+        Self::of(self.space.clone(), self.globals.clone(), []).expect("nothing can be missing")
+    }
+
     /// What it holds besides relations.
     pub fn globals(&self) -> &Globals {
         &self.globals

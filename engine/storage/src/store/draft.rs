@@ -11,7 +11,7 @@ use super::precondition::check_unaltered;
 use super::reads::Reads;
 use super::{Catalog, Offer, Precondition, Snapshot, WriteSet};
 use crate::data::MAX_BATCH_ROWS;
-use crate::{CatalogChange, Piece, Result, Slot, Version};
+use crate::{CatalogChange, ConsumerChange, Cursor, Piece, Result, Slot, Version};
 
 /// The writes of one transaction.
 #[derive(Default)]
@@ -20,6 +20,8 @@ pub struct Draft {
     /// The committed catalog that the draft last saw, and what its DDL makes of that.
     pub(super) catalogs: Option<(Arc<Catalog>, Arc<Catalog>)>,
     pub(super) overlays: Vec<Overlay>,
+    /// The cursors that it moves, each with its consumer's name.
+    acknowledgements: Vec<(String, Cursor)>,
     /// What its DDL relies on.
     pub(super) preconditions: Vec<Precondition>,
     /// The user's version number, as its first statement saw it.
@@ -37,6 +39,7 @@ pub struct Draft {
 pub struct Savepoint {
     statement: Arc<Version>,
     ddl: usize,
+    acknowledgements: usize,
     preconditions: usize,
     catalogs: Option<(Arc<Catalog>, Arc<Catalog>)>,
     overlays: Vec<Overlay>,
@@ -88,6 +91,11 @@ impl Draft {
         oldest.map_or(self.statement.previous(), |statement| *statement)
     }
 
+    /// Moves a named consumer's cursor on with its commit, which fails if it is there already.
+    pub fn acknowledge(&mut self, consumer: &str, cursor: Cursor) {
+        self.acknowledgements.push((consumer.into(), cursor));
+    }
+
     /// Marks what it is now.
     pub fn savepoint(&mut self) -> Savepoint {
         let statement = Arc::new(self.statement);
@@ -96,6 +104,7 @@ impl Draft {
         Savepoint {
             statement,
             ddl: self.ddl.len(),
+            acknowledgements: self.acknowledgements.len(),
             preconditions: self.preconditions.len(),
             catalogs: self.catalogs.clone(),
             overlays: self.overlays.clone(),
@@ -105,6 +114,7 @@ impl Draft {
     /// Undoes all that was written since one of its savepoints, which stays good. Later ones do not.
     /// What was read since still counts, as the caller may have acted on it.
     pub fn roll_back_to(&mut self, savepoint: &Savepoint) -> Result<()> {
+        self.acknowledgements.truncate(savepoint.acknowledgements);
         if self.statement == Version(0) {
             return Ok(());
         }
@@ -130,10 +140,18 @@ impl Draft {
         });
         let pieces = self.ddl.into_iter().chain(counts).map(Piece::Catalog).collect();
         let mut writes = WriteSet { pieces, offers: Vec::new(), preconditions: self.preconditions };
+        self.acknowledgements.sort_by_key(|(_, cursor)| cursor.version);
+        for (name, cursor) in self.acknowledgements {
+            writes.preconditions.push(Precondition::Unacknowledged(name.clone(), cursor.version));
+            writes.pieces.push(Piece::Consumer(ConsumerChange { name, cursor: Some(cursor) }));
+        }
         for overlay in self.overlays {
             let table = catalog.require(overlay.relation)?;
             let former = snapshot.catalog().get(overlay.relation).unwrap_or(table);
-            let Overlay { relation, checked, duplicates, .. } = overlay;
+            let Overlay { relation, checked, duplicates, is_cleared, .. } = overlay;
+            if is_cleared {
+                writes.pieces.push(Piece::Truncate(relation));
+            }
             let rows = overlay.net(former, table, space)?;
             if table.definition.stream.is_none() {
                 writes.preconditions.push(Precondition::WritesFit(relation, checked));

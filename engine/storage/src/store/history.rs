@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::{Catalog, Edition, Globals, Relation, RowsEntry, Store};
 use crate::data::Value;
 use crate::disk::{HistoryEntry, Manifest, RelationEntry, Timeline};
-use crate::{Error, Result, Space, Version, bail, error};
+use crate::{Error, Moment, Result, Space, Version, bail, error};
 
 /// What a store keeps of earlier versions.
 pub(super) struct History {
@@ -27,9 +27,9 @@ impl History {
     /// The history that a manifest has, if it has the setting.
     pub fn open(space: &Arc<Space>, manifest: &Manifest) -> Option<Self> {
         let HistoryEntry { window, timeline, dropped, globals, .. } = manifest.history.as_ref()?;
-        let open = |(version, entry): &(Version, RelationEntry)| {
+        let open = |(dropped, entry): &(Moment, RelationEntry)| {
             let relation = Relation::open(space, entry);
-            relation.life.end(*version);
+            relation.life.end(*dropped);
             relation
         };
         Some(Self {
@@ -118,7 +118,7 @@ impl Store {
         let Some(history) = &self.history else { return Ok(None) };
         let (horizon, mut dropped) = (self.history_horizon(), Vec::new());
         for relation in history.dropped() {
-            if let Some(at) = relation.life.dropped().filter(|&at| at <= version) {
+            if let Some(at) = relation.life.ending().filter(|at| at.version <= version) {
                 dropped
                     .push((at, relation.entry(relation.rows().save(version, horizon)?, version)));
             }
@@ -143,9 +143,9 @@ impl Store {
             .for_each(|history| history.globals.lock().push((version, globals.clone())));
     }
 
-    /// Notes that `version` drops a relation. History keeps a table's rows, and a view's query.
-    pub(super) fn note_dropped(&self, relation: &Arc<Relation>, version: Version) {
-        relation.life.end(version);
+    /// Notes that a commit drops a relation. History keeps a table's rows, and a view's query.
+    pub(super) fn note_dropped(&self, relation: &Arc<Relation>, moment: Moment) {
+        relation.life.end(moment);
         let Some(history) = &self.history else { return };
         let mut kept = relation.clone();
         if relation.definition.view.is_some() {

@@ -7,8 +7,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::disk::RelationEntry;
-use crate::{ChangeBatch, Definition, Result, Version, error};
+use crate::{ChangeBatch, Definition, Error, Moment, Result, Version, error};
+
+/// A definition, with the commit from which it held.
+pub type Revision = (Moment, Arc<Definition>);
 
 /// What all revisions of a relation share. Only applied commits change it.
 #[derive(Default)]
@@ -17,12 +19,21 @@ pub struct Life(Mutex<Events>);
 #[derive(Default)]
 struct Events {
     created: Option<Version>,
-    dropped: Option<Version>,
-    /// Each definition that may still be wanted, with the version from which it held.
-    revisions: Vec<(Version, Arc<Definition>)>,
+    dropped: Option<Moment>,
+    /// Each definition that may still be wanted.
+    revisions: Vec<Revision>,
+}
+
+fn forgotten(version: Version) -> Error {
+    error!(PositionLost, "the schema of version {version} is no longer kept")
 }
 
 impl Life {
+    /// The life that a checkpoint has recorded.
+    pub fn restored(created: Version, revisions: Vec<Revision>, dropped: Option<Moment>) -> Self {
+        Self(Mutex::new(Events { created: Some(created), dropped, revisions }))
+    }
+
     /// The version that created it, once that is applied.
     pub fn created(&self) -> Option<Version> {
         self.0.lock().created
@@ -30,24 +41,43 @@ impl Life {
 
     /// The version that dropped it.
     pub fn dropped(&self) -> Option<Version> {
+        self.ending().map(|moment| moment.version)
+    }
+
+    /// The commit that dropped it.
+    pub fn ending(&self) -> Option<Moment> {
         self.0.lock().dropped
+    }
+
+    /// The definitions that are still known, oldest first.
+    pub fn revisions(&self) -> Vec<Revision> {
+        self.0.lock().revisions.clone()
     }
 
     /// Whether it was created or altered after `version`.
     pub fn is_altered_since(&self, version: Version) -> bool {
-        self.0.lock().revisions.last().is_some_and(|&(since, _)| since > version)
+        self.0.lock().revisions.last().is_some_and(|(since, _)| since.version > version)
+    }
+
+    /// The first commit after `version` that creates, alters or drops it.
+    pub fn next_event(&self, version: Version) -> Option<Moment> {
+        let events = self.0.lock();
+        let mut moments = events.revisions.iter().map(|(since, _)| *since).chain(events.dropped);
+        moments.find(|moment| moment.version > version)
     }
 
     /// Its definition at `version`, if that is still known.
     pub fn definition_at(&self, version: Version) -> Result<Arc<Definition>> {
         let events = self.0.lock();
-        let found = events.revisions.iter().rfind(|&&(since, _)| since <= version);
-        found.map(|(_, definition)| definition.clone()).ok_or_else(|| {
-            error!(
-                PositionLost,
-                "the schema of version {version} is no longer kept. Start again from a snapshot"
-            )
-        })
+        let found = events.revisions.iter().rfind(|(since, _)| since.version <= version);
+        found.map(|(_, definition)| definition.clone()).ok_or_else(|| forgotten(version))
+    }
+
+    /// The same, or `None` if it did not exist then.
+    pub fn existing_at(&self, version: Version) -> Result<Option<Arc<Definition>>> {
+        let exists = self.created().is_some_and(|created| created <= version)
+            && self.dropped().is_none_or(|dropped| dropped > version);
+        exists.then(|| self.definition_at(version)).transpose()
     }
 
     /// The definition whose columns a batch of the commit `version` has.
@@ -55,38 +85,35 @@ impl Life {
         self.definition_at(if batch.is_removal() { version.previous() } else { version })
     }
 
-    /// Forgets the definitions that had been replaced by `version`.
-    pub fn forget_before(&self, version: Version) {
+    /// Forgets the definitions that had been replaced by `version`. It returns each, with the
+    /// version that replaced it.
+    pub fn forget_before(&self, version: Version) -> Vec<(Arc<Definition>, Version)> {
         let revisions = &mut self.0.lock().revisions;
-        let held = revisions.partition_point(|&(since, _)| since <= version);
-        revisions.drain(..held.saturating_sub(1));
+        let held = revisions.partition_point(|(since, _)| since.version <= version);
+        let pairs = revisions[..held].windows(2);
+        let gone = Vec::from_iter(pairs.map(|pair| (pair[0].1.clone(), pair[1].0.version)));
+        revisions.drain(..gone.len());
+        gone
     }
 
-    /// Notes that `version` creates or alters it.
-    pub(super) fn define(&self, version: Version, definition: &Arc<Definition>) {
+    /// Notes that a commit creates or alters it.
+    pub(super) fn define(&self, moment: Moment, definition: &Arc<Definition>) {
         let mut events = self.0.lock();
-        events.created.get_or_insert(version);
-        events.revisions.pop_if(|(since, _)| *since == version);
-        events.revisions.push((version, definition.clone()));
+        events.created.get_or_insert(moment.version);
+        events.revisions.pop_if(|(since, _)| since.version == moment.version);
+        events.revisions.push((moment, definition.clone()));
     }
 
-    pub(super) fn end(&self, version: Version) {
-        self.0.lock().dropped = Some(version);
+    pub(super) fn end(&self, moment: Moment) {
+        self.0.lock().dropped = Some(moment);
     }
 
-    /// The known definitions before `definition`, each with the version that replaced it.
-    pub(super) fn before(&self, definition: &Definition) -> Vec<(Arc<Definition>, Version)> {
-        let events = self.0.lock();
-        let pairs = events.revisions.windows(2);
-        let earlier = pairs.take_while(|pair| pair[0].1.revision != definition.revision);
-        earlier.map(|pair| (pair[0].1.clone(), pair[1].0)).collect()
-    }
-
-    pub(super) fn restore(&self, entry: &RelationEntry) {
-        let mut since = entry.created;
-        for (definition, replaced) in &entry.former {
-            self.define(std::mem::replace(&mut since, *replaced), definition);
-        }
-        self.define(since, &entry.definition);
+    /// The commit that gave it `definition`, and the known revisions before that.
+    pub fn before(&self, definition: &Definition) -> (Moment, Vec<Revision>) {
+        let mut revisions = self.revisions();
+        let place = revisions.iter().position(|(_, it)| it.revision == definition.revision);
+        let since = place.map(|place| revisions[place].0).unwrap_or_default();
+        revisions.truncate(place.unwrap_or_default());
+        (since, revisions)
     }
 }

@@ -2,6 +2,7 @@
 
 use roaring::RoaringTreemap;
 
+use super::cursors::Cursors;
 use super::reads::Reads;
 use super::{Applied, Relation, Table, integrity};
 use crate::data::Batch;
@@ -22,11 +23,13 @@ pub enum Precondition {
     ReadsHold(Box<Reads>),
     /// Nothing has been committed since.
     Follows(Version),
+    /// The named consumer exists, and has not acknowledged this version.
+    Unacknowledged(String, Version),
 }
 
 impl Precondition {
     /// Checks it against everything applied, for the commit that is to come next.
-    pub(super) fn check(&self, next: &Applied) -> Result<()> {
+    pub(super) fn check(&self, next: &Applied, cursors: &Cursors) -> Result<()> {
         match *self {
             Self::WritesFit(id, checked) => {
                 let table = next.catalog.require(id)?;
@@ -57,6 +60,7 @@ impl Precondition {
                 bail!(Conflict, "another transaction committed first")
             }
             Self::Follows(_) => Ok(()),
+            Self::Unacknowledged(ref name, version) => cursors.check_unacknowledged(name, version),
         }
     }
 }

@@ -52,8 +52,10 @@ impl Relation {
 
     /// The relation that a manifest describes. None of its files is read yet.
     pub fn open(space: &Arc<Space>, entry: &RelationEntry) -> Arc<Self> {
-        let relation = Self::new(space, entry.definition.clone(), &entry.rows);
-        relation.life.restore(entry);
+        let mut relation = Self::new(space, entry.definition.clone(), &entry.rows);
+        let revisions =
+            entry.former.iter().cloned().chain([(entry.since, entry.definition.clone())]);
+        relation.life = Life::restored(entry.created, revisions.collect(), None).into();
         relation.counters.restore(&entry.counters);
         relation.progress.ledger.restore(entry.standing);
         Arc::new(relation)
@@ -61,10 +63,12 @@ impl Relation {
 
     /// Its record in a checkpoint at `version`, less what a flow adds.
     pub fn entry(&self, rows: RowsEntry, version: Version) -> RelationEntry {
+        let (since, former) = self.life.before(&self.definition);
         RelationEntry {
             definition: self.definition.clone(),
+            since,
             created: self.life.created().unwrap_or_default(),
-            former: self.life.before(&self.definition),
+            former,
             counters: self.counters.save(),
             rows,
             standing: self.definition.stream.as_ref().map(|_| self.progress.standing(version)),

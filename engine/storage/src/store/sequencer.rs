@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use super::cursors::Cursors;
 use super::{Catalog, Edition, Offer, Precondition, Relation, Store};
-use crate::{CatalogChange, ChangeBatch, Commit, Pieces, Result, Version, bail};
+use crate::disk::Manifest;
+use crate::{CatalogChange, ChangeBatch, Commit, Piece, Pieces, Result, Version, bail};
 
 /// What a transaction asks to commit.
 #[derive(Default)]
@@ -25,6 +27,14 @@ impl WriteSet {
     /// The tables and streams that it has rows for.
     pub fn relations(&self) -> impl Iterator<Item = crate::RelationId> {
         self.pieces.relations().iter().copied().chain(self.offers.iter().map(|offer| offer.stream))
+    }
+
+    /// Whether it changes rows or definitions, which a read-only database refuses.
+    pub fn changes_data(&self) -> bool {
+        let is_data = |piece: &Piece| matches!(piece, Piece::Catalog(_) | Piece::Truncate(_));
+        !self.offers.is_empty()
+            || !self.pieces.relations().is_empty()
+            || self.pieces.others().any(is_data)
     }
 }
 
@@ -60,15 +70,17 @@ pub struct Sequencer {
     timestamp: i64,
     /// A commit from this time on has something to do for a stream, whatever it writes.
     due: i64,
+    cursors: Cursors,
 }
 
 impl Sequencer {
-    /// Carries on from the store's published version.
-    pub fn new(store: Arc<Store>) -> Self {
+    /// Carries on from the store's published version, which is that of `manifest` or a later one.
+    pub fn new(store: Arc<Store>, manifest: &Manifest) -> Self {
         let snapshot = store.snapshot();
         let (catalog, timestamp) = (snapshot.catalog().clone(), snapshot.timestamp());
         Self {
             due: store.next_due(&catalog),
+            cursors: Cursors::of(manifest),
             catalog,
             version: snapshot.version(),
             store,
@@ -84,18 +96,23 @@ impl Sequencer {
     /// Gives a write set the next version, or refuses it: with a conflict, or because no room
     /// can be made for its rows. It changes no row.
     pub fn prepare(&self, writes: WriteSet, now: i64) -> Result<Applied> {
+        let replica_time = self.cursors.time_in_replica(&writes, self.timestamp)?;
         let WriteSet { mut pieces, offers, preconditions } = writes;
         if !pieces.relations().is_empty() || !offers.is_empty() {
             self.store.make_room()?;
         }
-        let (version, timestamp) = (self.version.next(), self.timestamp.max(now));
+        let version = self.version.next();
+        let timestamp = self.timestamp.max(replica_time.unwrap_or(now));
         let catalog = self.catalog_after(&pieces)?;
-        if !offers.is_empty() || timestamp >= self.due {
+        // A replica gets its primary's decisions.
+        if replica_time.is_none() && (!offers.is_empty() || timestamp >= self.due) {
             pieces.append(self.store.decide(&catalog, offers, timestamp)?);
         }
         let commit = Arc::new(Commit { version, timestamp, pieces });
         let next = Applied { commit, catalog, former: self.catalog.clone() };
-        preconditions.iter().try_for_each(|precondition| precondition.check(&next))?;
+        preconditions
+            .iter()
+            .try_for_each(|precondition| precondition.check(&next, &self.cursors))?;
         Ok(next)
     }
 
@@ -121,12 +138,12 @@ impl Sequencer {
                 CatalogChange::Create(definition) | CatalogChange::Alter(definition) => {
                     self.store.reserve_ids(definition);
                     if let Some(relation) = catalog.get(definition.id) {
-                        relation.life.define(commit.version, &relation.definition);
+                        relation.life.define(commit.moment(), &relation.definition);
                         relation.rows().adopt(commit.version);
                     }
                 }
                 CatalogChange::Drop(id) if let Some(dropped) = self.catalog.get(*id) => {
-                    self.store.note_dropped(dropped, commit.version);
+                    self.store.note_dropped(dropped, commit.moment());
                 }
                 _ => {}
             }
@@ -135,6 +152,7 @@ impl Sequencer {
             self.store.note_replaced(self.catalog.globals(), commit.version);
         }
         self.store.note_commit(commit.timestamp);
+        self.cursors.apply(commit);
         let horizon = self.store.history_horizon();
         for batch in commit.pieces.batches(|_| true) {
             let batch = batch?;

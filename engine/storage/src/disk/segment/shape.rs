@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, new_null_array};
+use arrow::array::ArrayRef;
 
 use super::Order;
-use crate::data::{Batch, ColumnBuilder, Key, SqlType, Value, Zeros};
+use crate::data::{Batch, Key, SqlType, Value, Zeros};
 use crate::disk::FileName;
 use crate::{Checksum, Column, ColumnId, Compression, Definition, Profile, Space};
 
@@ -107,12 +107,7 @@ impl Shape {
 
     /// Its column at `place`, for rows that lack it.
     pub fn filled(&self, place: usize, rows: usize) -> ArrayRef {
-        let Some(fill) = self.columns[place].fill().filter(|fill| !fill.is_null()) else {
-            return new_null_array(&self.types[place].arrow_type(), rows);
-        };
-        let mut column = ColumnBuilder::new(self.types[place], rows);
-        (0..rows).for_each(|_| column.push(&fill));
-        column.finish()
+        self.columns[place].filled(rows)
     }
 
     /// The shape of a transaction's rows, which are read once, and in the order in which they came.

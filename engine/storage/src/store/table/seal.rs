@@ -47,6 +47,11 @@ impl RowsEntry {
         self.segments.iter().flat_map(SegmentEntry::files)
     }
 
+    /// The size of its segments.
+    pub fn bytes(&self) -> u64 {
+        self.segments.iter().map(SegmentEntry::bytes).sum()
+    }
+
     /// Whether its segments are possible, and in order.
     pub fn is_well_formed(&self) -> bool {
         let bounds = self.segments.iter().flat_map(|entry| [entry.slots.start, entry.slots.end]);

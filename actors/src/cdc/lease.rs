@@ -1,0 +1,165 @@
+//! Who may move a named consumer: its one reader, or whoever looks after it while it has none.
+//!
+//! A cursor moves by a commit, so it is as durable as any other, and shares their syncs.
+
+use std::sync::Arc;
+
+use freshet_storage::store::{Draft, Precondition, WriteSet};
+use freshet_storage::{
+    Code, ConsumerChange, Cursor, Error, Piece, Position, Result, Scope, Version, bail, error,
+};
+use hashbrown::HashSet;
+use parking_lot::Mutex;
+
+use super::ConsumerStatus;
+use crate::Engine;
+
+const MAX_NAME_BYTES: usize = 256;
+
+/// The names of the consumers that have a reader.
+#[derive(Clone, Default)]
+pub(crate) struct Leases(Arc<Mutex<HashSet<String>>>);
+
+/// The sole right to read and move a named consumer, until it is dropped.
+pub(crate) struct Lease(Leases, String);
+
+impl Leases {
+    pub fn take(&self, name: &str) -> Result<Lease> {
+        if name.is_empty() || name.len() > MAX_NAME_BYTES {
+            bail!(InvalidArgument, "a consumer's name has from 1 to {MAX_NAME_BYTES} bytes");
+        } else if !self.0.lock().insert(name.into()) {
+            bail!(Locked, "the consumer \"{name}\" is in use. Drop its subscription first");
+        }
+        Ok(Lease(self.clone(), name.into()))
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.0.0.lock().remove(&self.1);
+    }
+}
+
+/// A named consumer that has a reader.
+pub(crate) struct Consumer {
+    engine: Arc<Engine>,
+    lease: Lease,
+    /// As it was when the reader began.
+    cursor: Cursor,
+}
+
+/// A move of a cursor that a transaction is to commit. No other reader can take the name meanwhile.
+pub struct Acknowledgement(Arc<Consumer>, Version);
+
+impl Acknowledgement {
+    pub(super) fn new(consumer: Arc<Consumer>, version: Version) -> Self {
+        Self(consumer, version)
+    }
+
+    /// Makes it part of a draft.
+    pub fn add_to(&self, draft: &mut Draft) {
+        draft.acknowledge(self.0.name(), self.0.at(self.1));
+    }
+}
+
+impl Consumer {
+    /// Begins to read at `cursor`, and commits that unless the consumer has it already.
+    pub async fn connect(engine: &Arc<Engine>, lease: Lease, cursor: Cursor) -> Result<Arc<Self>> {
+        if engine.shared.consumers.get(&lease.1).is_none_or(|known| known.cursor != cursor) {
+            engine.change_consumer(&lease, Some(cursor.clone()), Vec::new()).await?;
+        }
+        Ok(Arc::new(Self { engine: engine.clone(), lease, cursor }))
+    }
+
+    pub fn missing() -> Error {
+        error!(
+            InvalidArgument,
+            "only a named consumer can acknowledge, and only while its subscription exists"
+        )
+    }
+
+    pub fn name(&self) -> &str {
+        &self.lease.1
+    }
+
+    pub fn compacts(&self) -> bool {
+        self.cursor.compacts
+    }
+
+    fn at(&self, version: Version) -> Cursor {
+        Cursor { version, needs_snapshot: false, ..self.cursor.clone() }
+    }
+
+    /// Commits the cursor at `version`, unless it is there or past it.
+    pub async fn acknowledge(&self, version: Version) -> Result<()> {
+        let known = self.engine.shared.consumers.get(self.name());
+        if known.is_some_and(|it| it.cursor.version >= version && !it.cursor.needs_snapshot) {
+            return Ok(());
+        }
+        let is_behind = vec![Precondition::Unacknowledged(self.name().into(), version)];
+        let outcome =
+            self.engine.change_consumer(&self.lease, Some(self.at(version)), is_behind).await;
+        outcome.or_else(
+            |error| if error.code() == Code::DuplicateObject { Ok(()) } else { Err(error) },
+        )
+    }
+
+    /// Forgets it.
+    pub async fn remove(&self) -> Result<()> {
+        self.engine.change_consumer(&self.lease, None, Vec::new()).await
+    }
+}
+
+impl Engine {
+    /// The named consumers, by name.
+    pub fn consumers(&self) -> Vec<ConsumerStatus> {
+        self.shared.consumers.statuses(&self.shared, |name| self.leases.0.lock().contains(name))
+    }
+
+    /// Forgets a named consumer that has no reader, and lets go of the log that it held.
+    pub async fn drop_consumer(&self, name: &str) -> Result<()> {
+        let (lease, _) = self.idle_consumer(name)?;
+        self.change_consumer(&lease, None, Vec::new()).await
+    }
+
+    /// Has a named consumer that has no reader begin with a snapshot.
+    pub async fn reset_consumer(&self, name: &str) -> Result<()> {
+        let (lease, cursor) = self.idle_consumer(name)?;
+        if cursor.scope == Scope::Log {
+            bail!(WrongObjectType, "\"{name}\" is a replica's. To begin again, make a new replica");
+        }
+        // It is past any position that the consumer has stored, so that none counts any longer.
+        let version = self.store().published.get().next();
+        let cursor = Cursor { version, needs_snapshot: true, ..cursor };
+        self.change_consumer(&lease, Some(cursor), Vec::new()).await
+    }
+
+    /// Moves a named consumer that has no reader, to any position that the logs reach back to.
+    pub async fn move_consumer(&self, name: &str, position: Position) -> Result<()> {
+        let (lease, cursor) = self.idle_consumer(name)?;
+        let (coverage, version) =
+            (self.shared.feeds.cover(cursor.scope.clone(), false), self.version_of(position)?);
+        self.check_kept(&coverage, version)?;
+        let cursor = Cursor { version, needs_snapshot: false, ..cursor };
+        self.change_consumer(&lease, Some(cursor), Vec::new()).await
+    }
+
+    fn idle_consumer(&self, name: &str) -> Result<(Lease, Cursor)> {
+        let lease = self.leases.take(name)?;
+        let known = self.shared.consumers.get(name);
+        let known = known.ok_or_else(|| error!(UndefinedObject, "no consumer is named \"{name}\""));
+        Ok((lease, known?.cursor))
+    }
+
+    async fn change_consumer(
+        &self,
+        lease: &Lease,
+        cursor: Option<Cursor>,
+        preconditions: Vec<Precondition>,
+    ) -> Result<()> {
+        let pieces = [Piece::Consumer(ConsumerChange { name: lease.1.clone(), cursor })];
+        let writes =
+            WriteSet { pieces: pieces.into_iter().collect(), preconditions, offers: Vec::new() };
+        self.commit(writes).await.map(drop)
+    }
+}

@@ -1,0 +1,87 @@
+//! A primary in the replica's own process.
+
+use std::sync::Arc;
+
+use freshet_storage::disk::{Backup, EncryptionKey, Manifest};
+use freshet_storage::{
+    Commit, Cursor, Error, ErrorKind, Position, Result, Scope, Upstream, Version,
+};
+use futures::future::BoxFuture;
+
+use super::Primary;
+use crate::cdc::{CommitReader, Consumer, Hold};
+use crate::{Engine, block_on};
+
+/// A replica takes up to this many commits at once, or about this many bytes.
+const MAX_COMMITS: usize = 256;
+const MAX_BYTES: usize = 16 << 20;
+
+/// Keeps a primary's log from a new replica's first version on, until the replica has a consumer.
+pub struct Seed(#[expect(dead_code, reason = "it is a guard")] Hold);
+
+struct Local {
+    engine: Arc<Engine>,
+    consumer: Arc<Consumer>,
+    log: CommitReader,
+    /// The last commit that it has given.
+    version: Version,
+}
+
+fn advise(error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::PositionLost => Error::new(error.code(), format!("{error}. Make a new replica")),
+        _ => error,
+    }
+}
+
+impl Engine {
+    /// A backup that restores to a replica of this database.
+    pub fn seed(&self, key: Option<&EncryptionKey>) -> Result<(Backup, Seed)> {
+        crate::check_outside_recorder()?;
+        let hold = self.shared.feeds.wal.hold();
+        let frozen = block_on(self.freeze())?;
+        let Manifest { epoch, version, timestamp, .. } = frozen.manifest;
+        hold.set(version);
+        let (upstream, consumers) =
+            (Some(Upstream { epoch, version, timestamp }), Default::default());
+        let manifest = Manifest { upstream, consumers, ..frozen.manifest.without_logs() };
+        Ok((Backup::stage(&frozen.folder, &manifest, key)?, Seed(hold)))
+    }
+
+    /// This database as the primary of a replica at `position`, which is the consumer `name` here.
+    pub fn serve(self: &Arc<Self>, name: &str, position: Position) -> Result<Box<dyn Primary>> {
+        let (lease, version) =
+            (self.leases.take(name)?, self.version_of(position).map_err(advise)?);
+        let log = CommitReader::new(&self.shared.feeds.wal, version).map_err(advise)?;
+        let cursor = Cursor { scope: Scope::Log, version, needs_snapshot: false, compacts: false };
+        let consumer = block_on(Consumer::connect(self, lease, cursor))?;
+        Ok(Box::new(Local { engine: self.clone(), consumer, log, version }))
+    }
+}
+
+impl Primary for Local {
+    fn next(&mut self) -> BoxFuture<'_, Result<Vec<Arc<Commit>>>> {
+        Box::pin(async {
+            let shared = &self.engine.shared;
+            self.log.release(self.version);
+            shared.reach_deliverable(self.version.next()).await?;
+            let (through, mut commits, mut bytes) = (shared.deliverable(), Vec::new(), 0);
+            while commits.len() < MAX_COMMITS
+                && bytes < MAX_BYTES
+                && let Some(commit) = self.log.next(through, &shared.store.space).map_err(advise)?
+            {
+                (self.version, bytes) = (commit.version, bytes + commit.pieces.bytes());
+                commits.push(commit);
+            }
+            Ok(commits)
+        })
+    }
+
+    fn acknowledge(&self, version: Version) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.consumer.acknowledge(version))
+    }
+
+    fn leave(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.consumer.remove())
+    }
+}
