@@ -3,6 +3,8 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use hashbrown::HashSet;
+use parking_lot::Mutex;
 use quick_cache::sync::DefaultLifecycle;
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter, sync};
 
@@ -22,6 +24,14 @@ const TYPICAL_ENTRY_BYTES: usize = 8 << 10;
 pub struct Cache {
     blocks: sync::Cache<(u64, u64), Entry, Weights>,
     files: sync::Cache<u64, Arc<dyn VfsFile>>,
+    closed: Mutex<Closed>,
+}
+
+/// The files that will not be read again, and whose blocks may still be held.
+#[derive(Default)]
+struct Closed {
+    numbers: HashSet<u64>,
+    bytes: u64,
 }
 
 #[derive(Clone)]
@@ -51,7 +61,7 @@ impl Cache {
             DefaultHashBuilder::default(),
             DefaultLifecycle::default(),
         );
-        Self { blocks, files: sync::Cache::new(OPEN_FILES) }
+        Self { blocks, files: sync::Cache::new(OPEN_FILES), closed: Mutex::default() }
     }
 
     /// The block at `place`, which `load` reads and weighs if it is not held.
@@ -78,12 +88,17 @@ impl Cache {
     }
 
     /// Lets go of a file of `bytes` that will not be read again. Finding its blocks means going
-    /// through all, so those of a small file are left to age out.
+    /// through all, so those of small files wait until the files together are worth that. Left to age
+    /// out, they would fill the cache however little is live.
     pub(super) fn close(&self, number: u64, bytes: u64) {
-        if bytes / ENTRY_BYTES as u64 >= self.blocks.len() as u64 {
-            self.forget(number);
-        } else {
-            self.files.remove(&number);
+        self.files.remove(&number);
+        let mut closed = self.closed.lock();
+        closed.numbers.insert(number);
+        closed.bytes = closed.bytes.saturating_add(bytes.max(ENTRY_BYTES as u64));
+        if closed.bytes / ENTRY_BYTES as u64 >= self.blocks.len() as u64 {
+            let Closed { numbers, .. } = std::mem::take(&mut *closed);
+            drop(closed);
+            self.blocks.retain(|(file, _), _| !numbers.contains(file));
         }
     }
 
@@ -91,5 +106,23 @@ impl Cache {
     pub(super) fn forget(&self, number: u64) {
         self.files.remove(&number);
         self.blocks.retain(|(file, _), _| *file != number);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_blocks_of_small_files_that_have_gone_do_not_pile_up() {
+        let cache = Cache::new(64 << 20);
+        let read = |file, offset| cache.block((file, offset), || Ok((file, 1000))).unwrap();
+        (0..100).for_each(|offset| _ = read(0, offset));
+        for file in 1..2000 {
+            (0..2).for_each(|offset| _ = read(file, offset));
+            cache.close(file, 2000);
+            assert!(cache.blocks.len() < 150, "{} after {file} files", cache.blocks.len());
+        }
+        assert!((0..100).all(|offset| cache.blocks.contains_key(&(0, offset))));
     }
 }
