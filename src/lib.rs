@@ -26,16 +26,16 @@ mod work;
 pub use arrow;
 /// The version of chrono whose dates and times Freshet takes and gives.
 pub use chrono;
-pub use freshet_actors::{ConsumerStatus, RecorderId, Recovery, Stage, SyncMode};
+pub use freshet_actors::{RecorderId, Recovery, Stage, SyncMode};
 pub use freshet_sql::CancelToken;
 pub use freshet_storage::data::{
     ColumnarBuffer, Decimal, ElementType, Geometry, Interval, Json, SqlArray, SqlType, Uuid, Value,
 };
 pub use freshet_storage::disk::{CutTail, EncryptionKey};
 pub use freshet_storage::{
-    Change, Changes, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, Error, ErrorKind,
-    FromRow, FromValue, Isolation, MutationEvent, MutationRecorder, Operation, Position, Result,
-    Row, SqlPosition, TableSchema, ToValue, Version,
+    Change, Changes, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, ConsumerStatus,
+    Error, ErrorKind, FromRow, FromValue, Isolation, MutationEvent, MutationRecorder, Operation,
+    Position, Result, Row, SqlPosition, TableSchema, ToValue, Version,
 };
 
 pub use self::cache::CacheStats;

@@ -7,6 +7,7 @@ use fastrand::Rng;
 use freshetdb::{Database, Options, Outcome, Session, Version};
 use tempfile::tempdir;
 
+use crate::mirror::Mirror;
 use crate::{database, lines, query, run, sqlstate};
 
 /// A table whose first columns are `id` and `n`, and whose others come, go and change.
@@ -214,7 +215,7 @@ fn every_reader_of_an_altered_table_has_the_rows_and_the_columns_of_its_own_vers
         drop(db.subscribe(["t0"]).consumer("copy").start().unwrap());
         let mut versions = BTreeMap::from([(db.version(), Altered::default())]);
         let mut pinned = db.snapshot();
-        let mut copy = BTreeMap::new();
+        let mut copy = Mirror::default();
         for _ in 0..50 {
             let model = transact(&db, versions.values().last().unwrap(), &mut random);
             model.check(&mut random, |sql| query(&db, sql));
@@ -239,22 +240,17 @@ fn every_reader_of_an_altered_table_has_the_rows_and_the_columns_of_its_own_vers
                     let mut changes =
                         db.subscribe([model.name()]).consumer("copy").start().unwrap();
                     for set in changes.catch_up().map(Result::unwrap).collect::<Vec<_>>() {
+                        let then = at(set.version());
                         for change in set.changes() {
-                            let is_delete = change.after().is_none();
-                            let then = at(Version(set.version().0 - u64::from(is_delete)));
-                            let row = change.after().or(change.before()).unwrap();
-                            let (id, names) = (row.get::<i64>("id").unwrap(), row.columns().iter());
-                            assert_eq!(Vec::from_iter(names.map(|c| c.name())), then.header());
-                            assert_eq!(Some(format!("{row:?}")), then.line(id));
+                            let names = change.schema().columns().iter().map(|it| it.name());
+                            assert_eq!(Vec::from_iter(names), then.header());
                             assert_eq!(change.relation(), then.name());
-                            assert!(copy.remove(&id).is_some() == change.before().is_some());
-                            copy.extend(
-                                change.after().map(|row| (id, row.get::<i64>("n").unwrap())),
-                            );
                         }
+                        copy.apply(&set);
+                        assert_eq!(copy.lines(&then.name()), then.lines());
                         set.ack().unwrap();
                     }
-                    assert_eq!(copy, model.rows.iter().map(|(&id, row)| (id, row.0)).collect());
+                    assert_eq!(copy.lines(&model.name()), model.lines());
                 }
                 _ => {}
             }

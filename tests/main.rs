@@ -6,6 +6,7 @@ mod backup;
 mod batches;
 mod changes;
 mod checkpoints;
+mod clock;
 mod concurrency;
 mod corpus;
 mod ddl;

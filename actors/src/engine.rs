@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 
 use freshet_storage::disk::{EncryptionKey, Folder, Series};
 use freshet_storage::store::{Store, Watermark, WriteSet};
-use freshet_storage::{Diverted, Error, ErrorKind, MutationRecorder, Result, Upstream, Version, bail, error};
+use freshet_storage::{
+    Diverted, Error, ErrorKind, MutationRecorder, Result, Upstream, Version, bail, error,
+};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
@@ -176,6 +178,7 @@ impl Engine {
             recovery,
             life: Some(life).into(),
         };
+        engine.offer_consumers();
         timers::start(
             &engine.shared,
             engine.writer.actor.clone(),

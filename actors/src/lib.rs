@@ -35,9 +35,7 @@ mod writer;
 
 pub use access::{Access, Origin};
 pub use blocking::{block_on, block_on_for};
-pub use cdc::{
-    Acknowledgement, ConsumerStatus, Delivery, Follower, Leap, Selection, Stage, Start, Target,
-};
+pub use cdc::{Acknowledgement, Delivery, Follower, Leap, Selection, Stage, Start, Target};
 pub use checkpoint::Frozen;
 pub use engine::{Engine, check_outside_recorder};
 pub use inspect::Inspection;

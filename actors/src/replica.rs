@@ -203,6 +203,7 @@ impl Copier<'_> {
             pieces.append(rows.finish()?);
             let (writes, (reply, verdict)) =
                 (WriteSet { pieces, ..WriteSet::default() }, flume::bounded(1));
+            self.shared.admit(&writes).await?;
             _ = self.writer.tell(Propose { writes, reply }).send().await;
             verdicts.push(verdict);
         }

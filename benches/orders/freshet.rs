@@ -19,21 +19,30 @@ const SCHEMA: [&str; 4] = [
      FROM orders GROUP BY customer",
 ];
 
-pub fn run(folder: &Path, workload: &Workload) -> Result<(Duration, Answers)> {
-    let db = Database::open(folder)?;
+/// A database with the customers and both views, and no order.
+pub fn create(location: impl AsRef<Path>) -> Result<Database> {
+    let db = Database::open(location)?;
     SCHEMA.iter().try_for_each(|sql| db.execute(sql, ()).map(drop))?;
     let regions: ArrayRef = Arc::new(StringArray::from_iter_values((0..CUSTOMERS).map(region)));
     db.append(
         "customers",
         &RecordBatch::try_from_iter([("id", column(0..CUSTOMERS)), ("region", regions)])?,
     )?;
-    read(&db)?;
+    read(&db).map(|_| db)
+}
 
+/// Makes the commits, each when `turn` returns for its number, and reads the views.
+pub fn ingest(
+    db: &Database,
+    workload: &Workload,
+    turn: impl Fn(u32),
+) -> Result<(Duration, Answers)> {
     let start = Instant::now();
-    for commit in &workload.commits {
-        write(&db, commit)?;
+    for (number, commit) in (0..).zip(&workload.commits) {
+        turn(number);
+        write(db, commit)?;
     }
-    let answers = read(&db)?;
+    let answers = read(db)?;
     Ok((start.elapsed(), answers))
 }
 

@@ -8,6 +8,7 @@ mod freshet;
 mod sqlite;
 mod workload;
 
+use std::path::Path;
 use std::time::Duration;
 
 use workload::{Answers, Workload};
@@ -31,7 +32,7 @@ fn main() -> Result<()> {
     {
         let workload = Workload::generate(changes, size);
         if std::env::args().any(|argument| argument == "alone") {
-            let rates = (0..ROUNDS).map(|_| rate(&workload, "Freshet", freshet::run));
+            let rates = (0..ROUNDS).map(|_| rate(&workload, "Freshet", run_freshet));
             println!(
                 "| {size} | {changes} | {:.0} | | | | |",
                 sorted(rates.collect::<Result<_>>()?)[ROUNDS / 2]
@@ -40,7 +41,7 @@ fn main() -> Result<()> {
         }
         let (mut ours, mut theirs) = (Vec::new(), Vec::new());
         for _ in 0..ROUNDS {
-            ours.push(rate(&workload, "Freshet", freshet::run)?);
+            ours.push(rate(&workload, "Freshet", run_freshet)?);
             theirs.push(rate(&workload, "SQLite", sqlite::run)?);
         }
         let ratios = sorted(ours.iter().zip(&theirs).map(|(ours, theirs)| ours / theirs).collect());
@@ -56,21 +57,20 @@ fn main() -> Result<()> {
     if missed { Err("a ratio is below its target".into()) } else { Ok(()) }
 }
 
+fn run_freshet(folder: &Path, workload: &Workload) -> Result<(Duration, Answers)> {
+    freshet::ingest(&freshet::create(folder)?, workload, |_| {})
+}
+
 /// Runs one engine in a new folder, checks its answers, and returns its changes a second.
 fn rate(
     workload: &Workload,
     engine: &str,
-    run: fn(&std::path::Path, &Workload) -> Result<(Duration, Answers)>,
+    run: fn(&Path, &Workload) -> Result<(Duration, Answers)>,
 ) -> Result<f64> {
     // The system's temporary folder may be in memory, where a sync costs nothing.
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
-    let (time, mut answers) = run(folder.path(), workload)?;
-    answers.by_region.sort();
-    answers.by_customer.sort();
-    if answers != workload.expected {
-        return Err(format!("{engine}'s views are wrong").into());
-    }
-    Ok(workload.changes as f64 / time.as_secs_f64())
+    let (time, answers) = run(folder.path(), workload)?;
+    workload.rate(time, answers).ok_or_else(|| format!("{engine}'s views are wrong").into())
 }
 
 fn sorted(mut figures: Vec<f64>) -> Vec<f64> {

@@ -1,6 +1,7 @@
 //! The changes that both engines take, and the answers that they must give.
 
 use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
 
 pub const CUSTOMERS: i64 = 100_000;
 const REGIONS: i64 = 50;
@@ -68,6 +69,13 @@ impl Workload {
             commits.push(commit);
         }
         Self { commits, changes, expected: answers(&live) }
+    }
+
+    /// The changes a second of a run, if its answers are right.
+    pub fn rate(&self, time: Duration, mut answers: Answers) -> Option<f64> {
+        answers.by_region.sort();
+        answers.by_customer.sort();
+        (answers == self.expected).then(|| self.changes as f64 / time.as_secs_f64())
     }
 }
 

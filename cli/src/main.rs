@@ -2,11 +2,13 @@
 
 mod backup;
 mod check;
+mod consumers;
 mod import;
 mod key;
 mod output;
 mod rotate;
 mod sql;
+mod tail;
 
 use std::error::Error;
 use std::fs::File;
@@ -29,6 +31,10 @@ enum Command {
     Sql(sql::Sql),
     /// Load a CSV file with a header into a table, all or nothing
     Import(import::Import),
+    /// Print the changes of tables and views, one a line
+    Tail(tail::Tail),
+    /// List, move, reset or drop named consumers
+    Consumers(consumers::Consumers),
     /// Write a database to one file
     Backup(backup::Backup),
     /// Make a new database from a backup
@@ -101,6 +107,8 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Sql(command) => command.run(),
         Command::Import(command) => command.run(),
+        Command::Tail(command) => command.run(),
+        Command::Consumers(command) => command.run(),
         Command::Backup(command) => command.run(),
         Command::Restore(command) => command.run(),
         Command::Check(command) => command.run(),

@@ -5,6 +5,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use clap::ValueEnum;
+use freshet_connectors::to_json;
 use freshetdb::{Column, Outcome, Row, Rows, SqlType, Value};
 use unicode_width::UnicodeWidthStr;
 
@@ -28,7 +29,7 @@ impl Format {
         match (self, outcome) {
             (Self::Table, Outcome::Rows(rows)) => table(rows, out),
             (Self::Csv, Outcome::Rows(rows)) => csv(rows, shown, out),
-            (Self::Json, Outcome::Rows(rows)) => json(rows, shown, out),
+            (Self::Json, Outcome::Rows(rows)) => json(rows, out),
             (Self::Table, Outcome::Changed(count @ 1..)) => {
                 Ok(writeln!(out, "{} changed", counted(count))?)
             }
@@ -122,35 +123,10 @@ fn csv(rows: Rows, shown: impl Fn(String) -> String, out: &mut impl Write) -> Re
     Ok(())
 }
 
-fn json_string(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
-}
-
-fn json_value(value: &Value) -> String {
-    match value {
-        Value::Null => "null".into(),
-        Value::Integer(_) | Value::Decimal(_) | Value::Boolean(_) | Value::Vector(_) => {
-            value.to_string()
-        }
-        Value::Float(x) if x.is_finite() => value.to_string(),
-        // In a valid document, these can stand only between tokens.
-        Value::Json(document) => document.as_str().replace(['\n', '\r', '\t'], " "),
-        Value::Array(array) => {
-            format!("[{}]", Vec::from_iter(array.values().iter().map(json_value)).join(","))
-        }
-        other => json_string(&other.to_string()),
-    }
-}
-
-fn json(rows: Rows, shown: impl Fn(String) -> String, out: &mut impl Write) -> Result<()> {
-    let member = |(name, value): (&String, Value)| {
-        shown(format!("{}:{}", json_string(name), json_value(&value)))
-    };
-    let names = names(&rows);
+fn json(rows: Rows, out: &mut impl Write) -> Result<()> {
     write!(out, "[")?;
     for (number, row) in rows.enumerate() {
-        let members: Vec<_> = names.iter().zip(row?.values()).map(member).collect();
-        write!(out, "{}{{{}}}", if number == 0 { "" } else { "," }, members.join(","))?;
+        write!(out, "{}{}", if number == 0 { "" } else { "," }, to_json(&row?))?;
     }
     Ok(writeln!(out, "]")?)
 }

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshet_actors::{ConsumerStatus, Selection, Start, Target, block_on};
+use freshet_actors::{Selection, Start, Target, block_on};
 use freshet_sql::{NewView, inline_arguments, on_deep_stack};
 use freshet_storage::store::{Draft, Workspace};
-use freshet_storage::{Operation, Position, Result};
+use freshet_storage::{ConsumerStatus, Operation, Position, Result};
 
 use super::Subscription;
 use crate::opening::Opening;
@@ -40,7 +40,7 @@ impl Database {
 
     /// The named consumers, in the order of their names.
     pub fn consumers(&self) -> Result<Vec<ConsumerStatus>> {
-        Ok(self.opening.core()?.engine.consumers())
+        Ok(self.opening.core()?.engine.store().consumers())
     }
 
     /// Moves a named consumer that has no reader, forwards or as far back as the log is kept.

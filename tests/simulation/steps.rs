@@ -63,7 +63,7 @@ impl World {
     pub fn write(&mut self, db: &Database) -> Result<()> {
         let (mut model, mut tx) = (self.model(self.latest()).clone(), db.begin()?);
         // However far the statements get, the same numbers are left for what follows.
-        model.write(&mut self.random.fork(), &mut tx, self.clock.seconds())?;
+        model.write(&mut self.random.fork(), &mut tx, self.clock.get())?;
         if self.random.u8(..15) == 0 {
             return Ok(());
         }
@@ -79,7 +79,7 @@ impl World {
     pub fn commit<T>(&mut self, model: Model, run: impl FnOnce() -> Result<T>) -> Result<T> {
         let outcome = run();
         if outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::UnknownOutcome) {
-            self.versions.push((model, self.clock.seconds()));
+            self.versions.push((model, self.clock.get()));
         }
         if outcome.is_ok() {
             self.acknowledged = self.latest();
@@ -176,7 +176,7 @@ impl World {
 
     /// Reads a relation at an earlier version or time. One that history need not keep may be gone.
     fn check_history(&mut self, db: &Database) -> Result<()> {
-        let (relation, now) = (self.any_relation(), self.clock.seconds());
+        let (relation, now) = (self.any_relation(), self.clock.get());
         let second = (now - self.random.i64(0..HISTORY_SECONDS + 5)).max(0);
         let after = self.versions.partition_point(|(_, committed)| *committed <= second);
         let version = Version(after as u64 - 1);

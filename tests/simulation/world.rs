@@ -1,10 +1,8 @@
 //! One database through many processes. Each opens it, checks it, works on it, and ends badly.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering};
 
 use fastrand::Rng;
-use freshet_storage::Clock;
 use freshet_storage::disk::EncryptionKey;
 use freshetdb::{Database, Error, ErrorKind, Options, Result, Version};
 
@@ -12,6 +10,7 @@ use super::consumer::Consumer;
 use super::disk::{Call, Disk, Effect, Fault, Image, Lie};
 use super::media::Tally;
 use super::model::Model;
+use crate::clock::Seconds;
 
 /// How long history is kept, in ticks of the clock.
 pub const HISTORY_SECONDS: i64 = 25;
@@ -19,26 +18,10 @@ pub const HISTORY_SECONDS: i64 = 25;
 const PROCESSES: usize = 6;
 const MOST_STEPS: usize = 20;
 
-/// Seconds that pass only when the simulation says so.
-#[derive(Default)]
-pub struct Ticks(AtomicI64);
-
-impl Ticks {
-    pub fn seconds(&self) -> i64 {
-        self.0.load(Ordering::SeqCst)
-    }
-}
-
-impl Clock for Ticks {
-    fn now(&self) -> i64 {
-        self.seconds() * 1_000_000
-    }
-}
-
 pub struct World {
     pub random: Rng,
     pub disk: Disk,
-    pub clock: Arc<Ticks>,
+    pub clock: Arc<Seconds>,
     pub has_history: bool,
     /// What each version holds, and the second in which it was committed. The last may be one
     /// whose outcome is unknown.
@@ -275,7 +258,7 @@ impl World {
         }
         self.plan_trouble();
         for _ in 0..self.random.usize(5..MOST_STEPS) {
-            self.clock.0.fetch_add(1, Ordering::SeqCst);
+            self.clock.pass(1);
             let Err(error) = self.step(&db) else { continue };
             self.excuse(&error);
             if self.disk.machine().is_halted {

@@ -5,38 +5,15 @@ use std::sync::Arc;
 
 use freshet_storage::disk::{CompactedEntry, Manifest};
 use freshet_storage::store::Snapshot;
-use freshet_storage::{ConsumerChange, Cursor, Definition, Position, Scope};
+use freshet_storage::{ConsumerChange, ConsumerStatus, Cursor, Definition, Scope};
 use metrics::Gauge;
 use parking_lot::Mutex;
 
 use super::compaction::Compacted;
 use super::coverage::Coverage;
+use super::lease::Leases;
 use super::roster::Subject;
 use crate::shared::Shared;
-
-/// A named consumer.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct ConsumerStatus {
-    /// Its name.
-    pub name: String,
-    /// The tables and views that it follows, less any that have been dropped. A replica has none.
-    pub relations: Vec<String>,
-    /// The schema that it follows, if it follows one.
-    pub schema: Option<String>,
-    /// What it has acknowledged. It has no position until it acknowledges its snapshot.
-    pub position: Option<Position>,
-    /// The versions from its position to the last that changed one of its relations.
-    pub lag: u64,
-    /// The bytes of the files that have changes for it. Consumers share files.
-    pub lag_bytes: u64,
-    /// Whether it has a reader.
-    pub is_connected: bool,
-    /// Whether it takes compacted changes in place of a log that is past retention.
-    pub compacts: bool,
-    /// Whether it has fallen past retention, and must be reset.
-    pub is_lost: bool,
-}
 
 #[derive(Default)]
 pub(crate) struct Consumers(Mutex<BTreeMap<String, Known>>);
@@ -133,11 +110,7 @@ impl Consumers {
     }
 
     /// Each of them, by name.
-    pub fn statuses(
-        &self,
-        shared: &Shared,
-        is_connected: impl Fn(&str) -> bool,
-    ) -> Vec<ConsumerStatus> {
+    pub fn statuses(&self, shared: &Shared, leases: &Leases) -> Vec<ConsumerStatus> {
         let snapshot = shared.store.snapshot();
         let status = |(name, known): (String, Known)| {
             let Known { cursor, coverage, compacted, .. } = &known;
@@ -147,18 +120,13 @@ impl Consumers {
             });
             let is_lost = coverage.is_lost()
                 || shared.feeds.check_schema(&cursor.scope, cursor.version).is_err();
-            ConsumerStatus {
-                relations: present.collect(),
-                schema: if let Scope::Schema(it) = &cursor.scope { Some(it.clone()) } else { None },
-                position: (!cursor.needs_snapshot)
-                    .then(|| Position::new(shared.store.epoch, cursor.version)),
-                lag: known.lag(shared, &snapshot),
-                lag_bytes: coverage.bytes() + compacted.as_ref().map_or(0, |it| it.bytes()),
-                is_connected: is_connected(&name),
-                compacts: cursor.compacts,
-                is_lost: is_lost && !cursor.compacts && !cursor.needs_snapshot,
-                name,
-            }
+            let mut status = ConsumerStatus::of(name, cursor, shared.store.epoch);
+            status.relations = present.collect();
+            status.lag = known.lag(shared, &snapshot);
+            status.lag_bytes = coverage.bytes() + compacted.as_ref().map_or(0, |it| it.bytes());
+            status.is_connected = leases.is_taken(&status.name);
+            status.is_lost = is_lost && !cursor.compacts && !cursor.needs_snapshot;
+            status
         };
         self.all().into_iter().map(status).collect()
     }

@@ -11,7 +11,6 @@ use freshet_storage::{
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
-use super::ConsumerStatus;
 use crate::Engine;
 
 const MAX_NAME_BYTES: usize = 256;
@@ -31,6 +30,10 @@ impl Leases {
             bail!(Locked, "the consumer \"{name}\" is in use. Drop its subscription first");
         }
         Ok(Lease(self.clone(), name.into()))
+    }
+
+    pub fn is_taken(&self, name: &str) -> bool {
+        self.0.lock().contains(name)
     }
 }
 
@@ -63,10 +66,12 @@ impl Acknowledgement {
 }
 
 impl Consumer {
-    /// Begins to read at `cursor`, and commits that unless the consumer has it already.
+    /// Begins to read at `cursor`, and commits that unless the consumer has it already. The commit
+    /// is made durable in every sync mode: after a crash that took it back, no log would be kept.
     pub async fn connect(engine: &Arc<Engine>, lease: Lease, cursor: Cursor) -> Result<Arc<Self>> {
         if engine.shared.consumers.get(&lease.1).is_none_or(|known| known.cursor != cursor) {
             engine.change_consumer(&lease, Some(cursor.clone()), Vec::new()).await?;
+            engine.shared.reach_deliverable(engine.store().published.get()).await?;
         }
         Ok(Arc::new(Self { engine: engine.clone(), lease, cursor }))
     }
@@ -111,9 +116,12 @@ impl Consumer {
 }
 
 impl Engine {
-    /// The named consumers, by name.
-    pub fn consumers(&self) -> Vec<ConsumerStatus> {
-        self.shared.consumers.statuses(&self.shared, |name| self.leases.0.lock().contains(name))
+    /// Lets the store's readers list the named consumers.
+    pub(crate) fn offer_consumers(&self) {
+        let (shared, leases) = (Arc::downgrade(&self.shared), self.leases.clone());
+        self.store().list_consumers_by(move || {
+            shared.upgrade().map(|it| it.consumers.statuses(&it, &leases)).unwrap_or_default()
+        });
     }
 
     /// Forgets a named consumer that has no reader, and lets go of the log that it held.

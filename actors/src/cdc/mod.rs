@@ -29,7 +29,6 @@ mod start;
 mod watermarks;
 
 pub use self::bulk::Leap;
-pub use self::consumers::ConsumerStatus;
 pub(crate) use self::consumers::Consumers;
 pub(crate) use self::feed::{Feed, Hold};
 pub use self::filter::Selection;

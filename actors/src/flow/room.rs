@@ -23,6 +23,7 @@ use hashbrown::HashSet;
 use parking_lot::Mutex;
 
 use super::{FILL_WAIT, Mailbox, guarded};
+use crate::shared::Shared;
 use crate::{Engine, block_on, block_on_for};
 
 /// A mailbox is full at this many commits or bytes.
@@ -59,7 +60,13 @@ enum Relief {
 impl Engine {
     /// Waits until the flows that would get these writes have room for them.
     pub async fn admit(&self, writes: &WriteSet) -> Result<()> {
-        let flows = &self.shared.flows;
+        self.shared.admit(writes).await
+    }
+}
+
+impl Shared {
+    pub async fn admit(&self, writes: &WriteSet) -> Result<()> {
+        let flows = &self.flows;
         let is_full = |flow: &Arc<Mailbox>| flow.is_full(flow.commits.size());
         let mut behind = Vec::new();
         flows

@@ -5,41 +5,16 @@ use std::io::{BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::process::Stdio;
 
-use crate::{Ran, freshet, run};
+use crate::{Desk, freshet, run};
 
 const SHOP: &str = "CREATE TABLE orders (id INT PRIMARY KEY, amount INT);
                     CREATE MATERIALIZED VIEW total AS SELECT sum(amount) FROM orders;
                     INSERT INTO orders VALUES (1, 40), (2, 2)";
 
-/// A folder to run commands in.
-struct Desk(tempfile::TempDir);
-
 impl Desk {
-    fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    /// Runs a line such as `NAME=value sql db`.
-    fn run(&self, line: &str, input: &str) -> Ran {
-        let (variables, arguments): (Vec<_>, Vec<_>) =
-            line.split(' ').partition(|word| word.starts_with("FRESHET_"));
-        let variables = variables.iter().map(|word| word.split_once('=').unwrap());
-        run(freshet(&arguments).envs(variables).current_dir(self.0.path()), input)
-    }
-
     #[track_caller]
     fn total(&self, database: &str) -> String {
         self.run(&format!("sql {database} --format csv"), "SELECT * FROM total").ok()
-    }
-
-    #[track_caller]
-    fn refuses(&self, line: &str, reason: &str) {
-        let ran = self.run(line, "");
-        assert!(ran.code == 1 && ran.err.contains(reason), "{line}: {ran:?}");
     }
 
     /// The first file of a database whose name ends so.

@@ -1,12 +1,15 @@
 //! The `freshet` binary, run as a user runs it.
 
 mod commands;
+mod debezium;
 mod files;
 #[path = "../../../tests/views/generator/mod.rs"]
 mod generator;
 mod postgres;
+mod tail;
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 /// What a program printed, and its exit code.
@@ -44,5 +47,32 @@ impl Ran {
     fn ok(self) -> String {
         assert_eq!((self.code, &*self.err), (0, ""));
         self.out
+    }
+}
+
+/// A folder to run commands in.
+struct Desk(tempfile::TempDir);
+
+impl Desk {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// Runs a line such as `NAME=value sql db`.
+    fn run(&self, line: &str, input: &str) -> Ran {
+        let (variables, arguments): (Vec<_>, Vec<_>) =
+            line.split(' ').partition(|word| word.starts_with("FRESHET_"));
+        let variables = variables.iter().map(|word| word.split_once('=').unwrap());
+        run(freshet(&arguments).envs(variables).current_dir(self.0.path()), input)
+    }
+
+    #[track_caller]
+    fn refuses(&self, line: &str, reason: &str) {
+        let ran = self.run(line, "");
+        assert!(ran.code == 1 && ran.err.contains(reason), "{line}: {ran:?}");
     }
 }

@@ -39,6 +39,42 @@ pub struct Cursor {
     pub compacts: bool,
 }
 
+/// A named consumer.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ConsumerStatus {
+    /// Its name.
+    pub name: String,
+    /// The tables and views that it follows, less any that have been dropped. A replica has none.
+    pub relations: Vec<String>,
+    /// The schema that it follows, if it follows one.
+    pub schema: Option<String>,
+    /// What it has acknowledged. It has no position until it acknowledges its snapshot.
+    pub position: Option<Position>,
+    /// The versions from its position to the last that changed one of its relations.
+    pub lag: u64,
+    /// The bytes of the files that have changes for it. Consumers share files.
+    pub lag_bytes: u64,
+    /// Whether it has a reader.
+    pub is_connected: bool,
+    /// Whether it takes compacted changes in place of a log that is past retention.
+    pub compacts: bool,
+    /// Whether it has fallen past retention, and must be reset.
+    pub is_lost: bool,
+}
+
+impl ConsumerStatus {
+    /// What its cursor alone says of a consumer.
+    #[doc(hidden)]
+    pub fn of(name: String, cursor: &Cursor, epoch: Epoch) -> Self {
+        let schema = if let Scope::Schema(it) = &cursor.scope { Some(it.clone()) } else { None };
+        let position = (!cursor.needs_snapshot).then(|| Position::new(epoch, cursor.version));
+        let (relations, lag, lag_bytes, is_connected, is_lost) = Default::default();
+        let compacts = cursor.compacts;
+        Self { name, relations, schema, position, lag, lag_bytes, is_connected, compacts, is_lost }
+    }
+}
+
 /// Sets or removes the cursor of a named consumer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ConsumerChange {

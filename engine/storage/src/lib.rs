@@ -41,7 +41,7 @@ pub use commit::{ChangeBatch, Commit, Piece};
 pub use constraint::{
     Action, Check, Constraint, ForeignKey, Index, IndexColumn, IndexKind, Rule, Transitions,
 };
-pub use cursor::{ConsumerChange, Cursor, Scope, Upstream};
+pub use cursor::{ConsumerChange, ConsumerStatus, Cursor, Scope, Upstream};
 pub use definition::{CatalogChange, Definition, Source, ViewDefinition};
 pub use error::{Code, Error, ErrorKind, Result, SqlPosition};
 pub use ids::{ColumnId, Epoch, Moment, Position, RelationId, RowId, Slot, Version};

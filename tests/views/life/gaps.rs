@@ -7,8 +7,9 @@ use std::sync::Arc;
 use freshetdb::Database;
 use tempfile::TempDir;
 
-use super::history::{Seconds, open, setting};
+use super::history::{open, setting};
 use super::{all, commits, fail_every_read, fail_state_reads, refusal, status};
+use crate::clock::Seconds;
 use crate::disk::Disk;
 use crate::{query, run};
 

@@ -3,29 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
-use freshet_storage::Clock;
 use freshet_storage::disk::{Folder, Manifest, OsVfs};
 use freshetdb::{Database, ErrorKind, Options};
 use tempfile::TempDir;
 
 use super::{all, commits, fail_every_read, fail_one_read, refusal, status};
+use crate::clock::Seconds;
 use crate::disk::{Call, Disk, files};
 use crate::{query, run};
-
-#[derive(Default)]
-pub struct Seconds(AtomicI64);
-
-impl Seconds {
-    pub fn pass(&self, seconds: i64) {
-        self.0.fetch_add(seconds, Ordering::SeqCst);
-    }
-}
-
-impl Clock for Seconds {
-    fn now(&self) -> i64 {
-        self.0.load(Ordering::SeqCst) * 1_000_000
-    }
-}
 
 pub fn setting() -> (TempDir, Disk, Arc<Seconds>) {
     (tempfile::tempdir().unwrap(), Disk::default(), Arc::default())

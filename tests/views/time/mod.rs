@@ -9,36 +9,16 @@ mod state;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering};
 
-use freshet_storage::Clock;
 use freshetdb::{Database, Options, Value};
+
+use crate::clock::Seconds;
 
 crate::scripts::scripts!("views": time_windows time_close);
 
 const SECOND: i64 = 1_000_000;
 /// Stands for NULL among numbers.
 const NULL: i64 = i64::MIN;
-
-/// A clock that moves only when it is set, in seconds.
-#[derive(Default)]
-struct Seconds(AtomicI64);
-
-impl Clock for Seconds {
-    fn now(&self) -> i64 {
-        self.get() * SECOND
-    }
-}
-
-impl Seconds {
-    fn get(&self) -> i64 {
-        self.0.load(Ordering::SeqCst)
-    }
-
-    fn set(&self, seconds: i64) {
-        self.0.store(seconds, Ordering::SeqCst);
-    }
-}
 
 fn open(location: impl AsRef<Path>, clock: &Arc<Seconds>) -> Database {
     Database::open_with(location, Options::new().clock(clock.clone())).unwrap()

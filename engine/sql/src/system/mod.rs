@@ -46,8 +46,11 @@ const TABLES: [(&str, Lister); 10] = [
 
 type LiveLister = fn(&Snapshot) -> Result<Listing>;
 
-const LIVE_TABLES: [(&str, LiveLister); 2] =
-    [("streams", streams::streams), ("view_status", status::view_status)];
+const LIVE_TABLES: [(&str, LiveLister); 3] = [
+    ("consumers", status::consumers),
+    ("streams", streams::streams),
+    ("view_status", status::view_status),
+];
 
 /// Whether a schema is the system's, so that nothing can be created in it.
 pub(crate) fn is_system(schema: &str) -> bool {

@@ -1,4 +1,4 @@
-//! `information_schema.view_status`: how each materialized view fares. It waits for none of them.
+//! How each materialized view and each named consumer fares. The listings wait for none of them.
 
 use std::sync::atomic::Ordering;
 
@@ -48,5 +48,19 @@ pub(super) fn view_status(snapshot: &Snapshot) -> Result<Listing> {
         lag_commits: Integer = view.progress.flow.lag.load(Ordering::Relaxed) as i64,
         memory_bytes: Integer = view.progress.flow.state_bytes.load(Ordering::Relaxed) as i64,
         error: Text = now.error.map(|error| error.to_string()),
+    })
+}
+
+pub(super) fn consumers(snapshot: &Snapshot) -> Result<Listing> {
+    list!(snapshot.store().consumers().iter(), |consumer| {
+        name: Text = &*consumer.name,
+        relations: Text = consumer.relations.join(", "),
+        followed_schema: Text = consumer.schema.clone(),
+        position: Text = consumer.position.map(|position| position.to_string()),
+        lag: Integer = consumer.lag as i64,
+        lag_bytes: Integer = consumer.lag_bytes as i64,
+        is_connected: Boolean = consumer.is_connected,
+        compacts: Boolean = consumer.compacts,
+        is_lost: Boolean = consumer.is_lost,
     })
 }

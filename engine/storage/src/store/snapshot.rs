@@ -1,15 +1,17 @@
 //! Which version readers get, and which versions they still hold.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::history::History;
 use super::{Catalog, Relation, Watermark};
 use crate::disk::{FileName, Manifest};
-use crate::{Clock, ColumnId, Definition, Epoch, RelationId, Result, Space, Version, bail};
+use crate::{
+    Clock, ColumnId, ConsumerStatus, Definition, Epoch, RelationId, Result, Space, Version, bail,
+};
 
 /// A column that a table is created with has its place as its id, which is less than this.
 const FIRST_ADDED_COLUMN: u32 = 1 << 16;
@@ -33,7 +35,10 @@ pub struct Store {
     is_timed: AtomicBool,
     pins: Mutex<Pins>,
     next_id: AtomicU32,
+    consumers: OnceLock<ConsumerLister>,
 }
+
+type ConsumerLister = Box<dyn Fn() -> Vec<ConsumerStatus> + Send + Sync>;
 
 /// A version, with what a reader needs to know of it.
 #[derive(Clone)]
@@ -118,6 +123,7 @@ impl Store {
             clock,
             pins: Pins { published, readers, cuts, keepers, floor }.into(),
             next_id: next_relation.0.into(),
+            consumers: OnceLock::new(),
         }))
     }
 
@@ -252,6 +258,19 @@ impl Store {
     /// An id above all that have been given.
     pub fn next_id(&self) -> RelationId {
         RelationId(self.next_id.load(Ordering::Relaxed))
+    }
+
+    /// The named consumers, by name. Those who keep their logs know of them.
+    pub fn consumers(&self) -> Vec<ConsumerStatus> {
+        self.consumers.get().map(|list| list()).unwrap_or_default()
+    }
+
+    /// Says where [`Store::consumers`] come from. Only the first call counts.
+    pub fn list_consumers_by(
+        &self,
+        list: impl Fn() -> Vec<ConsumerStatus> + Send + Sync + 'static,
+    ) {
+        _ = self.consumers.set(Box::new(list));
     }
 
     /// An id for a column that is added to a table. No other has had it, not even one whose commit

@@ -1,0 +1,51 @@
+//! Values and rows as JSON text that is on one line, and has no control character.
+
+use std::fmt::Display;
+
+use freshetdb::{Row, Value};
+
+/// A row as a JSON object, with a member for each column, in order.
+///
+/// Numbers keep all their digits, and a JSON value is embedded. What JSON has no form for, such as a
+/// date or NaN, is a string with its SQL text.
+pub fn to_json(row: &Row) -> String {
+    image(Some(row), value)
+}
+
+/// A row as an object whose values `encode` writes, or else null.
+pub(crate) fn image(row: Option<&Row>, encode: fn(&Value) -> String) -> String {
+    let Some(row) = row else { return "null".into() };
+    let members = row.columns().iter().zip(row.values());
+    let member = |(column, it): (&freshetdb::Column, Value)| {
+        format!("{}:{}", string(column.name()), encode(&it))
+    };
+    format!("{{{}}}", Vec::from_iter(members.map(member)).join(","))
+}
+
+pub(crate) fn value(value: &Value) -> String {
+    match value {
+        Value::Null => "null".into(),
+        Value::Integer(_) | Value::Decimal(_) | Value::Boolean(_) | Value::Vector(_) => {
+            value.to_string()
+        }
+        Value::Float(x) if x.is_finite() => value.to_string(),
+        // In a valid document, these can stand only between tokens, and other controls only in strings.
+        Value::Json(document) => escaped(document.as_str().replace(['\n', '\r', '\t'], " ")),
+        Value::Array(elements) => array(elements.values().iter().map(self::value)),
+        other => string(other),
+    }
+}
+
+pub(crate) fn array(elements: impl Iterator<Item = String>) -> String {
+    format!("[{}]", Vec::from_iter(elements).join(","))
+}
+
+pub(crate) fn string(text: impl Display) -> String {
+    escaped(serde_json::Value::from(text.to_string()).to_string())
+}
+
+/// JSON lets DEL and the C1 controls stand in a string, and a terminal would obey them.
+fn escaped(json: String) -> String {
+    let escape = |c: char| if c.is_control() { format!("\\u{:04x}", c as u32) } else { c.into() };
+    if json.contains(char::is_control) { json.chars().map(escape).collect() } else { json }
+}
