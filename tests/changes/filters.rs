@@ -56,7 +56,12 @@ fn a_filter_keeps_to_its_columns_through_ddl() {
          INSERT INTO t VALUES (1, 1, 0), (2, 0, 1)",
     );
     assert_eq!(delivered(&mut subscription), [["Insert t (1)"]]);
-    run(&db, "ALTER TABLE t DROP d; INSERT INTO t VALUES (3, 1)");
+    run(
+        &db,
+        "ALTER TABLE t RENAME b TO e; ALTER TABLE t ALTER e TYPE TEXT; ALTER TABLE t ALTER d TYPE FLOAT",
+    );
+    assert_eq!(delivered(&mut subscription), [["Insert t (1)"], ["Insert t (1)"]]);
+    run(&db, "ALTER TABLE t DROP d; INSERT INTO t VALUES ('3', 1)");
     assert_eq!(sqlstate(subscription.next().unwrap()), "42703");
 }
 

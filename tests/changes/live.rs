@@ -94,7 +94,7 @@ fn the_rows_of_a_live_query_expire_with_no_write() {
 #[test]
 fn ddl_that_a_view_would_refuse_ends_a_live_query() {
     for ddl in ["DROP TABLE t", "ALTER TABLE t DROP a", "ALTER TABLE t ALTER a TYPE TEXT"] {
-        let db = database("memory://", "CREATE TABLE t (a INTEGER, b INTEGER)");
+        let db = database("memory://", "CREATE TABLE t (a INTEGER, b INTEGER, c INTEGER)");
         let mut live = db.subscribe_query("SELECT a FROM t", ()).start().unwrap();
         run(&db, &format!("ALTER TABLE t DROP b; INSERT INTO t VALUES (1); {ddl}"));
         assert_eq!(live.next().unwrap().unwrap().changes().count(), 1);
@@ -117,6 +117,6 @@ fn what_cannot_be_a_live_query_is_refused() {
     ];
     assert_eq!(
         refusals.map(|start| sqlstate(start.start())),
-        ["42601", "0A000", "42P01", "22023", "22023", "22023"]
+        ["42601", "0A000", "42P01", "42P02", "22023", "22023"]
     );
 }

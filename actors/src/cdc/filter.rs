@@ -31,8 +31,9 @@ pub(super) struct Filter {
 }
 
 struct Narrowing {
-    /// The columns that were named, as they were then.
+    /// The columns that were named, as it last knew them, and the revision that they were named in.
     columns: Option<Vec<Column>>,
+    revision: u32,
     predicates: Vec<Predicate>,
     /// The last definition that it met, with the subscriber's schema and its columns' places there.
     narrowed: Option<(Arc<Definition>, TableSchema, Vec<usize>)>,
@@ -58,7 +59,10 @@ impl Narrowing {
 
     fn project(&mut self, changes: &Changes) -> Result<Changes> {
         if let Some(former) = changes.former_schema() {
-            return Ok(Changes::alteration(self.narrow(former).0, self.narrow(changes.schema()).0));
+            let (former, now) = (self.narrow(former).0, changes.schema().definition());
+            self.columns.iter_mut().for_each(|columns| now.carry_over(columns, self.revision));
+            self.predicates.iter_mut().for_each(|predicate| predicate.follow(now));
+            return Ok(Changes::alteration(former, self.narrow(changes.schema()).0));
         }
         let (schema, places) = self.narrow(changes.schema());
         if places.is_some_and(<[_]>::is_empty) && changes.rows() > 0 {
@@ -129,7 +133,8 @@ impl Filter {
                 places.map(|it| it.iter().map(|&at| definition.columns[at].clone()).collect());
             let predicate = |sql: &String| Predicate::new(sql, &definition, catalog);
             let predicates = conditions.iter().map(predicate).collect::<Result<_>>()?;
-            let narrowing = Narrowing { columns, predicates, narrowed: None };
+            let narrowing =
+                Narrowing { columns, revision: definition.revision, predicates, narrowed: None };
             if relations.insert(definition.id, narrowing).is_some() {
                 bail!(InvalidArgument, "\"{}\" is filtered under two names", definition.name);
             }

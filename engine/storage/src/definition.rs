@@ -154,6 +154,14 @@ impl Definition {
         self.place_of(column.id()).or_else(|| self.column(column.name()).ok())
     }
 
+    /// Replaces columns by their successors here, if this comes after `revision`. One that has none
+    /// stays as it is.
+    pub fn carry_over(&self, columns: &mut [Column], revision: u32) {
+        for column in columns.iter_mut().filter(|_| self.revision > revision) {
+            self.successor(column).inspect(|&place| *column = self.columns[place].clone());
+        }
+    }
+
     /// The places of columns that one of its constraints or indexes names.
     pub fn places_of(&self, ids: impl IntoIterator<Item = ColumnId>) -> Vec<usize> {
         let place = |id| self.place_of(id).expect("the catalog has checked the definition");

@@ -55,7 +55,7 @@ const CASES: [&str; 21] = [
 struct World {
     disk: Disk,
     clock: Arc<Seconds>,
-    /// It stays empty, and only gives the databases their paths.
+    /// It gets no file, and only gives the databases their paths.
     folder: tempfile::TempDir,
     sync: &'static str,
     options: String,
@@ -78,6 +78,9 @@ impl World {
         println!("seed {seed}: {options}");
         let (clock, cases) = Default::default();
         let (disk, folder) = (Disk::new(seed, &Image::new()), tempfile::tempdir().unwrap());
+        ["source", "replica"]
+            .iter()
+            .for_each(|name| std::fs::create_dir(folder.path().join(name)).unwrap());
         let writers = Writers::new(seed % 4 == 2);
         Self { disk, clock, folder, sync, options, has_little_retention, writers, cases }
     }

@@ -15,7 +15,9 @@ use crate::text::Tokens;
 /// A condition of one row, whose verdict depends on nothing else.
 pub struct Predicate {
     sql: String,
-    /// The columns that it reads, as they were when it was given, and that revision.
+    /// What it calls the columns that it reads.
+    names: Vec<String>,
+    /// Those columns as it last knew them, and the revision that it was given for.
     columns: Vec<Column>,
     revision: u32,
     catalog: Catalog,
@@ -31,9 +33,10 @@ impl Predicate {
             declare_condition("a filter", &parse(sql)?, relation, catalog)
         })?;
         let places = relation.places_of(check.columns.iter().map(|(_, id)| *id));
-        let columns = places.into_iter().map(|place| relation.columns[place].clone()).collect();
+        let columns = Vec::from_iter(places.into_iter().map(|at| relation.columns[at].clone()));
+        let names = columns.iter().map(|column| column.name().into()).collect();
         let (revision, catalog) = (relation.revision, catalog.without_relations());
-        let predicate = Self { sql: check.sql, columns, revision, catalog, compiled: None };
+        let predicate = Self { sql: check.sql, names, columns, revision, catalog, compiled: None };
         let (_, Formula { is_timed, is_volatile, .. }) = predicate.compile(relation)?;
         if is_timed || is_volatile {
             bail!(
@@ -42,6 +45,11 @@ impl Predicate {
             );
         }
         Ok(predicate)
+    }
+
+    /// Keeps to its columns through an ALTER.
+    pub fn follow(&mut self, relation: &Definition) {
+        relation.carry_over(&mut self.columns, self.revision);
     }
 
     /// Whether it is true of each row of a batch that has the columns of `relation`.
@@ -78,7 +86,7 @@ impl Predicate {
             }
             let sql_type = place.map_or(column, |place| &relation.columns[place]).sql_type();
             places.push(place);
-            columns.push(Column::new(at, column.name(), sql_type));
+            columns.push(Column::new(at, &*self.names[at], sql_type));
         }
         Ok((places, Formula::of_text(&self.sql, &columns, &self.catalog)?))
     }
