@@ -129,3 +129,14 @@ fn a_schema_brings_the_relations_that_are_created_in_it_while_its_consumer_is_aw
     copy.catch_up(&mut subscribe(&db));
     assert_eq!(copy.lines("s.other"), query(&db, "SELECT * FROM s.other"));
 }
+
+#[test]
+fn a_stream_whose_keys_expire_has_no_key_for_its_subscribers() {
+    let db = database(
+        "memory://",
+        "CREATE STREAM kept (id INTEGER PRIMARY KEY);
+         CREATE STREAM brief (id INTEGER PRIMARY KEY) WITH (retention = '1 hour')",
+    );
+    let subscription = db.subscribe(["kept", "brief"]).start().unwrap();
+    assert_eq!(Vec::from_iter(subscription.schemas().iter().map(|it| it.key())), [Some(&[0][..]), None]);
+}

@@ -47,9 +47,9 @@ impl TableSchema {
     }
 
     /// The places of the columns that tell its rows apart. It is empty for a view that has at most
-    /// one row, and `None` if rows may repeat.
+    /// one row, and `None` if rows may repeat, as in a stream whose keys expire.
     pub fn key(&self) -> Option<&[usize]> {
-        self.0.key.as_deref()
+        self.0.key.as_deref().filter(|_| self.0.retention().is_none())
     }
 
     /// The place of a column of an earlier or a later schema of this relation, under any name. A

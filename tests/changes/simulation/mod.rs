@@ -20,7 +20,7 @@ use freshetdb::{Database, Error, Options, Result};
 use self::followers::{Audit, External, Follower, Kind, Replica};
 use self::writers::Writers;
 use crate::clock::Seconds;
-use crate::simulation::disk::{Disk, Effect, Fault, Image};
+use crate::simulation::disk::{Disk, Effect, Fault, Image, Lie};
 
 /// Each sync mode, with ample retention and with little.
 const LEAST_SEEDS: u64 = 6;
@@ -137,12 +137,13 @@ impl World {
     }
 }
 
-fn run(seed: u64) -> BTreeSet<String> {
+fn run(seed: u64, lie: Option<Lie>) -> BTreeSet<String> {
     let mut random = Rng::with_seed(seed);
     let mut world = World::new(seed, &mut random);
     let db = world.open();
     Writers::SCHEMA.iter().chain(&Audit::SCHEMA).for_each(|sql| _ = db.execute(sql, ()).unwrap());
     db.close().unwrap();
+    world.disk.machine().lie = lie;
     let external = [Kind::Schema, Kind::Filtered, Kind::Compacting].map(External::new);
     let mut followers = Vec::from_iter(external.map(|it| Box::new(it) as Box<dyn Follower>));
     followers.extend([Box::new(Audit) as Box<dyn Follower>, Box::new(Replica::new(seed))]);
@@ -174,15 +175,22 @@ fn run(seed: u64) -> BTreeSet<String> {
 #[test]
 fn every_copy_equals_the_source_at_its_position_and_saw_nothing_that_a_crash_took_back() {
     if let Some(seeds) = crate::seeds() {
-        return seeds.for_each(|seed| _ = run(seed));
+        return seeds.for_each(|seed| _ = run(seed, None));
     }
     let mut missing = BTreeSet::from(CASES);
     for seed in 0..MOST_SEEDS {
-        run(seed).iter().for_each(|case| _ = missing.remove(&**case));
+        run(seed, None).iter().for_each(|case| _ = missing.remove(&**case));
         if missing.is_empty() && seed + 1 >= LEAST_SEEDS {
             return;
         }
         println!("yet to come: {missing:?}");
     }
     panic!("some cases never came about: {missing:?}");
+}
+
+/// With `sync=none` and no checkpoint since, only a consumer's sync keeps what it has seen.
+#[test]
+fn a_disk_that_does_not_sync_the_wal_is_caught() {
+    let is_caught = |seed| std::panic::catch_unwind(|| run(seed, Some(Lie::File(".wal")))).is_err();
+    assert!((5..MOST_SEEDS).step_by(6).any(is_caught));
 }
