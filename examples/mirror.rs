@@ -146,10 +146,10 @@ fn main() -> Result<()> {
         copy(&db, &mut sqlite, death)?;
         match death {
             Death::BeforeStoring(n) => {
-                println!("The copier stored {n} commits, and died in the next.")
+                println!("The copier died before it stored commit {}.", n + 1)
             }
             Death::BeforeAcknowledging(n) => {
-                println!("The copier stored {} commits, and died before it could say so.", n + 1)
+                println!("The copier stored commit {}, and died before it acknowledged it.", n + 1)
             }
             Death::Never => {
                 let [orders, sales] = RELATIONS.map(|relation| compare(&db, &sqlite, relation));

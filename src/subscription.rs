@@ -131,6 +131,16 @@ impl ChangeSet {
         changes.is_empty() && leap.is_none() && *is_first
     }
 
+    /// Whether it is the first part of its commit or snapshot.
+    pub fn is_first(&self) -> bool {
+        self.delivery.is_first
+    }
+
+    /// Whether it is the last part of its commit or snapshot.
+    pub fn is_last(&self) -> bool {
+        self.delivery.is_last
+    }
+
     /// Whether it is a snapshot, or a part of one.
     pub fn is_snapshot(&self) -> bool {
         self.delivery.leap == Some(Leap::Snapshot)
@@ -154,6 +164,8 @@ impl ChangeSet {
 
     /// The position after the commit or snapshot, if this is its last part. Store it with your output
     /// and resume [`after`](Subscribe::after) it, to handle each change exactly once.
+    ///
+    /// A commit has none if one of the subscription's views was stopped in it.
     pub fn position(&self) -> Option<Position> {
         self.delivery.position
     }

@@ -53,7 +53,9 @@ impl Relation {
                 Some(place) => row[place].clone(),
                 None => column.initial_value().to_string(),
             });
-            self.put(values.collect());
+            let copies = self.put(values.collect());
+            let is_rekeyed = former.is_view() && former.columns() == schema.columns();
+            assert!(copies == 1 || !is_rekeyed || schema.key().is_none(), "the new key repeats");
         }
     }
 

@@ -70,15 +70,15 @@ pub(crate) struct Replication {
 struct Link {
     /// Dropping it ends the thread.
     stop: flume::Sender<()>,
-    thread: JoinHandle<Box<dyn Primary>>,
+    thread: JoinHandle<Option<Box<dyn Primary>>>,
 }
 
 impl Replication {
-    /// Ends the thread, and gives back its primary.
+    /// Ends the thread, and gives back its primary unless it had failed.
     pub fn stop(&self) -> Option<Box<dyn Primary>> {
         let Link { stop, thread } = self.link.lock().take()?;
         drop(stop);
-        thread.join().ok()
+        thread.join().ok()?
     }
 
     /// Waits until a version of the primary has been copied, or no more will be.
@@ -120,16 +120,19 @@ impl Engine {
         *self.replication.running.lock() = Some(running.clone());
         let thread = thread::Builder::new().name("freshet-replica".into()).spawn(move || {
             let copier = Copier { shared: &shared, writer, wal, upstream };
-            let reason = match shared
-                .runtime
-                .block_on(select(stopped.recv_async(), Box::pin(copier.run(&mut *primary))))
-            {
-                Either::Right((Err(cause), _)) => cause.within("the replica has stopped following"),
-                _ => error!(Stopped, "the replica no longer follows its primary"),
+            let copying = select(stopped.recv_async(), Box::pin(copier.run(&mut *primary)));
+            let failure = match shared.runtime.block_on(copying) {
+                Either::Right((outcome, _)) => outcome.err(),
+                Either::Left(_) => None,
             };
-            tracing::info!(database = shared.settings.name, %reason, "replication has ended");
-            running.end(reason);
-            primary
+            let Some(cause) = failure else {
+                running.end(error!(Stopped, "the replica no longer follows its primary"));
+                return Some(primary);
+            };
+            tracing::error!(database = shared.settings.name, %cause, "the replica has stopped following");
+            drop(primary);
+            running.end(cause.within("the replica has stopped following"));
+            None
         });
         let thread = thread.map_err(|cause| error!(Io, "cannot start a thread: {cause}"))?;
         *self.replication.link.lock() = Some(Link { stop, thread });

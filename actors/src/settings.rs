@@ -155,6 +155,11 @@ impl Settings {
         self.retention_over(Retention::default())
     }
 
+    /// The size at which a log begins a new file. Retention keeps whole files, so it must hold several.
+    pub(crate) fn log_cut_bytes(&self) -> u64 {
+        self.log_file_bytes.min((self.retention().bytes / 8).max(4 << 10))
+    }
+
     /// A new one, which is not created until it has a file.
     pub(crate) fn temporary_folder(&self) -> Result<Folder> {
         Ok(Folder::temporary(self.vfs.clone(), &self.temp_folder, random_id()?))

@@ -71,7 +71,7 @@ impl Wal {
         let log = settings
             .folder
             .clone()
-            .map(|folder| LogWriter::new(folder, LogId::Wal, settings.log_file_bytes));
+            .map(|folder| LogWriter::new(folder, LogId::Wal, settings.log_cut_bytes()));
         let (group, files, sync_due) = Default::default();
         Self { shared, log, router, checkpointer, group, files, bytes_since_checkpoint, sync_due }
     }

@@ -12,7 +12,7 @@ mod tail;
 
 use std::error::Error;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -77,17 +77,11 @@ impl Location {
     ) -> Result<T> {
         let database = Database::open_with(&self.db, options)?;
         if let Some(tail) = &database.recovery().cut {
-            let tail = tail.to_string();
-            _ = writeln!(io::stderr(), "warning: recovery cut {}", output::printable(&tail));
+            output::warn(format_args!("recovery cut {tail}"));
         }
         let (outcome, closed) = (work(&database), database.clone().close());
         if let Some(Err(cause)) = database.last_scheduled_snapshot() {
-            let cause = cause.to_string();
-            _ = writeln!(
-                io::stderr(),
-                "warning: a scheduled snapshot failed: {}",
-                output::printable(&cause)
-            );
+            output::warn(format_args!("a scheduled snapshot failed: {cause}"));
         }
         outcome.and_then(|value| Ok(closed.map(|()| value)?))
     }

@@ -130,3 +130,8 @@ fn json(rows: Rows, out: &mut impl Write) -> Result<()> {
     }
     Ok(writeln!(out, "]")?)
 }
+
+/// Tells of something that is no error, on standard error.
+pub fn warn(message: impl Display) {
+    _ = writeln!(io::stderr(), "warning: {}", printable(&message.to_string()));
+}

@@ -9,7 +9,7 @@ use clap::{Args, ValueEnum};
 use freshet_connectors::{ChangeFormat, ChangeWriter};
 use freshetdb::{ChangeSet, Database, Operation, Position, Subscription, TableSchema};
 
-use crate::{Location, Result};
+use crate::{Location, Result, output};
 
 /// While it is behind, it flushes and acknowledges this often.
 const SETTLE_EVERY: Duration = Duration::from_secs(1);
@@ -24,10 +24,10 @@ pub struct Tail {
     /// Resume where this named consumer left off, and acknowledge what has been printed
     #[arg(long, value_name = "NAME")]
     consumer: Option<String>,
-    /// Begin with the rows that exist. With a consumer, only at its first start
-    #[arg(long, conflicts_with = "from")]
+    /// Begin with the rows that exist. Only at a consumer's first start, and not with --from
+    #[arg(long)]
     snapshot: bool,
-    /// Begin after this position, which an earlier run has printed
+    /// Begin after this position, which an earlier run has printed. The log is kept only for consumers
     #[arg(long, value_name = "POSITION")]
     from: Option<Position>,
     /// Wait for more changes after catching up
@@ -57,6 +57,8 @@ struct Printer {
     writer: ChangeWriter,
     out: BufWriter<StdoutLock<'static>>,
     acknowledges: bool,
+    /// Whether the format has no line for a drop or a failure.
+    warns: bool,
     /// The last whole commit that has been printed and not acknowledged, and when the one before was.
     printed: Option<ChangeSet>,
     settled: Instant,
@@ -79,6 +81,7 @@ impl Tail {
                 writer: named.fold(ChangeWriter::new(format), |it, (of, name)| it.name(of, name)),
                 out: BufWriter::with_capacity(1 << 16, io::stdout().lock()),
                 acknowledges: self.consumer.is_some(),
+                warns: format != ChangeFormat::Json,
                 printed: None,
                 settled: Instant::now(),
                 remaining: subscription.schemas().iter().map(TableSchema::id).collect(),
@@ -129,8 +132,18 @@ impl Printer {
     /// Says whether more can come.
     fn print(&mut self, set: ChangeSet) -> Result<bool> {
         self.writer.write(&set, &mut self.out)?;
-        for dropped in set.batches().iter().filter(|it| it.operation() == Operation::Drop) {
-            self.remaining.remove(&dropped.schema().id());
+        for changes in set.batches() {
+            let news = match (changes.operation(), changes.error()) {
+                (Operation::Drop, _) => {
+                    self.remaining.remove(&changes.schema().id());
+                    "was dropped".into()
+                }
+                (_, Some(error)) => format!("fails: {error}"),
+                _ => continue,
+            };
+            if self.warns {
+                output::warn(format_args!("\"{}\" {news}", changes.relation()));
+            }
         }
         if set.position().is_none() {
             return Ok(true);

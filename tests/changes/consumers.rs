@@ -57,10 +57,13 @@ fn a_stored_position_resumes_in_its_own_history_alone() {
     let other = database("memory://", &format!("{SALES}; DROP TABLE orders CASCADE; {SALES}"));
     assert_eq!(sqlstate(other.subscribe(["sales"]).after(position).start()), "72000");
     assert_eq!(
-        sqlstate(db.subscribe(["sales"]).after(format!("{token}0").parse().unwrap()).start()),
+        sqlstate(
+            db.subscribe(["sales"]).after(format!("{}ff", &token[..31]).parse().unwrap()).start()
+        ),
         "72000"
     );
-    assert_eq!(sqlstate("7".parse::<Position>()), "22023");
+    (0..token.len())
+        .for_each(|cut| assert_eq!(sqlstate(token[..cut].parse::<Position>()), "22023"));
 }
 
 #[test]

@@ -89,3 +89,14 @@ fn a_bad_filter_is_refused_at_the_start_and_makes_no_consumer() {
     assert_eq!(found, expected);
     assert!(db.consumers().unwrap().is_empty());
 }
+
+#[test]
+fn a_snapshot_that_its_filter_fails_on_cannot_be_acknowledged() {
+    let db = database("memory://", "CREATE TABLE t AS SELECT 0 AS n");
+    let start = || db.subscribe(["t"]).consumer("c").with_snapshot();
+    let mut subscription = start().filter("t", "10 / n > 1", ()).start().unwrap();
+    assert_eq!((sqlstate(subscription.next().unwrap()), subscription.position()), ("22012", None));
+    subscription.ack().unwrap();
+    drop(subscription);
+    assert_eq!(delivered(&mut start().start().unwrap()), [["Truncate t", "Snapshot t (0)"]]);
+}

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use freshetdb::{Database, EncryptionKey, Options, Stage};
 
@@ -140,4 +141,19 @@ fn time_passes_on_a_replica_as_it_does_on_its_primary() {
         query(&primary, "SELECT * FROM recent");
         replicas.iter().for_each(|it| assert_equal(it, &primary, &["s", "closed", "recent"]));
     }
+}
+
+#[test]
+fn a_replica_that_has_everything_does_not_age() {
+    let ([ours, theirs], clock) =
+        ([(); 2].map(|()| tempfile::tempdir().unwrap()), Arc::new(Seconds::default()));
+    let options = Options::new().clock(clock.clone()).retention_age(Duration::from_secs(10));
+    let primary = Database::open_with(ours.path(), options).unwrap();
+    let replica = follow(theirs.path(), &primary);
+    run(&primary, &format!("{SALES}; INSERT INTO orders VALUES (1, 'a', 1)"));
+    eventually(|| primary.consumers().unwrap()[0].lag == 0);
+    replica.close().unwrap();
+    clock.pass(60);
+    run(&primary, "CHECKPOINT; DELETE FROM orders; CHECKPOINT");
+    assert_equal(&follow(theirs.path(), &primary), &primary, &["sales"]);
 }

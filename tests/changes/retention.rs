@@ -116,7 +116,7 @@ fn a_consumer_that_compacts_gets_the_net_change_of_each_key() {
     let folder = tempfile::tempdir().unwrap();
     let db = tight(folder.path(), SALES);
     db.append("orders", &orders(1..5)).unwrap();
-    let from = compacting(&db, &["orders", "sales"]).position().unwrap().version();
+    let from = compacting(&db, &["orders", "sales"]).position().unwrap();
     run(
         &db,
         "DELETE FROM orders WHERE id = 1; INSERT INTO orders VALUES (5, 'east', 5), (6, 'west', 6)",
@@ -127,9 +127,10 @@ fn a_consumer_that_compacts_gets_the_net_change_of_each_key() {
     let db = tight(folder.path(), "DELETE FROM orders WHERE id = 6");
     churn(&db, 2);
     assert!(files(folder.path(), ".wal").len() <= 4, "the log is past retention");
-    let mut subscription = compacting(&db, &["orders", "sales"]);
+    let start = db.subscribe(["orders", "sales"]).consumer("c").with_compaction();
+    let mut subscription = start.after(from).start().unwrap();
     let net = subscription.next().unwrap().unwrap();
-    assert_eq!((net.compacted_after(), net.version()), (Some(from), db.version()));
+    assert_eq!((net.compacted_after(), net.version()), (Some(from.version()), db.version()));
     assert_eq!(
         described(&net),
         [
@@ -191,5 +192,42 @@ fn a_compacted_log_keeps_within_retention_too() {
         let mut copy = Mirror::default();
         copy.catch_up(&mut compacting(&db, &["orders"]));
         assert_eq!(copy.lines("orders"), query(&db, "SELECT * FROM orders"));
+    }
+}
+
+#[test]
+fn compaction_is_right_for_a_copy_that_has_more_than_it_acknowledged() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = tight(folder.path(), SALES);
+    let (mut subscription, mut copy) = (compacting(&db, &["orders"]), Mirror::default());
+    db.append("orders", &orders(1..3)).unwrap();
+    copy.catch_up(&mut subscription).unwrap().ack().unwrap();
+    run(
+        &db,
+        "INSERT INTO orders VALUES (3, 'ghost', 0); UPDATE orders SET amount = 9 WHERE id = 1",
+    );
+    copy.catch_up(&mut subscription);
+    drop(subscription);
+    run(&db, "DELETE FROM orders WHERE id = 3; UPDATE orders SET amount = 1 WHERE id = 1");
+    churn(&db, 2);
+    assert!(copy.catch_up(&mut compacting(&db, &["orders"])).unwrap().compacted_after().is_some());
+    assert_eq!(copy.lines("orders"), query(&db, "SELECT * FROM orders"));
+}
+
+#[test]
+fn a_busy_table_costs_the_consumer_of_a_quiet_one_nothing_however_little_is_kept() {
+    let folder = tempfile::tempdir().unwrap();
+    for place in ["memory://", folder.path().to_str().unwrap()] {
+        let script = format!("{SALES}; CREATE TABLE quiet (n INTEGER)");
+        let db = database(format!("{place}?retention_size=16KB"), &script);
+        for relation in ["quiet", "orders"] {
+            follow(&db, relation).unwrap().next().unwrap().unwrap().ack().unwrap();
+        }
+        run(&db, "INSERT INTO quiet VALUES (1)");
+        db.append("orders", &orders(1000..20_000)).unwrap();
+        run(&db, "INSERT INTO quiet VALUES (2)");
+        flood(&db, 0);
+        assert_eq!(delivered(&mut follow(&db, "quiet").unwrap()).len(), 2, "{place}");
+        assert_eq!(sqlstate(follow(&db, "orders")), "72000");
     }
 }

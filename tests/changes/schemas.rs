@@ -138,5 +138,53 @@ fn a_stream_whose_keys_expire_has_no_key_for_its_subscribers() {
          CREATE STREAM brief (id INTEGER PRIMARY KEY) WITH (retention = '1 hour')",
     );
     let subscription = db.subscribe(["kept", "brief"]).start().unwrap();
-    assert_eq!(Vec::from_iter(subscription.schemas().iter().map(|it| it.key())), [Some(&[0][..]), None]);
+    assert_eq!(
+        Vec::from_iter(subscription.schemas().iter().map(|it| it.key())),
+        [Some(&[0][..]), None]
+    );
+}
+
+#[test]
+fn a_view_takes_another_key_once_the_rows_that_break_it_have_gone() {
+    let db = database(
+        "memory://",
+        "CREATE TABLE t (a INTEGER, b INTEGER); INSERT INTO t VALUES (1, 1), (1, 2), (2, 5);
+         CREATE MATERIALIZED VIEW v AS SELECT a, b FROM t",
+    );
+    let mut subscription = db.subscribe(["v"]).start().unwrap();
+    run(
+        &db,
+        "CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT a, min(b) * a AS b FROM t GROUP BY a",
+    );
+    let set = subscription.next().unwrap().unwrap();
+    let keyed = set.changes().map(|it| format!("{:?} {:?}", it.operation(), it.schema().key()));
+    assert_eq!(
+        Vec::from_iter(keyed),
+        ["Alter None", "Delete None", "Delete None", "Alter Some([0])", "Insert Some([0])"]
+    );
+}
+
+#[test]
+fn for_one_who_resumes_a_name_means_what_it_did_at_the_position() {
+    let folder = tempfile::tempdir().unwrap();
+    let db =
+        database(folder.path(), "CREATE TABLE t (n INTEGER); CREATE TABLE next AS SELECT 7 AS n");
+    let named = |name| db.subscribe([name]).consumer("c").start();
+    let position = named("t").unwrap().position().unwrap();
+    run(&db, "INSERT INTO t VALUES (1)");
+    commit(&db, "ALTER TABLE t RENAME TO old; ALTER TABLE next RENAME TO t");
+    let resume = || db.subscribe(["t"]).after(position).start();
+    let expected = [["Insert t (1)"], ["Alter old"]];
+    assert_eq!(delivered(&mut resume().unwrap()), expected);
+
+    let mut consumer = named("t").unwrap();
+    assert_eq!(delivered(&mut consumer), expected);
+    consumer.ack().unwrap();
+    drop(consumer);
+    assert_eq!(sqlstate(named("t")), "22023");
+    drop(named("old").unwrap());
+
+    db.drop_consumer("c").unwrap();
+    run(&db, "DROP TABLE old; CHECKPOINT; CHECKPOINT");
+    assert_eq!(sqlstate(resume()), "72000");
 }

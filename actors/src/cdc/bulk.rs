@@ -15,7 +15,7 @@ use super::compaction::{Compacted, Net};
 use super::merge::{Part, Turn, is_full, sort_ddl};
 use super::roster::Subject;
 
-type Source = Box<dyn Iterator<Item = Result<Changes>> + Send + Sync>;
+type Run = Box<dyn Iterator<Item = Result<Changes>> + Send + Sync>;
 
 /// How a copy comes up to a version.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,7 +37,7 @@ pub(super) struct Bulk {
     snapshot: Snapshot,
     /// The relations that must reach that version before they are read.
     awaited: Vec<Arc<Relation>>,
-    sources: VecDeque<Peekable<Source>>,
+    runs: VecDeque<Peekable<Run>>,
 }
 
 fn schema(relation: &Relation) -> TableSchema {
@@ -55,7 +55,7 @@ fn scan(
     batches.map(|scanned| scanned.map(|scanned| scanned.columns.into_iter().collect()))
 }
 
-fn truncate(relation: &Relation) -> Source {
+fn truncate(relation: &Relation) -> Run {
     Box::new(once(Ok(Changes::event(schema(relation), Operation::Truncate))))
 }
 
@@ -63,32 +63,32 @@ impl Bulk {
     /// The rows of some relations. One that `repeats` a snapshot which may have been applied
     /// empties each relation first.
     pub fn snapshot(snapshot: Snapshot, relations: Vec<Arc<Relation>>, repeats: bool) -> Self {
-        let (version, mut sources) = (snapshot.version(), Vec::<Source>::new());
+        let (version, mut runs) = (snapshot.version(), Vec::<Run>::new());
         for relation in &relations {
-            sources.extend(repeats.then(|| truncate(relation)));
+            runs.extend(repeats.then(|| truncate(relation)));
             let of = schema(relation);
             let rows =
                 scan(&snapshot, relation).map(move |rows| Ok(Changes::snapshot(of.clone(), rows?)));
             let failure = once(relation.clone()).filter_map(move |view| {
                 Some(Ok(Changes::health(schema(&view), Some(view.progress.failure(version)?))))
             });
-            sources.push(Box::new(rows.chain(failure)));
+            runs.push(Box::new(rows.chain(failure)));
         }
-        let sources = sources.into_iter().map(Iterator::peekable).collect();
-        Self { leap: Leap::Snapshot, snapshot, awaited: relations, sources }
+        let runs = runs.into_iter().map(Iterator::peekable).collect();
+        Self { leap: Leap::Snapshot, snapshot, awaited: relations, runs }
     }
 
     /// What takes a copy at `after` to `snapshot`, which views and `compacted` must have reached.
-    /// The copy `is_partial` if it has some of the commit that follows.
+    /// The copy `may_be_ahead` if it can have some of what follows.
     pub fn compacted(
         snapshot: Snapshot,
         (scope, subjects): (&Scope, &[Subject]),
         compacted: Option<&Compacted>,
-        (after, is_partial): (Version, bool),
+        (after, may_be_ahead): (Version, bool),
     ) -> Result<Self> {
-        let is_loose = is_partial || compacted.is_none_or(|compacted| !compacted.starts_at(after));
-        let (version, mut ddl, mut sources) =
-            (snapshot.version(), Vec::new(), Vec::<Source>::new());
+        let is_loose =
+            may_be_ahead || compacted.is_none_or(|compacted| !compacted.starts_at(after));
+        let (version, mut ddl, mut runs) = (snapshot.version(), Vec::new(), Vec::<Run>::new());
         for subject in subjects {
             let turn = Turn::of(subject, scope, after, version)?;
             ddl.extend(turn.event());
@@ -111,27 +111,22 @@ impl Bulk {
                     Ok(Some(Piece::Rows(batch))) => Some(Ok(Changes::of(of.clone(), batch))),
                     other => other.err().map(Err),
                 };
-                sources.push(Box::new(std::iter::from_fn(next)));
+                runs.push(Box::new(std::iter::from_fn(next)));
             } else {
                 let insert =
                     move |rows| Changes::of(of.clone(), ChangeBatch::new(id, None, Some(rows)));
                 let rows = scan(&snapshot, relation).map(move |rows| rows.map(&insert));
-                sources.extend([truncate(relation), Box::new(rows)]);
+                runs.extend([truncate(relation), Box::new(rows)]);
             }
             if tells_health && subject.view.is_some() {
                 let health = Changes::health(schema(relation), relation.progress.failure(version));
-                sources.push(Box::new(once(Ok(health))));
+                runs.push(Box::new(once(Ok(health))));
             }
         }
         sort_ddl(&mut ddl);
-        sources.insert(0, Box::new(ddl.into_iter().map(Ok)));
-        let sources = sources.into_iter().map(Iterator::peekable).collect();
-        Ok(Self {
-            leap: Leap::Compacted { after, is_loose },
-            snapshot,
-            awaited: Vec::new(),
-            sources,
-        })
+        runs.insert(0, Box::new(ddl.into_iter().map(Ok)));
+        let runs = runs.into_iter().map(Iterator::peekable).collect();
+        Ok(Self { leap: Leap::Compacted { after, is_loose }, snapshot, awaited: Vec::new(), runs })
     }
 
     /// The next part.
@@ -142,15 +137,15 @@ impl Bulk {
             relation.reach(moment.version).await?;
         }
         let mut changes = Vec::new();
-        while let Some(source) = self.sources.front_mut() {
-            if source.peek().is_none() {
-                self.sources.pop_front();
+        while let Some(run) = self.runs.front_mut() {
+            if run.peek().is_none() {
+                self.runs.pop_front();
             } else if is_full(&changes) {
                 break;
             } else {
-                changes.extend(source.next().transpose()?);
+                changes.extend(run.next().transpose()?);
             }
         }
-        Ok(Part { moment, changes, is_last: self.sources.is_empty() })
+        Ok(Part { moment, changes, is_last: self.runs.is_empty() })
     }
 }

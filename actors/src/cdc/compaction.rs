@@ -30,10 +30,10 @@ pub(super) struct Compacted {
 
 struct Range {
     through: Version,
-    relations: BTreeMap<RelationId, Part>,
+    relations: BTreeMap<RelationId, Member>,
 }
 
-struct Part {
+struct Member {
     definition: Arc<Definition>,
     /// It has none until a row changes.
     undo: Option<Undo>,
@@ -54,7 +54,7 @@ impl Net {
     pub const WHOLE: Self = Self { rows: None, tells_health: true };
 }
 
-impl Part {
+impl Member {
     fn give_up(&mut self) {
         (self.undo, self.is_whole) = (None, true);
     }
@@ -83,12 +83,12 @@ impl Compacted {
     }
 
     pub fn open(space: &Arc<Space>, entry: &CompactedEntry) -> Self {
-        let part = |UndoEntry { definition, rows, is_whole, was_failing }: &UndoEntry| {
+        let member = |UndoEntry { definition, rows, is_whole, was_failing }: &UndoEntry| {
             let undo = rows.as_ref().and_then(|rows| Undo::open(space, definition, rows));
             let (definition, is_whole, was_failing) = (definition.clone(), *is_whole, *was_failing);
-            (definition.id, Part { definition, undo, is_whole, was_failing })
+            (definition.id, Member { definition, undo, is_whole, was_failing })
         };
-        let (through, relations) = (entry.through, entry.relations.iter().map(part).collect());
+        let (through, relations) = (entry.through, entry.relations.iter().map(member).collect());
         let (saved, bytes) = (through.0.into(), size(&entry.relations).into());
         Self { from: entry.from, saved, bytes, range: Range { through, relations }.into() }
     }
@@ -117,20 +117,20 @@ impl Compacted {
         for subject in subjects {
             let Ok(Some(now)) = subject.life.existing_at(through) else { continue };
             let is_covered = after == self.from || subject.life.created() > Some(after);
-            let new = || Part {
+            let new = || Member {
                 definition: now.clone(),
                 undo: None,
                 is_whole: !is_covered,
                 was_failing: None,
             };
-            let mut part = former.remove(&subject.id).unwrap_or_else(new);
+            let mut member = former.remove(&subject.id).unwrap_or_else(new);
             // What a view misses while it is stopped may come under any version, after a crash.
             let was_stopped =
                 subject.view.iter().any(|(view, _)| view.flow.outage(through).is_some());
-            if was_stopped || !keeps_shape(subject, &part.definition, after) {
-                part.give_up();
+            if was_stopped || !keeps_shape(subject, &member.definition, after) {
+                member.give_up();
             }
-            relations.insert(subject.id, part);
+            relations.insert(subject.id, member);
         }
         let present = subjects.iter().filter(|subject| relations.contains_key(&subject.id));
         for mut reader in readers(&shared.feeds.wal, &Vec::from_iter(present.cloned()), after) {
@@ -139,18 +139,18 @@ impl Compacted {
                     tracing::warn!(database = shared.settings.name, %cause, "a log cannot be compacted");
                 }
                 let affected = relations.iter_mut().filter(|(id, _)| reader.relations.contains(id));
-                affected.for_each(|(_, part)| part.give_up());
+                affected.for_each(|(_, member)| member.give_up());
             }
         }
     }
 
     /// Moves it to files. Its largest relations are given up until it takes `most` bytes or fewer.
     pub fn save(&self, most: u64) -> CompactedEntry {
-        let Range { through, relations: parts } = &mut *self.range.lock();
-        let entry = |part: &mut Part| {
-            let rows = part.undo.as_ref().map(|undo| undo.save(*through)).transpose();
-            let rows = rows.inspect_err(|_| part.give_up()).unwrap_or_default();
-            let Part { definition, is_whole, was_failing, .. } = part;
+        let Range { through, relations: members } = &mut *self.range.lock();
+        let entry = |member: &mut Member| {
+            let rows = member.undo.as_ref().map(|undo| undo.save(*through)).transpose();
+            let rows = rows.inspect_err(|_| member.give_up()).unwrap_or_default();
+            let Member { definition, is_whole, was_failing, .. } = member;
             UndoEntry {
                 definition: definition.clone(),
                 rows,
@@ -158,13 +158,13 @@ impl Compacted {
                 was_failing: *was_failing,
             }
         };
-        let mut relations = Vec::from_iter(parts.values_mut().map(entry));
+        let mut relations = Vec::from_iter(members.values_mut().map(entry));
         while size(&relations) > most
             && let Some(largest) =
                 relations.iter_mut().max_by_key(|it| size(std::slice::from_ref(*it)))
         {
             (largest.rows, largest.is_whole) = (None, true);
-            parts.entry(largest.definition.id).and_modify(Part::give_up);
+            members.entry(largest.definition.id).and_modify(Member::give_up);
         }
         self.bytes.store(size(&relations), Ordering::Relaxed);
         self.saved.store(through.0, Ordering::SeqCst);
@@ -185,18 +185,18 @@ impl Compacted {
         within: bool,
     ) -> Result<Net> {
         let range = self.range.lock();
-        let fits = |part: &&Part| {
+        let fits = |member: &&Member| {
             self.from <= after
-                && !part.is_whole
-                && has_shape(&relation.definition, &part.definition)
+                && !member.is_whole
+                && has_shape(&relation.definition, &member.definition)
         };
-        let Some(part) = range.relations.get(&relation.definition.id).filter(fits) else {
+        let Some(member) = range.relations.get(&relation.definition.id).filter(fits) else {
             return Ok(Net::WHOLE);
         };
         let rows =
-            part.undo.as_ref().map(|undo| undo.net(relation, version, within)).transpose()?;
+            member.undo.as_ref().map(|undo| undo.net(relation, version, within)).transpose()?;
         let is_failing = relation.progress.failure(version).is_some();
-        let tells_health = part.was_failing.is_some_and(|was| was || is_failing || within);
+        let tells_health = member.was_failing.is_some_and(|was| was || is_failing || within);
         Ok(Net { rows: Some(rows.unwrap_or_default()), tells_health })
     }
 }
@@ -219,13 +219,13 @@ fn keeps_shape(subject: &Subject, shape: &Definition, after: Version) -> bool {
 
 fn read(
     reader: &mut FeedReader,
-    parts: &mut BTreeMap<RelationId, Part>,
+    members: &mut BTreeMap<RelationId, Member>,
     space: &Arc<Space>,
     through: Version,
 ) -> Result<()> {
     while let Some((_, piece)) = reader.next(through)? {
-        if let Some(part) = piece.relation().and_then(|id| parts.get_mut(&id)) {
-            part.take(piece, space, through)?;
+        if let Some(member) = piece.relation().and_then(|id| members.get_mut(&id)) {
+            member.take(piece, space, through)?;
         }
     }
     Ok(())

@@ -67,6 +67,36 @@ pub(super) enum Next {
     File(LogFile),
 }
 
+fn whole_size(commit: &Commit) -> usize {
+    size_of::<Commit>() + commit.pieces.bytes()
+}
+
+fn held_size(commit: &Commit) -> usize {
+    size_of::<Commit>() + commit.pieces.held_bytes()
+}
+
+impl Kept {
+    fn note_gone(&mut self, commit: &Commit, is_for_good: bool) {
+        self.recent_bytes -= whole_size(commit);
+        self.held_bytes -= held_size(commit);
+        if is_for_good {
+            self.log.entry.freed.note(commit.version, commit.relations());
+        }
+    }
+
+    /// For a feed with no files, whose commits have `bytes` by some measure: past `most`, it lets go
+    /// of them as a checkpoint does of files.
+    fn thin(&mut self, size: fn(&Commit) -> usize, bytes: usize, most: u64) {
+        if bytes as u64 > most
+            && let Some(plan) = self.log.plan_commits(&self.recent, size, most)
+        {
+            for (commit, stays) in std::mem::take(&mut self.recent).into_iter().zip(plan) {
+                if stays { self.recent.push_back(commit) } else { self.note_gone(&commit, true) }
+            }
+        }
+    }
+}
+
 impl Limits {
     pub fn new(settings: &Settings, memory: &Memory) -> Self {
         // With no files, what a feed cannot hold is lost to its consumers.
@@ -110,8 +140,8 @@ impl Feed {
         let held_before = kept.held_bytes;
         for commit in commits {
             files.next().inspect(|&file| kept.log.append(commit, file));
-            kept.recent_bytes += size_of::<Commit>() + commit.pieces.bytes();
-            kept.held_bytes += size_of::<Commit>() + commit.pieces.held_bytes();
+            kept.recent_bytes += whole_size(commit);
+            kept.held_bytes += held_size(commit);
             kept.recent.push_back(commit.clone());
             now = commit.timestamp;
         }
@@ -120,17 +150,17 @@ impl Feed {
         let memory_bytes =
             memory_bytes.saturating_sub(held_by_others).max(memory_bytes / SURE_PARTS);
         let most = if self.folder.is_some() { memory_bytes as u64 } else { retention.bytes };
+        if self.folder.is_none() {
+            kept.thin(whole_size, kept.recent_bytes, most);
+            kept.thin(held_size, kept.held_bytes, memory_bytes as u64);
+        }
         while let over = (kept.recent_bytes as u64 > most || kept.held_bytes > memory_bytes)
             && let Some(commit) = kept.recent.pop_front_if(|commit| {
                 over || is_old(commit.timestamp, *retention, now) || !kept.log.is_wanted(commit)
             })
         {
-            kept.recent_bytes -= size_of::<Commit>() + commit.pieces.bytes();
-            kept.held_bytes -= size_of::<Commit>() + commit.pieces.held_bytes();
             kept.recent_floor = commit.version;
-            if self.folder.is_none() {
-                kept.log.entry.freed.note(commit.version, commit.relations());
-            }
+            kept.note_gone(&commit, self.folder.is_none());
         }
         held_by_all.fetch_add(kept.held_bytes.wrapping_sub(held_before), Ordering::Relaxed);
         drop(guard);
@@ -238,7 +268,7 @@ impl Feed {
         let mut bytes = 0;
         let has_room = |commit: &&Arc<Commit>| {
             let taken = bytes;
-            bytes += size_of::<Commit>() + commit.pieces.held_bytes();
+            bytes += held_size(commit);
             taken < BYTES_AT_ONCE
         };
         let first = recent.partition_point(|commit| commit.version <= after);

@@ -29,7 +29,9 @@ pub struct Delivery {
     pub leap: Option<Leap>,
     /// Whether it begins its commit or leap.
     pub is_first: bool,
-    /// The position after it, if it ends its commit or leap.
+    /// Whether it ends it.
+    pub is_last: bool,
+    /// The position after it, if it ends it and one can be resumed from.
     pub position: Option<Position>,
     consumer: Weak<Consumer>,
 }
@@ -52,6 +54,9 @@ pub struct Follower {
     /// The feeds have everything up to here, and it is durable.
     ready: Version,
     bulk: Option<Bulk>,
+    /// Whether the copy is known to stand at `version`. One that resumed from its cursor may have
+    /// handled more than it acknowledged.
+    is_exact: bool,
     /// Whether the logs have failed it, so that it must leap.
     must_leap: bool,
     /// Whether part of a commit or a leap has been delivered.
@@ -75,6 +80,7 @@ pub(super) struct Outset {
     pub consumer: Option<Arc<Consumer>>,
     pub schemas: Vec<TableSchema>,
     pub version: Version,
+    pub is_exact: bool,
     pub bulk: Option<Bulk>,
     pub heartbeat: Duration,
 }
@@ -90,7 +96,8 @@ impl Source {
 
 impl Follower {
     pub(super) fn new(engine: Arc<Engine>, outset: Outset) -> Self {
-        let Outset { source, mut filter, consumer, schemas, version, bulk, heartbeat } = outset;
+        let Outset { source, mut filter, consumer, schemas, version, is_exact, bulk, heartbeat } =
+            outset;
         let schemas = schemas.into_iter().map(|schema| filter.narrow(schema)).collect();
         let heartbeat =
             Heartbeat { interval: heartbeat, told: (version, Instant::now()), target: None };
@@ -104,6 +111,7 @@ impl Follower {
             version,
             ready,
             bulk,
+            is_exact,
             must_leap,
             begun,
             heartbeat,
@@ -158,7 +166,7 @@ impl Follower {
         loop {
             let compacts = self.consumer.as_ref().is_some_and(|consumer| consumer.compacts());
             match self.advance(until).await {
-                Err(lost) if lost.kind() != ErrorKind::PositionLost => return Err(lost),
+                Err(other) if other.kind() != ErrorKind::PositionLost => return Err(other),
                 Err(_) if compacts && !self.must_leap => self.must_leap = true,
                 Err(lost) => return Err(advise(&lost, self.consumer.as_ref().map(|it| it.name()))),
                 Ok(delivery) => return Ok(delivery),
@@ -172,7 +180,6 @@ impl Follower {
         }
         while let Some(bulk) = &mut self.bulk {
             let (leap, part) = (bulk.leap, bulk.read().await?);
-            self.bulk.take_if(|_| part.is_last);
             if let Some(delivery) = self.deliver(part, Some(leap))? {
                 return Ok(Some(delivery));
             }
@@ -272,11 +279,12 @@ impl Follower {
         }
         let compacted = shared.consumers.get(consumer.name()).and_then(|known| known.compacted);
         compacted.iter().for_each(|compacted| compacted.extend(shared, &subjects, version));
-        let (followed, copy) = ((&coverage.scope, &*subjects), (self.version, self.begun));
+        let (followed, copy) =
+            ((&coverage.scope, &*subjects), (self.version, self.begun || !self.is_exact));
         self.bulk = Some(Bulk::compacted(snapshot, followed, compacted.as_deref(), copy)?);
         coverage.set_apart(version, self.version);
         self.source = Source::Feeds(Merge::new(coverage, &shared.feeds.wal, version));
-        (self.ready, self.must_leap, self.begun) = (version, false, false);
+        (self.ready, self.must_leap, self.begun, self.is_exact) = (version, false, false, true);
         Ok(())
     }
 
@@ -292,6 +300,7 @@ impl Follower {
         let keeps_deletes = matches!(leap, Some(Leap::Compacted { is_loose: true, .. }));
         part.changes = self.filter.apply(part.changes, keeps_deletes)?;
         if part.is_last {
+            self.bulk = None;
             self.pass(part.moment.version);
         }
         let is_owed = part.is_last && (self.begun || leap.is_some());
@@ -307,7 +316,7 @@ impl Follower {
         let position = self.position().filter(|_| is_last);
         (self.heartbeat.told, self.heartbeat.target) = ((moment.version, Instant::now()), None);
         let consumer = self.consumer.as_ref().map_or_else(Weak::new, Arc::downgrade);
-        Delivery { moment, changes, leap, is_first, position, consumer }
+        Delivery { moment, changes, leap, is_first, is_last, position, consumer }
     }
 }
 

@@ -4,10 +4,8 @@
 
 use std::sync::Arc;
 
-use freshet_storage::store::{Draft, Precondition, WriteSet};
-use freshet_storage::{
-    Code, ConsumerChange, Cursor, Error, Piece, Position, Result, Scope, Version, bail, error,
-};
+use freshet_storage::store::{Draft, Precondition};
+use freshet_storage::{Code, Cursor, Error, Result, Version, bail, error};
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
@@ -34,6 +32,12 @@ impl Leases {
 
     pub fn is_taken(&self, name: &str) -> bool {
         self.0.lock().contains(name)
+    }
+}
+
+impl Lease {
+    pub fn name(&self) -> &str {
+        &self.1
     }
 }
 
@@ -69,7 +73,7 @@ impl Consumer {
     /// Begins to read at `cursor`, and commits that unless the consumer has it already. The commit
     /// is made durable in every sync mode: after a crash that took it back, no log would be kept.
     pub async fn connect(engine: &Arc<Engine>, lease: Lease, cursor: Cursor) -> Result<Arc<Self>> {
-        if engine.shared.consumers.get(&lease.1).is_none_or(|known| known.cursor != cursor) {
+        if engine.shared.consumers.get(lease.name()).is_none_or(|known| known.cursor != cursor) {
             engine.change_consumer(&lease, Some(cursor.clone()), Vec::new()).await?;
             engine.shared.reach_deliverable(engine.store().published.get()).await?;
         }
@@ -84,7 +88,7 @@ impl Consumer {
     }
 
     pub fn name(&self) -> &str {
-        &self.lease.1
+        self.lease.name()
     }
 
     pub fn compacts(&self) -> bool {
@@ -112,62 +116,5 @@ impl Consumer {
     /// Forgets it.
     pub async fn remove(&self) -> Result<()> {
         self.engine.change_consumer(&self.lease, None, Vec::new()).await
-    }
-}
-
-impl Engine {
-    /// Lets the store's readers list the named consumers.
-    pub(crate) fn offer_consumers(&self) {
-        let (shared, leases) = (Arc::downgrade(&self.shared), self.leases.clone());
-        self.store().list_consumers_by(move || {
-            shared.upgrade().map(|it| it.consumers.statuses(&it, &leases)).unwrap_or_default()
-        });
-    }
-
-    /// Forgets a named consumer that has no reader, and lets go of the log that it held.
-    pub async fn drop_consumer(&self, name: &str) -> Result<()> {
-        let (lease, _) = self.idle_consumer(name)?;
-        self.change_consumer(&lease, None, Vec::new()).await
-    }
-
-    /// Has a named consumer that has no reader begin with a snapshot.
-    pub async fn reset_consumer(&self, name: &str) -> Result<()> {
-        let (lease, cursor) = self.idle_consumer(name)?;
-        if cursor.scope == Scope::Log {
-            bail!(WrongObjectType, "\"{name}\" is a replica's. To begin again, make a new replica");
-        }
-        // It is past any position that the consumer has stored, so that none counts any longer.
-        let version = self.store().published.get().next();
-        let cursor = Cursor { version, needs_snapshot: true, ..cursor };
-        self.change_consumer(&lease, Some(cursor), Vec::new()).await
-    }
-
-    /// Moves a named consumer that has no reader, to any position that the logs reach back to.
-    pub async fn move_consumer(&self, name: &str, position: Position) -> Result<()> {
-        let (lease, cursor) = self.idle_consumer(name)?;
-        let (coverage, version) =
-            (self.shared.feeds.cover(cursor.scope.clone(), false), self.version_of(position)?);
-        self.check_kept(&coverage, version)?;
-        let cursor = Cursor { version, needs_snapshot: false, ..cursor };
-        self.change_consumer(&lease, Some(cursor), Vec::new()).await
-    }
-
-    fn idle_consumer(&self, name: &str) -> Result<(Lease, Cursor)> {
-        let lease = self.leases.take(name)?;
-        let known = self.shared.consumers.get(name);
-        let known = known.ok_or_else(|| error!(UndefinedObject, "no consumer is named \"{name}\""));
-        Ok((lease, known?.cursor))
-    }
-
-    async fn change_consumer(
-        &self,
-        lease: &Lease,
-        cursor: Option<Cursor>,
-        preconditions: Vec<Precondition>,
-    ) -> Result<()> {
-        let pieces = [Piece::Consumer(ConsumerChange { name: lease.1.clone(), cursor })];
-        let writes =
-            WriteSet { pieces: pieces.into_iter().collect(), preconditions, offers: Vec::new() };
-        self.commit(writes).await.map(drop)
     }
 }

@@ -5,6 +5,9 @@
 //! ```text
 //! drops, alters, creates | for each relation: a truncate or deletes, updates, inserts
 //! ```
+//!
+//! A view that gets another key gives only the rows that differ. The old rows need not be unique under
+//! the new key, so it takes that key in an alter of its own, after its deletes.
 
 use std::sync::Arc;
 
@@ -39,6 +42,8 @@ pub(super) struct Merge {
     next_ddl: Option<Moment>,
     /// The relations that the commit under way has emptied.
     emptied: Vec<RelationId>,
+    /// The views that it has yet to give another key, each under its old one.
+    rekeyed: Vec<Arc<Definition>>,
 }
 
 /// A reader of the WAL for the tables among some subjects, and one for each view.
@@ -82,6 +87,11 @@ async fn logged_by(
         Some((since, _)) => Ok(logged.min(since.previous())),
         None => Ok(logged),
     }
+}
+
+fn subject(subjects: &[Subject], id: Option<RelationId>) -> &Subject {
+    let place = subjects.binary_search_by_key(&id, |it| Some(it.id));
+    &subjects[place.expect("a reader gives what is followed")]
 }
 
 pub(super) fn is_full(changes: &[Changes]) -> bool {
@@ -145,7 +155,8 @@ impl Merge {
     pub fn new(coverage: Arc<Coverage>, wal: &Arc<Feed>, after: Version) -> Self {
         let (edition, subjects) = (coverage.edition(), coverage.subjects());
         let (wal, readers) = (wal.clone(), readers(wal, &subjects, after));
-        Self { coverage, wal, subjects, edition, readers, next_ddl: None, emptied: Vec::new() }
+        let (next_ddl, emptied, rekeyed) = Default::default();
+        Self { coverage, wal, subjects, edition, readers, next_ddl, emptied, rekeyed }
     }
 
     /// Learns of the DDL in all that is published. Call it between commits, before reading on.
@@ -194,9 +205,13 @@ impl Merge {
                     return Ok(Some(Part { moment, changes, is_last: false }));
                 }
                 let (_, piece) = self.readers[place].next(version)?.expect("it was peeked");
+                if !matches!(&piece, Piece::Rows(batch) if batch.is_removal()) {
+                    self.rekey(piece.relation(), version, &mut changes)?;
+                }
                 changes.extend(self.define(piece, version)?);
             }
         }
+        self.rekey(None, version, &mut changes)?;
         self.emptied.clear();
         Ok(Some(Part { moment, changes, is_last: true }))
     }
@@ -207,7 +222,7 @@ impl Merge {
             if subject.life.next_event(version.previous()).is_none_or(|it| it.version > version) {
                 continue;
             }
-            let turn = Turn::of(subject, &self.coverage.scope, version.previous(), version)?;
+            let mut turn = Turn::of(subject, &self.coverage.scope, version.previous(), version)?;
             match (&turn.was, &turn.now) {
                 (None, Some(now)) if subject.life.created() != Some(version) => bail!(
                     PositionLost,
@@ -220,6 +235,11 @@ impl Merge {
                     truncates
                         .push(Changes::event(TableSchema::new(now.clone()), Operation::Truncate));
                 }
+                (Some(was), Some(now)) if now.view.is_some() && now.key != was.key => {
+                    let interim = Arc::new(Definition { key: was.key.clone(), ..(**now).clone() });
+                    self.rekeyed.push(interim.clone());
+                    turn.now = Some(interim);
+                }
                 _ => {}
             }
             events.extend(turn.event());
@@ -228,11 +248,24 @@ impl Merge {
         Ok([events, truncates].concat())
     }
 
+    /// Gives a view its new key, if that is owed. With no view, it gives all.
+    fn rekey(
+        &mut self,
+        view: Option<RelationId>,
+        version: Version,
+        changes: &mut Vec<Changes>,
+    ) -> Result<()> {
+        for interim in self.rekeyed.extract_if(.., |it| view.is_none_or(|view| view == it.id)) {
+            let now = subject(&self.subjects, Some(interim.id)).life.definition_at(version)?;
+            changes.push(Changes::alteration(TableSchema::new(interim), TableSchema::new(now)));
+        }
+        Ok(())
+    }
+
     fn define(&mut self, piece: Piece, version: Version) -> Result<Option<Changes>> {
-        let place = self.subjects.binary_search_by_key(&piece.relation(), |it| Some(it.id));
-        let Subject { id, life, .. } =
-            &self.subjects[place.expect("a reader gives what is followed")];
-        let definition = life.definition_at(version)?;
+        let Subject { id, life, .. } = subject(&self.subjects, piece.relation());
+        let interim = self.rekeyed.iter().find(|it| it.id == *id).cloned();
+        let definition = interim.map_or_else(|| life.definition_at(version), Ok)?;
         if !self.coverage.scope.covers(&definition) {
             return Ok(None);
         }

@@ -26,6 +26,7 @@ mod release;
 mod retention;
 mod roster;
 mod start;
+mod upkeep;
 mod watermarks;
 
 pub use self::bulk::Leap;

@@ -59,7 +59,7 @@ impl Message<Emitted> for Producer {
         let mut files = Vec::new();
         if let Some(folder) = &feed.folder {
             let new =
-                || LogWriter::new(folder.clone(), feed.id, self.shared.settings.log_file_bytes);
+                || LogWriter::new(folder.clone(), feed.id, self.shared.settings.log_cut_bytes());
             let log = self.logs.entry(feed.id).or_insert_with(new);
             let before = log.appended();
             files = commits.iter().map(|commit| log.append(commit)).collect::<Result<_>>()?;

@@ -8,6 +8,7 @@
 //! kept for a reader of b   yes     no    no    yes
 //! ```
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
@@ -46,6 +47,15 @@ impl Need {
 
     fn wants_file(&self, file: &KeptFile) -> bool {
         file.changes.follow(self.version().unwrap_or_default(), &self.relations.read())
+    }
+
+    /// Whether it has rows to read in a file. A replica also wants the commit that is its own last
+    /// acknowledgement, and that must not age it.
+    fn wants_rows(&self, file: &KeptFile) -> bool {
+        let (version, relations) = (self.version().unwrap_or_default(), self.relations.read());
+        let is_followed = |id| relations.contains(id) || relations.contains(&RelationId::ANY);
+        let mut changes = file.changes.0.iter().filter(|(id, _)| **id != RelationId::ANY);
+        changes.any(|(id, &last)| last > version && is_followed(id))
     }
 
     fn wants(&self, commit: &Commit) -> bool {
@@ -111,28 +121,34 @@ impl Log {
     }
 
     /// For each file up to a checkpoint, whether it stays.
-    ///
-    /// A need is met whole or not at all. The smallest are met first, so a dead consumer of a busy
-    /// table takes no other with it.
     pub fn plan(&self, checkpoint: Version, limits: Retention, now: i64) -> Vec<bool> {
         let files = &self.entry.files;
         let files = &files[..files.partition_point(|it| it.file.last <= checkpoint)];
-        let bytes = |place: &usize| files[*place].file.bytes;
-        let wanted = |need: Arc<Need>| {
-            Vec::from_iter((0..files.len()).filter(|&place| need.wants_file(&files[place])))
+        let is_too_old = |need: &Need| {
+            files.iter().any(|file| is_old(file.timestamp, limits, now) && need.wants_rows(file))
         };
-        let mut needs = Vec::from_iter(self.needs().map(wanted));
-        needs.retain(|places| !places.iter().any(|&at| is_old(files[at].timestamp, limits, now)));
-        needs.sort_by_cached_key(|places| places.iter().map(bytes).sum::<u64>());
-        let (mut stays, mut total) = (vec![false; files.len()], 0);
-        for places in needs {
-            let more: u64 = places.iter().filter(|&&place| !stays[place]).map(bytes).sum();
-            if total + more <= limits.bytes {
-                total += more;
-                places.iter().for_each(|&place| stays[place] = true);
-            }
-        }
-        stays
+        let needs = self.needs().filter(|need| !is_too_old(need));
+        fit(
+            needs,
+            files.len(),
+            |need, at| need.wants_file(&files[at]),
+            |at| files[at].file.bytes,
+            limits.bytes,
+        )
+    }
+
+    /// The same for the commits of a log that has no files. A need that is not yet set may prove to
+    /// be for any of them, and then there is no plan.
+    pub fn plan_commits(
+        &self,
+        commits: &VecDeque<Arc<Commit>>,
+        size: fn(&Commit) -> usize,
+        most: u64,
+    ) -> Option<Vec<bool>> {
+        let wants = |need: &Need, at: usize| need.wants(&commits[at]);
+        let is_settled = self.needs().all(|need| need.version().is_some());
+        is_settled
+            .then(|| fit(self.needs(), commits.len(), wants, |at| size(&commits[at]) as u64, most))
     }
 
     /// Whether a plan takes a file from a need.
@@ -149,6 +165,31 @@ impl Log {
         let files = files[..plan.iter().filter(|&&stays| stays).count()].to_vec();
         LogEntry { floor: *floor, freed: freed.clone(), files }
     }
+}
+
+/// For each of `count` items, whether it stays within `most` bytes.
+///
+/// A need is met whole or not at all. The smallest are met first, so a dead consumer of a busy
+/// table takes no other with it.
+fn fit(
+    needs: impl Iterator<Item = Arc<Need>>,
+    count: usize,
+    wants: impl Fn(&Need, usize) -> bool,
+    bytes: impl Fn(usize) -> u64,
+    most: u64,
+) -> Vec<bool> {
+    let wanted = |need: Arc<Need>| Vec::from_iter((0..count).filter(|&place| wants(&need, place)));
+    let mut needs = Vec::from_iter(needs.map(wanted));
+    needs.sort_by_cached_key(|places| places.iter().copied().map(&bytes).sum::<u64>());
+    let (mut stays, mut total) = (vec![false; count], 0);
+    for places in needs {
+        let more: u64 = places.iter().copied().filter(|&place| !stays[place]).map(&bytes).sum();
+        if total + more <= most {
+            total += more;
+            places.iter().for_each(|&place| stays[place] = true);
+        }
+    }
+    stays
 }
 
 pub(super) fn is_old(timestamp: i64, limits: Retention, now: i64) -> bool {

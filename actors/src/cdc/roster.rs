@@ -104,6 +104,10 @@ impl Feeds {
         self.roster.lock().subjects.get(&id).cloned()
     }
 
+    pub(super) fn subjects(&self) -> Vec<Subject> {
+        self.roster.lock().subjects.values().cloned().collect()
+    }
+
     /// The feed of a view that a snapshot or a flow has.
     pub fn view(&self, id: RelationId) -> Arc<Feed> {
         self.subject(id).and_then(|subject| subject.view).expect("the view has been admitted").1

@@ -87,15 +87,14 @@ impl Engine {
             start.position.filter(|&it| awaited.is_none_or(|version| is_since(it, version)));
         // Until then it may follow whatever it likes.
         let bound = known.as_ref().filter(|_| awaited.is_none() || position.is_some());
-        let (scope, named) = self.resolve(&target, bound)?;
+        let given = position.map(|position| self.version_of(position)).transpose()?;
+        let named_at = bound.map(|known| known.cursor.version).or(given);
+        let (scope, named) = self.resolve(&target, bound, named_at)?;
 
         // The holds come before the snapshot, so the feeds have all that follows it.
         let coverage = shared.feeds.cover(scope.clone(), start.compacts);
         let snapshot = shared.store.snapshot();
-        let resumed = match position {
-            Some(position) => Some(self.version_of(position)?),
-            None => bound.map(|known| known.cursor.version),
-        };
+        let resumed = given.or(named_at);
         let version = resumed.unwrap_or(snapshot.version());
         let can_leap = start.compacts
             && bound.is_some_and(|it| it.cursor.compacts && it.cursor.version <= version);
@@ -105,8 +104,8 @@ impl Engine {
         let subjects = coverage.subjects();
         let schemas = schemas(&coverage.scope, &subjects, &named, version)?;
         let selections = start.selections.into_iter().map(|(name, selection)| {
-            let found =
-                find(&name, &subjects, snapshot.catalog(), version).filter(|it| scope.covers(it));
+            let found = find(&name, &subjects, snapshot.catalog(), named_at.unwrap_or(version))
+                .filter(|it| scope.covers(it));
             let missing = || error!(UndefinedTable, "the subscription does not follow \"{name}\"");
             Ok((found.ok_or_else(missing)?, selection))
         });
@@ -127,10 +126,10 @@ impl Engine {
         shared.reach_deliverable(version).await?;
         let bulk = needs_snapshot.then(|| rows_of(snapshot, &schemas, known.is_some()));
         let source = Source::Feeds(Merge::new(coverage, &shared.feeds.wal, version));
-        let heartbeat = start.heartbeat;
+        let (heartbeat, is_exact) = (start.heartbeat, given.is_some() || resumed.is_none());
         Ok(Follower::new(
             self.clone(),
-            Outset { source, filter, consumer, schemas, version, bulk, heartbeat },
+            Outset { source, filter, consumer, schemas, version, is_exact, bulk, heartbeat },
         ))
     }
 
@@ -174,13 +173,18 @@ impl Engine {
         let (consumer, heartbeat) = (None, start.heartbeat);
         Ok(Follower::new(
             self.clone(),
-            Outset { source, filter, consumer, schemas, version, bulk, heartbeat },
+            Outset { source, filter, consumer, schemas, version, is_exact: true, bulk, heartbeat },
         ))
     }
 
-    /// The scope of a target, and the relation of each name in it. The names of a consumer that is
-    /// `bound` to its relations mean what they did at its cursor, or else what they have since.
-    fn resolve(&self, target: &Target, bound: Option<&Known>) -> Result<(Scope, Vec<RelationId>)> {
+    /// The scope of a target, and the relation of each name in it. For one who resumes, a name means
+    /// what it did at the version `at`, or else what it has since. A consumer may be `bound` to a scope.
+    fn resolve(
+        &self,
+        target: &Target,
+        bound: Option<&Known>,
+        at: Option<Version>,
+    ) -> Result<(Scope, Vec<RelationId>)> {
         let catalog = self.store().latest().catalog;
         let names = match target {
             Target::Relations(names) if names.is_empty() => {
@@ -192,12 +196,21 @@ impl Engine {
             }
             Target::Schema(_) => &[],
         };
-        let (followed, version) =
-            bound.map(|it| (it.coverage.subjects(), it.cursor.version)).unwrap_or_default();
+        let (feeds, version) = (&self.shared.feeds, at.unwrap_or_default());
+        let subjects =
+            at.map(|_| bound.map_or_else(|| feeds.subjects(), |it| it.coverage.subjects()));
+        let subjects = subjects.unwrap_or_default();
         let id = |name: &String| {
-            let found = find(name, &followed, &catalog, version);
+            let found = find(name, &subjects, &catalog, version);
             let found =
                 found.map_or_else(|| catalog.spelled(name).map(|it| it.definition.clone()), Ok)?;
+            // The name may have been that of a relation which is forgotten.
+            if at.is_some()
+                && bound.is_none()
+                && !subjects.iter().any(|it| was_named(it, name, version))
+            {
+                feeds.check_schema(&Scope::Schema(found.name.schema().into()), version)?;
+            }
             if !found.has_rows() {
                 bail!(
                     WrongObjectType,
@@ -257,25 +270,31 @@ impl Engine {
     }
 }
 
+fn is_named(relation: &Definition, name: &str) -> bool {
+    &*relation.name == name || name.strip_prefix("public.").is_some_and(|it| &*relation.name == it)
+}
+
+fn was_named(subject: &Subject, name: &str, version: Version) -> bool {
+    subject.life.existing_at(version).is_ok_and(|it| it.is_some_and(|it| is_named(&it, name)))
+}
+
 /// The subject that had a name at `version`, or else has had it since, as it last is in `catalog`.
+/// One that had been dropped by then keeps its last name until another takes that.
 fn find(
     name: &str,
     subjects: &[Subject],
     catalog: &Catalog,
     version: Version,
 ) -> Option<Arc<Definition>> {
-    let is_named = |it: &Definition| {
-        &*it.name == name || name.strip_prefix("public.").is_some_and(|bare| &*it.name == bare)
+    let since = |Subject { life, .. }: &&Subject| match life.dropped() {
+        Some(at) if at <= version => {
+            life.definition_at(at).is_ok_and(|it| is_named(&it, name))
+                && catalog.spelled(name).is_err()
+        }
+        _ => life.revisions().iter().any(|(from, it)| from.version > version && is_named(it, name)),
     };
-    let then = |it: &&Subject| {
-        it.life.existing_at(version).is_ok_and(|it| it.is_some_and(|it| is_named(&it)))
-    };
-    let ever = |it: &&Subject| {
-        let has_ended = it.life.dropped().is_some_and(|at| at <= version);
-        it.life.revisions().iter().any(|(_, it)| is_named(it))
-            && !(has_ended && catalog.spelled(name).is_ok())
-    };
-    let subject = subjects.iter().find(then).or_else(|| subjects.iter().rfind(ever))?;
+    let then = subjects.iter().find(|subject| was_named(subject, name, version));
+    let subject = then.or_else(|| subjects.iter().find(since))?;
     Some(catalog.get(subject.id).map_or_else(|| subject.latest(), |it| it.definition.clone()))
 }
 

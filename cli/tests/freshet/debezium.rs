@@ -154,3 +154,13 @@ fn the_same_changes_give_the_same_events_as_debezium() {
         }
     }
 }
+
+#[test]
+fn a_drop_empties_the_copy_and_is_told_of() {
+    let desk = Desk::with("CREATE TABLE t (n INT)");
+    desk.tail("t --consumer c");
+    desk.sql("DROP TABLE t");
+    let ran = desk.run("tail db t --consumer c --format debezium", "");
+    assert_eq!((ran.code, &*ran.err), (0, "warning: \"t\" was dropped\n"));
+    assert_eq!(serde_json::from_str::<Value>(&ran.out).unwrap()["op"], "t");
+}

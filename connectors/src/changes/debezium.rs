@@ -73,7 +73,7 @@ fn code(changes: &Changes) -> Option<char> {
         Operation::Insert => Some('c'),
         Operation::Update => Some('u'),
         Operation::Delete => Some('d'),
-        Operation::Truncate => Some('t'),
+        Operation::Truncate | Operation::Drop => Some('t'),
         _ => None,
     }
 }

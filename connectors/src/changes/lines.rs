@@ -29,10 +29,13 @@ pub(super) fn write(
             )?;
         }
     }
-    let Some(position) = set.position() else { return Ok(()) };
+    if !set.is_last() {
+        return Ok(());
+    }
+    let position = set.position().map_or("null".into(), string);
     let compacted = set.compacted_after().map(|after| format!(r#","compacted_after":{}"#, after.0));
     let compacted = compacted.unwrap_or_default();
-    writeln!(out, r#"{{"version":{version},"op":"commit","position":"{position}"{compacted}}}"#)
+    writeln!(out, r#"{{"version":{version},"op":"commit","position":{position}{compacted}}}"#)
 }
 
 /// The name of an operation, and the members that only it has.

@@ -15,7 +15,7 @@ pub enum ChangeFormat {
     /// A line for each change, and one that ends each commit with its position.
     #[default]
     Json,
-    /// Debezium's payload for each change to a row, and for each truncate.
+    /// Debezium's payload for each change to a row, and a truncate for each truncate or drop.
     Debezium,
     /// The same, each within Kafka Connect's envelope of `schema` and `payload`.
     DebeziumEnvelope,

@@ -103,7 +103,7 @@ impl Position {
 
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}-{}", self.epoch.0, self.version)
+        write!(f, "{:016x}-{:016x}", self.epoch.0, self.version.0)
     }
 }
 
@@ -111,10 +111,13 @@ impl FromStr for Position {
     type Err = Error;
 
     fn from_str(token: &str) -> Result<Self, Error> {
-        let parts = token.split_once('-').filter(|(epoch, _)| epoch.len() == 16);
-        let position = parts.and_then(|(epoch, version)| {
-            let epoch = Epoch(u64::from_str_radix(epoch, 16).ok()?);
-            Some(Self::new(epoch, Version(version.parse().ok()?)))
+        // With a fixed width, a token that has been cut short is no earlier position.
+        let number = |digits: &str| {
+            let is_whole = digits.len() == 16 && digits.bytes().all(|it| it.is_ascii_hexdigit());
+            u64::from_str_radix(digits, 16).ok().filter(|_| is_whole)
+        };
+        let position = token.split_once('-').and_then(|(epoch, version)| {
+            Some(Self::new(Epoch(number(epoch)?), Version(number(version)?)))
         });
         position.ok_or_else(|| error!(InvalidArgument, "{token:?} is not a position"))
     }

@@ -60,6 +60,7 @@ pub enum Kind {
     Schema,
     /// It resumes after what it acknowledged, and passes over what it has.
     Filtered,
+    /// It resumes in either way.
     Compacting,
 }
 
@@ -77,7 +78,7 @@ impl External {
         Self { kind, copy: Mirror::default(), position: None, seen: Version(0) }
     }
 
-    fn subscribe(&self, db: &Database) -> Subscribe {
+    fn subscribe(&self, db: &Database, from_cursor: bool) -> Subscribe {
         let start = match self.kind {
             Kind::Schema => db.subscribe_schema("public"),
             Kind::Filtered => db
@@ -90,14 +91,14 @@ impl External {
         };
         let start =
             start.consumer(format!("{:?}", self.kind)).with_snapshot().heartbeat(MOMENT / 10);
-        self.position
-            .filter(|_| self.kind != Kind::Filtered)
-            .into_iter()
-            .fold(start, Subscribe::after)
+        self.position.filter(|_| !from_cursor).into_iter().fold(start, Subscribe::after)
     }
 
     fn follow(&mut self, world: &World, db: &Database, random: &mut Rng, last: bool) -> Result<()> {
-        let (mut subscription, mut pending) = (self.subscribe(db).start()?, Vec::new());
+        let from_cursor =
+            self.kind == Kind::Filtered || self.kind == Kind::Compacting && random.bool();
+        let (mut subscription, mut pending) =
+            (self.subscribe(db, from_cursor).start()?, Vec::new());
         for part in parts(&mut subscription, random, last) {
             let part = part?;
             self.seen = self.seen.max(part.version());
@@ -115,10 +116,7 @@ impl External {
             if crashes(12, "before it stored a commit") {
                 return Ok(());
             }
-            if self.kind == Kind::Filtered
-                && !part.is_snapshot()
-                && part.version() <= self.copy.version
-            {
+            if from_cursor && !part.is_snapshot() && part.version() <= self.copy.version {
                 world.note("a commit was delivered again");
                 pending.clear();
             } else {

@@ -21,7 +21,7 @@ const BULK_ROWS: usize = 17_000;
 struct State {
     altered: Altered,
     ledger: BTreeMap<i64, i64>,
-    /// The bound of the view `over`, while there is one.
+    /// The bound of the view `over_n`, while there is one. Under an even one it has a key.
     over: Option<i64>,
     has_bulk: bool,
 }
@@ -77,8 +77,9 @@ impl State {
             8 if self.over.take().is_some() => "DROP MATERIALIZED VIEW over_n".into(),
             9 | 10 => {
                 self.over = Some(n);
+                let key = if n % 2 == 0 { "GROUP BY n" } else { "" };
                 format!(
-                    "CREATE OR REPLACE MATERIALIZED VIEW over_n AS SELECT n FROM ledger WHERE n > {n}"
+                    "CREATE OR REPLACE MATERIALIZED VIEW over_n AS SELECT n FROM ledger WHERE n > {n} {key}"
                 )
             }
             11 | 12 if writes_bulk && !self.has_bulk => {
@@ -184,7 +185,9 @@ impl Writers {
         ]);
         if let Some(bound) = over {
             let over = ledger.values().filter(|&&n| n > bound).map(|n| format!("({n})"));
-            relations.insert("over_n".into(), sorted(over));
+            let mut over = sorted(over);
+            over.dedup_by(|one, other| one == other && bound % 2 == 0);
+            relations.insert("over_n".into(), over);
         }
         Expected { relations, ledger, bulk_rows: if has_bulk { BULK_ROWS } else { 0 } }
     }

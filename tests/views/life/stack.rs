@@ -234,11 +234,11 @@ fn a_replacement_gives_consumers_the_difference_in_one_commit_also_after_replay(
         ),
     );
     let expected = [
-        &["Insert v (3, 9)", "Update total (3) -> (14)", "Update v (2, 2) -> (2, 4)"][..],
+        &["Alter v", "Insert v (3, 9)", "Update total (3) -> (14)", "Update v (2, 2) -> (2, 4)"][..],
         // Only the key is another.
-        &["Delete v (1, 1)", "Update total (14) -> (13)"],
+        &["Alter v", "Alter v", "Delete v (1, 1)", "Update total (14) -> (13)"],
         // The columns are others, and the view on it sees no change.
-        &["Delete v (2, 4)", "Delete v (3, 9)", "Insert v (4, x)", "Insert v (9, x)"],
+        &["Alter v", "Insert v (4, x)", "Insert v (9, x)", "Truncate v"],
         &["Delete v (4, x)", "Update total (13) -> (9)"],
     ];
     assert_eq!(commits(&mut changes), expected);

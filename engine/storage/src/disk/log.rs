@@ -53,7 +53,9 @@ impl LogWriter {
 
     /// Appends a commit of one or more pieces, and returns its file as it now stands.
     pub fn append(&mut self, commit: &Commit) -> Result<LogFile> {
-        if self.open.as_ref().is_some_and(|(file, ..)| file.size() >= self.file_bytes) {
+        // A large commit has a file to itself, which is then not kept for the sake of its neighbours.
+        let is_large = commit.pieces.bytes() as u64 >= self.file_bytes;
+        if self.open.as_ref().is_some_and(|(file, ..)| is_large || file.size() >= self.file_bytes) {
             self.end_file()?;
         }
         let start = self.open.as_ref().map_or(0, |(file, ..)| file.size());

@@ -1,0 +1,66 @@
+//! Looking after named consumers: listing, moving, resetting and dropping them.
+
+use std::sync::Arc;
+
+use freshet_storage::store::{Precondition, WriteSet};
+use freshet_storage::{ConsumerChange, Cursor, Piece, Position, Result, Scope, bail, error};
+
+use super::lease::Lease;
+use crate::Engine;
+
+impl Engine {
+    /// Lets the store's readers list the named consumers.
+    pub(crate) fn offer_consumers(&self) {
+        let (shared, leases) = (Arc::downgrade(&self.shared), self.leases.clone());
+        self.store().list_consumers_by(move || {
+            shared.upgrade().map(|it| it.consumers.statuses(&it, &leases)).unwrap_or_default()
+        });
+    }
+
+    /// Forgets a named consumer that has no reader, and lets go of the log that it held.
+    pub async fn drop_consumer(&self, name: &str) -> Result<()> {
+        let (lease, _) = self.idle_consumer(name)?;
+        self.change_consumer(&lease, None, Vec::new()).await
+    }
+
+    /// Has a named consumer that has no reader begin with a snapshot.
+    pub async fn reset_consumer(&self, name: &str) -> Result<()> {
+        let (lease, cursor) = self.idle_consumer(name)?;
+        if cursor.scope == Scope::Log {
+            bail!(WrongObjectType, "\"{name}\" is a replica's. To begin again, make a new replica");
+        }
+        // It is past any position that the consumer has stored, so that none counts any longer.
+        let version = self.store().published.get().next();
+        let cursor = Cursor { version, needs_snapshot: true, ..cursor };
+        self.change_consumer(&lease, Some(cursor), Vec::new()).await
+    }
+
+    /// Moves a named consumer that has no reader, to any position that the logs reach back to.
+    pub async fn move_consumer(&self, name: &str, position: Position) -> Result<()> {
+        let (lease, cursor) = self.idle_consumer(name)?;
+        let (coverage, version) =
+            (self.shared.feeds.cover(cursor.scope.clone(), false), self.version_of(position)?);
+        self.check_kept(&coverage, version)?;
+        let cursor = Cursor { version, needs_snapshot: false, ..cursor };
+        self.change_consumer(&lease, Some(cursor), Vec::new()).await
+    }
+
+    fn idle_consumer(&self, name: &str) -> Result<(Lease, Cursor)> {
+        let lease = self.leases.take(name)?;
+        let known = self.shared.consumers.get(name);
+        let known = known.ok_or_else(|| error!(UndefinedObject, "no consumer is named \"{name}\""));
+        Ok((lease, known?.cursor))
+    }
+
+    pub(super) async fn change_consumer(
+        &self,
+        lease: &Lease,
+        cursor: Option<Cursor>,
+        preconditions: Vec<Precondition>,
+    ) -> Result<()> {
+        let pieces = [Piece::Consumer(ConsumerChange { name: lease.name().into(), cursor })];
+        let writes =
+            WriteSet { pieces: pieces.into_iter().collect(), preconditions, offers: Vec::new() };
+        self.commit(writes).await.map(drop)
+    }
+}
