@@ -22,7 +22,8 @@ pub struct Subscription {
 
 impl Subscription {
     /// What has been committed up to now and not yet delivered. It waits for views to catch up, but
-    /// for no new commit, and gives no heartbeat.
+    /// for no new commit. It gives no heartbeat, unless a named consumer's filter has left nothing of
+    /// the last commit: then it ends with one, to acknowledge.
     pub fn catch_up(&mut self) -> impl Iterator<Item = Result<ChangeSet>> {
         let now = block_on(self.follower.now());
         std::iter::from_fn(move || block_on(self.next_until(Some(now))))

@@ -340,7 +340,9 @@ impl Engine {
         let Some(Life { flows, .. }) = &*life else { return Ok(()) };
         self.shared.flows.is_closing.store(true, Ordering::SeqCst);
         self.schedule.stop();
-        self.replication.stop();
+        // One in memory can never resume, so its primary need keep nothing for it.
+        let primary = self.replication.stop().filter(|_| self.settings().folder.is_none());
+        _ = primary.map(|primary| block_on(primary.leave()));
         self.writer.stop();
         let Settings { folder, checkpoint_on_close, .. } = self.current_settings();
         let checkpoint =

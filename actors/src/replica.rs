@@ -37,7 +37,7 @@ pub trait Primary: Send + 'static {
     fn next(&mut self) -> BoxFuture<'_, Result<Vec<Arc<Commit>>>>;
     /// The replica has everything up to `version`, durably.
     fn acknowledge(&self, version: Version) -> BoxFuture<'_, Result<()>>;
-    /// The replica has been promoted, and needs nothing more.
+    /// The replica has been promoted or is gone, and needs nothing more.
     fn leave(&self) -> BoxFuture<'_, Result<()>>;
 }
 

@@ -13,6 +13,9 @@ use crate::{Location, Result};
 pub struct Consumers {
     #[command(flatten)]
     location: Location,
+    /// How to print the list
+    #[arg(long, value_enum, default_value_t, global = true)]
+    format: Format,
     #[command(subcommand)]
     action: Option<Action>,
 }
@@ -20,11 +23,7 @@ pub struct Consumers {
 #[derive(Subcommand)]
 enum Action {
     /// Show each consumer with its position and its lag. This is the default
-    List {
-        /// How to print them
-        #[arg(long, value_enum, default_value_t)]
-        format: Format,
-    },
+    List,
     /// Have a consumer resume after a position
     Move { name: String, position: Position },
     /// Have a consumer begin with a new snapshot
@@ -35,13 +34,13 @@ enum Action {
 
 impl Consumers {
     pub fn run(self) -> Result<ExitCode> {
-        let action = self.action.unwrap_or(Action::List { format: Format::default() });
+        let action = self.action.unwrap_or(Action::List);
         self.location.with_existing(|database| {
             match action {
-                Action::List { format } => {
+                Action::List => {
                     let rows = database
                         .query("SELECT * FROM information_schema.consumers ORDER BY name", ())?;
-                    format.print(
+                    self.format.print(
                         Outcome::Rows(rows),
                         io::stdout().is_terminal(),
                         &mut io::stdout(),

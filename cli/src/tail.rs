@@ -5,6 +5,7 @@ use std::io::{self, BufWriter, StdoutLock, Write};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
+use clap::error::ErrorKind;
 use clap::{Args, ValueEnum};
 use freshet_connectors::{ChangeFormat, ChangeWriter};
 use freshetdb::{ChangeSet, Database, Operation, Position, Subscription, TableSchema};
@@ -70,7 +71,11 @@ impl Tail {
     pub fn run(self) -> Result<ExitCode> {
         let format = match (self.format, self.envelope) {
             (Format::Json, false) => ChangeFormat::Json,
-            (Format::Json, true) => return Err("--envelope needs --format debezium".into()),
+            (Format::Json, true) => clap::Error::raw(
+                ErrorKind::ArgumentConflict,
+                "--envelope needs --format debezium\n",
+            )
+            .exit(),
             (Format::Debezium, false) => ChangeFormat::Debezium,
             (Format::Debezium, true) => ChangeFormat::DebeziumEnvelope,
         };

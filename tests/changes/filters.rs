@@ -100,3 +100,37 @@ fn a_snapshot_that_its_filter_fails_on_cannot_be_acknowledged() {
     drop(subscription);
     assert_eq!(delivered(&mut start().start().unwrap()), [["Truncate t", "Snapshot t (0)"]]);
 }
+
+#[test]
+fn a_consumer_that_resumes_means_the_columns_of_its_position_or_else_the_latest() {
+    let db = database("memory://", "CREATE TABLE t (x INTEGER)");
+    let start = |condition| {
+        let start = db.subscribe(["t"]).consumer("c").operations([Operation::Insert]);
+        start.filter("t", condition, ()).start().unwrap()
+    };
+    drop(start("x > 5"));
+    run(
+        &db,
+        "ALTER TABLE t RENAME x TO old; ALTER TABLE t ADD x INTEGER; INSERT INTO t VALUES (6, 0), (0, 6)",
+    );
+    for condition in ["x > 5", "old > 5"] {
+        assert_eq!(delivered(&mut start(condition)), [["Insert t (6, 0)"]]);
+    }
+}
+
+#[test]
+fn a_consumer_that_only_catches_up_can_acknowledge_what_its_filter_leaves_out() {
+    let db = database("memory://", SALES);
+    let mut subscription =
+        db.subscribe(["orders"]).consumer("c").filter("orders", "id < 0", ()).start().unwrap();
+    run(
+        &db,
+        "INSERT INTO orders VALUES (1, 'a', 1); INSERT INTO orders VALUES (2, 'a', 1); CREATE TABLE t (n INTEGER)",
+    );
+    let [beat] = &Vec::from_iter(subscription.catch_up().map(Result::unwrap))[..] else {
+        panic!("one comes")
+    };
+    assert!(beat.is_heartbeat());
+    beat.ack().unwrap();
+    assert_eq!((db.consumers().unwrap()[0].lag, subscription.catch_up().count()), (0, 0));
+}

@@ -87,6 +87,8 @@ fn a_replica_lets_the_primary_free_its_log_and_can_have_replicas() {
     assert_equal(&replica, &primary, &["sales"]);
     assert_equal(&second, &replica, &["sales"]);
     eventually(|| primary.consumers().unwrap()[0].lag == 0);
+    replica.close().unwrap();
+    assert!(primary.consumers().unwrap().is_empty());
 }
 
 #[test]

@@ -40,6 +40,18 @@ struct Narrowing {
 }
 
 impl Narrowing {
+    fn new(relation: &Arc<Definition>, selection: &Selection, catalog: &Catalog) -> Result<Self> {
+        let Selection { columns, conditions } = selection;
+        if columns.as_ref().is_some_and(Vec::is_empty) {
+            bail!(InvalidArgument, "choose at least one column of \"{}\"", relation.name);
+        }
+        let places = columns.as_ref().map(|names| relation.places(names)).transpose()?;
+        let columns = places.map(|it| it.iter().map(|&at| relation.columns[at].clone()).collect());
+        let predicate = |sql: &String| Predicate::new(sql, relation, catalog);
+        let predicates = conditions.iter().map(predicate).collect::<Result<_>>()?;
+        Ok(Self { columns, revision: relation.revision, predicates, narrowed: None })
+    }
+
     /// A column is found by its id, or by its name if it has been given another type.
     fn narrow(&mut self, full: &TableSchema) -> (TableSchema, Option<&[usize]>) {
         let (Some(columns), definition) = (&self.columns, full.definition()) else {
@@ -117,26 +129,18 @@ impl Narrowing {
 }
 
 impl Filter {
-    /// Checks each selection against the definition that its names refer to.
+    /// Each selection has the definitions that its names may refer to, and the first that fits counts.
     pub fn new(
-        selections: Vec<(Arc<Definition>, Selection)>,
+        selections: Vec<([Arc<Definition>; 2], Selection)>,
         operations: Option<Vec<Operation>>,
-        catalog: &Arc<Catalog>,
+        catalog: &Catalog,
     ) -> Result<Self> {
         let mut relations = HashMap::new();
-        for (definition, Selection { columns, conditions }) in selections {
-            if columns.as_ref().is_some_and(Vec::is_empty) {
-                bail!(InvalidArgument, "choose at least one column of \"{}\"", definition.name);
-            }
-            let places = columns.map(|names| definition.places(names)).transpose()?;
-            let columns =
-                places.map(|it| it.iter().map(|&at| definition.columns[at].clone()).collect());
-            let predicate = |sql: &String| Predicate::new(sql, &definition, catalog);
-            let predicates = conditions.iter().map(predicate).collect::<Result<_>>()?;
-            let narrowing =
-                Narrowing { columns, revision: definition.revision, predicates, narrowed: None };
-            if relations.insert(definition.id, narrowing).is_some() {
-                bail!(InvalidArgument, "\"{}\" is filtered under two names", definition.name);
+        for ([then, now], selection) in selections {
+            let narrowing = Narrowing::new(&then, &selection, catalog)
+                .or_else(|_| Narrowing::new(&now, &selection, catalog))?;
+            if relations.insert(now.id, narrowing).is_some() {
+                bail!(InvalidArgument, "\"{}\" is filtered under two names", now.name);
             }
         }
         Ok(Self { relations, operations })

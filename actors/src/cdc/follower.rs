@@ -71,6 +71,9 @@ struct Heartbeat {
     told: (Version, Instant),
     /// The version that it is making for, to give a heartbeat there.
     target: Option<Moment>,
+    /// The last commit that the filter has left nothing of, since then. The log is kept for that
+    /// until it is acknowledged, so even a consumer that only catches up must be told.
+    filtered: Option<(Moment, Position)>,
 }
 
 /// What a follower begins with.
@@ -99,8 +102,12 @@ impl Follower {
         let Outset { source, mut filter, consumer, schemas, version, is_exact, bulk, heartbeat } =
             outset;
         let schemas = schemas.into_iter().map(|schema| filter.narrow(schema)).collect();
-        let heartbeat =
-            Heartbeat { interval: heartbeat, told: (version, Instant::now()), target: None };
+        let heartbeat = Heartbeat {
+            interval: heartbeat,
+            told: (version, Instant::now()),
+            target: None,
+            filtered: None,
+        };
         let (ready, (must_leap, begun, alarm)) = (version, Default::default());
         Self {
             engine,
@@ -161,7 +168,7 @@ impl Follower {
     }
 
     /// The next delivery. It is `None` once everything up to `until` has been delivered, or
-    /// everything at all and the database has been closed. With no `until`, it may be a heartbeat.
+    /// everything at all and the database has been closed. It may be a heartbeat.
     pub async fn next(&mut self, until: Option<Version>) -> Result<Option<Delivery>> {
         loop {
             let compacts = self.consumer.as_ref().is_some_and(|consumer| consumer.compacts());
@@ -215,6 +222,9 @@ impl Follower {
                     ));
                 }
                 self.heartbeat.told.1 = Instant::now();
+            } else if let Some((moment, position)) = self.heartbeat.filtered {
+                let beat = self.delivery(Part { moment, changes: Vec::new(), is_last: true }, None);
+                return Ok(Some(Delivery { position: Some(position), ..beat }));
             } else {
                 return Ok(None);
             }
@@ -225,7 +235,7 @@ impl Follower {
     async fn wait(&mut self, beats: bool) -> Result<bool> {
         let (engine, next) = (self.engine.clone(), self.version.next());
         let shared = &engine.shared;
-        let Heartbeat { interval, told: (told, at), target } = &mut self.heartbeat;
+        let Heartbeat { interval, told: (told, at), target, .. } = &mut self.heartbeat;
         let has_news =
             beats && !interval.is_zero() && target.is_none() && shared.last_work.get() > *told;
         let left = has_news.then(|| interval.saturating_sub(at.elapsed()));
@@ -298,10 +308,14 @@ impl Follower {
     /// What the filter leaves of a part, unless that is nothing and no position is owed.
     fn deliver(&mut self, mut part: Part, leap: Option<Leap>) -> Result<Option<Delivery>> {
         let keeps_deletes = matches!(leap, Some(Leap::Compacted { is_loose: true, .. }));
+        let is_logged = !part.changes.is_empty();
         part.changes = self.filter.apply(part.changes, keeps_deletes)?;
         if part.is_last {
             self.bulk = None;
             self.pass(part.moment.version);
+            if is_logged && self.consumer.is_some() && !self.heartbeat.interval.is_zero() {
+                self.heartbeat.filtered = self.position().map(|position| (part.moment, position));
+            }
         }
         let is_owed = part.is_last && (self.begun || leap.is_some());
         Ok((is_owed || !part.changes.is_empty()).then(|| self.delivery(part, leap)))
@@ -314,7 +328,8 @@ impl Follower {
     ) -> Delivery {
         let is_first = !std::mem::replace(&mut self.begun, !is_last);
         let position = self.position().filter(|_| is_last);
-        (self.heartbeat.told, self.heartbeat.target) = ((moment.version, Instant::now()), None);
+        let Heartbeat { told, target, filtered, .. } = &mut self.heartbeat;
+        (*told, *target, *filtered) = ((moment.version, Instant::now()), None, None);
         let consumer = self.consumer.as_ref().map_or_else(Weak::new, Arc::downgrade);
         Delivery { moment, changes, leap, is_first, is_last, position, consumer }
     }
@@ -326,7 +341,7 @@ pub(super) fn advise(lost: &Error, consumer: Option<&str>) -> Error {
         Some(name) => format!(
             "Give the consumer \"{name}\" a new snapshot, with reset_consumer or `freshet consumers DB reset`"
         ),
-        None => "Subscribe again with a snapshot. The log is kept only for named consumers".into(),
+        None => "Subscribe again with a snapshot. A log is kept within retention, and only for those who follow it".into(),
     };
     Error::new(lost.code(), format!("{lost}. {advice}"))
 }

@@ -25,7 +25,10 @@ impl Leases {
         if name.is_empty() || name.len() > MAX_NAME_BYTES {
             bail!(InvalidArgument, "a consumer's name has from 1 to {MAX_NAME_BYTES} bytes");
         } else if !self.0.lock().insert(name.into()) {
-            bail!(Locked, "the consumer \"{name}\" is in use. Drop its subscription first");
+            bail!(
+                Locked,
+                "the consumer \"{name}\" is in use. Drop its subscription, and end any transaction that acknowledges for it"
+            );
         }
         Ok(Lease(self.clone(), name.into()))
     }

@@ -23,6 +23,8 @@ use super::roster::Subject;
 use super::{Follower, Selection};
 use crate::Engine;
 
+const RESET: &str = "To follow something else, reset it or drop it first";
+
 /// What a subscription follows.
 #[derive(Clone, Debug)]
 pub enum Target {
@@ -98,8 +100,16 @@ impl Engine {
         let version = resumed.unwrap_or(snapshot.version());
         let can_leap = start.compacts
             && bound.is_some_and(|it| it.cursor.compacts && it.cursor.version <= version);
-        self.check_kept(&coverage, version)
-            .or_else(|lost| if can_leap { Ok(()) } else { Err(lost) })?;
+        match self.check_kept(&coverage, version) {
+            Err(lost) if !start.compacts && bound.is_some_and(|it| it.cursor.compacts) => {
+                bail!(
+                    InvalidArgument,
+                    "{lost}, except compacted. Start the consumer with compaction"
+                )
+            }
+            Err(lost) if !can_leap => return Err(lost),
+            _ => {}
+        }
 
         let subjects = coverage.subjects();
         let schemas = schemas(&coverage.scope, &subjects, &named, version)?;
@@ -107,7 +117,9 @@ impl Engine {
             let found = find(&name, &subjects, snapshot.catalog(), named_at.unwrap_or(version))
                 .filter(|it| scope.covers(it));
             let missing = || error!(UndefinedTable, "the subscription does not follow \"{name}\"");
-            Ok((found.ok_or_else(missing)?, selection))
+            let now = found.ok_or_else(missing)?;
+            let then = schemas.iter().map(TableSchema::definition).find(|it| it.id == now.id);
+            Ok(([then.unwrap_or(&now).clone(), now], selection))
         });
         let filter =
             Filter::new(selections.collect::<Result<_>>()?, start.operations, snapshot.catalog())?;
@@ -237,10 +249,20 @@ impl Engine {
         };
         match bound {
             Some(known) if is_same(known) => Ok((known.cursor.scope.clone(), named)),
-            Some(_) => bail!(
-                InvalidArgument,
-                "the consumer follows other relations. Name the same ones, or reset it or drop it first"
-            ),
+            Some(Known { cursor: Cursor { scope: Scope::Schema(schema), .. }, .. }) => {
+                bail!(InvalidArgument, "the consumer follows the schema \"{schema}\". {RESET}")
+            }
+            Some(_) => {
+                let name = |Subject { id, .. }: &Subject, it: Arc<Definition>| {
+                    format!("\"{}\"{}", it.name, catalog.get(*id).map_or(" (dropped)", |_| ""))
+                };
+                let names = Vec::from_iter(subjects.iter().map(|it| name(it, it.latest())));
+                bail!(
+                    InvalidArgument,
+                    "the consumer follows other relations: {}. {RESET}",
+                    names.join(", ")
+                )
+            }
             None => Ok((scope, named)),
         }
     }

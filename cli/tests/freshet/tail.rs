@@ -112,7 +112,7 @@ fn it_resumes_from_a_position_and_consumers_can_be_looked_after() {
     desk.refuses("consumers db drop c", "no consumer is named");
     desk.refuses("tail db none", "none");
     desk.refuses("tail missing orders", "missing");
-    desk.refuses("tail db orders --envelope", "--format debezium");
+    assert_eq!(desk.run("tail db orders --envelope", "").code, 2);
     assert_eq!(desk.run("tail db orders --from 7", "").code, 2);
 }
 
@@ -154,4 +154,21 @@ fn following_prints_what_time_changes_and_holds_the_folder() {
     let refused = desk.run("sql db", "SELECT 1");
     child.kill().and_then(|()| child.wait()).unwrap();
     assert!(refused.code == 1 && refused.err.contains("another process"), "{refused:?}");
+}
+
+#[test]
+fn a_relation_keeps_the_name_that_was_given_unless_it_takes_another_of_those() {
+    let desk = Desk::with("CREATE TABLE p (n INT); CREATE TABLE q (n INT); CREATE TABLE r (n INT)");
+    let tables = |arguments: &str| {
+        let lines = desk.tail(&format!("{arguments} --consumer c"));
+        String::from_iter(lines.iter().filter_map(|line| line["table"].as_str()))
+    };
+    tables("p q r");
+    desk.sql(
+        "BEGIN; ALTER TABLE p RENAME TO x; ALTER TABLE q RENAME TO p; ALTER TABLE x RENAME TO q;
+         ALTER TABLE r RENAME TO s; INSERT INTO p VALUES (1); INSERT INTO s VALUES (1); COMMIT",
+    );
+    assert_eq!(tables("p q r"), "pqrpr");
+    desk.sql("INSERT INTO p VALUES (2)");
+    assert_eq!(tables("p q s"), "p");
 }

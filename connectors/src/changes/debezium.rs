@@ -81,6 +81,8 @@ fn code(changes: &Changes) -> Option<char> {
 fn value(value: &Value) -> String {
     match value {
         Value::Timestamp(micros) | Value::Time(micros) => micros.to_string(),
+        // With no schema, `1` would be taken for an integer.
+        Value::Float(x) if x.is_finite() => serde_json::Value::from(*x).to_string(),
         Value::Date(days) => days.to_string(),
         Value::TimestampTz(micros) => match DateTime::from_timestamp_micros(*micros) {
             Some(time) => string(time.to_rfc3339_opts(SecondsFormat::Micros, true)),

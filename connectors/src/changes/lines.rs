@@ -5,21 +5,48 @@
 //! {"version":4,"op":"commit","position":"…"}
 //! ```
 
-use std::collections::HashMap;
 use std::io::{self, Write};
 
-use freshetdb::{ChangeSet, Changes, Column, Operation};
+use freshetdb::{ChangeSet, Changes, Column, Operation, TableSchema};
 
 use crate::json::{array, image, string, value};
 
-pub(super) fn write(
-    set: &ChangeSet,
-    names: &HashMap<u64, String>,
-    out: &mut dyn Write,
-) -> io::Result<()> {
-    let version = set.version().0;
+/// The names that were given, and the relation that each now stands for.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Names(Vec<(String, u64)>);
+
+impl Names {
+    pub fn give(&mut self, relation: u64, name: String) {
+        self.0.push((name, relation));
+    }
+
+    /// Its given name: the one that spells its own, if it has several.
+    fn of<'a>(&'a self, relation: &'a TableSchema) -> &'a str {
+        let own = self.0.iter().rev().filter(|(_, id)| *id == relation.id());
+        own.max_by_key(|(name, _)| spells(name, relation)).map_or(relation.name(), |(name, _)| name)
+    }
+
+    /// After a swap, a later run would resolve the same names the other way round. So this one does too.
+    fn follow(&mut self, altered: &TableSchema) {
+        let taken = self.0.iter_mut().filter(|(name, _)| spells(name, altered));
+        taken.for_each(|(_, id)| *id = altered.id());
+    }
+}
+
+fn spells(name: &str, relation: &TableSchema) -> bool {
+    name.strip_prefix("public.").unwrap_or(name) == relation.name()
+}
+
+pub(super) fn write(set: &ChangeSet, names: &mut Names, out: &mut dyn Write) -> io::Result<()> {
+    let (version, before) = (set.version().0, names.clone());
+    let alters = set.batches().iter().filter(|changes| changes.operation() == Operation::Alter);
+    alters.for_each(|alter| names.follow(alter.schema()));
     for changes in set.batches() {
-        let table = string(names.get(&changes.schema().id()).map_or(changes.relation(), |it| it));
+        let table = string(match (changes.former_schema(), changes.operation()) {
+            (Some(former), _) => before.of(former),
+            (_, Operation::Drop) => before.of(changes.schema()),
+            _ => names.of(changes.schema()),
+        });
         let (op, detail) = describe(changes)?;
         for change in changes.iter() {
             let (before, after) = (image(change.before(), value), image(change.after(), value));

@@ -3,10 +3,11 @@
 mod debezium;
 mod lines;
 
-use std::collections::HashMap;
 use std::io::{self, Write};
 
 use freshetdb::{ChangeSet, TableSchema};
+
+use self::lines::Names;
 
 /// How changes are written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,25 +42,26 @@ pub enum ChangeFormat {
 #[derive(Clone, Debug)]
 pub struct ChangeWriter {
     format: ChangeFormat,
-    names: HashMap<u64, String>,
+    names: Names,
 }
 
 impl ChangeWriter {
     /// A writer that calls each relation by the name of its time.
     pub fn new(format: ChangeFormat) -> Self {
-        Self { format, names: HashMap::new() }
+        Self { format, names: Names::default() }
     }
 
-    /// Has [`ChangeFormat::Json`] call a relation `name`, whatever it is renamed to.
+    /// Has [`ChangeFormat::Json`] call a relation `name`, whatever it is renamed to. Only if one
+    /// takes the name that was given for another does the name go with that.
     pub fn name(mut self, relation: &TableSchema, name: impl Into<String>) -> Self {
-        self.names.insert(relation.id(), name.into());
+        self.names.give(relation.id(), name.into());
         self
     }
 
     /// Writes a change set. It does not flush.
-    pub fn write(&self, set: &ChangeSet, mut out: impl Write) -> io::Result<()> {
+    pub fn write(&mut self, set: &ChangeSet, mut out: impl Write) -> io::Result<()> {
         match self.format {
-            ChangeFormat::Json => lines::write(set, &self.names, &mut out),
+            ChangeFormat::Json => lines::write(set, &mut self.names, &mut out),
             ChangeFormat::Debezium => debezium::write(set, false, &mut out),
             ChangeFormat::DebeziumEnvelope => debezium::write(set, true, &mut out),
         }

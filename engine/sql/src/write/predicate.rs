@@ -41,7 +41,7 @@ impl Predicate {
         if is_timed || is_volatile {
             bail!(
                 Unsupported,
-                "a filter must give one verdict on a row at all times. For now(), subscribe to a query"
+                "a filter must give one verdict on a row at all times, so it has no now() and no volatile function"
             );
         }
         Ok(predicate)

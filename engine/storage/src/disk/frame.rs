@@ -4,6 +4,7 @@
 //! with no key, and one that passes its checksum and does not decrypt has been tampered with.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use rkyv::util::AlignedVec;
 
@@ -190,7 +191,7 @@ impl FrameWriter {
 /// Reads the frames of a file, which may still be growing.
 pub(super) struct FrameReader {
     pub framing: Framing,
-    file: Box<dyn VfsFile>,
+    file: Arc<dyn VfsFile>,
     seed: u32,
     /// Where the next frame starts.
     pub offset: u64,
@@ -208,8 +209,14 @@ impl FrameReader {
     }
 
     pub fn new(file: Box<dyn VfsFile>, framing: Framing) -> Self {
-        let seed = framing.seed();
+        let (seed, file) = (framing.seed(), file.into());
         Self { framing, file, seed, offset: PREAMBLE_BYTES, window: Vec::new(), window_offset: 0 }
+    }
+
+    /// Another reader of the same open file, which works even if that has since been removed.
+    pub fn at(&self, offset: u64) -> Self {
+        let (framing, file) = (self.framing.clone(), self.file.clone());
+        Self { framing, file, seed: self.seed, offset, window: Vec::new(), window_offset: 0 }
     }
 
     /// Refuses a file with no preamble.

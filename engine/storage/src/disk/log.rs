@@ -149,18 +149,16 @@ pub struct Logged {
 
 /// Reads one file of a log, a piece at a time.
 pub struct LogReader {
-    name: FileName,
     file: FrameReader,
+    /// The same file, for the commits that leave their rows in it.
+    shared: Arc<FrameReader>,
 }
 
 impl LogReader {
     /// Opens the file that begins with the commit `first`.
     pub fn open(folder: &Folder, id: LogId, first: Version) -> Result<Self> {
-        Self::open_named(folder, FileName::Log(id, first))
-    }
-
-    fn open_named(folder: &Folder, name: FileName) -> Result<Self> {
-        Ok(Self { name, file: FrameReader::open(folder, name)? })
+        let file = FrameReader::open(folder, FileName::Log(id, first))?;
+        Ok(Self { shared: file.at(0).into(), file })
     }
 
     /// Checks that a file has all that is recorded of it, and that every piece can be read.
@@ -185,15 +183,14 @@ impl LogReader {
         Ok(Logged { version, timestamp, piece, last })
     }
 
-    /// The next commit of the WAL, whole. If its rows are many they stay in this file, which must
-    /// then outlive it.
+    /// The next commit of the WAL, whole. If its rows are many they stay in this file, which it
+    /// then keeps open.
     pub fn next_commit(&mut self, space: &Arc<Space>) -> Result<Commit> {
         let (mut pieces, mut rows) = (Pieces::default(), PieceWriter::new(space));
         loop {
-            let (folder, name, offset) = (space.folder.clone(), self.name, self.file.offset);
+            let (shared, offset) = (self.shared.clone(), self.file.offset);
             let read_again = move || {
-                let mut log = Self::open_named(&folder, name)?;
-                log.file.offset = offset;
+                let mut log = Self { file: shared.at(offset), shared: shared.clone() };
                 Ok(log.next(|_, _| true)?.piece)
             };
             let Logged { version, timestamp, piece, last } = self.next(|_, _| true)?;
@@ -224,5 +221,36 @@ impl LogReader {
             kind => Err(error!(Corrupt, "a frame has the kind {kind}")),
         };
         piece.map_err(|cause| self.file.framing.damaged(cause))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{ArrayRef, Int64Array};
+
+    use super::*;
+    use crate::disk::OsVfs;
+    use crate::{ChangeBatch, SegmentSettings};
+
+    #[test]
+    fn a_commit_that_leaves_its_rows_in_a_file_outlasts_the_removal_of_that() {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = Folder::new(Arc::new(OsVfs), dir.path().into()).unwrap();
+        let rows = |_| {
+            let column: ArrayRef = Arc::new(Int64Array::from_iter_values(0..16_000));
+            Piece::Rows(ChangeBatch::new(RelationId(1), None, Some([column].into_iter().collect())))
+        };
+        let (version, pieces) = (Version(1), (0..10).map(rows).collect());
+        let mut writer = LogWriter::new(folder.clone(), LogId::Wal, u64::MAX);
+        writer.append(&Commit { version, timestamp: 0, pieces }).unwrap();
+        writer.end_file().unwrap();
+
+        let space = Space::new(folder.clone(), 1 << 20, SegmentSettings::default());
+        let commit = LogReader::open(&folder, LogId::Wal, version).unwrap().next_commit(&space);
+        let pieces = commit.unwrap().pieces;
+        assert!(pieces.held_bytes() < pieces.bytes() / 2);
+        std::fs::remove_file(folder.path_of(FileName::Log(LogId::Wal, version))).unwrap();
+        let read = pieces.batches(|_| true).map(|batch| batch.unwrap().rows());
+        assert_eq!(read.sum::<usize>(), 160_000);
     }
 }

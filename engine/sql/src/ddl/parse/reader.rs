@@ -188,7 +188,7 @@ impl Reader {
             ast::Statement::Query(query) => {
                 Ok(Tail { query, reads_past, with_data, emits_on_close })
             }
-            _ => bail!(Syntax, "a query must follow AS"),
+            _ => bail!(Syntax, "a query is expected, such as a SELECT"),
         }
     }
 
