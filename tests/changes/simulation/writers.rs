@@ -33,10 +33,12 @@ pub struct Expected {
     pub bulk_rows: usize,
 }
 
+/// A writer's state after each commit, and that commit's version if it is known. The last may be
+/// under way.
+type History = Vec<(State, Option<Version>)>;
+
 pub struct Writers {
-    /// For each, its state after each commit, and that commit's version if it is known. The last may
-    /// be under way.
-    history: [Mutex<Vec<(State, Option<Version>)>>; 2],
+    history: [Mutex<History>; 2],
     writes_bulk: bool,
 }
 
