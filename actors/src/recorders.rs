@@ -66,7 +66,7 @@ fn show(recorder: &dyn MutationRecorder, applied: &Applied) -> Option<String> {
             Err(cause) => return Some(format!("it could not be shown a commit: {cause}")),
         };
         let schema = TableSchema::new(applied.relation(&batch)?.definition.clone());
-        for change in Changes::of(schema, batch.into_owned()).iter() {
+        for change in Changes::of(schema, &batch).iter() {
             recorder.record(&MutationEvent::new(commit.version, commit.timestamp, change));
         }
     }

@@ -1,7 +1,7 @@
 //! What change capture costs, on the orders workload. `docs/performance.md` has the method.
 //!
 //!     cargo bench --bench changes                 all of it
-//!     cargo bench --bench changes -- delay        one of `delay`, `catch-up` and `cost`
+//!     cargo bench --bench changes -- delay        `delay`, `catch-up`, or the costs that have some words
 
 #[path = "../orders/freshet.rs"]
 mod freshet;
@@ -61,7 +61,7 @@ fn run(workload: &Workload, audience: Audience, pace: Duration) -> Result<Run> {
         Audience::Live(count, of) => {
             for _ in 0..count {
                 let subscription = db.subscribe(of.to_vec()).start()?;
-                threads.push(thread::spawn(|| Reader::follow(subscription)));
+                threads.push(thread::spawn(move || Reader::follow(subscription, count == 1)));
             }
         }
     }
@@ -84,7 +84,7 @@ fn spread(mut figures: Vec<f64>) -> [f64; 3] {
     [0, figures.len() / 2, figures.len() - 1].map(|place| figures[place])
 }
 
-fn delay(workload: &Workload) -> Result<bool> {
+fn delay(workload: &Workload) -> Result<()> {
     println!("| subscriber of | writer | changes a second | p50, ms | p99, ms |");
     println!("|---|---|---:|---:|---:|");
     for (pace, writer) in [(PACE, "paced"), (Duration::ZERO, "at full speed")] {
@@ -97,12 +97,12 @@ fn delay(workload: &Workload) -> Result<bool> {
             println!("| `{}` | {writer} | {rate:.0} | {p50:.2} | {p99:.2} |", of[0]);
         }
     }
-    Ok(true)
+    Ok(())
 }
 
 fn catch_up(workload: &Workload) -> Result<bool> {
     println!(
-        "| catching up on | read as | changes a second | ratio to ingest | lowest | highest |"
+        "\n| catching up on | read as | changes a second | ratio to ingest | lowest | highest |"
     );
     println!("|---|---|---:|---:|---:|---:|");
     let mut is_met = true;
@@ -142,8 +142,8 @@ fn read_log(db: &Database, workload: &Workload, of: &[&str], as_rows: bool) -> R
     }
 }
 
-fn cost(workload: &Workload) -> Result<bool> {
-    println!("| followed by | the writer's loss, % | lowest | highest | target |");
+fn cost(workload: &Workload, is_chosen: impl Fn(&str) -> bool) -> Result<bool> {
+    println!("\n| followed by | the writer's loss, % | lowest | highest | target |");
     println!("|---|---:|---:|---:|---:|");
     let mut is_met = true;
     for (name, audience, target) in [
@@ -153,9 +153,17 @@ fn cost(workload: &Workload) -> Result<bool> {
         ("100 live subscribers of the table", Audience::Live(100, TABLE), 25.0),
         ("100 live subscribers of one view", Audience::Live(100, VIEW), 25.0),
     ] {
-        let loss = |_| {
-            let alone = run(workload, Audience::Nobody, Duration::ZERO)?.rate;
-            Ok(100.0 * (1.0 - run(workload, audience, Duration::ZERO)?.rate / alone))
+        if !is_chosen(name) {
+            continue;
+        }
+        // The two take turns at going first.
+        let loss = |round: usize| {
+            let mut rates = [0.0; 2];
+            for turn in [round % 2, 1 - round % 2] {
+                rates[turn] =
+                    run(workload, [Audience::Nobody, audience][turn], Duration::ZERO)?.rate;
+            }
+            Ok(100.0 * (1.0 - rates[1] / rates[0]))
         };
         let [low, loss, high] = spread((0..ROUNDS).map(loss).collect::<Result<_>>()?);
         println!("| {name} | {loss:.0} | {low:.0} | {high:.0} | {target} |");
@@ -166,14 +174,12 @@ fn cost(workload: &Workload) -> Result<bool> {
 
 fn main() -> Result<()> {
     let chosen = Vec::from_iter(std::env::args().skip(1).filter(|it| !it.starts_with('-')));
-    let (workload, mut is_met) = (Workload::generate(CHANGES, COMMIT_SIZE), true);
-    for (name, measure) in
-        [("delay", delay as fn(&Workload) -> _), ("catch-up", catch_up), ("cost", cost)]
-    {
-        if chosen.is_empty() || chosen.iter().any(|it| it == name) {
-            is_met &= measure(&workload)?;
-            println!();
-        }
+    let is_chosen = |name: &str| chosen.iter().all(|word| name.contains(word));
+    let workload = Workload::generate(CHANGES, COMMIT_SIZE);
+    if is_chosen("delay") {
+        delay(&workload)?;
     }
+    let catches_up = !is_chosen("catch-up") || catch_up(&workload)?;
+    let is_met = cost(&workload, is_chosen)? && catches_up;
     if is_met { Ok(()) } else { Err("a figure misses its target".into()) }
 }

@@ -15,7 +15,7 @@ pub struct Reader {
 }
 
 /// The third column is an order's amount, and a view's sum.
-fn sum(rows: Option<RecordBatch>) -> i64 {
+fn sum(rows: Option<&RecordBatch>) -> i64 {
     rows.map_or(0, |rows| rows.column(2).as_primitive::<Int64Type>().values().iter().sum())
 }
 
@@ -26,13 +26,14 @@ impl Reader {
     }
 
     /// Follows until the database closes.
-    pub fn follow(subscription: Subscription) -> freshetdb::Result<Self> {
+    pub fn follow(subscription: Subscription, is_timed: bool) -> freshetdb::Result<Self> {
         let mut reader = Self::of(&subscription);
         for set in subscription {
             let set = set?;
-            let committed = UNIX_EPOCH + Duration::from_micros(set.timestamp() as u64);
-            let delay = SystemTime::now().duration_since(committed).unwrap_or_default();
-            reader.delays.extend((!set.is_heartbeat()).then_some(delay));
+            if is_timed && !set.is_heartbeat() {
+                let committed = UNIX_EPOCH + Duration::from_micros(set.timestamp() as u64);
+                reader.delays.push(SystemTime::now().duration_since(committed).unwrap_or_default());
+            }
             reader.take_batches(&set);
         }
         Ok(reader)

@@ -108,13 +108,13 @@ impl Bulk {
                     .next(&pieces, |_| true)
                     .map(|it| it.map(|it| it.into_owned()))
                 {
-                    Ok(Some(Piece::Rows(batch))) => Some(Ok(Changes::of(of.clone(), batch))),
+                    Ok(Some(Piece::Rows(batch))) => Some(Ok(Changes::of(of.clone(), &batch))),
                     other => other.err().map(Err),
                 };
                 runs.push(Box::new(std::iter::from_fn(next)));
             } else {
                 let insert =
-                    move |rows| Changes::of(of.clone(), ChangeBatch::new(id, None, Some(rows)));
+                    move |rows| Changes::of(of.clone(), &ChangeBatch::new(id, None, Some(rows)));
                 let rows = scan(&snapshot, relation).map(move |rows| rows.map(&insert));
                 runs.extend([truncate(relation), Box::new(rows)]);
             }

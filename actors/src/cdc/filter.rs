@@ -119,7 +119,7 @@ impl Narrowing {
             let (before, after) = (take(images[0], wanted.0)?, take(images[1], wanted.1)?);
             parts.push(match changes.operation() {
                 Operation::Update => {
-                    Changes::of(schema.clone(), ChangeBatch::new(RelationId::ANY, before, after))
+                    Changes::of(schema.clone(), &ChangeBatch::new(RelationId::ANY, before, after))
                 }
                 _ => changes.with(schema.clone(), [before, after]),
             });

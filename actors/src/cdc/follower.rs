@@ -141,11 +141,10 @@ impl Follower {
     /// Nor is there one where a view was stopped. What it missed comes later, with its refresh, but
     /// after a crash the view might not stop, and would give those changes in their own commits.
     pub fn position(&self) -> Option<Position> {
-        let is_current =
-            |subject: &&Subject| subject.life.dropped().is_none_or(|at| at > self.version);
-        let mut views =
-            self.source.subjects().iter().filter(is_current).filter_map(|it| it.view.as_ref());
-        let was_stopped = views.any(|(view, _)| view.flow.outage(self.version).is_some());
+        let was_stopped = self.source.subjects().iter().any(|Subject { view, life, .. }| {
+            view.as_ref().is_some_and(|(view, _)| view.flow.outage(self.version).is_some())
+                && life.dropped().is_none_or(|at| at > self.version)
+        });
         let in_snapshot = self.bulk.as_ref().is_some_and(|bulk| bulk.leap == Leap::Snapshot);
         (!in_snapshot && !was_stopped)
             .then(|| Position::new(self.engine.store().epoch, self.version))

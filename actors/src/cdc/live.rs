@@ -71,7 +71,7 @@ impl Live {
             (*moment, TableSchema::new(self.view.definition.clone()), Vec::new());
         while !is_full(&changes) {
             match cursor.next(pieces, |_| true)?.map(|piece| piece.into_owned()) {
-                Some(Piece::Rows(batch)) => changes.push(Changes::of(schema.clone(), batch)),
+                Some(Piece::Rows(batch)) => changes.push(Changes::of(schema.clone(), &batch)),
                 Some(Piece::Health(_, failure)) => {
                     changes.push(Changes::health(schema.clone(), failure))
                 }

@@ -14,8 +14,8 @@ use std::sync::Arc;
 use freshet_storage::data::{MAX_BATCH_BYTES, MAX_BATCH_ROWS};
 use freshet_storage::store::Progress;
 use freshet_storage::{
-    Changes, Column, ColumnDefault, Definition, Error, Moment, Operation, Piece, RelationId,
-    Result, Scope, TableSchema, Version, bail,
+    Changes, Column, ColumnDefault, Commit, Definition, Error, Moment, Operation, Piece,
+    RelationId, Result, Scope, TableSchema, Version, bail,
 };
 
 use super::coverage::Coverage;
@@ -95,9 +95,8 @@ fn subject(subjects: &[Subject], id: Option<RelationId>) -> &Subject {
 }
 
 pub(super) fn is_full(changes: &[Changes]) -> bool {
-    let bytes = changes.iter().flat_map(Changes::images).flatten().map(|image| image.bytes());
     changes.iter().map(Changes::rows).sum::<usize>() >= MAX_BATCH_ROWS
-        || bytes.sum::<usize>() >= MAX_BATCH_BYTES
+        || changes.iter().map(Changes::bytes).sum::<usize>() >= MAX_BATCH_BYTES
 }
 
 /// What a subscription knew a relation as at one version, and knows it as at a later one.
@@ -204,6 +203,13 @@ impl Merge {
                 if is_full(&changes) {
                     return Ok(Some(Part { moment, changes, is_last: false }));
                 }
+                if self.emptied.is_empty()
+                    && self.rekeyed.is_empty()
+                    && let Some(commit) = self.readers[place].take_whole()
+                {
+                    self.share(&commit, &self.readers[place].relations, &mut changes)?;
+                    break;
+                }
                 let (_, piece) = self.readers[place].next(version)?.expect("it was peeked");
                 if !matches!(&piece, Piece::Rows(batch) if batch.is_removal()) {
                     self.rekey(piece.relation(), version, &mut changes)?;
@@ -248,6 +254,31 @@ impl Merge {
         Ok([events, truncates].concat())
     }
 
+    /// Adds the rows of a plain commit. The first subscriber to come makes them for all.
+    fn share(
+        &self,
+        commit: &Commit,
+        relations: &[RelationId],
+        changes: &mut Vec<Changes>,
+    ) -> Result<()> {
+        for (batch, shown) in
+            commit.pieces.shown().filter(|(it, _)| relations.contains(&it.relation))
+        {
+            let shared = match shown.get() {
+                Some(shared) => shared,
+                None => {
+                    let life = &subject(&self.subjects, Some(batch.relation)).life;
+                    let schema = TableSchema::new(life.definition_at(commit.version)?);
+                    shown.get_or_init(|| Changes::of(schema, batch))
+                }
+            };
+            if self.coverage.scope.covers(shared.schema().definition()) {
+                changes.push(shared.clone());
+            }
+        }
+        Ok(())
+    }
+
     /// Gives a view its new key, if that is owed. With no view, it gives all.
     fn rekey(
         &mut self,
@@ -279,7 +310,7 @@ impl Merge {
                 if !Arc::ptr_eq(&written, now) && !now.has_columns_of(&written) {
                     batch.before = batch.before.map(|rows| now.conform(&rows, &written));
                 }
-                Changes::of(schema, batch)
+                Changes::of(schema, &batch)
             }
             Piece::Health(_, failure) => Changes::health(schema, failure),
             _ => {

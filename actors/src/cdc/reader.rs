@@ -67,6 +67,8 @@ pub(super) struct FeedReader {
     place: Place,
     pub relations: Vec<RelationId>,
     ahead: Option<(Moment, Piece)>,
+    /// In place of that, a plain commit in memory, which can be taken whole.
+    whole: Option<Arc<Commit>>,
     /// The commit that it is reading from memory.
     recent: Option<(Arc<Commit>, PieceCursor)>,
     /// Whether the file has been read into the middle of a commit.
@@ -77,25 +79,37 @@ impl FeedReader {
     /// Reads the changes after `version`.
     pub fn new(feed: &Arc<Feed>, relations: Vec<RelationId>, version: Version) -> Self {
         let place = Place::new(feed, version);
-        Self { place, relations, ahead: None, recent: None, within_commit: false }
+        Self { place, relations, ahead: None, whole: None, recent: None, within_commit: false }
     }
 
     /// The commit of the next piece, if that is no later than `through`. The feed must have been
     /// given every commit up to there.
     pub fn peek(&mut self, through: Version) -> Result<Option<Moment>> {
-        while self.ahead.is_none() && self.place.passed < through {
+        while self.ahead.is_none() && self.whole.is_none() && self.place.passed < through {
             self.read(through)?;
         }
-        Ok(self.ahead.as_ref().map(|(moment, _)| *moment).filter(|it| it.version <= through))
+        let whole = self.whole.as_ref().map(|commit| commit.moment());
+        let next = whole.or(self.ahead.as_ref().map(|(moment, _)| *moment));
+        Ok(next.filter(|it| it.version <= through))
     }
 
     /// The next piece, if it is no later than `through`.
     pub fn next(&mut self, through: Version) -> Result<Option<(Moment, Piece)>> {
-        Ok(self.peek(through)?.and_then(|_| self.ahead.take()))
+        while self.peek(through)?.is_some()
+            && let Some(commit) = self.whole.take()
+        {
+            self.recent = Some((commit, PieceCursor::default()));
+        }
+        Ok(self.ahead.take_if(|(moment, _)| moment.version <= through))
+    }
+
+    /// The commit that has been peeked, if it is plain, in memory, and not yet begun.
+    pub fn take_whole(&mut self) -> Option<Arc<Commit>> {
+        self.whole.take().inspect(|commit| self.place.passed = commit.version)
     }
 
     fn read(&mut self, through: Version) -> Result<()> {
-        let Self { place, relations, ahead, recent, within_commit } = self;
+        let Self { place, relations, ahead, whole, recent, within_commit } = self;
         if let Some((commit, cursor)) = recent {
             match cursor.next(&commit.pieces, |relation| relations.contains(&relation))? {
                 Some(piece) if piece.relation().is_none() => {}
@@ -106,6 +120,7 @@ impl FeedReader {
         }
         match if *within_commit { Found::InFile } else { place.find(relations, through)? } {
             Found::Nothing => {}
+            Found::Recent(commit) if commit.pieces.are_plain() => *whole = Some(commit),
             Found::Recent(commit) => *recent = Some((commit, PieceCursor::default())),
             Found::InFile => {
                 let passed = place.passed;

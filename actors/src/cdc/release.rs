@@ -19,9 +19,9 @@ use tokio::time::sleep;
 use crate::shared::Shared;
 
 /// The rest after a round, for each subscriber that it woke.
-const REST: Duration = Duration::from_micros(100);
-/// The timer is no finer than this, so a shorter rest is left out.
-const LEAST_REST: Duration = Duration::from_millis(1);
+const REST: Duration = Duration::from_micros(200);
+/// A shorter rest is left out, so a few subscribers never wait for one.
+const LEAST_REST: Duration = Duration::from_millis(2);
 const LONGEST_REST: Duration = Duration::from_millis(100);
 
 #[derive(Default)]

@@ -1,6 +1,7 @@
 //! Changes, as recorders and consumers see them: by the batch, or a row at a time.
 
 use std::fmt;
+use std::sync::{Arc, OnceLock};
 
 use arrow::array::{Array, RecordBatch, RecordBatchOptions};
 
@@ -43,14 +44,19 @@ enum Detail {
 
 /// Changes of one kind to one table or view: some rows, or one event that has none.
 ///
-/// The rows of an update's two images pair up by place.
+/// The rows of an update's two images pair up by place. It is cheap to clone.
 #[derive(Clone)]
-pub struct Changes {
+pub struct Changes(Arc<Contents>);
+
+/// All the subscribers that keep up share one, and so share the making of its record batches.
+struct Contents {
     schema: TableSchema,
     operation: Operation,
-    before: Option<Batch>,
-    after: Option<Batch>,
+    images: [Option<Batch>; 2],
+    records: [OnceLock<RecordBatch>; 2],
     detail: Detail,
+    rows: usize,
+    bytes: usize,
 }
 
 /// A change to one row of a table or a view, or an event that concerns them all.
@@ -68,90 +74,107 @@ pub struct Change {
 
 #[doc(hidden)]
 impl Changes {
+    fn new(
+        schema: TableSchema,
+        operation: Operation,
+        images: [Option<Batch>; 2],
+        detail: Detail,
+    ) -> Self {
+        let rows = images.iter().flatten().next().map_or(0, Batch::len);
+        let (bytes, records) =
+            (images.iter().flatten().map(Batch::bytes).sum(), Default::default());
+        Self(Arc::new(Contents { schema, operation, images, records, detail, rows, bytes }))
+    }
+
     /// The deletes, updates or inserts of a batch.
-    pub fn of(schema: TableSchema, ChangeBatch { before, after, .. }: ChangeBatch) -> Self {
-        let operation = match (&before, &after) {
+    pub fn of(schema: TableSchema, ChangeBatch { before, after, .. }: &ChangeBatch) -> Self {
+        let operation = match (before, after) {
             (Some(_), Some(_)) => Operation::Update,
             (Some(_), None) => Operation::Delete,
             (None, _) => Operation::Insert,
         };
-        Self { before, after, ..Self::event(schema, operation) }
+        Self::new(schema, operation, [before.clone(), after.clone()], Detail::None)
     }
 
     pub fn snapshot(schema: TableSchema, rows: Batch) -> Self {
-        Self { after: Some(rows), ..Self::event(schema, Operation::Snapshot) }
+        Self::new(schema, Operation::Snapshot, [None, Some(rows)], Detail::None)
     }
 
     pub fn event(schema: TableSchema, operation: Operation) -> Self {
-        Self { schema, operation, before: None, after: None, detail: Detail::None }
+        Self::new(schema, operation, [None, None], Detail::None)
     }
 
     pub fn alteration(former: TableSchema, schema: TableSchema) -> Self {
-        Self { detail: Detail::Former(former), ..Self::event(schema, Operation::Alter) }
+        Self::new(schema, Operation::Alter, [None, None], Detail::Former(former))
     }
 
     /// A view's failure or recovery.
     pub fn health(view: TableSchema, failure: Option<Error>) -> Self {
         match failure {
-            Some(e) => Self { detail: Detail::Failure(e), ..Self::event(view, Operation::Failed) },
+            Some(error) => Self::new(view, Operation::Failed, [None, None], Detail::Failure(error)),
             None => Self::event(view, Operation::Recovered),
         }
     }
 
     pub fn images(&self) -> [Option<&Batch>; 2] {
-        [self.before.as_ref(), self.after.as_ref()]
+        self.0.images.each_ref().map(Option::as_ref)
+    }
+
+    /// Roughly the bytes of its values.
+    pub fn bytes(&self) -> usize {
+        self.0.bytes
     }
 
     /// The same operation with another schema and other rows.
-    pub fn with(&self, schema: TableSchema, [before, after]: [Option<Batch>; 2]) -> Self {
-        Self { schema, operation: self.operation, before, after, detail: self.detail.clone() }
+    pub fn with(&self, schema: TableSchema, images: [Option<Batch>; 2]) -> Self {
+        Self::new(schema, self.operation(), images, self.0.detail.clone())
     }
 }
 
 impl Changes {
     /// The name of the table or view, as it was at the time.
     pub fn relation(&self) -> &str {
-        self.schema.name()
+        self.0.schema.name()
     }
 
     /// Its columns and key, as they were at the time.
     pub fn schema(&self) -> &TableSchema {
-        &self.schema
+        &self.0.schema
     }
 
     /// What happened.
     pub fn operation(&self) -> Operation {
-        self.operation
+        self.0.operation
     }
 
     /// How many rows it has. An event has none.
     pub fn rows(&self) -> usize {
-        self.before.as_ref().or(self.after.as_ref()).map_or(0, Batch::len)
+        self.0.rows
     }
 
     /// The rows as they were, for updates and deletes.
-    pub fn before(&self) -> Option<RecordBatch> {
-        self.before.as_ref().map(|rows| self.record_batch(rows))
+    pub fn before(&self) -> Option<&RecordBatch> {
+        self.records(0)
     }
 
     /// The rows as they are now, for inserts, updates and a snapshot.
-    pub fn after(&self) -> Option<RecordBatch> {
-        self.after.as_ref().map(|rows| self.record_batch(rows))
+    pub fn after(&self) -> Option<&RecordBatch> {
+        self.records(1)
     }
 
     /// What the relation was before, for [`Operation::Alter`].
     pub fn former_schema(&self) -> Option<&TableSchema> {
-        self.detail.former()
+        self.0.detail.former()
     }
 
     /// Why the view fails, for [`Operation::Failed`].
     pub fn error(&self) -> Option<&Error> {
-        self.detail.failure()
+        self.0.detail.failure()
     }
 
     /// The change of each row, or the event.
     pub fn iter(&self) -> impl Iterator<Item = Change> {
-        let Self { schema, operation, before, after, detail } = self;
+        let Contents { schema, operation, images: [before, after], detail, .. } = &*self.0;
         let count = if before.is_none() && after.is_none() { 1 } else { self.rows() };
         (0..count).map(move |place| {
             let columns = &schema.definition().columns;
@@ -162,9 +185,14 @@ impl Changes {
         })
     }
 
+    fn records(&self, image: usize) -> Option<&RecordBatch> {
+        let rows = self.0.images[image].as_ref()?;
+        Some(self.0.records[image].get_or_init(|| self.record_batch(rows)))
+    }
+
     /// A commit that sets NOT NULL may delete rows that break it, so the rows decide what is nullable.
     fn record_batch(&self, rows: &Batch) -> RecordBatch {
-        let mut columns = self.schema.columns().to_vec();
+        let mut columns = self.0.schema.columns().to_vec();
         let loose = columns.iter_mut().zip(rows.columns()).filter(|(_, it)| it.null_count() > 0);
         loose.for_each(|(column, _)| column.allow_null());
         let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
@@ -223,7 +251,7 @@ impl Detail {
 
 impl fmt::Debug for Changes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?} {}, {} rows", self.operation, self.relation(), self.rows())
+        write!(f, "{:?} {}, {} rows", self.operation(), self.relation(), self.rows())
     }
 }
 

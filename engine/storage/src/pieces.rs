@@ -6,12 +6,13 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use smallvec::SmallVec;
 
+use crate::data::{MAX_BATCH_BYTES, MAX_BATCH_ROWS};
 use crate::disk::{Spill, SpillReader, SpillWriter, record};
-use crate::{CatalogChange, ChangeBatch, Piece, RelationId, Reservation, Result, Space};
+use crate::{CatalogChange, ChangeBatch, Changes, Piece, RelationId, Reservation, Result, Space};
 
 /// Up to this much is held however little room there is, so small commits never wait on a file.
 const ALWAYS_HELD_BYTES: usize = 64 << 10;
@@ -26,6 +27,8 @@ pub struct Pieces {
     held_bytes: usize,
     staged_bytes: usize,
     rooms: Vec<Reservation>,
+    /// For each part of a commit, what its subscribers get.
+    shown: OnceLock<Box<[OnceLock<Changes>]>>,
 }
 
 enum Part {
@@ -116,6 +119,24 @@ impl Pieces {
             Ok(Cow::Owned(Piece::Rows(batch))) => Some(Ok(Cow::Owned(batch))),
             Ok(_) => None,
             Err(error) => Some(Err(error)),
+        })
+    }
+
+    /// Whether they have nothing for subscribers but rows, which are in memory and fit in one batch.
+    pub fn are_plain(&self) -> bool {
+        let is_event = |it: &Piece| it.relation().is_some() || matches!(it, Piece::Catalog(_));
+        self.staged_bytes == 0
+            && self.rows <= MAX_BATCH_ROWS as u64
+            && self.held_bytes <= MAX_BATCH_BYTES
+            && !self.others().any(is_event)
+    }
+
+    /// The rows of plain pieces, each with a place where subscribers share what they make of them.
+    pub fn shown(&self) -> impl Iterator<Item = (&ChangeBatch, &OnceLock<Changes>)> {
+        let shown = self.shown.get_or_init(|| self.parts.iter().map(|_| OnceLock::new()).collect());
+        self.parts.iter().zip(shown).filter_map(|(part, shown)| match part {
+            Part::Held(Piece::Rows(batch)) => Some((batch, shown)),
+            _ => None,
         })
     }
 

@@ -18,6 +18,9 @@ const TAIL_BYTES: usize = 256 << 10;
 /// What is counted for each row besides its values.
 const ROW_BYTES: usize = 24;
 
+/// With fewer rows in 64 slots, a chunk has no `ranks`.
+const LEAST_ROWS_IN_WORD: usize = 4;
+
 /// Each vector has an entry for every row, or is empty if all have the usual value. So rows that
 /// were inserted and left alone cost nothing but their columns.
 pub(super) struct Chunk {
@@ -27,6 +30,9 @@ pub(super) struct Chunk {
     pub rows: Batch,
     /// Usually consecutive from `first`.
     slots: Vec<Slot>,
+    /// For every 64 slots from `first`, which of them it has, and how many before them. It is empty
+    /// unless `slots` has gaps, and few. A search of that would miss the cache at each step.
+    ranks: Vec<(u64, usize)>,
     /// Usually the row's slot.
     row_ids: Vec<RowId>,
     /// The version of the same key that came before. Usually [`NO_SLOT`].
@@ -42,6 +48,21 @@ pub(super) struct Chunk {
     pub queued: bool,
 }
 
+fn ranks(slots: &[Slot]) -> Vec<(u64, usize)> {
+    let words = ((slots[slots.len() - 1].0 - slots[0].0) / 64 + 1) as usize;
+    if words * LEAST_ROWS_IN_WORD > slots.len() {
+        return Vec::new();
+    }
+    let mut ranks = vec![(0_u64, 0); words];
+    for place in slots.iter().map(|slot| slot.0 - slots[0].0) {
+        ranks[(place / 64) as usize].0 |= 1 << (place % 64);
+    }
+    for word in 1..words {
+        ranks[word].1 = ranks[word - 1].1 + ranks[word - 1].0.count_ones() as usize;
+    }
+    ranks
+}
+
 impl Chunk {
     pub fn new(
         first: Slot,
@@ -50,7 +71,7 @@ impl Chunk {
         row_ids: Vec<RowId>,
         previous: Vec<Slot>,
     ) -> Self {
-        let (slots, deleted) = Default::default();
+        let (slots, ranks, deleted) = Default::default();
         let widest_row = rows.widest_row();
         let bytes = size_of::<Self>() + rows.bytes() + rows.len() * ROW_BYTES;
         Self {
@@ -58,6 +79,7 @@ impl Chunk {
             shape,
             rows,
             slots,
+            ranks,
             row_ids,
             previous,
             deleted,
@@ -84,7 +106,7 @@ impl Chunk {
             chunk.previous = previous;
         }
         if slots.last() != Some(&slots[0].plus(slots.len() - 1)) {
-            chunk.slots = slots;
+            (chunk.ranks, chunk.slots) = (ranks(&slots), slots);
         }
         chunk
     }
@@ -187,14 +209,25 @@ impl Chunk {
         if self.slots.is_empty() {
             (slot.0.saturating_sub(self.first.0) as usize).min(self.len())
         } else {
-            self.slots.partition_point(|&held| held < slot)
+            self.ranked(slot).map_or_else(|| self.slots.partition_point(|&it| it < slot), |it| it.0)
         }
+    }
+
+    /// The rank of a slot that `ranks` covers, and whether it holds a row.
+    #[inline]
+    fn ranked(&self, slot: Slot) -> Option<(usize, bool)> {
+        let place = slot.0.checked_sub(self.first.0)?;
+        let (&(held, before), bit) = (self.ranks.get((place / 64) as usize)?, 1 << (place % 64));
+        Some((before + (held & (bit - 1)).count_ones() as usize, held & bit != 0))
     }
 
     /// The row in `slot`, if it holds one.
     #[inline]
     pub fn find(&self, slot: Slot) -> Option<usize> {
-        Some(self.rank(slot)).filter(|&row| row < self.len() && self.slot(row) == slot)
+        match self.ranked(slot) {
+            Some((row, is_held)) => is_held.then_some(row),
+            None => Some(self.rank(slot)).filter(|&row| row < self.len() && self.slot(row) == slot),
+        }
     }
 
     #[inline]
@@ -237,5 +270,17 @@ impl Chunk {
         let visible = |row| range.contains(&row) && self.deleted(row) > version;
         (self.dead > 0 || range.len() < self.len())
             .then(|| BooleanBuffer::collect_bool(self.len(), visible))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranks_count_the_slots_before_each_word() {
+        let slots = Vec::from_iter((10..40).chain(73..75).chain([210]).map(Slot));
+        let words = [((1 << 30) - 1 + (1 << 63), 0), (1, 31), (0, 32), (1 << 8, 32)];
+        assert_eq!((ranks(&slots), ranks(&slots[29..])), (words.into(), Vec::new()));
     }
 }
