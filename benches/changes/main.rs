@@ -3,21 +3,19 @@
 //!     cargo bench --bench changes                 all of it
 //!     cargo bench --bench changes -- delay        `delay`, `catch-up`, or the costs that have some words
 
-#[path = "../orders/freshet.rs"]
-mod freshet;
 mod reader;
-#[path = "../orders/workload.rs"]
-mod workload;
+#[path = "../race/freshet/views.rs"]
+mod views;
 
 use std::thread;
 use std::time::{Duration, Instant};
 
+use freshet_workloads::Result;
 use freshetdb::Database;
 use reader::Reader;
 use tempfile::TempDir;
-use workload::Workload;
 
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type Workload = freshet_workloads::orders::Orders<i64>;
 
 const CHANGES: usize = 1_000_000;
 const COMMIT_SIZE: usize = 100;
@@ -46,14 +44,10 @@ struct Run {
     readers: Vec<Reader>,
 }
 
-fn total(workload: &Workload) -> i64 {
-    workload.expected.by_region.iter().map(|(_, _, sum)| sum).sum()
-}
-
 fn run(workload: &Workload, audience: Audience, pace: Duration) -> Result<Run> {
     // The system's temporary folder may be in memory, where a sync costs nothing.
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
-    let db = freshet::create(format!("{}?sync=normal", folder.path().display()))?;
+    let db = views::create::<i64>(format!("{}?sync=normal", folder.path().display()))?;
     let (mut _stalled, mut threads) = (None, Vec::new());
     match audience {
         Audience::Nobody => {}
@@ -66,13 +60,18 @@ fn run(workload: &Workload, audience: Audience, pace: Duration) -> Result<Run> {
         }
     }
     let start = Instant::now();
-    let turn = |number| thread::sleep((pace * number).saturating_sub(start.elapsed()));
-    let (time, answers) = freshet::ingest(&db, workload, turn)?;
-    let rate = workload.rate(time, answers).ok_or("the views are wrong")?;
+    for (number, commit) in (0..).zip(workload.commits()) {
+        thread::sleep((pace * number).saturating_sub(start.elapsed()));
+        views::write_batches(&db, &commit)?;
+    }
+    if views::read_both(&db)? != workload.expected {
+        return Err("the views are wrong".into());
+    }
+    let rate = CHANGES as f64 / start.elapsed().as_secs_f64();
     db.close()?;
     let readers = threads.into_iter().map(|thread| thread.join().expect("a reader does not panic"));
     let readers = readers.collect::<freshetdb::Result<Vec<_>>>()?;
-    if !readers.iter().all(|reader| reader.has_total(total(workload))) {
+    if !readers.iter().all(|reader| reader.has_total(workload.total)) {
         return Err("a subscriber's sum is wrong".into());
     }
     Ok(Run { folder, rate, readers })
@@ -134,8 +133,8 @@ fn read_log(db: &Database, workload: &Workload, of: &[&str], as_rows: bool) -> R
     for set in subscription.catch_up() {
         if as_rows { reader.take_rows(&set?)? } else { reader.take_batches(&set?) }
     }
-    let rate = workload.changes as f64 / start.elapsed().as_secs_f64();
-    if reader.has_total(total(workload)) {
+    let rate = CHANGES as f64 / start.elapsed().as_secs_f64();
+    if reader.has_total(workload.total) {
         Ok(rate)
     } else {
         Err("a consumer's sum is wrong".into())

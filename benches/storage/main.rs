@@ -12,9 +12,9 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
+use freshet_workloads::flights::Year;
+use freshet_workloads::{Meter, Result};
 use freshetdb::Database;
-
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 const MEMORY_LIMIT: &str = "128MB";
 /// The most that a step may have resident.
@@ -43,7 +43,7 @@ fn main() -> Result<()> {
     println!("With memory_limit={MEMORY_LIMIT}.\n");
     if wanted("flights") || wanted("opening") {
         let (year, [small, large]) =
-            (flights::Year::read()?, ["small", "large"].map(|name| scratch.path().join(name)));
+            (Year::read()?, ["small", "large"].map(|name| scratch.path().join(name)));
         flights::import(&year, 20, &large, &mut report)?;
         if wanted("flights") {
             flights::query(&year, 20, &large, &mut report)?;
@@ -79,12 +79,7 @@ fn take_step(folder: &Path, work: &str, step: &str) -> Result<()> {
         keyed::step(&db, work, step)?
     };
     db.close()?;
-    let status = std::fs::read_to_string("/proc/self/status")?;
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-    println!(
-        "{answer}\n{}",
-        1024 * peak.ok_or("the system reports no peak memory")?.trim().parse::<u64>()?
-    );
+    println!("{answer}\n{}", Meter::peak_of("self")?);
     Ok(())
 }
 
