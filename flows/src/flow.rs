@@ -3,11 +3,12 @@
 //! A step is any number of calls of [`Flow::take`] and [`Flow::take_changes`], and then its end.
 
 mod fill;
+mod gather;
 
 use std::sync::Arc;
 
 use freshet_sql::{on_deep_stack, plan_view};
-use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS};
+use freshet_storage::data::Batch;
 use freshet_storage::disk::StateEntry;
 use freshet_storage::store::{Life, Progress, Relation, Snapshot, Store, Table};
 use freshet_storage::{
@@ -15,6 +16,7 @@ use freshet_storage::{
 };
 use hashbrown::HashMap;
 
+use self::gather::Gathered;
 use crate::circuit::{Results, Stage};
 use crate::net::Net;
 use crate::room::StateRoom;
@@ -46,13 +48,6 @@ pub struct Flow {
     /// Whether a step's output needs no consolidating.
     is_net: bool,
     halt: Halt,
-}
-
-/// The rows of many small commits to one table, which go through the circuit as one batch.
-struct Gathered {
-    table: Arc<Definition>,
-    rows: ColumnarBuffer,
-    weights: Vec<i64>,
 }
 
 impl Flow {
@@ -170,43 +165,36 @@ impl Flow {
         self.circuit.lapse(&mut self.results, kept_since)
     }
 
-    /// Sends columns through the circuit at once, and rows when a batch of them has gathered.
+    /// Adds rows to those of their table that wait, once those have gone if they are enough.
     fn gather(&mut self, table: &Arc<Definition>, batch: &Batch, weight: i64) -> Result<()> {
-        let Batch::Rows(rows) = batch else {
-            return self.push(table, batch, &vec![weight; batch.len()]);
-        };
-        let gathered = &mut self.gathered;
-        let place = gathered.iter().position(|held| Arc::ptr_eq(&held.table, table));
-        let place = place.unwrap_or_else(|| {
-            let rows = ColumnarBuffer::new(rows.types());
-            gathered.push(Gathered { table: table.clone(), rows, weights: Vec::new() });
-            gathered.len() - 1
-        });
-        let held = &mut gathered[place];
-        held.rows.extend(rows);
-        held.weights.resize(held.rows.len(), weight);
-        if held.rows.len() >= MAX_BATCH_ROWS || held.rows.bytes() >= MAX_BATCH_BYTES {
-            let full = gathered.swap_remove(place);
-            self.push_gathered(full)?;
+        let place = self.gathered.iter().position(|held| Arc::ptr_eq(&held.table, table));
+        if let Some(place) = place {
+            if self.gathered[place].takes(batch) {
+                self.gathered[place].add(batch, weight);
+                return Ok(());
+            }
+            let full = self.gathered.remove(place);
+            self.push(&full)?;
         }
-        Ok(())
+        let mut first = Gathered::new(table.clone());
+        first.add(batch, weight);
+        if first.takes(batch) {
+            self.gathered.push(first);
+            return Ok(());
+        }
+        self.push(&first)
     }
 
     fn push_all_gathered(&mut self) -> Result<()> {
-        std::mem::take(&mut self.gathered).into_iter().try_for_each(|g| self.push_gathered(g))
+        std::mem::take(&mut self.gathered).iter().try_for_each(|rows| self.push(rows))
     }
 
-    fn push_gathered(&mut self, Gathered { table, rows, weights }: Gathered) -> Result<()> {
-        self.push(&table, &rows.into(), &weights)
-    }
-
-    /// Only the columns that the circuit reads are extracted from rows, and those once.
-    fn push(&mut self, table: &Definition, batch: &Batch, weights: &[i64]) -> Result<()> {
+    fn push(&mut self, rows: &Gathered) -> Result<()> {
         for source in 0..self.circuit.sources.len() {
-            if self.circuit.sources[source].relation == table.id {
-                let columns =
-                    self.places(source, table)?.into_iter().map(|c| batch.column(c).clone());
-                let rows = Weighted { columns: columns.collect(), weights: weights.to_vec() };
+            if self.circuit.sources[source].relation == rows.table.id {
+                let places = self.places(source, &rows.table)?.into_iter();
+                let columns = places.map(|place| rows.column(place)).collect::<Result<_>>()?;
+                let rows = Weighted { columns, weights: rows.weights.clone() };
                 self.circuit.push(source, rows, &mut self.results)?;
             }
         }

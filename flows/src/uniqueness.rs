@@ -20,6 +20,12 @@ pub fn view_key(plan: &LogicalPlan) -> Option<Vec<usize>> {
     keys(plan).into_iter().min_by_key(Vec::len)
 }
 
+/// Whether no two rows of `plan` agree in all of `exprs`.
+pub(crate) fn is_unique_in(plan: &LogicalPlan, exprs: &[Expr]) -> bool {
+    let places = Vec::from_iter(exprs.iter().filter_map(|expr| column_of(expr, plan.schema())));
+    keys(plan).iter().any(|key| key.iter().all(|place| places.contains(place)))
+}
+
 /// Whether a step gives at most one row out and one row in for each value of the plan's key.
 pub(crate) fn ends_in_aggregate(plan: &LogicalPlan) -> bool {
     let passes_rows_on = match plan {

@@ -3,7 +3,7 @@
 use arrow::array::{ArrayRef, BooleanArray};
 use arrow::compute::FilterBuilder;
 use freshet_storage::Result;
-use freshet_storage::data::{ColumnBuilder, Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType};
+use freshet_storage::data::{ColumnBuilder, KeyRef, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType};
 
 /// Rows that enter a relation as often as their weights say, or leave it where those are negative.
 /// There may be no columns, as in the input of `count(*)`.
@@ -19,9 +19,10 @@ impl Weighted {
 
     /// The first columns of encoded rows, in batches, without the rows whose weight is zero.
     pub fn decode<'a>(
-        rows: impl Iterator<Item = (&'a Key, i64)>,
+        rows: impl Iterator<Item = (impl Into<KeyRef<'a>>, i64)>,
         types: &[SqlType],
     ) -> impl Iterator<Item = Self> {
+        let rows = rows.map(|(row, weight)| (row.into(), weight));
         let mut rows = rows.filter(|&(_, weight)| weight != 0).peekable();
         std::iter::from_fn(move || {
             rows.peek()?;

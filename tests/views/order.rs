@@ -223,3 +223,27 @@ fn copies_of_a_row_are_counted_and_not_written_out() {
     let ranks = ["(1, 1)", "(5, 1000000000001)", "(7, 2000000000001)"];
     assert_eq!(query(&db, "SELECT * FROM ranks"), ranks);
 }
+
+#[test]
+fn the_top_of_a_stream_takes_large_batches_with_ties_and_nulls() {
+    let db = crate::database("memory://", "CREATE STREAM s (k INTEGER, x INTEGER, y INTEGER)");
+    let ranked = |(function, order)| {
+        format!(
+            "SELECT * FROM (SELECT *, {function}() OVER (PARTITION BY k ORDER BY {order}) AS n FROM s)
+             AS ranked WHERE n BETWEEN 2 AND 3"
+        )
+    };
+    let all = [("row_number", "x DESC, y"), ("rank", "x"), ("dense_rank", "x NULLS FIRST, y")];
+    let all = Vec::from_iter((0..).zip(all.map(ranked)));
+    for (view, sql) in &all {
+        crate::run(&db, &format!("CREATE MATERIALIZED VIEW v{view} AS {sql}"));
+    }
+    for round in [7, 11, 13] {
+        let rows = format!("n % 5, nullif(n * {round} % 211, {round}), n % 2");
+        crate::run(
+            &db,
+            &format!("INSERT INTO s SELECT {rows} FROM generate_series(1, 700) AS g (n)"),
+        );
+        all.iter().for_each(|(view, sql)| assert_current(&db, &format!("v{view}"), sql));
+    }
+}

@@ -17,6 +17,7 @@ use crate::operators::{
     Consolidate, Join, JoinKey, Lone, Matching, OuterJoin, RangeJoin, Reach, Semi, SemiJoin, Side,
 };
 use crate::time::{Finality, Horizon};
+use crate::uniqueness::is_unique_in;
 
 /// A join, with what its operators are made from.
 struct Planned<'a> {
@@ -49,7 +50,7 @@ impl Compiler {
         let Some(filter) = join.filter.as_ref().filter(|_| !condition.is_keys_alone()) else {
             return self.equi_join(&planned, wanted);
         };
-        if join.join_type != JoinType::Inner || !condition.searchable().is_empty() {
+        if join.join_type != JoinType::Inner || planned.gains_by_search() {
             return self.range_join(&planned, filter, wanted);
         }
         let (held, finality) = planned.tested(wanted, std::slice::from_ref(filter))?;
@@ -177,6 +178,21 @@ impl Planned<'_> {
         JoinKey { nulls_match: keys.map(|key| key.nulls_match || self.join.null_aware).collect() }
     }
 
+    /// Whether it should keep its rows in order. Where one side of an inner join has a single row for each
+    /// key and never changes it, each row of the other is tested once, and no search does better.
+    fn gains_by_search(&self) -> bool {
+        let is_settled = |side| {
+            let rows = self.input(side);
+            is_append_only(rows) && is_unique_in(rows, &self.key_operands(side))
+        };
+        let is_freed = |side| self.lifetime(side).is_some();
+        let sides = || [0, 1].into_iter();
+        !self.condition.searchable().is_empty()
+            && (self.join.join_type != JoinType::Inner
+                || !sides().any(is_settled)
+                || sides().any(is_freed))
+    }
+
     /// Whether it pays to net a side's change: it often cancels, or each row of it meets all others.
     fn may_cancel(&self, side: usize) -> bool {
         let replaces_rows = |node: &LogicalPlan| {
@@ -223,11 +239,11 @@ impl Planned<'_> {
             _ => "Join",
         };
         let mut label = format!("{kind} on {}", terms.join(" AND "));
-        label += match condition.searchable() {
+        label += match condition.keys[..] {
             _ if condition.is_keys_alone() => "",
-            [] if condition.keys.is_empty() => "; compares with all rows",
-            [] => "; compares with all rows of the key",
-            _ => "; searches a range",
+            _ if self.gains_by_search() => "; searches a range",
+            [] => "; compares with all rows",
+            _ => "; compares with all rows of the key",
         };
         label
     }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use arrow::array::Int64Array;
 use freshet_storage::Result;
-use freshet_storage::data::{Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS};
+use freshet_storage::data::{Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, Zeros};
 
 use super::Operator;
 use crate::circuit::Output;
@@ -74,6 +74,7 @@ impl Top {
 
 impl Operator for Top {
     fn push(&mut self, _: usize, rows: Weighted, output: &mut Output) -> Result<()> {
+        let rows = self.ranking.contenders(rows)?;
         let waiting = self.partitions.push(&self.ranking.layout, rows);
         let is_due = self.ranking.is_append_only && waiting >= MAX_BATCH_ROWS;
         if is_due { self.finish(output) } else { Ok(()) }
@@ -112,6 +113,26 @@ fn add(partition: &mut Partition<PeerSets>, row: &Row, weight: i64) -> Result<()
 }
 
 impl Ranking {
+    /// Where no row leaves, one that enough others of its batch beat on the first key will never be
+    /// shown. Those are dropped before their other columns are looked at.
+    fn contenders(&self, rows: Weighted) -> Result<Weighted> {
+        let (width, most) = (self.layout.partition_width, self.bounds.end as usize);
+        let Some(order) = self.layout.peer_order.get(..1) else { return Ok(rows) };
+        if !self.is_append_only || most >= rows.len() / 8 {
+            return Ok(rows);
+        }
+        let partitions = Key::of_arrays(&rows.columns[..width], rows.len(), Zeros::Equal);
+        let firsts = Key::of_sorted(&rows.columns[width..=width], order, rows.len());
+        let mut ranked = Vec::from_iter(partitions.into_iter().zip(firsts).zip(0..rows.len()));
+        ranked.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let mut stays = vec![false; rows.len()];
+        for partition in ranked.chunk_by(|(a, _), (b, _)| a.0 == b.0) {
+            let best = partition.chunk_by(|(a, _), (b, _)| a.1 == b.1).take(most);
+            best.flatten().for_each(|&(_, row)| stays[row] = true);
+        }
+        rows.filter(&stays.into())
+    }
+
     fn take_notes(&self, Partition { rows, notes }: &mut Partition<PeerSets>) {
         if self.numbering == Numbering::DenseRank && notes.0.is_none() {
             let (sets, mut last) = (notes.0.insert(Box::default()), None);

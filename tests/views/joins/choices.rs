@@ -30,6 +30,26 @@ fn explain_says_which_rows_a_change_visits() {
 }
 
 #[test]
+fn events_are_tested_against_the_one_event_that_has_their_key_with_no_search() {
+    for (key, note) in [("PRIMARY KEY", "compares with all rows of the key"), ("", "searches")] {
+        let pairs = "SELECT id, at FROM sale JOIN bid ON id = sale AND at BETWEEN opens AND closes";
+        let db = database(
+            "memory://",
+            &format!(
+                "CREATE STREAM sale (id INTEGER {key}, opens INTEGER, closes INTEGER);
+                 CREATE STREAM bid (sale INTEGER, at INTEGER);
+                 CREATE MATERIALIZED VIEW valid AS {pairs};
+                 INSERT INTO bid VALUES (1, 4), (1, 5), (2, 5), (2, NULL), (NULL, 5);
+                 INSERT INTO sale VALUES (1, 5, 7), (2, NULL, 9);
+                 INSERT INTO bid VALUES (1, 7), (1, 7), (1, 8), (3, 6)"
+            ),
+        );
+        assert!(query(&db, "EXPLAIN MATERIALIZED VIEW valid").join("\n").contains(note));
+        assert_eq!(query(&db, "SELECT * FROM valid"), ["(1, 5)", "(1, 7)", "(1, 7)"]);
+    }
+}
+
+#[test]
 fn a_view_with_a_key_gives_updates() {
     let numbered = "SELECT *, row_number() OVER (PARTITION BY k ORDER BY x) AS n FROM a";
     for (view, has_key) in [

@@ -5,6 +5,7 @@
 
 mod bounds;
 mod encoding;
+mod packed;
 mod sorted;
 
 use std::cmp::Ordering;
@@ -17,7 +18,8 @@ use smallvec::SmallVec;
 use thin_vec::ThinVec;
 
 pub(crate) use self::encoding::KeyReader;
-use self::encoding::{KeyWriter, whole};
+use self::encoding::{KeyWriter, read_whole, whole};
+pub use self::packed::{KeyRef, PackedKeys};
 use super::{Batch, Cells, ColumnBuilder, SqlType, Value};
 
 const INLINE: usize = 15;
@@ -97,12 +99,7 @@ impl Key {
     /// Adds its values to the builders, one each.
     #[inline]
     pub fn decode_into(&self, builders: &mut [ColumnBuilder]) {
-        let mut scratch = [0; 16];
-        let mut reader = KeyReader(self.bytes(&mut scratch));
-        builders
-            .iter_mut()
-            .try_for_each(|builder| reader.cell(builder))
-            .expect("it has these types");
+        KeyRef::Whole(self).decode_into(builders);
     }
 
     /// The one value that it encodes, if it is one of this type.
@@ -123,8 +120,16 @@ impl Key {
     }
 
     /// The memory that it holds outside itself.
+    #[inline]
     pub fn heap_bytes(&self) -> usize {
         if let Repr::Long(bytes) = &self.0 { bytes.len() } else { 0 }
+    }
+
+    /// The number that it encodes, if it is one whole number and no more.
+    #[inline]
+    pub(crate) fn as_whole(&self) -> Option<i64> {
+        let Repr::Short(high, low) = self.0 else { return None };
+        read_whole(u128::from(high) << 64 | u128::from(low.get()), usize::from(low.get() as u8 - 1))
     }
 
     #[inline]
@@ -276,6 +281,19 @@ mod tests {
         assert_eq!(size_of::<Key>(), 16);
         let others = [(-1).into(), Value::Decimal("12.50".parse().unwrap())];
         assert_eq!(Key::of(&others, Zeros::Equal).to_vec(), [0x7f, 0x03, 0x82, 0x0d, 0x33, 0x00]);
+    }
+
+    #[test]
+    fn a_key_is_a_whole_number_only_if_it_is_just_that() {
+        for number in (0..64).flat_map(|bit| [-1, 0, 1].map(|by| (1_i64 << bit).wrapping_add(by))) {
+            for number in [number, number.wrapping_neg()] {
+                assert_eq!(Key::of_whole(number).as_whole(), Some(number));
+                assert_eq!(Key::of(&[number.into(), 0.into()], Zeros::Equal).as_whole(), None);
+            }
+        }
+        let others = [Value::Null, "".into(), "abcdefg".into(), 1.5.into()];
+        assert!(others.iter().all(|value| Key::of([value], Zeros::Equal).as_whole().is_none()));
+        assert_eq!(Key::EMPTY.as_whole(), None);
     }
 
     #[test]

@@ -30,7 +30,7 @@ pub use geometry::{BoundingBox, Geometry};
 pub use interval::Interval;
 pub use json::Json;
 pub(crate) use key::KeyReader;
-pub use key::{Key, Zeros};
+pub use key::{Key, KeyRef, PackedKeys, Zeros};
 pub use list::SqlArray;
 pub use physical::Physical;
 pub use text::MICROS_PER_DAY;

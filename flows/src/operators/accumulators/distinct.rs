@@ -36,7 +36,7 @@ impl Accumulator for Distinct {
         for (row, id, weight) in present(ids, arguments, weights) {
             let (values, value) =
                 (&mut self.values[id], std::mem::replace(&mut keys[row], Key::EMPTY));
-            let before = values.weight(&value);
+            let before = values.weight(&value, &mut self.heap_bytes);
             counted[row] = i64::from(before != -weight) - i64::from(before != 0);
             values.add(value, weight, &mut self.heap_bytes);
         }

@@ -66,7 +66,7 @@ impl Function for Extreme {
                 all.add(value, weight, heap_bytes);
             }
             if may_go {
-                *extreme = all.extreme(self.max).cloned();
+                *extreme = all.extreme(self.max);
             }
             *heap_bytes += extreme.as_ref().map_or(0, key_bytes);
         }

@@ -56,13 +56,13 @@ impl Gathered {
     }
 
     fn compute(&self, rows: &Bag) -> Result<Key> {
-        let mut rows: Vec<_> = rows.iter().collect();
+        let mut rows: Vec<_> = rows.iter().map(|(row, copies)| (row.to_key(), copies)).collect();
         rows.sort_unstable();
         if rows.iter().map(|&(_, copies)| i128::from(copies)).sum::<i128>() > MAX_GROUP_ROWS {
             let name = self.call.fun().name();
             bail!(Limit, "a group of {name}() is past the limit of {MAX_GROUP_ROWS} rows");
         }
-        let columns = Key::decode(rows.iter().map(|&(row, _)| row), &self.types);
+        let columns = Key::decode(rows.iter().map(|(row, _)| row), &self.types);
         let columns = columns.iter().zip(&self.planned).map(|(c, to)| planned_type(c, to));
         let columns = columns.collect::<Result<Vec<_>>>()?;
 

@@ -45,6 +45,15 @@ pub(super) fn whole(n: i64) -> (u128, usize) {
     (u128::from(tag) << 120 | u128::from(digits) << 56, 1 + body as usize)
 }
 
+/// The number whose tag and body are the `len` bytes at the top of a word, if they are just that.
+#[inline]
+pub(super) fn read_whole(bits: u128, len: usize) -> Option<i64> {
+    let tag = (bits >> 120) as u8;
+    let (body, fill) = if tag >= ZERO { (tag - ZERO, 0) } else { (ZERO - 1 - tag, u64::MAX) };
+    let digits = u128::from(fill) << 64 | u128::from((bits >> 56) as u64);
+    (body <= 8 && len == 1 + usize::from(body)).then(|| (digits >> (64 - 8 * body)) as i64)
+}
+
 /// The bits of a float, at the top of a word, as a number that sorts as the float does.
 fn ordered(bits: u64) -> u64 {
     if bits & SIGN == 0 { bits | SIGN } else { !bits }

@@ -13,6 +13,7 @@
 //! alone, and a scan can let go of the tail between chunks.
 
 mod garbage;
+mod newest;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 use arrow::compute::interleave;
 use hashbrown::HashMap;
 
+use self::newest::Newest;
 use super::chunk::{Chunk, NO_SLOT};
 use super::index::Recent;
 use super::{FEW_ROWS, gone};
@@ -29,7 +31,7 @@ use crate::{Result, RowId, Slot, Version};
 
 pub(super) struct Tail {
     chunks: Vec<Chunk>,
-    index: HashMap<Key, Slot>,
+    index: Newest,
     /// For each version that changed the table, the slot after that version's rows. Never empty.
     /// Segments answer for versions before the first.
     ends: VecDeque<(Version, Slot)>,
@@ -40,8 +42,6 @@ pub(super) struct Tail {
     /// Chunks before this slot are being sealed, and keep their rows until that is done.
     frozen: Slot,
     chunk_bytes: usize,
-    /// What the index's long keys hold.
-    key_bytes: usize,
     pub recent: Recent,
 }
 
@@ -57,30 +57,16 @@ pub(super) enum Lookup {
 impl Tail {
     /// An empty tail of a table that was last changed at `version`, and whose next slot is `end`.
     pub fn new(version: Version, end: Slot) -> Self {
-        let (chunks, index, deleted_keys, ripe, chunk_bytes, key_bytes) = Default::default();
+        let (chunks, index, deleted_keys, ripe, chunk_bytes) = Default::default();
         let (ends, recent) = ([(version, end)].into(), Recent::default());
-        Self {
-            chunks,
-            index,
-            ends,
-            deleted_keys,
-            ripe,
-            frozen: end,
-            chunk_bytes,
-            key_bytes,
-            recent,
-        }
+        Self { chunks, index, ends, deleted_keys, ripe, frozen: end, chunk_bytes, recent }
     }
 
     /// Roughly its memory.
     pub fn bytes(&self) -> usize {
         let queues = self.ends.len() * size_of::<(Version, Slot)>()
             + self.deleted_keys.len() * size_of::<(Version, Key, Slot)>();
-        self.chunk_bytes
-            + self.key_bytes
-            + self.index.allocation_size()
-            + queues
-            + self.recent.bytes()
+        self.chunk_bytes + self.index.bytes() + queues + self.recent.bytes()
     }
 
     pub fn chunks(&self) -> &[Chunk] {
@@ -96,6 +82,9 @@ impl Tail {
     /// rows. If it no longer knows, this is a later version.
     #[inline]
     pub fn last_change(&self, version: Version) -> (Version, Slot) {
+        if let Some(&last) = self.ends.back().filter(|(changed, _)| *changed <= version) {
+            return last;
+        }
         let after = self.ends.partition_point(|&(changed, _)| changed <= version);
         self.ends[after.saturating_sub(1)]
     }
@@ -103,13 +92,13 @@ impl Tail {
     /// Looks for `key` at `version`, whose rows lie before `end`.
     #[inline]
     pub fn find(&self, key: &Key, end: Slot, version: Version) -> Lookup {
-        self.follow(self.index.get(key).copied(), end, version)
+        self.follow(self.index.get(key), end, version)
     }
 
     /// [`Tail::find`] for many keys.
     pub fn find_all(&self, keys: &[Key], end: Slot, version: Version) -> Vec<Lookup> {
         // Two short loops let the processor overlap the cache misses of each.
-        let slots: Vec<_> = keys.iter().map(|key| self.index.get(key).copied()).collect();
+        let slots: Vec<_> = keys.iter().map(|key| self.index.get(key)).collect();
         slots.into_iter().map(|slot| self.follow(slot, end, version)).collect()
     }
 
@@ -209,13 +198,8 @@ impl Tail {
         let first = self.end();
         self.end_version(version, first.plus(rows.len()));
         let mut previous = Vec::new();
-        self.index.reserve(if row_ids.is_empty() { keys.len() } else { 0 });
         for (row, key) in keys.into_iter().enumerate() {
-            let key_bytes = key.heap_bytes();
-            let Some(slot) = self.index.insert(key, first.plus(row)) else {
-                self.key_bytes += key_bytes;
-                continue;
-            };
+            let Some(slot) = self.index.insert(key, first.plus(row)) else { continue };
             if previous.is_empty() {
                 previous = vec![NO_SLOT; rows.len()];
             }
@@ -291,11 +275,15 @@ impl Tail {
     pub fn split_frozen(&mut self) -> (Vec<Chunk>, impl Sized + use<>) {
         let rest =
             self.chunks.split_off(self.chunks.partition_point(|chunk| chunk.first < self.frozen));
-        let (sealed, mut index) =
+        let (sealed, index) =
             (std::mem::replace(&mut self.chunks, rest), std::mem::take(&mut self.index));
-        let keys = self.chunks.iter().flat_map(|chunk| chunk.shape.keys(&chunk.rows));
-        self.index.extend(keys.filter_map(|key| index.remove_entry(&key)));
-        self.key_bytes = self.index.keys().map(Key::heap_bytes).sum();
+        for chunk in &self.chunks {
+            for (row, key) in chunk.shape.keys(&chunk.rows).into_iter().enumerate() {
+                if index.get(&key) == Some(chunk.slot(row)) {
+                    self.index.insert(key, chunk.slot(row));
+                }
+            }
+        }
         self.chunk_bytes = self.chunks.iter().map(|chunk| chunk.bytes).sum();
         self.deleted_keys.retain(|&(.., slot)| slot >= self.frozen);
         self.deleted_keys.shrink_to_fit();

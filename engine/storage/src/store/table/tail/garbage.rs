@@ -2,10 +2,8 @@
 
 use std::ops::Range;
 
-use hashbrown::hash_map::Entry;
-
 use super::Tail;
-use crate::data::{Key, rows_per_batch};
+use crate::data::rows_per_batch;
 use crate::store::table::chunk::Chunk;
 use crate::{Result, Slot, Version};
 
@@ -37,11 +35,7 @@ impl Tail {
         self.forget_ends(horizon);
         self.recent.horizon = horizon;
         while let Some((_, key, slot)) = self.deleted_keys.pop_front_if(|(v, ..)| *v <= horizon) {
-            if let Entry::Occupied(entry) = self.index.entry(key)
-                && *entry.get() == slot
-            {
-                self.key_bytes -= entry.remove_entry().0.heap_bytes();
-            }
+            self.index.retire(key, slot);
         }
         while let Some((_, first)) = self.ripe.pop_front_if(|(version, _)| *version <= horizon) {
             let found = self.chunks.binary_search_by_key(&first, |chunk| chunk.first);
@@ -52,9 +46,11 @@ impl Tail {
                 self.merge(self.small_run(chunk, kept), horizon)?;
             }
         }
-        if self.chunks.is_empty() {
+        if let Some(oldest) = self.chunks.first() {
+            self.index.trim_runs(oldest.first);
+        } else {
             // With no row to seal, nothing else would free these.
-            (self.index, self.key_bytes, self.deleted_keys) = Default::default();
+            (self.index, self.deleted_keys) = Default::default();
             self.recent.take();
         }
         if let Some(last) = self.chunks.iter().rposition(|chunk| !chunk.is_tail()) {
@@ -85,8 +81,7 @@ impl Tail {
         let expired = self.chunks.partition_point(|chunk| chunk.end() <= floor);
         let Some(end) = self.chunks[..expired].last().map(Chunk::end) else { return };
         self.chunk_bytes -= self.chunks.drain(..expired).map(|chunk| chunk.bytes).sum::<usize>();
-        self.index.retain(|_, slot| *slot >= end);
-        self.key_bytes = self.index.keys().map(Key::heap_bytes).sum();
+        self.index.trim(end);
         self.recent.take();
     }
 
