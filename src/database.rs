@@ -270,6 +270,13 @@ impl Database {
 
     /// Runs a statement outside any transaction.
     pub(crate) async fn perform(&self, call: Call<'_>) -> Result<Outcome> {
+        match self.opening.core()?.perform_alone_by_key(&call)? {
+            Some(outcome) => Ok(outcome),
+            None => Box::pin(self.perform_in_full(call)).await,
+        }
+    }
+
+    async fn perform_in_full(&self, call: Call<'_>) -> Result<Outcome> {
         let core = self.opening.core()?;
         match (call.statement.control(), call.statement.upkeep()) {
             (Some(Control::ShowIsolation), _) => Outcome::of_isolation(core.defaults.isolation()),

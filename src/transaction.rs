@@ -221,8 +221,24 @@ impl Transaction {
     pub(crate) async fn perform_call(&mut self, call: Call<'_>) -> Result<Outcome> {
         match call.statement.control() {
             Some(control) => self.control(control),
-            None => self.perform(Work::Statement(call)).await,
+            None => match self.perform_by_key(&call)? {
+                Some(outcome) => Ok(outcome),
+                None => Box::pin(self.perform(Work::Statement(call))).await,
+            },
         }
+    }
+
+    fn perform_by_key(&mut self, call: &Call<'_>) -> Result<Option<Outcome>> {
+        let is_sound = self.state == State::Active && !self.has_failed() && !self.read_only;
+        if !is_sound || !self.opening.core()?.may_work_by_key(call) {
+            return Ok(None);
+        }
+        self.state = State::Failed;
+        let (snapshot, core) = (self.snapshot(), self.opening.core()?);
+        let outcome = core.perform_by_key(call, snapshot, &mut self.draft, Some(self.began));
+        let outcome = outcome.inspect_err(|cause| self.fail(cause))?;
+        self.state = State::Active;
+        Ok(outcome)
     }
 
     async fn perform(&mut self, work: Work<'_>) -> Result<Outcome> {

@@ -23,6 +23,11 @@ pub(crate) struct Turns {
 pub(crate) struct Turn<'a>(&'a Turns, Version);
 
 impl Turns {
+    /// Whether [`Turns::wait`] would not have to.
+    pub fn are_over(&self) -> bool {
+        self.ended.get().0 >= self.begun.load(Ordering::SeqCst)
+    }
+
     pub async fn wait(&self) {
         _ = self.ended.reach(Version(self.begun.load(Ordering::SeqCst))).await;
     }

@@ -1,5 +1,7 @@
 //! One statement's work: inside a draft, or alone with its own commit and retries.
 
+mod by_key;
+
 use std::borrow::Cow;
 use std::pin::pin;
 use std::sync::Arc;
@@ -9,7 +11,7 @@ use freshet_actors::block_on;
 use freshet_flows::{Circuit, view_horizons, view_key};
 use freshet_sql::{Interrupt, NewView, Statement, Upkeep, on_deep_stack};
 use freshet_storage::store::{Draft, Snapshot, Workspace};
-use freshet_storage::{Clock, Definition, ErrorKind, Isolation, Result};
+use freshet_storage::{Clock, Definition, ErrorKind, Isolation, Result, bail};
 use futures::FutureExt;
 
 use crate::batches::BatchWrite;
@@ -107,7 +109,7 @@ impl Core {
         }
         let mut workspace = Workspace::new(snapshot, draft)?;
         let stopped = began.map(Stopped);
-        let clock = stopped.as_ref().map_or(&*self.engine.settings().clock, |clock| clock);
+        let clock = self.clock(&stopped);
         let Call { statement, arguments, interrupt } = match work {
             Work::Statement(call) => call,
             Work::Batch(write, table, batch) => {
@@ -126,13 +128,6 @@ impl Core {
             self.engine.enter(interrupt.guard(pin!(run))).await?
         };
         match outcome {
-            freshet_sql::Outcome::Rows(result) => {
-                Ok(Outcome::Rows(Rows::of_query(result, &self.engine, interrupt)))
-            }
-            freshet_sql::Outcome::Returned(count, result) => {
-                Ok(Outcome::Rows(Rows::new(result).of_write(count)))
-            }
-            freshet_sql::Outcome::Changed(count) => Ok(Outcome::Changed(count)),
             freshet_sql::Outcome::View(view) => {
                 NewView::install(compiled(*view)?, &mut workspace).map(|()| Outcome::Changed(0))
             }
@@ -140,7 +135,26 @@ impl Core {
                 let drawn = self.draw_circuit(*view, workspace.snapshot().version());
                 Ok(Outcome::Rows(Rows::new(interrupt.guard(pin!(drawn)).await?)))
             }
+            plain => self.plain(plain, interrupt),
         }
+    }
+
+    /// What a statement came to that has left nothing to be done.
+    fn plain(&self, outcome: freshet_sql::Outcome, interrupt: &Interrupt) -> Result<Outcome> {
+        Ok(match outcome {
+            freshet_sql::Outcome::Rows(result) => {
+                Outcome::Rows(Rows::of_query(result, &self.engine, interrupt))
+            }
+            freshet_sql::Outcome::Returned(count, result) => {
+                Outcome::Rows(Rows::new(result).of_write(count))
+            }
+            freshet_sql::Outcome::Changed(count) => Outcome::Changed(count),
+            _ => bail!(Internal, "a statement on a view was taken for one on rows"),
+        })
+    }
+
+    fn clock<'a>(&'a self, stopped: &'a Option<Stopped>) -> &'a dyn Clock {
+        stopped.as_ref().map_or(&*self.engine.settings().clock, |clock| clock)
     }
 
     /// Makes the tick that is due before some work takes its snapshot, if one is.
@@ -175,10 +189,7 @@ impl Core {
         interrupt: &Interrupt,
     ) -> Result<Receipt> {
         let store = self.engine.store();
-        let writes = match &pinned {
-            Some(snapshot) => draft.finish(snapshot)?,
-            None => draft.finish(&store.snapshot())?,
-        };
+        let writes = draft.finish(|| pinned.clone().unwrap_or_else(|| store.snapshot()))?;
         if writes.is_empty() {
             return Ok(Receipt::new(store.published.get(), Default::default()));
         }
@@ -220,7 +231,7 @@ impl Core {
         // One snapshot is all that any level asks of a lone query.
         let isolation =
             if work.only_reads() { Isolation::ReadCommitted } else { self.defaults.isolation() };
-        let (snapshot, mut draft) = (self.engine.store().snapshot(), new_draft(isolation));
+        let (snapshot, mut draft) = (self.engine.store().snapshot(), new_draft(isolation).brief());
         let pinned = (isolation != Isolation::ReadCommitted).then(|| snapshot.clone());
         let outcome = match self.perform(work, snapshot, &mut draft, None).await {
             Ok(outcome) if !work.only_reads() => {

@@ -28,6 +28,32 @@ fn a_statement_retries_until_it_wins_at_every_default_level() {
 }
 
 #[test]
+fn commits_on_their_own_threads_and_through_the_actors_share_one_order() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = database(format!("{}?checkpoint_on_close=off", folder.path().display()), SALES);
+    let (mut subscription, first) = (db.subscribe(["orders"]).start().unwrap(), db.version().0);
+    let sale = "INSERT INTO orders VALUES ($1, 'north', 1)";
+    thread::scope(|scope| {
+        for thread in 0..4 {
+            let (db, ids) = (&db, (0..150).map(move |n| n * 4 + thread));
+            scope.spawn(move || match thread {
+                // More at once than make a group.
+                0 | 1 => {
+                    let sales = ids.map(|id| db.execute_async(sale, (id,)));
+                    futures::executor::block_on(futures::future::try_join_all(sales)).unwrap();
+                }
+                _ => ids.for_each(|id| assert_eq!(db.execute(sale, (id,)), Ok(1))),
+            });
+        }
+    });
+    let versions = subscription.catch_up().map(|commit| commit.unwrap().version().0);
+    assert_eq!(Vec::from_iter(versions), Vec::from_iter(first + 1..=first + 600));
+    db.close().unwrap();
+    let db = Database::open(folder.path()).unwrap();
+    assert_eq!(query(&db, "SELECT * FROM sales"), ["(north, 600)"]);
+}
+
+#[test]
 fn a_write_that_retries_returns_the_rows_of_the_attempt_that_committed() {
     let db = database("memory://", &format!("{SALES}; INSERT INTO orders VALUES (1, 'north', 0)"));
     let next =

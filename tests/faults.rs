@@ -60,7 +60,12 @@ fn a_writer_that_dies_fails_every_caller() {
         for thread in 0..8 {
             let db = &db;
             scope.spawn(move || {
-                let error = (0..).find_map(|n| db.execute(SALE, (n * 8 + thread,)).err()).unwrap();
+                // Half of them go through the Writer's mailbox.
+                let sell = |id| match thread % 2 {
+                    0 => db.execute(SALE, (id,)),
+                    _ => futures::executor::block_on(db.execute_async(SALE, (id,))),
+                };
+                let error = (0..).find_map(|n| sell(n * 8 + thread).err()).unwrap();
                 assert!(matches!(error.kind(), ErrorKind::UnknownOutcome | ErrorKind::Stopped));
                 assert!(error.to_string().contains("time is up"), "{error}");
             });

@@ -1,10 +1,28 @@
 //! Waiting for a future on any thread, also one that is running another executor.
 
+use std::cell::Cell;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
+
+thread_local!(static IS_BLOCKED: Cell<bool> = const { Cell::new(false) });
+
+/// Whether the future that is being polled has this thread to itself for as long as it takes, so that
+/// it may as well do work that blocks as wait for it.
+pub fn may_block() -> bool {
+    IS_BLOCKED.get()
+}
+
+/// Puts [`IS_BLOCKED`] back when it is dropped.
+struct Was(bool);
+
+impl Drop for Was {
+    fn drop(&mut self) {
+        IS_BLOCKED.set(self.0);
+    }
+}
 
 struct Unpark(Thread);
 
@@ -33,6 +51,7 @@ fn block_until<F: Future>(future: F, deadline: Option<Instant>) -> Option<F::Out
     }
     thread_local!(static WAKER: Waker = new_waker());
     let waker = WAKER.try_with(Waker::clone).unwrap_or_else(|_| new_waker());
+    let _was = Was(IS_BLOCKED.replace(deadline.is_none()));
     let mut future = pin!(tokio::task::unconstrained(future));
     loop {
         match (future.as_mut().poll(&mut Context::from_waker(&waker)), deadline) {

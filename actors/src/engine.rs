@@ -4,13 +4,11 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use freshet_storage::disk::{EncryptionKey, Folder, Series};
-use freshet_storage::store::{Store, Watermark, WriteSet};
-use freshet_storage::{
-    Diverted, Error, ErrorKind, MutationRecorder, Result, Upstream, Version, bail, error,
-};
+use freshet_storage::store::{Store, Watermark};
+use freshet_storage::{Error, MutationRecorder, Result, Upstream, bail, error};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
@@ -18,7 +16,7 @@ use tokio::sync::watch;
 use crate::access::Lock;
 use crate::backup::Schedule;
 use crate::cdc::{Feeds, Leases, Producer};
-use crate::checkpoint::{Checkpoint, Checkpointer, Finish};
+use crate::checkpoint::{Checkpointer, Finish};
 use crate::figures::Figures;
 use crate::flow::{FILL_WAIT, STEP_WAIT};
 use crate::open::{self, Loaded};
@@ -27,8 +25,8 @@ use crate::router::Router;
 use crate::settings::Tuning;
 use crate::shared::{Shared, closed};
 use crate::supervise::{Threaded, prepare, request};
-use crate::wal::{Resync, Wal};
-use crate::writer::{LastApplied, Propose, Verdict, Writer, read_only};
+use crate::wal::{Log, Resync, Wal};
+use crate::writer::{LastApplied, Writer, read_only};
 use crate::{Access, RecorderId, Recovery, Settings, block_on, in_recorder, timers};
 
 const MAILBOX_SIZE: usize = 256;
@@ -42,6 +40,8 @@ pub struct Engine {
     pub(crate) shared: Arc<Shared>,
     pub(crate) leases: Leases,
     pub(crate) writer: Threaded<Writer>,
+    /// The same Writer, for callers who take its step themselves.
+    pub(crate) committer: Writer,
     pub(crate) wal: Threaded<Wal>,
     pub(crate) checkpointer: Threaded<Checkpointer>,
     pub(crate) producer: Threaded<Producer>,
@@ -158,18 +158,20 @@ impl Engine {
         let Settings { vfs, snapshot_folder, .. } = &shared.settings;
         let series = snapshot_folder.clone().map(|path| Series::new(vfs.clone(), path, &manifest));
         let logged = tail.files.iter().map(|kept| kept.file.bytes).sum();
-        let wal = Wal::new(shared.clone(), router, prepared.actor_ref().clone(), logged);
-        let wal = Threaded::spawn("WAL", &shared, prepare(MAILBOX_SIZE), wal)?;
+        let log = Log::new(shared.clone(), router, prepared.actor_ref().clone(), logged);
+        let (wal, mailbox) = (Wal::new(&shared, log), prepare(MAILBOX_SIZE));
+        let committer = Writer::new(&shared, sequencer, wal.reached_by(mailbox.actor_ref()));
+        let wal = Threaded::spawn("WAL", &shared, mailbox, wal)?;
         let checkpointer =
             Checkpointer::new(shared.clone(), wal.actor.clone(), producer.actor.clone(), manifest);
         let checkpointer = Threaded::spawn("checkpoint", &shared, prepared, checkpointer)?;
-        let writer = Writer { shared: shared.clone(), sequencer, wal: wal.actor.clone() };
-        let writer = Threaded::spawn("Writer", &shared, prepare(MAILBOX_SIZE), writer)?;
+        let writer = Threaded::spawn("Writer", &shared, prepare(MAILBOX_SIZE), committer.clone())?;
 
         let engine = Self {
             shared,
             leases: Leases::default(),
             writer,
+            committer,
             wal,
             checkpointer,
             producer,
@@ -285,38 +287,6 @@ impl Engine {
         self.shared.fault.get().is_some() || self.shared.poisoned.get().is_some()
     }
 
-    /// Commits a write set that has pieces, and returns its version once that is published, with the
-    /// rows that its streams did not take.
-    ///
-    /// If the future is dropped, the commit happens whole or not at all.
-    pub async fn commit(&self, writes: WriteSet) -> Result<(Version, Diverted)> {
-        check_outside_recorder()?;
-        let (shared, start) = (&self.shared, Instant::now());
-        shared.check_running()?;
-        let verdict = request(shared, &self.writer.actor, |reply| Propose { writes, reply }).await;
-        let Verdict { version, error, diverted } =
-            verdict.map_err(|closed| match shared.fault.get() {
-                Some(cause) => {
-                    error!(
-                        UnknownOutcome,
-                        "{cause}. Reopen the database to see if the commit is in it"
-                    )
-                }
-                None => closed,
-            })?;
-        let Some(error) = error else {
-            shared.figures.commit_seconds.record(start.elapsed());
-            return Ok((version, diverted));
-        };
-        shared.figures.conflicts.increment((error.kind() == ErrorKind::Conflict).into());
-        if shared.wal_full.lock().is_some() {
-            // Only a checkpoint can lift that, and with nothing committed, nothing else asks for one.
-            _ = self.checkpointer.actor.tell(Checkpoint(None)).try_send();
-        }
-        shared.store.published.reach(version).await?;
-        Err(error)
-    }
-
     /// Adds a recorder, which sees the commits that are applied from now on.
     pub fn add_recorder(&self, recorder: Arc<dyn MutationRecorder>) -> RecorderId {
         self.shared.recorders.add(recorder)
@@ -344,14 +314,14 @@ impl Engine {
         let primary = self.replication.stop().filter(|_| self.settings().folder.is_none());
         _ = primary.map(|primary| block_on(primary.leave()));
         self.writer.stop();
+        self.committer.seat.vacate();
         let Settings { folder, checkpoint_on_close, .. } = self.current_settings();
         let checkpoint =
             (checkpoint_on_close && folder.is_some() && self.shared.check_running().is_ok())
                 .then(|| block_on(request(&self.shared, &self.checkpointer.actor, Finish))?);
         let checkpointer = self.checkpointer.stop();
-        if let Some(Err(cause)) = self.wal.stop().map(|wal| block_on(self.enter(wal.close()))) {
-            self.shared.fail(cause);
-        }
+        self.wal.stop();
+        self.committer.wal.close();
         flows.wait(&self.shared);
         self.producer.stop();
         let healthy = self
@@ -372,7 +342,7 @@ impl Drop for Engine {
     }
 }
 
-/// Refuses what would wait for the Writer, on the Writer's own thread.
+/// Refuses what would wait for the Writer, from within the Writer's step.
 pub fn check_outside_recorder() -> Result<()> {
     if in_recorder() {
         bail!(

@@ -122,7 +122,7 @@ pub(crate) fn replay(
             router.route(&applied, Some(&held));
             store.publish(applied.edition());
             shared.note_published(&applied.commit);
-            router.wake().iter().for_each(|flow| flow.pace_replay());
+            router.wake().for_each(|flow| flow.pace_replay());
         }
     }
     store.durable.advance(sequencer.version());

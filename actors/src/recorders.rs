@@ -45,7 +45,7 @@ impl Recorders {
 
     /// Shows a commit to every recorder, and returns why the first that is poisoned says it is.
     pub fn record(&self, applied: &Applied) -> Option<String> {
-        let recorders = self.0.lock().clone();
+        let recorders = Some(self.0.lock().clone()).filter(|all| !all.is_empty())?;
         IN_RECORDER.set(true);
         let poison = |(_, recorder): Entry| {
             catch_unwind(AssertUnwindSafe(|| show(&*recorder, applied)))

@@ -24,7 +24,7 @@ pub(crate) struct Router {
     /// The flows that take every commit, for its timestamp.
     clocked: Vec<Arc<Mailbox>>,
     /// Those that have been sent commits since the last call of [`Router::wake`].
-    sent: HashMap<RelationId, Arc<Mailbox>>,
+    sent: Vec<Arc<Mailbox>>,
 }
 
 /// Each view's flow, and where its state for a checkpoint will arrive.
@@ -104,7 +104,7 @@ impl Router {
         for flow in readers.chain(&self.clocked).chain(refilled.iter().map(|id| &self.flows[id])) {
             if flow.progress.sent() < commit.version {
                 flow.send(applied, log);
-                self.sent.entry(flow.id).or_insert_with(|| flow.clone());
+                self.sent.push(flow.clone());
             }
         }
         created.into_iter().for_each(|flow| self.spawn(flow));
@@ -168,8 +168,9 @@ impl Router {
     }
 
     /// Lets the flows take what has been routed, now that it is published, and returns them.
-    pub fn wake(&mut self) -> Vec<Arc<Mailbox>> {
-        self.sent.drain().map(|(_, flow)| flow).inspect(|flow| flow.wake()).collect()
+    pub fn wake(&mut self) -> impl Iterator<Item = Arc<Mailbox>> {
+        self.sent.iter().for_each(|flow| flow.wake());
+        self.sent.drain(..)
     }
 
     /// Asks each flow for its state at `version`, which is the last that has been routed.
@@ -177,7 +178,7 @@ impl Router {
         let capture = |(&view, flow): (&RelationId, &Arc<Mailbox>)| {
             let (reply, captured) = flume::bounded(1);
             flow.order(Order::Capture { version, whole: !extendable.contains(&view), reply });
-            flow.wake();
+            flow.urge();
             (view, (flow.clone(), captured))
         };
         self.flows.iter().map(capture).collect()

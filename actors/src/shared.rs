@@ -57,6 +57,11 @@ impl Shared {
         self.end(error!(Stopped, "the database has stopped: {cause}. Reopen it"));
     }
 
+    /// The same for a fault in one of the actors.
+    pub fn fail_in(&self, actor: &str, cause: Error) {
+        self.fail(cause.within(format_args!("the {actor} actor failed")));
+    }
+
     pub fn end(&self, reason: Error) {
         let Self { running, store, release, upstream, .. } = self;
         for watermark in

@@ -1,6 +1,6 @@
 //! The one lifecycle of all actors: run, and report any end that was not asked for.
 
-use std::panic::AssertUnwindSafe;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
@@ -18,9 +18,14 @@ pub(crate) fn prepare<A: Actor>(mailbox_size: usize) -> PreparedActor<A> {
     PreparedActor::new(mailbox::bounded(mailbox_size))
 }
 
+/// Runs work whose panic is an error like any other.
+pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
+}
+
 /// Runs an actor to its end, and gives it back if that was orderly.
 ///
-/// kameo catches a panic in a handler, and not one in `Actor::next`, where groups are completed.
+/// kameo catches a panic in a handler, and not one in `Actor::next`.
 pub(crate) async fn run<A: Actor<Args = A>>(
     prepared: PreparedActor<A>,
     actor: impl FnOnce() -> Result<A>,
@@ -56,9 +61,7 @@ impl<A: Actor<Args = A>> Threaded<A> {
         let (shared, actor_ref) = (shared.clone(), prepared.actor_ref().clone());
         let thread = thread::Builder::new().name(format!("freshet-{name}")).spawn(move || {
             let outcome = shared.runtime.block_on(run(prepared, || Ok(actor)));
-            outcome
-                .map_err(|cause| shared.fail(cause.within(format_args!("the {name} actor failed"))))
-                .ok()
+            outcome.map_err(|cause| shared.fail_in(name, cause)).ok()
         });
         let thread = thread.map_err(|cause| error!(Io, "cannot start a thread: {cause}"))?;
         // Until it has started, a request to stop could overtake its messages.

@@ -1,50 +1,58 @@
 //! The WAL actor logs commits, syncs them in groups, and publishes them.
 //!
-//! A group is whatever is in the mailbox. While one is being synced the Writer fills the mailbox
-//! with the next, so the more writers there are, the more commits share a sync.
+//! A group is whatever is in the queue. While one is being synced the Writer fills the queue with
+//! the next, so the more writers there are, the more commits share a sync. A commit that finds the WAL
+//! idle is logged by its own caller, in the actor's [`Seat`].
+
+mod log;
 
 use std::sync::Arc;
+use std::time::Instant;
 
-use freshet_storage::disk::{LogFile, LogId, LogWriter};
 use freshet_storage::store::{Applied, Snapshot};
-use freshet_storage::{Piece, RelationId, Result, Upstream};
+use freshet_storage::{RelationId, Result, Upstream};
 use hashbrown::HashSet;
 use kameo::Actor;
 use kameo::actor::{ActorRef, WeakActorRef};
 use kameo::mailbox::{MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
-use tokio::time::{Instant, timeout_at};
+use parking_lot::Mutex;
+use tokio::time::timeout_at;
 
-use crate::SyncMode;
-use crate::checkpoint::{Checkpointer, hint_if_crowded, hint_if_due};
-use crate::router::{Captures, Router};
-use crate::settings::Tuning;
+pub(crate) use self::log::Log;
+use crate::router::Captures;
+use crate::seat::{Seat, Seated};
 use crate::shared::Shared;
 use crate::supervise::starts_as_given;
 use crate::writer::Verdict;
 
-const MAX_GROUP: usize = 256;
-
 pub(crate) struct Wal {
-    shared: Arc<Shared>,
-    /// A database in memory has none.
-    log: Option<LogWriter>,
-    router: Router,
-    checkpointer: ActorRef<Checkpointer>,
-    /// Appended, and not yet published.
-    group: Vec<Append>,
-    /// The files that the group has added to.
-    files: Vec<LogFile>,
-    bytes_since_checkpoint: u64,
+    desk: Arc<Desk>,
+    /// When the log was to be synced, as of this actor's last step.
     sync_due: Option<Instant>,
 }
 
-/// Logs a commit, and sends its verdict once it is published.
+/// The Writer's way to the WAL.
+#[derive(Clone)]
+pub(crate) struct WalRef {
+    desk: Arc<Desk>,
+    actor: ActorRef<Wal>,
+}
+
+struct Desk {
+    seat: Seat<Log>,
+    /// The commits that wait, in order. They are added in the Writer's seat, and taken in this one.
+    queue: Mutex<Vec<(Append, flume::Sender<Verdict>)>>,
+}
+
+/// A commit to be logged, and its verdict for when it is published.
 pub(crate) struct Append {
     pub applied: Applied,
     pub verdict: Verdict,
-    pub reply: flume::Sender<Verdict>,
 }
+
+/// Has it look at its queue, and at when the next sync is due.
+struct Nudge;
 
 /// Makes everything published durable.
 pub(crate) struct SyncLog;
@@ -61,94 +69,71 @@ pub(crate) struct Barrier {
 }
 
 impl Wal {
-    pub fn new(
-        shared: Arc<Shared>,
-        router: Router,
-        checkpointer: ActorRef<Checkpointer>,
-        bytes_since_checkpoint: u64,
-    ) -> Self {
-        let settings = &shared.settings;
-        let log = settings
-            .folder
-            .clone()
-            .map(|folder| LogWriter::new(folder, LogId::Wal, settings.log_cut_bytes()));
-        let (group, files, sync_due) = Default::default();
-        Self { shared, log, router, checkpointer, group, files, bytes_since_checkpoint, sync_due }
+    pub fn new(shared: &Arc<Shared>, log: Log) -> Self {
+        let desk = Desk { seat: Seat::new("WAL", shared, log), queue: Mutex::default() };
+        Self { desk: desk.into(), sync_due: None }
     }
 
-    /// Makes the group as durable as the settings ask, then tells readers, callers and flows.
-    async fn complete_group(&mut self) -> Result<()> {
-        let Some(last) = self.group.last().map(|append| append.applied.edition()) else {
-            return Ok(());
-        };
-        let Tuning { sync: mode, sync_interval, .. } = *self.shared.tuning.borrow();
-        let version = last.version;
-        let durable = self.log.is_none()
-            || mode == SyncMode::Full
-            || self.sync_due.is_some_and(|due| due <= Instant::now());
-        let mut unsynced = None;
-        if durable {
-            self.sync_log()?;
-        } else {
-            unsynced = self.log.as_mut().map_or(Ok(None), LogWriter::flush_for_sync)?;
-            let due = || Instant::now() + sync_interval;
-            self.sync_due = self.sync_due.or((mode == SyncMode::Normal).then(due));
-        }
+    pub fn reached_by(&self, actor: &ActorRef<Self>) -> WalRef {
+        WalRef { desk: self.desk.clone(), actor: actor.clone() }
+    }
 
-        let Self { shared, group, router, files, .. } = self;
-        group.iter().for_each(|append| router.route(&append.applied, None));
-        shared.store.publish(last);
-        if durable {
-            shared.store.durable.advance(version);
-        } else {
-            *shared.release.unsynced.lock() = unsynced.map(|file| (file, version));
-        }
-        group.iter().for_each(|append| shared.note_published(&append.applied.commit));
-        shared.feeds.wal.push(
-            group.iter().map(|append| &append.applied.commit),
-            files.drain(..),
-            version,
-        );
+    fn step(&mut self, more: impl FnOnce(&mut Log) -> Result<()>) {
+        self.sync_due = self.desk.step(more);
+    }
+}
 
-        shared.figures.wal_group_commits.record(group.len() as f64);
-        shared.figures.commits.increment(group.len() as u64);
-        for Append { applied, verdict, reply } in group.drain(..) {
-            shared.figures.changed_rows.increment(applied.commit.pieces.rows());
-            for piece in applied.commit.pieces.others() {
-                if let Piece::Consumer(change) = piece {
-                    shared.consumers.apply(shared, change);
-                }
+impl Desk {
+    /// Logs the commits that wait as one group, does `more`, and says when the next sync is due.
+    fn step(&self, more: impl FnOnce(&mut Log) -> Result<()>) -> Option<Instant> {
+        self.seat.take().step(|log| {
+            let (group, replies): (Vec<_>, Vec<_>) = self.queue.lock().drain(..).unzip();
+            log.complete(&group)?;
+            replies.iter().zip(group).for_each(|(reply, append)| _ = reply.send(append.verdict));
+            more(log).map(|()| log.sync_due())
+        })?
+    }
+}
+
+impl WalRef {
+    /// The WAL's seat, if every earlier commit has been published. Call it in the Writer's.
+    pub fn take_if_idle(&self) -> Option<Seated<'_, Log>> {
+        self.desk.seat.try_take().filter(|_| self.desk.queue.lock().is_empty())
+    }
+
+    /// Logs and publishes one commit in that seat, unless the WAL has failed.
+    pub fn log_alone(&self, mut seated: Seated<'_, Log>, append: Append) -> Option<Verdict> {
+        seated.step(|log| {
+            let sync_due = log.sync_due();
+            log.complete(std::slice::from_ref(&append))?;
+            if log.sync_due() != sync_due {
+                self.nudge();
             }
-            _ = reply.send(verdict);
+            Ok(append.verdict)
+        })
+    }
+
+    /// Adds a commit to the next group, and returns the size of that. Call it in the Writer's seat.
+    pub fn enqueue(&self, append: Append, reply: flume::Sender<Verdict>) -> usize {
+        let mut queue = self.desk.queue.lock();
+        queue.push((append, reply));
+        let size = queue.len();
+        drop(queue);
+        if size == 1 {
+            self.nudge();
         }
-        router.wake();
-        hint_if_crowded(&self.checkpointer, &self.shared);
-        hint_if_due(&self.checkpointer, &self.shared.settings, &mut self.bytes_since_checkpoint);
-        Ok(())
+        size
     }
 
-    fn sync_log(&mut self) -> Result<()> {
-        self.sync_due = None;
-        let Some(log) = &mut self.log else { return Ok(()) };
-        let start = Instant::now();
-        log.sync()?;
-        self.shared.figures.wal_sync_seconds.record(start.elapsed());
-        Ok(())
+    /// If the mailbox is full, the actor has a step to take anyway.
+    fn nudge(&self) {
+        _ = self.actor.tell(Nudge).try_send();
     }
 
-    async fn sync(&mut self) -> Result<()> {
-        self.complete_group().await?;
-        let published = self.shared.store.published.get();
-        if self.shared.store.durable.get() < published {
-            self.sync_log()?;
-            self.shared.store.durable.advance(published);
-        }
-        Ok(())
-    }
-
-    /// Syncs what is left, once the actor has stopped. Dropping the router then lets the flows end.
-    pub async fn close(mut self) -> Result<()> {
-        self.sync().await
+    /// Syncs what is left, once the Writer has stopped. Dropping the router then lets the flows end.
+    pub fn close(&self) {
+        self.desk.step(Log::sync);
+        self.desk.seat.vacate();
     }
 }
 
@@ -160,65 +145,44 @@ impl Actor for Wal {
         _: WeakActorRef<Self>,
         mailbox: &mut MailboxReceiver<Self>,
     ) -> Result<Option<Signal<Self>>> {
-        if self.group.len() < MAX_GROUP
-            && let Ok(signal) = mailbox.try_recv()
-        {
-            return Ok(Some(signal));
-        }
-        self.complete_group().await?;
-        if let Some(due) = self.sync_due {
-            match timeout_at(due, mailbox.recv()).await {
+        while let Some(due) = self.sync_due {
+            match timeout_at(due.into(), mailbox.recv()).await {
                 Ok(signal) => return Ok(signal),
-                Err(_) => self.sync().await?,
+                Err(_) => self.step(Log::sync),
             }
         }
         Ok(mailbox.recv().await)
     }
 }
 
-impl Message<Append> for Wal {
-    type Reply = Result<()>;
+impl Message<Nudge> for Wal {
+    type Reply = ();
 
-    async fn handle(&mut self, append: Append, _: &mut Context<Self, Result<()>>) -> Result<()> {
-        if let Some(log) = &mut self.log {
-            let before = log.appended();
-            let file = log.append(&append.applied.commit)?;
-            let bytes = log.appended() - before;
-            self.shared.figures.wal_bytes.increment(bytes);
-            self.bytes_since_checkpoint += bytes;
-            self.files.push(file);
-        }
-        self.group.push(append);
-        Ok(())
+    async fn handle(&mut self, _: Nudge, _: &mut Context<Self, ()>) {
+        self.step(|_| Ok(()));
     }
 }
 
 impl Message<SyncLog> for Wal {
-    type Reply = Result<()>;
+    type Reply = ();
 
-    async fn handle(&mut self, _: SyncLog, _: &mut Context<Self, Result<()>>) -> Result<()> {
-        self.sync().await
+    async fn handle(&mut self, _: SyncLog, _: &mut Context<Self, ()>) {
+        self.step(Log::sync);
     }
 }
 
 impl Message<Resync> for Wal {
-    type Reply = Result<()>;
+    type Reply = ();
 
-    async fn handle(&mut self, resync: Resync, _: &mut Context<Self, Result<()>>) -> Result<()> {
-        self.sync().await.map(|()| _ = resync.0.send(()))
+    async fn handle(&mut self, Resync(reply): Resync, _: &mut Context<Self, ()>) {
+        self.step(|log| log.sync().map(|()| _ = reply.send(())));
     }
 }
 
 impl Message<Barrier> for Wal {
-    type Reply = Result<()>;
+    type Reply = ();
 
-    async fn handle(&mut self, barrier: Barrier, _: &mut Context<Self, Result<()>>) -> Result<()> {
-        self.sync().await?;
-        self.log.as_mut().map_or(Ok(()), LogWriter::end_file)?;
-        self.bytes_since_checkpoint = 0;
-        let snapshot = self.shared.store.snapshot();
-        let captures = self.router.capture(snapshot.version(), &barrier.extendable);
-        _ = barrier.reply.send((snapshot, captures, self.shared.upstream.get()));
-        Ok(())
+    async fn handle(&mut self, Barrier { extendable, reply }: Barrier, _: &mut Context<Self, ()>) {
+        self.step(|log| log.cut(&extendable).map(|cut| _ = reply.send(cut)));
     }
 }

@@ -5,17 +5,23 @@ use std::sync::Arc;
 use freshet_storage::store::{Sequencer, WriteSet};
 use freshet_storage::{Diverted, Error, Piece, Result, Version, error};
 use kameo::Actor;
-use kameo::actor::ActorRef;
 use kameo::message::{Context, Message};
 
-use crate::shared::Shared;
+use crate::block_on;
+use crate::seat::Seat;
+use crate::shared::{Shared, closed};
 use crate::supervise::starts_as_given;
-use crate::wal::{Append, Wal};
+use crate::wal::{Append, WalRef};
 
+/// The actor waits for the WAL once so many commits do. Those of callers who block are one each.
+const MAX_GROUP: usize = 256;
+
+/// It is both the actor, and the way by which a caller takes the actor's step.
+#[derive(Clone)]
 pub(crate) struct Writer {
-    pub shared: Arc<Shared>,
-    pub sequencer: Sequencer,
-    pub wal: ActorRef<Wal>,
+    shared: Arc<Shared>,
+    pub seat: Arc<Seat<Sequencer>>,
+    pub wal: WalRef,
 }
 
 pub(crate) struct Propose {
@@ -39,27 +45,36 @@ pub(crate) fn read_only() -> Error {
     error!(ReadOnly, "the database is read-only. To write, set read_only off")
 }
 
-impl Actor for Writer {
-    starts_as_given!();
-}
-
-impl Message<LastApplied> for Writer {
-    type Reply = ();
-
-    async fn handle(&mut self, LastApplied(reply): LastApplied, _: &mut Context<Self, ()>) {
-        _ = reply.send(self.sequencer.version());
+impl Writer {
+    pub fn new(shared: &Arc<Shared>, sequencer: Sequencer, wal: WalRef) -> Self {
+        Self { shared: shared.clone(), seat: Seat::new("Writer", shared, sequencer).into(), wal }
     }
-}
 
-impl Message<Propose> for Writer {
-    type Reply = Result<()>;
+    /// Takes the Writer's step on this thread, which blocks meanwhile, and the WAL's too if that is idle.
+    pub fn commit_here(&self, writes: WriteSet) -> Result<Verdict> {
+        let stopped = || self.shared.running.ended().cloned().unwrap_or_else(closed);
+        let mut seated = self.seat.take();
+        let append = match seated.step(|it| self.apply(it, writes)).ok_or_else(stopped)? {
+            Ok(append) => append,
+            Err(refusal) => return Ok(refusal),
+        };
+        if let Some(wal) = self.wal.take_if_idle() {
+            drop(seated);
+            return self.wal.log_alone(wal, append).ok_or_else(stopped);
+        }
+        let (reply, verdict) = flume::bounded(1);
+        self.wal.enqueue(append, reply);
+        drop(seated);
+        block_on(self.shared.reply(verdict))
+    }
 
-    async fn handle(
-        &mut self,
-        Propose { writes, reply }: Propose,
-        _: &mut Context<Self, Result<()>>,
-    ) -> Result<()> {
-        let Self { shared, sequencer, wal } = self;
+    /// Applies a commit, or gives the verdict that refuses it.
+    fn apply(
+        &self,
+        sequencer: &mut Sequencer,
+        writes: WriteSet,
+    ) -> Result<std::result::Result<Append, Verdict>> {
+        let shared = &self.shared;
         let refusal = shared.poisoned.get().cloned().or_else(|| shared.wal_full.lock().clone());
         let is_copy = || writes.pieces.others().any(|piece| matches!(piece, Piece::Upstream(_)));
         let is_barred = shared.tuning.borrow().read_only && writes.changes_data() && !is_copy();
@@ -70,8 +85,7 @@ impl Message<Propose> for Writer {
                 Ok(applied) => applied,
                 Err(refusal) => {
                     let (version, diverted) = (sequencer.version(), Diverted::default());
-                    _ = reply.send(Verdict { version, error: Some(refusal), diverted });
-                    return Ok(());
+                    return Ok(Err(Verdict { version, error: Some(refusal), diverted }));
                 }
             };
         sequencer.apply(&applied)?;
@@ -97,7 +111,38 @@ impl Message<Propose> for Writer {
             )
         });
         let verdict = Verdict { version: applied.commit.version, error, diverted };
-        _ = wal.tell(Append { applied, verdict, reply }).send().await;
-        Ok(())
+        Ok(Ok(Append { applied, verdict }))
+    }
+}
+
+impl Actor for Writer {
+    starts_as_given!();
+}
+
+impl Message<LastApplied> for Writer {
+    type Reply = ();
+
+    async fn handle(&mut self, LastApplied(reply): LastApplied, _: &mut Context<Self, ()>) {
+        self.seat.take().step(|sequencer| Ok(reply.send(sequencer.version())));
+    }
+}
+
+impl Message<Propose> for Writer {
+    type Reply = ();
+
+    async fn handle(&mut self, Propose { writes, reply }: Propose, _: &mut Context<Self, ()>) {
+        let enqueued = self.seat.take().step(|sequencer| {
+            let waiting = match self.apply(sequencer, writes)? {
+                Ok(append) => self.wal.enqueue(append, reply),
+                Err(refusal) => {
+                    _ = reply.send(refusal);
+                    0
+                }
+            };
+            Ok((sequencer.version(), waiting))
+        });
+        if let Some((version, MAX_GROUP..)) = enqueued {
+            _ = self.shared.store.published.reach(version).await;
+        }
     }
 }

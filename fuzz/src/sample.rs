@@ -59,7 +59,7 @@ pub fn commit(
 ) -> Result<Arc<Commit>> {
     let mut draft = Draft::default();
     change(&mut Workspace::new(store.snapshot(), &mut draft)?)?;
-    apply(store, draft.finish(&store.snapshot())?)
+    apply(store, draft.finish(|| store.snapshot())?)
 }
 
 fn apply(store: &Arc<Store>, writes: WriteSet) -> Result<Arc<Commit>> {

@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use freshetdb::{Database, Options, Result, Subscription};
+use freshetdb::{Database, Options, Result, Stage, Subscription};
 
-use super::{delivered, described};
+use super::{WAIT, delivered, described};
 use crate::batches::orders;
 use crate::clock::Seconds;
 use crate::disk::files;
@@ -21,6 +21,7 @@ fn tight(folder: &Path, script: &str) -> Database {
 /// Commits to `orders`, until the log is far past the tight limit.
 fn flood(db: &Database, first: i64) {
     (first..first + 200).for_each(|id| _ = db.append("orders", &orders(id..id + 1)).unwrap());
+    assert_eq!(db.wait_for(Stage::Captured, db.version(), WAIT), Ok(true));
     db.checkpoint().unwrap();
 }
 

@@ -124,7 +124,10 @@ impl World {
             assert!(is_same, "version {version} has other changes than it had");
             return self.note("a commit was delivered again");
         }
-        parts.iter().for_each(|part| self.consumer.copy.apply(part));
+        // After a reopen, a stopped view's gap begins at its last step, which may be before some
+        // commits that had positions. Those come again with none.
+        let new = parts.iter().filter(|part| is_snapshot || Some(part.version()) > stands_at);
+        new.for_each(|part| self.consumer.copy.apply(part));
         self.consumer.seen.insert(version, hash(parts));
         self.consumer.position = Some(position);
         self.note(if is_snapshot { "a snapshot was delivered" } else { "a commit was delivered" });

@@ -73,6 +73,7 @@ pub struct Machine {
     pub capacity: Option<usize>,
     pub lie: Option<Lie>,
     pub is_halted: bool,
+    pub is_opening: bool,
     /// The calls that have failed for this process, with the names of their files.
     pub failures: Vec<(Call, String)>,
     pub tally: Tally,
@@ -234,7 +235,12 @@ impl Vfs for Disk {
             return Err(machine.fail(Call::Create, path, ErrorKind::StorageFull.into()));
         }
         machine.tally.note(format!("created: {}", kind_of(path)));
-        let by_writer = std::thread::current().name() == Some("freshet-Writer");
+        // A commit runs on the Writer's thread, or on its caller's.
+        let by_writer =
+            match std::thread::current().name().and_then(|it| it.strip_prefix("freshet-")) {
+                Some(actor) => actor == "Writer",
+                None => !machine.is_opening,
+            };
         machine.tally.note_if(by_writer && kind_of(path) == ".segment", "a commit sealed a tail");
         Ok(self.handle(path, machine.create(path)))
     }

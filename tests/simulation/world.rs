@@ -137,7 +137,10 @@ impl World {
         );
         let mut untried = self.keys.len();
         let db = loop {
-            match Database::open_with(&location, self.access()) {
+            self.disk.machine().is_opening = true;
+            let opened = Database::open_with(&location, self.access());
+            self.disk.machine().is_opening = false;
+            match opened {
                 Err(error) if error.kind() == ErrorKind::WrongKey && untried > 1 => {
                     self.keys.rotate_left(1);
                     untried -= 1;

@@ -3,8 +3,10 @@
 //! Sending never waits. It is the writers who wait, before they commit, if the flow has no [`Room`].
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use freshet_flows::Stage;
 use freshet_storage::store::{Applied, Life, Progress, Relation, Snapshot};
@@ -12,6 +14,7 @@ use freshet_storage::{Backlog, RelationId, Version};
 use metrics::Gauge;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::timeout;
 
 use super::halt::Slice;
 use super::room::Room;
@@ -20,6 +23,10 @@ use super::trail::Trail;
 use super::{Base, Build, Captured};
 use crate::cdc::{Feed, Hold};
 use crate::shared::Shared;
+
+/// A flow that nobody waits for rests for this many times as long as it worked, within these bounds.
+const REST_FOR_WORK: u32 = 2;
+const REST: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_millis(40);
 
 pub(crate) struct Mailbox {
     pub id: RelationId,
@@ -125,7 +132,7 @@ impl Mailbox {
         post.questions.retain(|question| !question.is_disconnected());
         let is_open = !post.is_closed;
         post.questions.extend(is_open.then_some(question));
-        self.wake();
+        self.urge();
         answer
     }
 
@@ -133,12 +140,18 @@ impl Mailbox {
     pub fn close(&self) {
         self.post.lock().is_closed = true;
         self.shared.flows.room.notify_waiters();
-        self.wake();
+        self.urge();
     }
 
     /// Tells the flow that what it was sent has been published.
     pub fn wake(&self) {
         self.wake.notify_one();
+    }
+
+    /// The same, and ends its rest.
+    pub fn urge(&self) {
+        self.wake();
+        self.progress.bell.ring();
     }
 }
 
@@ -159,6 +172,14 @@ impl Mailbox {
                 }
             }
             self.wake.notified().await;
+        }
+    }
+
+    /// Lets commits gather after a round that took `busy`, until someone waits for the flow.
+    pub(super) async fn rest(&self, busy: Duration) {
+        let rest = (busy * REST_FOR_WORK).clamp(*REST.start(), *REST.end());
+        if !self.is_crowded(self.commits.size()) {
+            _ = timeout(rest, self.progress.bell.heard()).await;
         }
     }
 

@@ -2,7 +2,8 @@
 //!
 //! It takes as many of the commits in its [`Mailbox`] as it can in one step, so a flow that falls
 //! behind gets cheaper. A step ends wherever someone can tell: at a version that a reader has
-//! pinned, and at every commit while the view or one above it has a consumer.
+//! pinned, and at every commit while the view or one above it has a consumer. If it has none, the flow
+//! rests between steps until someone waits for it, so writers seldom have to wake it.
 //!
 //! It lives as long as its view. While it is stopped it has no circuit, and throws its commits away.
 
@@ -15,10 +16,10 @@ mod stack;
 mod state;
 mod trail;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use freshet_flows::{Flow, Stage};
 use freshet_storage::disk::StateEntry;
@@ -39,6 +40,7 @@ use self::state::Running;
 use crate::Engine;
 use crate::cdc::{Emitted, Producer, Seal};
 use crate::shared::{Shared, closed};
+pub(crate) use crate::supervise::guarded;
 
 /// A step over more than this hands its worker's other tasks to another thread.
 const LONG_STEP_BYTES: usize = 4 << 20;
@@ -144,11 +146,6 @@ pub(crate) fn spawn(
     });
 }
 
-/// Runs work on a circuit, whose panic is an error like any other.
-pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
-}
-
 impl Engine {
     /// The operators of a view's flow with the sizes of their state, if it has them in memory.
     pub async fn outline(&self, view: RelationId) -> Option<Vec<Stage>> {
@@ -165,7 +162,7 @@ impl FlowActor {
             for question in self.mailbox.take_questions() {
                 self.running.as_mut().and_then(Running::outline).map(|it| question.send(it));
             }
-            let store = &self.shared.store;
+            let (store, start) = (&self.shared.store, Instant::now());
             let pin = (!self.inputs.is_empty() && self.running.is_some()).then(|| store.snapshot());
             let pin = pin.map(|pinned| store.cut(pinned.edition()));
             let through = pin.as_ref().map_or_else(|| store.published.get(), |pin| pin.version());
@@ -180,6 +177,9 @@ impl FlowActor {
             }
             drop(pin);
             self.flush().await;
+            if round.uncut >= round.through {
+                self.mailbox.rest(start.elapsed()).await;
+            }
             // More flows than workers take turns.
             if self.mailbox.commits.first().is_some() {
                 yield_now().await;

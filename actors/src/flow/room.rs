@@ -62,6 +62,11 @@ impl Engine {
     pub async fn admit(&self, writes: &WriteSet) -> Result<()> {
         self.shared.admit(writes).await
     }
+
+    /// Whether [`Engine::admit`] would let any writes pass at once.
+    pub fn admits_all(&self) -> bool {
+        self.shared.flows.behind.lock().is_empty()
+    }
 }
 
 impl Shared {
@@ -106,6 +111,10 @@ impl Mailbox {
     /// Follows each commit that is sent.
     pub(super) fn watch_room(self: &Arc<Self>, is_replay: bool) {
         let size = self.commits.size();
+        if !self.is_crowded(size) && !self.is_full(size) {
+            return;
+        }
+        self.progress.bell.ring();
         if self.is_full(size) {
             let (mut behind, this) = (self.shared.flows.behind.lock(), Arc::downgrade(self));
             if !behind.iter().any(|flow| Weak::ptr_eq(flow, &this)) {

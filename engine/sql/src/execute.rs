@@ -38,10 +38,11 @@ pub async fn execute(
     cache: &ResultCache,
 ) -> Result<Outcome> {
     statement.check_arguments(arguments.len())?;
-    if let Some((plan, values)) = statement.point_plan(workspace.catalog(), arguments)
-        && let Some(outcome) = plan.execute(workspace, values, clock).await?
-    {
-        return Ok(outcome);
+    if let Some((plan, values)) = statement.point_plan(workspace.catalog(), arguments) {
+        plan.wait(workspace).await?;
+        if let Some(outcome) = plan.execute(workspace, values, clock)? {
+            return Ok(outcome);
+        }
     }
     if let Some(result) = cache.recall(statement, arguments, workspace) {
         return Ok(Outcome::Rows(result));
@@ -54,6 +55,18 @@ pub async fn execute(
     let outcome = Box::pin(AssertUnwindSafe(planned).catch_unwind()).await;
     let outcome = outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
     outcome.map_err(|error| locate(error, statement.sql()))
+}
+
+/// Runs a statement whose arguments have been checked, if it works by key and need wait for
+/// nothing. If not, it has written nothing, and is for [`execute`].
+pub fn execute_by_key(
+    statement: &Statement<'_>,
+    arguments: &[Value],
+    workspace: &mut Workspace<'_>,
+    clock: &dyn Clock,
+) -> Result<Option<Outcome>> {
+    let plan = statement.point_plan(workspace.catalog(), arguments);
+    plan.map_or(Ok(None), |(plan, values)| plan.execute(workspace, values, clock))
 }
 
 /// Plans a query or a write and does not run it, to report what is wrong with it whatever its

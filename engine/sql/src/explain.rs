@@ -55,7 +55,8 @@ async fn by_key(
     if !analyze {
         return Ok(Some(plan.to_string()));
     }
-    let Some(Outcome::Rows(found)) = plan.run(workspace, context.arguments).await? else {
+    plan.wait(workspace).await?;
+    let Some(Outcome::Rows(found)) = plan.run(workspace, context.arguments)? else {
         return Ok(None);
     };
     let rows = found.map(|batch| Ok(batch?.len())).sum::<Result<usize>>()?;

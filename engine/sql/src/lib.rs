@@ -37,7 +37,7 @@ pub use bounded::recursion::{MAX_RECURSIVE_STEPS, too_many_steps};
 pub use cache::ResultCache;
 pub use ddl::{ExplainedView, NewView};
 pub use error::convert_error;
-pub use execute::{Outcome, execute, validate};
+pub use execute::{Outcome, execute, execute_by_key, validate};
 pub use interrupt::{CancelToken, Interrupt};
 pub use plan::{
     can_fail, compile_aggregate, compile_expression, condition_terms, kept_numbers, plan_view,

@@ -247,6 +247,11 @@ impl Statement<'_> {
         Some((plan?, self.literals.as_deref().unwrap_or(arguments)))
     }
 
+    /// Whether its form allows a point plan.
+    pub fn may_work_by_key(&self) -> bool {
+        self.parsed.target.is_some()
+    }
+
     /// Its syntax tree, with its literals in place.
     pub(crate) fn tree(&self) -> Result<ast::Statement> {
         match &self.parsed.form {

@@ -20,7 +20,7 @@ const ALWAYS_HELD_BYTES: usize = 64 << 10;
 /// The pieces of a write set, a commit or a result.
 #[derive(Default)]
 pub struct Pieces {
-    parts: Vec<Part>,
+    parts: SmallVec<[Part; 1]>,
     relations: SmallVec<[RelationId; 4]>,
     count: usize,
     rows: u64,

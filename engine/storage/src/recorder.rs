@@ -10,8 +10,8 @@ use crate::{Change, Version};
 /// called before the commit is durable, so it may see a change that a crash takes back: use a
 /// subscription where that matters.
 ///
-/// It runs on the Writer's thread, and every writer waits for it. It may read the database, but a
-/// write from inside it is refused.
+/// It runs within each commit, on that caller's thread or on one of the database's, and every writer
+/// waits for it. It may read the database, but a write from inside it is refused.
 pub trait MutationRecorder: Send + Sync + 'static {
     /// Takes one mutation. A panic here counts as [`poisoned`](Self::poisoned).
     fn record(&self, event: &MutationEvent);

@@ -87,6 +87,11 @@ impl Interrupt {
         Ok(())
     }
 
+    /// Does work that waits for nothing, and that stops if it finds that the statement is to.
+    pub fn watch<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        if self.can_stop() { self.check().and_then(|()| self.as_current(work)) } else { work() }
+    }
+
     /// Runs a future that is safe to abandon, until it ends or the statement is to stop.
     pub async fn guard<T>(
         &self,

@@ -17,6 +17,7 @@ use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Expr, SelectItem};
 use freshet_storage::data::{Key, Value, Zeros};
 use freshet_storage::store::{Relation, Workspace};
 use freshet_storage::{Clock, Definition, Name, Result, Slot};
+use futures::FutureExt;
 
 use self::output::Output;
 pub(crate) use self::scalar::Scalar;
@@ -123,18 +124,28 @@ impl PointPlan {
         Some(Self { target: target.clone(), key, places, index, work, output })
     }
 
-    /// Runs it, unless these arguments or this transaction need the planner.
-    pub async fn execute(
+    /// Waits until the view that it reads, if it reads one's rows, has reached the snapshot.
+    pub async fn wait(&self, workspace: &Workspace<'_>) -> Result<()> {
+        if self.target.view.is_none() || !workspace.can_read_stored(&self.target) {
+            return Ok(());
+        }
+        workspace.catalog().require(self.target.id)?.readable(workspace.snapshot().version()).await
+    }
+
+    /// Runs it, unless these arguments or this transaction need the planner, or it has yet to
+    /// [`wait`](Self::wait).
+    pub fn execute(
         &self,
         workspace: &mut Workspace<'_>,
         arguments: &[Value],
         clock: &dyn Clock,
     ) -> Result<Option<Outcome>> {
         if let Work::Select = self.work {
-            return self.run(workspace, arguments).await;
+            return self.run(workspace, arguments);
         }
         let table = workspace.catalog().require(self.target.id)?.clone();
         let mut write = Write::new(&table, workspace, clock)?;
+        write.writes_once = !matches!(&self.work, Work::Insert(insert) if insert.writes_in_steps());
         let written = if let Work::Insert(insert) = &self.work {
             insert.run(&mut write, arguments)?
         } else {
@@ -157,18 +168,16 @@ impl PointPlan {
     }
 
     /// [`PointPlan::execute`] for a query, which needs no clock. A write is left undone.
-    pub async fn run(
-        &self,
-        workspace: &Workspace<'_>,
-        arguments: &[Value],
-    ) -> Result<Option<Outcome>> {
+    pub fn run(&self, workspace: &Workspace<'_>, arguments: &[Value]) -> Result<Option<Outcome>> {
         let (Work::Select, Some(key)) = (&self.work, self.key(arguments)?) else { return Ok(None) };
         let relation = workspace.catalog().require(self.target.id)?;
         if self.target.view.is_some() {
-            if !workspace.can_read_stored(&self.target) {
+            let version = workspace.snapshot().version();
+            if !workspace.can_read_stored(&self.target)
+                || relation.readable(version).now_or_never().transpose()?.is_none()
+            {
                 return Ok(None);
             }
-            relation.readable(workspace.snapshot().version()).await?;
         }
         match self.find(workspace, relation, key)? {
             Some((_, row)) => self.outcome(1, |_, place| row[place].clone()).map(Some),

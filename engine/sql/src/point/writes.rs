@@ -48,6 +48,11 @@ impl Insert {
         self.conflict.is_some()
     }
 
+    /// Whether it may look at the table again after it has written.
+    pub fn writes_in_steps(&self) -> bool {
+        self.conflict.is_some() && self.set.is_none()
+    }
+
     pub fn run(&self, write: &mut Write, arguments: &[Value]) -> Result<Option<Batch>> {
         let mut values = SmallVec::<[Option<Value>; 4]>::with_capacity(self.cells.len());
         for cell in &self.cells {

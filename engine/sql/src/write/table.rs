@@ -19,6 +19,8 @@ pub struct Write<'w, 'a> {
     pub(crate) skips_invalid: bool,
     /// Whether a column that is GENERATED ALWAYS takes the values that it is given.
     pub(crate) overrides_counters: bool,
+    /// Whether the statement makes one call of `insert`, `update` or `delete`, and reads nothing after.
+    pub(crate) writes_once: bool,
     /// Updated rows whose keys may have changed. Rows may trade keys, so none is added until all
     /// the old ones are gone.
     waiting: Option<Box<PieceWriter>>,
@@ -45,6 +47,7 @@ impl<'w, 'a> Write<'w, 'a> {
             now: now.into(),
             skips_invalid,
             overrides_counters,
+            writes_once: false,
             waiting,
             recent,
             settled,
@@ -55,6 +58,8 @@ impl<'w, 'a> Write<'w, 'a> {
     pub fn insert(&mut self, rows: Batch) -> Result<()> {
         if !self.rules.watched.is_empty() {
             rows.clone().bounded().try_for_each(|rows| self.note(None, Some(rows)))?;
+        } else if self.is_sole(rows.len()) {
+            return self.workspace.change_sole_row(self.table, None, Some(rows));
         }
         self.workspace.insert(self.table, rows)
     }
@@ -87,6 +92,9 @@ impl<'w, 'a> Write<'w, 'a> {
                 }
             }
         }
+        if !is_noted && !rekeyed && self.is_sole(slots.len()) {
+            return self.workspace.change_sole_row(table, Some(slots[0]), Some(rows));
+        }
         let row_ids = self.workspace.remove_for_update(table, slots, rekeyed)?;
         if !rekeyed {
             return self.workspace.add_updated(table, rows, row_ids);
@@ -108,6 +116,8 @@ impl<'w, 'a> Write<'w, 'a> {
                 let before = self.workspace.fetch(self.table, &slots[run])?;
                 self.note(Some(before), None)?;
             }
+        } else if self.is_sole(slots.len()) {
+            return self.workspace.change_sole_row(self.table, Some(slots[0]), None).map(|()| 1);
         }
         Ok(self.workspace.delete(self.table, slots) as u64)
     }
@@ -149,6 +159,12 @@ impl<'w, 'a> Write<'w, 'a> {
             }
         }
         self.recent.take().map(|recent| recent.finish()).transpose()
+    }
+
+    /// Whether a write of so many rows is the one change of its transaction.
+    fn is_sole(&self, rows: usize) -> bool {
+        let is_table = self.table.definition.stream.is_none();
+        self.writes_once && rows == 1 && is_table && self.workspace.takes_sole_change()
     }
 
     fn is_referred_to(&self) -> bool {

@@ -11,7 +11,7 @@ use super::precondition::check_unaltered;
 use super::reads::Reads;
 use super::{Catalog, Offer, Precondition, Snapshot, WriteSet};
 use crate::data::MAX_BATCH_ROWS;
-use crate::{CatalogChange, ConsumerChange, Cursor, Piece, Result, Slot, Version};
+use crate::{CatalogChange, ChangeBatch, ConsumerChange, Cursor, Piece, Result, Slot, Version};
 
 /// The writes of one transaction.
 #[derive(Default)]
@@ -33,6 +33,10 @@ pub struct Draft {
     is_serializable: bool,
     pub(super) reads: Option<Arc<Mutex<Reads>>>,
     pub(super) recomputes_views: bool,
+    /// Whether its first statement is its last.
+    pub(super) is_brief: bool,
+    /// If that changes one row, the change, and the version at which it fitted.
+    pub(super) sole: Option<(ChangeBatch, Version)>,
 }
 
 /// A draft as it was between two statements. While this is held, the draft keeps the rows of then.
@@ -55,6 +59,11 @@ impl Draft {
     /// be given one snapshot.
     pub fn serializable() -> Self {
         Self { is_serializable: true, ..Self::default() }
+    }
+
+    /// The same draft, for one statement that is committed at once.
+    pub fn brief(self) -> Self {
+        Self { is_brief: true, ..self }
     }
 
     /// Begins a statement at `snapshot`, and returns the relations that it sees.
@@ -126,8 +135,14 @@ impl Draft {
         self.overlays.iter().try_for_each(|overlay| overlay.revert(then, now, horizon))
     }
 
-    /// The net effect of all its writes, with before images read from the store.
-    pub fn finish(mut self, snapshot: &Snapshot) -> Result<WriteSet> {
+    /// The net effect of all its writes, with before images read from a snapshot, if it needs one.
+    pub fn finish(mut self, snapshot: impl FnOnce() -> Snapshot) -> Result<WriteSet> {
+        if let Some((change, checked)) = self.sole.take() {
+            let preconditions = vec![Precondition::WritesFit(change.relation, checked)];
+            let pieces = [Piece::Rows(change)].into_iter().collect();
+            return Ok(WriteSet { pieces, offers: Vec::new(), preconditions });
+        }
+        let snapshot = &snapshot();
         let (catalog, space) = (self.begin(snapshot)?, &snapshot.store().space);
         // The Writer applies the DDL anew, and so would begin each new counter again.
         let defined = self.ddl.iter().filter_map(|change| match change {

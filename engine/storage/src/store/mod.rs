@@ -4,6 +4,7 @@
 //! [`Snapshot`] and reads, with no actor in between. A transaction keeps its writes in a [`Draft`],
 //! and sees them over a snapshot through a [`Workspace`].
 
+mod bell;
 mod catalog;
 mod condition;
 mod counters;
@@ -27,6 +28,7 @@ mod undo;
 mod watermark;
 mod workspace;
 
+pub use bell::Bell;
 pub use catalog::{Catalog, Globals};
 pub use condition::{Comparison, Condition, Test};
 pub use draft::{Draft, Savepoint};

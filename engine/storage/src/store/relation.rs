@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::counters::Counters;
 use super::stream::Ledger;
-use super::{FlowStatus, Life, RowsEntry, Table, Watermark};
+use super::{Bell, FlowStatus, Life, RowsEntry, Table, Watermark};
 use crate::disk::segment::Shape;
 use crate::disk::{LogEntry, RelationEntry};
 use crate::{ChangeBatch, Definition, Error, Result, Space, Version};
@@ -157,6 +157,8 @@ pub struct Progress {
     pub frontier: Watermark,
     /// How its flow fares.
     pub flow: FlowStatus,
+    /// Rung by whoever waits for the flow, which may be resting.
+    pub bell: Bell,
     sent: AtomicU64,
     /// Each version at which the view began or ceased to fail.
     health: Mutex<VecDeque<(Version, Option<Error>)>>,
@@ -172,7 +174,11 @@ impl Progress {
 
     /// Waits until the view has the changes of `version`. It is an error if its flow was stopped there.
     pub async fn reach(&self, version: Version) -> Result<()> {
-        self.frontier.reach(version.min(self.sent())).await?;
+        let last = version.min(self.sent());
+        if self.frontier.get() < last {
+            self.bell.ring();
+            self.frontier.reach(last).await?;
+        }
         self.flow.outage(version).map_or(Ok(()), Err)
     }
 

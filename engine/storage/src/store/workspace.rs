@@ -4,6 +4,7 @@
 
 mod ddl;
 mod lookup;
+mod sole;
 mod stream;
 
 use std::sync::Arc;
