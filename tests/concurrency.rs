@@ -266,3 +266,20 @@ fn a_commit_that_is_never_polled_again_keeps_nobody_out() {
     });
     assert_eq!(query(&db, "SELECT sum(amount) FROM orders"), ["(800)"]);
 }
+
+#[test]
+fn a_commit_whose_future_was_dropped_is_not_overtaken() {
+    let db = database("memory://", "CREATE TABLE log (n INTEGER)");
+    let mut changes = db.subscribe(["log"]).start().unwrap();
+    let insert = db.prepare("INSERT INTO log VALUES ($1)").unwrap();
+    for n in (0..400).step_by(2) {
+        _ = db.execute_async(&insert, (n,)).now_or_never();
+        db.execute(&insert, (n + 1,)).unwrap();
+    }
+    let mut order = Vec::new();
+    for commit in changes.catch_up() {
+        order
+            .extend(commit.unwrap().changes().map(|it| it.after().unwrap().get::<i64>(0).unwrap()));
+    }
+    assert_eq!(order, Vec::from_iter(0..400));
+}

@@ -62,12 +62,14 @@ const SCHEMA: &str = "
 const STREAM: &str = "
     CREATE STREAM event (id INTEGER PRIMARY KEY, k TEXT, at TIMESTAMP, WATERMARK FOR at AS at)
         WITH (retention = '36500 days');
+    CREATE STREAM kept (id INTEGER PRIMARY KEY, at TIMESTAMP);
+    INSERT INTO kept VALUES (1, '2024-01-01 00:00:01'), (2, '2024-01-01 00:00:20');
     INSERT INTO event VALUES (1, 'a', '2024-01-01 00:00:01'), (2, 'a', '2024-01-01 00:00:12');
     INSERT INTO event VALUES (2, 'again', '2024-01-01 00:00:13'), (3, 'late', '2024-01-01 00:00:00')";
 
 /// A view for each kind of state. They are defined by their history, so they cannot be filled again,
 /// and a release that plans one of them in another way must still load its state.
-const OVER_STREAM: [&str; 7] = [
+const OVER_STREAM: [&str; 8] = [
     "SELECT window_end, count(DISTINCT k), stddev(id), string_agg(k, '' ORDER BY id), max(id)
      FROM TUMBLE(event, at, INTERVAL '10' SECOND) GROUP BY window_end",
     "SELECT window_start, count(*) FROM TABLE(SESSION(TABLE event PARTITION BY k, DESCRIPTOR(at), INTERVAL '5' SECOND))
@@ -77,6 +79,7 @@ const OVER_STREAM: [&str; 7] = [
     "SELECT id, lag(id) OVER (ORDER BY at) FROM event ORDER BY id DESC LIMIT 3",
     "WITH RECURSIVE run (id) AS (SELECT 1 UNION SELECT e.id FROM run JOIN event e ON e.id = 2 * run.id) SELECT * FROM run",
     "SELECT id FROM event WHERE at > now() - INTERVAL '36500 days'",
+    "SELECT a.id, b.id AS half FROM event a JOIN kept b ON b.id = a.id / 2 AND b.at < a.at",
 ];
 
 const READINGS: i64 = 300;

@@ -7,7 +7,7 @@ use freshet_storage::{Diverted, ErrorKind, Result, Version, error};
 
 use crate::checkpoint::Checkpoint;
 use crate::supervise::request;
-use crate::writer::{Propose, Verdict};
+use crate::writer::{LastApplied, Verdict};
 use crate::{Engine, block_on, check_outside_recorder, may_block};
 
 impl Engine {
@@ -20,7 +20,8 @@ impl Engine {
             return self.commit_blocking(writes);
         }
         let start = self.begin_commit()?;
-        let verdict = request(&self.shared, &self.writer.actor, |reply| Propose { writes, reply });
+        let proposal = |reply| self.committer.proposal(writes, reply);
+        let verdict = request(&self.shared, &self.writer.actor, proposal);
         let Verdict { version, error, diverted } = self.note_verdict(verdict.await, start)?;
         let Some(error) = error else { return Ok((version, diverted)) };
         self.store().published.reach(version).await.and(Err(error))
@@ -29,6 +30,10 @@ impl Engine {
     /// The same, on this thread.
     pub fn commit_blocking(&self, writes: WriteSet) -> Result<(Version, Diverted)> {
         let start = self.begin_commit()?;
+        if self.committer.has_proposals() {
+            // One may be this caller's own, whose future it has dropped.
+            block_on(request(&self.shared, &self.writer.actor, LastApplied))?;
+        }
         let Verdict { version, error, diverted } =
             self.note_verdict(self.committer.commit_here(writes), start)?;
         let Some(error) = error else { return Ok((version, diverted)) };

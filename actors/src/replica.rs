@@ -207,7 +207,7 @@ impl Copier<'_> {
             let (writes, (reply, verdict)) =
                 (WriteSet { pieces, ..WriteSet::default() }, flume::bounded(1));
             self.shared.admit(&writes).await?;
-            _ = self.writer.tell(Propose { writes, reply }).send().await;
+            _ = self.writer.tell(Propose::new(writes, reply)).send().await;
             verdicts.push(verdict);
         }
         for verdict in verdicts {

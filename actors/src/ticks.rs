@@ -124,7 +124,7 @@ async fn commit(shared: &Shared, writer: &ActorRef<Writer>, seen: Version) -> Re
         ..WriteSet::default()
     };
     let Verdict { version, error, .. } =
-        request(shared, writer, |reply| Propose { writes, reply }).await?;
+        request(shared, writer, |reply| Propose::new(writes, reply)).await?;
     shared.figures.ticks.increment(error.is_none().into());
     shared.store.published.reach(version).await?;
     error.map_or(Ok(()), Err)

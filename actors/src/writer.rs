@@ -1,6 +1,7 @@
 //! The Writer checks, numbers and applies each commit, and goes on while the WAL syncs.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use freshet_storage::store::{Sequencer, WriteSet};
 use freshet_storage::{Diverted, Error, Piece, Result, Version, error};
@@ -22,11 +23,30 @@ pub(crate) struct Writer {
     shared: Arc<Shared>,
     pub seat: Arc<Seat<Sequencer>>,
     pub wal: WalRef,
+    /// How many callers' proposals the actor has yet to take.
+    proposals: Arc<AtomicUsize>,
 }
 
 pub(crate) struct Propose {
-    pub writes: WriteSet,
-    pub reply: flume::Sender<Verdict>,
+    writes: WriteSet,
+    reply: flume::Sender<Verdict>,
+    pending: Option<Pending>,
+}
+
+impl Propose {
+    /// A commit of the engine's own, which those of callers may overtake.
+    pub fn new(writes: WriteSet, reply: flume::Sender<Verdict>) -> Self {
+        Self { writes, reply, pending: None }
+    }
+}
+
+/// Counts a proposal until it has been taken, or dropped on its way.
+struct Pending(Arc<AtomicUsize>);
+
+impl Drop for Pending {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::SeqCst);
+    }
 }
 
 /// How a commit ended. The caller reports it once `version` is published, so a transaction that
@@ -47,7 +67,19 @@ pub(crate) fn read_only() -> Error {
 
 impl Writer {
     pub fn new(shared: &Arc<Shared>, sequencer: Sequencer, wal: WalRef) -> Self {
-        Self { shared: shared.clone(), seat: Seat::new("Writer", shared, sequencer).into(), wal }
+        let seat = Seat::new("Writer", shared, sequencer).into();
+        Self { shared: shared.clone(), seat, wal, proposals: Arc::default() }
+    }
+
+    /// The message that asks the actor for a caller's commit.
+    pub fn proposal(&self, writes: WriteSet, reply: flume::Sender<Verdict>) -> Propose {
+        self.proposals.fetch_add(1, Ordering::SeqCst);
+        Propose { writes, reply, pending: Some(Pending(self.proposals.clone())) }
+    }
+
+    /// Whether [`Writer::commit_here`] could overtake a commit in the mailbox.
+    pub fn has_proposals(&self) -> bool {
+        self.proposals.load(Ordering::SeqCst) > 0
     }
 
     /// Takes the Writer's step on this thread, which blocks meanwhile, and the WAL's too if that is idle.
@@ -130,7 +162,8 @@ impl Message<LastApplied> for Writer {
 impl Message<Propose> for Writer {
     type Reply = ();
 
-    async fn handle(&mut self, Propose { writes, reply }: Propose, _: &mut Context<Self, ()>) {
+    async fn handle(&mut self, proposal: Propose, _: &mut Context<Self, ()>) {
+        let Propose { writes, reply, pending } = proposal;
         let enqueued = self.seat.take().step(|sequencer| {
             let waiting = match self.apply(sequencer, writes)? {
                 Ok(append) => self.wal.enqueue(append, reply),
@@ -141,6 +174,7 @@ impl Message<Propose> for Writer {
             };
             Ok((sequencer.version(), waiting))
         });
+        drop(pending);
         if let Some((version, MAX_GROUP..)) = enqueued {
             _ = self.shared.store.published.reach(version).await;
         }

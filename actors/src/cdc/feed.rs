@@ -72,7 +72,7 @@ fn whole_size(commit: &Commit) -> usize {
 }
 
 fn held_size(commit: &Commit) -> usize {
-    size_of::<Commit>() + commit.pieces.held_bytes()
+    size_of::<Commit>() + commit.pieces.held_bytes() + commit.pieces.shown_bytes()
 }
 
 impl Kept {

@@ -178,7 +178,8 @@ impl Mailbox {
     /// Lets commits gather after a round that took `busy`, until someone waits for the flow.
     pub(super) async fn rest(&self, busy: Duration) {
         let rest = (busy * REST_FOR_WORK).clamp(*REST.start(), *REST.end());
-        if !self.is_crowded(self.commits.size()) {
+        let size = self.commits.size();
+        if !self.is_crowded(size) && !self.is_full(size) {
             _ = timeout(rest, self.progress.bell.heard()).await;
         }
     }

@@ -177,7 +177,9 @@ impl FlowActor {
             }
             drop(pin);
             self.flush().await;
-            if round.uncut >= round.through {
+            // A round that has ended early may not have done what the bell was rung for.
+            let is_done = self.mailbox.commits.first().is_none_or(|first| first > round.through);
+            if is_done && round.uncut >= round.through {
                 self.mailbox.rest(start.elapsed()).await;
             }
             // More flows than workers take turns.

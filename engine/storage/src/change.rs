@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use arrow::array::{Array, RecordBatch, RecordBatchOptions};
+use arrow::array::{Array, Int64Array, RecordBatch, RecordBatchOptions};
+use arrow::datatypes::Field;
 
 use crate::data::Batch;
 use crate::{ChangeBatch, Column, Error, Row, TableSchema};
@@ -94,6 +95,12 @@ impl Changes {
             (None, _) => Operation::Insert,
         };
         Self::new(schema, operation, [before.clone(), after.clone()], Detail::None)
+    }
+
+    /// Roughly what those of a batch take besides its values, once they have made their record batches.
+    pub(crate) fn overhead(ChangeBatch { before, after, .. }: &ChangeBatch) -> usize {
+        let columns: usize = before.iter().chain(after).map(Batch::width).sum();
+        size_of::<Contents>() + columns * (size_of::<Field>() + size_of::<Int64Array>())
     }
 
     pub fn snapshot(schema: TableSchema, rows: Batch) -> Self {

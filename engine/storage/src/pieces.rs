@@ -140,6 +140,15 @@ impl Pieces {
         })
     }
 
+    /// Roughly the most that subscribers leave in those places, which for a few rows is more than the rows.
+    pub fn shown_bytes(&self) -> usize {
+        let bytes = |part: &Part| match part {
+            Part::Held(Piece::Rows(batch)) => Changes::overhead(batch),
+            _ => 0,
+        };
+        self.parts.iter().map(bytes).sum()
+    }
+
     /// Adds a piece, and holds it in memory.
     pub fn push(&mut self, piece: Piece) {
         self.count += 1;
