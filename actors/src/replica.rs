@@ -13,14 +13,13 @@ use std::time::Duration;
 
 use freshet_storage::store::{Watermark, WriteSet};
 use freshet_storage::{
-    Commit, Piece, PieceWriter, Pieces, Position, Result, Upstream, Version, bail, error,
+    Commit, Epoch, Piece, PieceWriter, Pieces, Position, Result, Upstream, Version, bail, error,
 };
 use futures::future::{BoxFuture, Either, select};
 use kameo::actor::ActorRef;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-pub use self::local::Seed;
 use crate::shared::Shared;
 use crate::supervise::request;
 use crate::wal::{Resync, Wal};
@@ -39,6 +38,11 @@ pub trait Primary: Send + 'static {
     fn acknowledge(&self, version: Version) -> BoxFuture<'_, Result<()>>;
     /// The replica has been promoted or is gone, and needs nothing more.
     fn leave(&self) -> BoxFuture<'_, Result<()>>;
+}
+
+/// What a replica with this epoch is called among its primary's consumers.
+fn consumer_name(replica: Epoch) -> String {
+    format!("replica-{:016x}", replica.0)
 }
 
 /// The last commit of a primary that is published here, while this is a replica.
@@ -112,8 +116,7 @@ impl Engine {
         let Some(upstream) = self.shared.upstream.get() else {
             bail!(InvalidArgument, "{} is no replica. Give a new location", self.settings().name);
         };
-        let name = format!("replica-{:016x}", self.store().epoch.0);
-        let mut primary = connect(&name, upstream.position())?;
+        let mut primary = connect(&consumer_name(self.store().epoch), upstream.position())?;
         let (shared, writer, wal) =
             (self.shared.clone(), self.writer.actor.clone(), self.wal.actor.clone());
         let ((stop, stopped), running) = (flume::bounded::<()>(0), Arc::new(Watermark::default()));

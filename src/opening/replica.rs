@@ -33,21 +33,20 @@ impl Database {
             location.is_folder() || !is_private && super::seat(&location).lock().is_some();
         let existing = Access { key: key.clone(), origin: Origin::Existing };
         let found = is_there.then(|| Opening::at(location.clone(), &options, existing));
-        let (opening, _seed) = match found {
+        let opening = match found {
             Some(Err(error))
                 if error.code() != Code::UndefinedDatabase
                     && !location.is_half_restored(&options) =>
             {
                 return Err(error);
             }
-            Some(Ok(opening)) => (opening, None),
+            Some(Ok(opening)) => opening,
             _ if matches!(origin, Origin::Existing) => {
                 bail!(UndefinedDatabase, "there is no such replica")
             }
             _ => {
-                let (backup, seed) = primary.seed(key.as_ref())?;
-                let access = Access { key, origin: Origin::Backup(backup.into()) };
-                (Opening::at(location, &options, access)?, Some(seed))
+                let origin = Origin::Backup(primary.seed(key.as_ref())?.into());
+                Opening::at(location, &options, Access { key, origin })?
             }
         };
         opening.engine().replicate(|name, position| primary.serve(name, position))?;

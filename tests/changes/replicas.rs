@@ -9,6 +9,7 @@ use freshetdb::{Database, EncryptionKey, Options, Stage};
 use super::{WAIT, commit, delivered};
 use crate::batches::orders;
 use crate::clock::Seconds;
+use crate::simulation::disk::{Disk, Effect, Fault, Image};
 use crate::{SALES, database, eventually, query, run, sqlstate};
 
 fn follow(location: impl AsRef<Path>, primary: &Database) -> Database {
@@ -75,6 +76,33 @@ fn a_replica_resumes_after_either_side_restarts() {
     alone.promote().and_then(|()| alone.close()).unwrap();
     assert!(!database(theirs.path(), "DELETE FROM orders").is_replica());
     assert_eq!(sqlstate(Database::open_replica(theirs.path(), Options::new(), &primary)), "22023");
+}
+
+#[test]
+fn a_replica_that_crashes_while_it_is_made_finds_its_log_later() {
+    let [ours, theirs] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let primary = database(format!("{}?sync=none", ours.path().display()), SALES);
+    for after in 0.. {
+        let mut disk = Disk::new(0, &Image::new());
+        let open = |disk: &Disk| {
+            let options = Options::new().vfs(Arc::new(disk.clone()));
+            Database::open_replica(theirs.path(), options, &primary)
+        };
+        disk.machine().fault = Some(Fault { call: None, file: "", after, effect: Effect::Halt });
+        if open(&disk).is_ok() {
+            return assert!(after > 0);
+        }
+        disk.restart(false);
+        let id = after as i64;
+        primary.append("orders", &orders(id..id + 1)).and_then(|_| primary.checkpoint()).unwrap();
+        let replica = open(&disk).unwrap_or_else(|error| panic!("after {after} calls: {error}"));
+        assert_equal(&replica, &primary, &["orders", "sales"]);
+        replica.close().unwrap();
+        // They would keep the log for the next round.
+        for consumer in primary.consumers().unwrap() {
+            primary.drop_consumer(&consumer.name).unwrap();
+        }
+    }
 }
 
 #[test]

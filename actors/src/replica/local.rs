@@ -8,16 +8,13 @@ use freshet_storage::{
 };
 use futures::future::BoxFuture;
 
-use super::Primary;
-use crate::cdc::{CommitReader, Consumer, Hold};
+use super::{Primary, consumer_name};
+use crate::cdc::{CommitReader, Consumer};
 use crate::{Engine, block_on};
 
 /// A replica takes up to this many commits at once, or about this many bytes.
 const MAX_COMMITS: usize = 256;
 const MAX_BYTES: usize = 16 << 20;
-
-/// Keeps a primary's log from a new replica's first version on, until the replica has a consumer.
-pub struct Seed(#[expect(dead_code, reason = "it is a guard")] Hold);
 
 struct Local {
     engine: Arc<Engine>,
@@ -35,8 +32,9 @@ fn advise(error: Error) -> Error {
 }
 
 impl Engine {
-    /// A backup that restores to a replica of this database.
-    pub fn seed(&self, key: Option<&EncryptionKey>) -> Result<(Backup, Seed)> {
+    /// A backup that restores to a replica of this database. The replica is a consumer here before
+    /// it is whole, so no crash of either side leaves one for which no log is kept.
+    pub fn seed(self: &Arc<Self>, key: Option<&EncryptionKey>) -> Result<Backup> {
         crate::check_outside_recorder()?;
         let hold = self.shared.feeds.wal.hold();
         let frozen = block_on(self.freeze())?;
@@ -45,7 +43,11 @@ impl Engine {
         let (upstream, consumers) =
             (Some(Upstream { epoch, version, timestamp }), Default::default());
         let manifest = Manifest { upstream, consumers, ..frozen.manifest.without_logs() };
-        Ok((Backup::stage(&frozen.folder, &manifest, key)?, Seed(hold)))
+        let (backup, engine) = (Backup::stage(&frozen.folder, &manifest, key)?, self.clone());
+        Ok(backup.ending_with(move |replica| {
+            let _until_it_has_its_own = hold;
+            engine.serve(&consumer_name(replica), Position::new(epoch, version)).map(drop)
+        }))
     }
 
     /// This database as the primary of a replica at `position`, which is the consumer `name` here.

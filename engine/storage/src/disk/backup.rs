@@ -37,7 +37,10 @@ pub struct Backup {
     manifest: Manifest,
     /// Its file, if that is to go with it.
     _staged: Option<FileClaim>,
+    last_step: Option<LastStep>,
 }
+
+type LastStep = Box<dyn FnOnce(Epoch) -> Result<()> + Send + Sync>;
 
 fn head_framing(path: &Path) -> Framing {
     let (medium, label) = (Medium::Backup, "backup".into());
@@ -123,7 +126,7 @@ impl Backup {
         file.reframe(body_framing(path, u64::from_le_bytes(*id), keyring));
         let manifest = unpack(&expect(&mut file, MANIFEST)?);
         let manifest = manifest.map_err(|cause| file.framing.damaged(cause))?;
-        Ok(Self { manifest, file, _staged: None })
+        Ok(Self { manifest, file, _staged: None, last_step: None })
     }
 
     /// Writes a backup to a spill file in `folder`, and opens it.
@@ -136,6 +139,14 @@ impl Backup {
         let (file, path) = (folder.create(claim.name())?, folder.path_of(claim.name()));
         write_frames(folder, manifest, file, &path, random_id()?)?;
         Ok(Self { _staged: Some(claim), ..Self::open(&**folder.vfs(), &path, key)? })
+    }
+
+    /// Has a restore end with `step`, which is given the new epoch. There is no database unless it succeeds.
+    pub fn ending_with(
+        self,
+        step: impl FnOnce(Epoch) -> Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        Self { last_step: Some(Box::new(step)), ..self }
     }
 
     /// Refuses a folder that holds anything but the remains of a restore.
@@ -191,7 +202,9 @@ impl Backup {
             }
         }
         expect(&mut self.file, END)?;
-        Manifest { epoch: Epoch(random_id()?), ..self.manifest }.install(folder)
+        let epoch = Epoch(random_id()?);
+        Manifest { epoch, ..self.manifest }.install(folder)?;
+        self.last_step.map_or(Ok(()), |step| step(epoch))
     }
 }
 
