@@ -103,7 +103,7 @@ impl Engine {
         folder: Folder,
         lock: Option<Lock>,
     ) -> Result<Self> {
-        let Loaded { manifest, store, tail } = open::load(&mut settings, folder)?;
+        let Loaded { manifest, store, tail, unlogged } = open::load(&mut settings, folder)?;
         let runtime = Builder::new_multi_thread()
             .thread_name("freshet-flow")
             .thread_stack_size(WORKER_STACK_BYTES)
@@ -123,6 +123,7 @@ impl Engine {
             release: Default::default(),
             last_work: Watermark::at(manifest.version),
             captured: Default::default(),
+            unlogged,
             upstream: Default::default(),
             flows: Default::default(),
             recorders,

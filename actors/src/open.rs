@@ -8,7 +8,7 @@ use freshet_storage::disk::{
     recover,
 };
 use freshet_storage::store::{Sequencer, Store};
-use freshet_storage::{Epoch, RelationId, Result, Space};
+use freshet_storage::{Epoch, RelationId, Result, Space, Version};
 
 use crate::Settings;
 use crate::router::Router;
@@ -30,6 +30,8 @@ pub(crate) struct Loaded {
     pub manifest: Manifest,
     pub store: Arc<Store>,
     pub tail: Recovered,
+    /// See [`Shared::unlogged`].
+    pub unlogged: Option<Version>,
 }
 
 pub(crate) fn load(settings: &mut Settings, folder: Folder) -> Result<Loaded> {
@@ -39,15 +41,19 @@ pub(crate) fn load(settings: &mut Settings, folder: Folder) -> Result<Loaded> {
         None => create(&folder, settings)?,
     };
     let (folder, mut tail) = (folder.of_database(manifest.id), Recovered::default());
+    let mut unlogged = manifest.reopened.then_some(manifest.version);
     settings.folder = settings.folder.as_ref().map(|_| folder.clone());
     if let Some(folder) = &settings.folder {
         tail = recover(folder, manifest.version, manifest.durable)?;
         if store_settings(&mut manifest, settings) {
             manifest.install(folder)?;
         }
+        unlogged = tail.files.last().map(|it| it.file.last).or(unlogged);
         // A database on a full disk must still open.
-        _ = manifest
-            .note_durable(folder, tail.files.last().map_or(manifest.version, |it| it.file.last));
+        _ = match unlogged {
+            Some(version) => manifest.note_durable(folder, version),
+            None => manifest.note_reopened(folder),
+        };
         // The manifest's rename may not be durable yet, and the one before it needs its files.
         folder.sync()?;
         // Views' changes after the checkpoint are made again from the WAL.
@@ -61,7 +67,7 @@ pub(crate) fn load(settings: &mut Settings, folder: Folder) -> Result<Loaded> {
         Some(manifest.history.as_ref().map_or(Duration::ZERO, |history| history.window));
     let space = Space::new(folder, settings.memory_limit, settings.segments);
     let store = Store::open(space, settings.clock.clone(), &manifest)?;
-    Ok(Loaded { store, manifest, tail })
+    Ok(Loaded { store, manifest, tail, unlogged })
 }
 
 fn create(folder: &Folder, settings: &Settings) -> Result<Manifest> {

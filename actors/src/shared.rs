@@ -30,6 +30,8 @@ pub(crate) struct Shared {
     pub last_work: Watermark,
     /// The most that [`Stage::Captured`](crate::Stage::Captured) has been seen at.
     pub captured: Watermark,
+    /// Up to here, an earlier process may have given consumers changes of views that no log has.
+    pub unlogged: Option<Version>,
     pub upstream: Copied,
     pub flows: Flows,
     pub recorders: Recorders,

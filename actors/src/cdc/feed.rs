@@ -199,6 +199,11 @@ impl Feed {
         *floor = version.max(*floor);
     }
 
+    /// Lets no consumer of its view go on from before `version`. The views on that one still can.
+    pub fn lose_consumers_before(&self, version: Version, view: RelationId) {
+        self.kept.lock().log.entry.freed.note_only(version, view);
+    }
+
     /// Forgets that a relation which nobody can follow any longer has had changes.
     pub(super) fn forget_relations(&self, is_known: impl Fn(RelationId) -> bool) {
         let freed = &mut self.kept.lock().log.entry.freed.0;

@@ -100,7 +100,9 @@ impl Checkpointer {
         producer: ActorRef<Producer>,
         manifest: Manifest,
     ) -> Self {
-        let (failed, outdated, compaction_due, unrecorded, freezes) = Default::default();
+        let (failed, compaction_due, unrecorded, freezes) = Default::default();
+        // Opening has tried to start them, and the next checkpoint says how that went.
+        let outdated = manifest.has_stopped_view();
         Self {
             shared,
             wal,

@@ -116,6 +116,7 @@ impl Checkpointer {
             id: self.manifest.id,
             epoch: shared.store.epoch,
             durable: published,
+            reopened: shared.unlogged >= Some(version),
             version,
             timestamp: snapshot.timestamp(),
             next_relation: shared.store.next_id(),

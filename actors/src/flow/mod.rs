@@ -77,6 +77,8 @@ struct FlowActor {
     known: Option<Arc<Relation>>,
     /// Whether its rows are a checkpoint's, and whole, though it could not go on from there.
     has_saved_rows: bool,
+    /// Whether it is stopped since a version that consumers may have had from an earlier process.
+    is_behind_consumers: bool,
     inputs: Vec<Arc<Input>>,
     running: Option<Running>,
     /// The view's rows have the changes up to here.
@@ -124,6 +126,7 @@ pub(crate) fn spawn(
         view: build.view.clone(),
         known: None,
         has_saved_rows: false,
+        is_behind_consumers: false,
         inputs: Vec::new(),
         running: None,
         written: saved.as_ref().map_or(Version(0), |saved| saved.version),
@@ -250,6 +253,7 @@ impl FlowActor {
                 self.revive(step, snapshot).await;
             }
             Some(Order::Capture { version, whole, reply }) => {
+                self.lose_consumers_ahead(version);
                 self.flush().await;
                 _ = self.producer.tell(Seal(self.mailbox.id)).send().await;
                 let captured = self.running.as_mut().map(|running| running.capture(version, whole));

@@ -6,6 +6,7 @@ mod fill;
 mod gaps;
 mod history;
 mod outline;
+mod recovery;
 mod room;
 mod stack;
 

@@ -74,8 +74,8 @@ impl Manifest {
                 Scope::Log => false,
             }
         });
-        let (dropped, compacted, upstream) = Default::default();
-        Self { durable: version, dropped, compacted, upstream, ..alone }
+        let (reopened, dropped, compacted, upstream) = Default::default();
+        Self { durable: version, reopened, dropped, compacted, upstream, ..alone }
     }
 }
 

@@ -33,10 +33,13 @@ pub struct LastChanges(pub BTreeMap<RelationId, Version>);
 impl LastChanges {
     /// Adds a commit, or a part of one.
     pub fn note(&mut self, version: Version, relations: impl IntoIterator<Item = RelationId>) {
-        for relation in relations.into_iter().chain([RelationId::ANY]) {
-            let last = self.0.entry(relation).or_default();
-            *last = version.max(*last);
-        }
+        relations.into_iter().chain([RelationId::ANY]).for_each(|it| self.note_only(version, it));
+    }
+
+    /// Adds a change that only those who ask for its relation by id hear of.
+    pub fn note_only(&mut self, version: Version, relation: RelationId) {
+        let last = self.0.entry(relation).or_default();
+        *last = version.max(*last);
     }
 
     /// Whether one of the commits is after `version`, and changed one of `relations`.

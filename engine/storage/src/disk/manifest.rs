@@ -30,6 +30,8 @@ pub struct Manifest {
     pub version: Version,
     /// The WAL is known to have been synced up to here, so it must not end earlier.
     pub durable: Version,
+    /// Whether a process has run at `version` without saving what its views gave there.
+    pub reopened: bool,
     /// That version's timestamp.
     pub timestamp: i64,
     /// Above every relation's id, past or present.
@@ -193,6 +195,20 @@ impl Manifest {
         folder.sync()?;
         folder.rename(FileName::NewManifest, FileName::Manifest)?;
         folder.sync()
+    }
+
+    /// Whether the rows of a view are behind its version, since that view had stopped.
+    pub fn has_stopped_view(&self) -> bool {
+        self.relations.iter().flat_map(|it| &it.state).any(|state| state.version < self.version)
+    }
+
+    /// Records that its stopped views are about to be started again.
+    pub fn note_reopened(&mut self, folder: &Folder) -> Result<()> {
+        if self.reopened || !self.has_stopped_view() {
+            return Ok(());
+        }
+        self.reopened = true;
+        self.install(folder)
     }
 
     /// Records that the WAL has been synced up to `version`.
