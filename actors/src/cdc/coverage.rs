@@ -58,6 +58,7 @@ impl Coverage {
     pub(super) fn admit(&self, subject: &Subject) {
         let mut held = self.held.lock();
         if let Err(place) = held.members.binary_search_by_key(&subject.id, |(it, _)| it.id) {
+            // With the view's id, it is lost when the view loses its consumers alone.
             let relations = || vec![RelationId::ANY, subject.id];
             let hold = subject.view.as_ref().map(|(_, feed)| feed.hold_for(relations()));
             hold.iter().zip(held.version).for_each(|(hold, version)| hold.set(version));

@@ -242,16 +242,17 @@ impl FlowActor {
             pieces = Pieces::default();
         }
         self.lose_consumers_ahead(step.end);
-        self.is_behind_consumers = false;
         self.discard(step.end);
         self.mailbox.progress.flow.resume(step.end);
         self.emit(step, pieces);
     }
 
-    /// What it has missed is to come as one difference, at `version` or later. That would repeat
-    /// changes for a consumer that had them from an earlier process, and no cursor says which had.
+    /// What it has missed while stopped is to come as one difference, at `version` or later. That would
+    /// repeat changes for a consumer that had them from an earlier process, and no cursor says which had.
     pub(super) fn lose_consumers_ahead(&self, version: Version) {
-        if let Some(unlogged) = self.shared.unlogged.filter(|_| self.is_behind_consumers) {
+        if let Some(unlogged) = self.shared.unlogged
+            && self.mailbox.progress.flow.stopped().is_some_and(|(since, _)| since <= unlogged)
+        {
             self.mailbox.feed.lose_consumers_before(version.min(unlogged.next()), self.mailbox.id);
         }
     }
@@ -259,7 +260,6 @@ impl FlowActor {
     /// Fails every reader from the step on. The flow's next turn lets them know.
     pub(super) fn stop(&mut self, step: Step, cause: Error) {
         self.drop_circuit();
-        self.is_behind_consumers |= self.shared.unlogged >= Some(step.first);
         self.known.take_if(|known| !known.rows().shares_rows_with(self.view.rows()));
         let (progress, name) = (&self.mailbox.progress, &self.view.definition.name);
         let reason = match self.mailbox.check_wanted() {

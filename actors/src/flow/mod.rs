@@ -77,8 +77,6 @@ struct FlowActor {
     known: Option<Arc<Relation>>,
     /// Whether its rows are a checkpoint's, and whole, though it could not go on from there.
     has_saved_rows: bool,
-    /// Whether it is stopped since a version that consumers may have had from an earlier process.
-    is_behind_consumers: bool,
     inputs: Vec<Arc<Input>>,
     running: Option<Running>,
     /// The view's rows have the changes up to here.
@@ -126,7 +124,6 @@ pub(crate) fn spawn(
         view: build.view.clone(),
         known: None,
         has_saved_rows: false,
-        is_behind_consumers: false,
         inputs: Vec::new(),
         running: None,
         written: saved.as_ref().map_or(Version(0), |saved| saved.version),

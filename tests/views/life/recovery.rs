@@ -48,12 +48,14 @@ fn stopped(folder: &TempDir) -> Database {
     db
 }
 
+/// The consumer can resume neither from its cursor nor after `position`.
 #[track_caller]
-fn assert_lost(db: &Database, position: Option<Position>) {
-    let start = db.subscribe(["v"]).consumer("c");
-    let start = position.into_iter().fold(start, |start, position| start.after(position));
-    let read = start.start().and_then(|mut changes| changes.catch_up().next().transpose());
-    assert_eq!(read.unwrap_err().kind(), ErrorKind::PositionLost);
+fn assert_lost(db: &Database, position: Position) {
+    let from_cursor = || db.subscribe(["v"]).consumer("c");
+    for start in [from_cursor(), from_cursor().after(position)] {
+        let read = start.start().and_then(|mut changes| changes.catch_up().next().transpose());
+        assert_eq!(read.unwrap_err().kind(), ErrorKind::PositionLost);
+    }
 }
 
 #[track_caller]
@@ -73,7 +75,7 @@ fn its_refresh_repeats_no_change() {
     let position = deliver_and_crash(&folder, GROW);
     let db = stopped(&folder);
     run(&db, SHRINK);
-    [None, Some(position)].into_iter().for_each(|position| assert_lost(&db, position));
+    assert_lost(&db, position);
     assert_starts_again(&db);
 }
 
@@ -85,7 +87,7 @@ fn nor_does_the_next_open() {
     run(&db, "INSERT INTO t VALUES (40000)");
     db.close().unwrap();
     let db = open(&folder, AMPLE, "");
-    [None, Some(position)].into_iter().for_each(|position| assert_lost(&db, position));
+    assert_lost(&db, position);
     assert_starts_again(&db);
 }
 
@@ -99,7 +101,7 @@ fn nor_a_difference_that_an_open_gave_with_no_commit() {
     stopped(&folder).close().unwrap();
     let db = stopped(&folder);
     run(&db, SHRINK);
-    [None, Some(position)].into_iter().for_each(|position| assert_lost(&db, position));
+    assert_lost(&db, position);
 }
 
 #[test]
