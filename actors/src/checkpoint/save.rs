@@ -4,6 +4,8 @@
 //! the new files until the manifest is swapped, so a failure at any point leaves the last
 //! checkpoint and the log as they were.
 
+use std::collections::BTreeMap;
+
 use freshet_storage::disk::{FileName, LogEntry, Manifest, RelationEntry, StateEntry};
 use freshet_storage::store::Relation;
 use freshet_storage::{RelationId, Result, Version};
@@ -65,7 +67,7 @@ impl Checkpointer {
         for table in tables {
             relations.push(self.save_relation(table, None, version)?);
         }
-        let (since, mut bases, mut sealed) = (Instant::now(), Vec::new(), Vec::new());
+        let (since, mut bases, mut sealed) = (Instant::now(), Vec::new(), BTreeMap::new());
         for view in views {
             let (flow, reply) = flows.remove(&view.definition.id).expect("each view has a flow");
             let captured = self.captured(view, snapshot.catalog(), &reply, since).await?;
@@ -73,7 +75,8 @@ impl Checkpointer {
             let captured = captured.filter(|it| it.entry.version == version || !has_history);
             let mut entry = self.save_relation(view, captured, version)?;
             if entry.state.is_some() {
-                sealed.push(view.definition.id);
+                // A view that has started again since has put its floor in its feed.
+                sealed.insert(view.definition.id, flow.floor_for_consumers(version));
             }
             if let Some(base) = &*flow.base.lock() {
                 if entry.state.is_none() && has_history {
@@ -94,8 +97,10 @@ impl Checkpointer {
         request(&shared, &self.producer, Drain).await?;
         shared.consumers.compact(&shared, &snapshot, now);
         let (consumers, compacted) = shared.consumers.save(&shared);
-        for entry in relations.iter_mut().filter(|entry| sealed.contains(&entry.definition.id)) {
-            entry.log = feeds.view(entry.definition.id).retain(version, now);
+        for RelationEntry { definition, log, .. } in &mut relations {
+            let Some(floor) = sealed.get(&definition.id) else { continue };
+            *log = feeds.view(definition.id).retain(version, now);
+            floor.inspect(|&floor| log.freed.note_only(floor, definition.id));
         }
         let wal = feeds.wal.retain(version, now);
         // Former definitions are kept for the rows in the logs and in history.

@@ -57,6 +57,16 @@ impl Build {
     }
 }
 
+impl Mailbox {
+    /// If the view is stopped, and what it has missed comes as one difference at `version`: the version
+    /// from before which no consumer may go on. The difference would repeat changes for one that had them
+    /// from an earlier process, and no cursor says which had.
+    pub fn floor_for_consumers(&self, version: Version) -> Option<Version> {
+        let (unlogged, (since, _)) = (self.shared.unlogged?, self.progress.flow.stopped()?);
+        (since <= unlogged).then(|| version.min(unlogged.next()))
+    }
+}
+
 impl FlowActor {
     /// Brings the flow to its first version: by trusting its saved state if that fits, or by a fill.
     pub(super) async fn begin(&mut self, build: Build, saved: Option<StateEntry>) {
@@ -241,20 +251,12 @@ impl FlowActor {
             self.mailbox.lose_changes(step.end);
             pieces = Pieces::default();
         }
-        self.lose_consumers_ahead(step.end);
+        if let Some(floor) = self.mailbox.floor_for_consumers(step.end) {
+            self.mailbox.feed.lose_consumers_before(floor, self.mailbox.id);
+        }
         self.discard(step.end);
         self.mailbox.progress.flow.resume(step.end);
         self.emit(step, pieces);
-    }
-
-    /// What it has missed while stopped is to come as one difference, at `version` or later. That would
-    /// repeat changes for a consumer that had them from an earlier process, and no cursor says which had.
-    pub(super) fn lose_consumers_ahead(&self, version: Version) {
-        if let Some(unlogged) = self.shared.unlogged
-            && self.mailbox.progress.flow.stopped().is_some_and(|(since, _)| since <= unlogged)
-        {
-            self.mailbox.feed.lose_consumers_before(version.min(unlogged.next()), self.mailbox.id);
-        }
     }
 
     /// Fails every reader from the step on. The flow's next turn lets them know.

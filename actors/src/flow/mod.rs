@@ -250,7 +250,6 @@ impl FlowActor {
                 self.revive(step, snapshot).await;
             }
             Some(Order::Capture { version, whole, reply }) => {
-                self.lose_consumers_ahead(version);
                 self.flush().await;
                 _ = self.producer.tell(Seal(self.mailbox.id)).send().await;
                 let captured = self.running.as_mut().map(|running| running.capture(version, whole));

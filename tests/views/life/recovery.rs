@@ -105,6 +105,16 @@ fn nor_a_difference_that_an_open_gave_with_no_commit() {
 }
 
 #[test]
+fn while_it_is_stopped_its_consumers_get_its_error_also_after_a_checkpoint() {
+    let folder = followed();
+    deliver_and_crash(&folder, GROW);
+    let db = stopped(&folder);
+    db.checkpoint().unwrap();
+    let mut changes = db.subscribe(["v"]).consumer("c").start().unwrap();
+    assert_eq!(changes.catch_up().next().unwrap().unwrap_err().kind(), ErrorKind::Limit);
+}
+
+#[test]
 fn opens_that_close_cleanly_cost_no_consumer_its_place() {
     let folder = followed();
     open(&folder, LITTLE, GROW).close().unwrap();
