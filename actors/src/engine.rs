@@ -103,7 +103,8 @@ impl Engine {
         folder: Folder,
         lock: Option<Lock>,
     ) -> Result<Self> {
-        let Loaded { manifest, store, tail, unlogged } = open::load(&mut settings, folder)?;
+        let Loaded { manifest, store, tail, unlogged, unnoted } =
+            open::load(&mut settings, folder)?;
         let runtime = Builder::new_multi_thread()
             .thread_name("freshet-flow")
             .thread_stack_size(WORKER_STACK_BYTES)
@@ -124,6 +125,7 @@ impl Engine {
             last_work: Watermark::at(manifest.version),
             captured: Default::default(),
             unlogged,
+            unnoted,
             upstream: Default::default(),
             flows: Default::default(),
             recorders,

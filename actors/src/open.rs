@@ -8,7 +8,7 @@ use freshet_storage::disk::{
     recover,
 };
 use freshet_storage::store::{Sequencer, Store};
-use freshet_storage::{Epoch, RelationId, Result, Space, Version};
+use freshet_storage::{Epoch, Error, RelationId, Result, Space, Version};
 
 use crate::Settings;
 use crate::router::Router;
@@ -32,6 +32,8 @@ pub(crate) struct Loaded {
     pub tail: Recovered,
     /// See [`Shared::unlogged`].
     pub unlogged: Option<Version>,
+    /// See [`Shared::unnoted`].
+    pub unnoted: Option<Error>,
 }
 
 pub(crate) fn load(settings: &mut Settings, folder: Folder) -> Result<Loaded> {
@@ -41,7 +43,7 @@ pub(crate) fn load(settings: &mut Settings, folder: Folder) -> Result<Loaded> {
         None => create(&folder, settings)?,
     };
     let (folder, mut tail) = (folder.of_database(manifest.id), Recovered::default());
-    let mut unlogged = manifest.reopened.then_some(manifest.version);
+    let (mut unlogged, mut unnoted) = (manifest.reopened.then_some(manifest.version), None);
     settings.folder = settings.folder.as_ref().map(|_| folder.clone());
     if let Some(folder) = &settings.folder {
         tail = recover(folder, manifest.version, manifest.durable)?;
@@ -50,10 +52,10 @@ pub(crate) fn load(settings: &mut Settings, folder: Folder) -> Result<Loaded> {
         }
         unlogged = tail.files.last().map(|it| it.file.last).or(unlogged);
         // A database on a full disk must still open.
-        _ = match unlogged {
-            Some(version) => manifest.note_durable(folder, version),
-            None => manifest.note_reopened(folder),
-        };
+        match unlogged {
+            Some(version) => _ = manifest.note_durable(folder, version),
+            None => unnoted = manifest.note_reopened(folder).err(),
+        }
         // The manifest's rename may not be durable yet, and the one before it needs its files.
         folder.sync()?;
         // Views' changes after the checkpoint are made again from the WAL.
@@ -67,7 +69,7 @@ pub(crate) fn load(settings: &mut Settings, folder: Folder) -> Result<Loaded> {
         Some(manifest.history.as_ref().map_or(Duration::ZERO, |history| history.window));
     let space = Space::new(folder, settings.memory_limit, settings.segments);
     let store = Store::open(space, settings.clock.clone(), &manifest)?;
-    Ok(Loaded { store, manifest, tail, unlogged })
+    Ok(Loaded { store, manifest, tail, unlogged, unnoted })
 }
 
 fn create(folder: &Folder, settings: &Settings) -> Result<Manifest> {

@@ -58,8 +58,9 @@ impl Router {
         views: &[(&Arc<Relation>, Option<&RelationEntry>)],
         snapshot: &Snapshot,
     ) -> Vec<NewFlow> {
-        for (view, _) in views {
-            let mailbox = Mailbox::new(&self.shared, view, snapshot.version());
+        for (view, entry) in views {
+            let saved = entry.and_then(|entry| entry.state.as_ref());
+            let mailbox = Mailbox::new(&self.shared, view, snapshot.version(), saved);
             self.shared.flows.mailboxes.lock().insert(mailbox.id, Arc::downgrade(&mailbox));
             self.subscribe(&mailbox, snapshot.catalog());
             self.flows.insert(mailbox.id, mailbox);

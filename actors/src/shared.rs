@@ -32,6 +32,9 @@ pub(crate) struct Shared {
     pub captured: Watermark,
     /// Up to here, an earlier process may have given consumers changes of views that no log has.
     pub unlogged: Option<Version>,
+    /// Why the open could not record that it starts stopped views. Those with consumers then stay
+    /// stopped, or the next open would not know what they had been given.
+    pub unnoted: Option<Error>,
     pub upstream: Copied,
     pub flows: Flows,
     pub recorders: Recorders,

@@ -251,9 +251,8 @@ impl Flow {
             watermarks: self.results.time.save(),
             due: self.view.progress.due(),
             fingerprint: self.circuit.fingerprint(),
-            files: Vec::new(),
-            gaps: Vec::new(),
             failure: self.view.progress.failure(Version::MAX),
+            ..StateEntry::default()
         }
     }
 

@@ -44,6 +44,10 @@ impl World {
     pub fn follow(&mut self, db: &Database) -> Result<()> {
         let outcome = self.catch_up(db).inspect_err(|_| self.disconnect());
         let is_lost = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::PositionLost);
+        // A flow that stops in a replay costs its consumers their place with no further crash.
+        if is_lost && db.recovery().replayed > 0 {
+            self.note_threats_to_flows();
+        }
         if is_lost && self.consumer.may_be_lost {
             self.note("a stopped flow cost the consumer its place");
             self.move_cursor(db, || db.drop_consumer(NAME))?;

@@ -80,7 +80,7 @@ impl Checkpointer {
             }
             if let Some(base) = &*flow.base.lock() {
                 if entry.state.is_none() && has_history {
-                    base.record(&mut entry);
+                    base.record(&mut entry, flow.delivered(version));
                 }
                 bases.push(flow.clone());
             }

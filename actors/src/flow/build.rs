@@ -62,8 +62,14 @@ impl Mailbox {
     /// from before which no consumer may go on. The difference would repeat changes for one that had them
     /// from an earlier process, and no cursor says which had.
     pub fn floor_for_consumers(&self, version: Version) -> Option<Version> {
-        let (unlogged, (since, _)) = (self.shared.unlogged?, self.progress.flow.stopped()?);
+        let (unlogged, (since, _)) = (self.unlogged?, self.progress.flow.stopped()?);
         (since <= unlogged).then(|| version.min(unlogged.next()))
+    }
+
+    /// The last version up to `version` whose change any process may have given a consumer.
+    pub fn delivered(&self, version: Version) -> Option<Version> {
+        let last = self.progress.flow.stopped().map_or(version, |(since, _)| since.previous());
+        self.unlogged.max(Some(last.min(version)))
     }
 }
 
@@ -84,7 +90,13 @@ impl FlowActor {
         let step = Step { first: version, end: version, is_wanted };
         self.inputs = inputs;
         self.known = (saved.is_some() || is_wanted).then(|| self.view.clone());
-        let outcome = self.ready(snapshot).await.and_then(|snapshot| {
+        let is_behind = saved.as_ref().is_some_and(|saved| saved.version < version);
+        let is_followed = self.mailbox.feed.oldest_hold() < version;
+        let ready = match &self.shared.unnoted {
+            Some(cause) if is_behind && is_followed => Err(cause.clone()),
+            _ => self.ready(snapshot).await,
+        };
+        let outcome = ready.and_then(|snapshot| {
             if let Some(saved) = base {
                 (self.known, self.has_saved_rows) = (None, !saved.files.is_empty());
                 return self.resume_history(&snapshot, saved).map(|()| Pieces::default());

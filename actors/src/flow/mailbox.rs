@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use freshet_flows::Stage;
+use freshet_storage::disk::StateEntry;
 use freshet_storage::store::{Applied, Life, Progress, Relation, Snapshot};
 use freshet_storage::{Backlog, RelationId, Version};
 use metrics::Gauge;
@@ -35,6 +36,8 @@ pub(crate) struct Mailbox {
     pub feed: Arc<Feed>,
     /// Where a view that cannot be filled again restarts from.
     pub base: Mutex<Option<Base>>,
+    /// Up to here, an earlier process may have given consumers changes that the view's log lacks.
+    pub(super) unlogged: Option<Version>,
     pub(super) shared: Arc<Shared>,
     pub(super) commits: Backlog,
     post: Mutex<Post>,
@@ -83,8 +86,13 @@ impl Post {
 
 /// The side of the WAL, and of whoever else has something for the flow.
 impl Mailbox {
-    /// That of a flow which is to start at `version`.
-    pub fn new(shared: &Arc<Shared>, view: &Relation, version: Version) -> Arc<Self> {
+    /// That of a flow which is to start at `version`, from a checkpoint's state if there is one.
+    pub fn new(
+        shared: &Arc<Shared>,
+        view: &Relation,
+        version: Version,
+        saved: Option<&StateEntry>,
+    ) -> Arc<Self> {
         view.progress.flow.begin_fill();
         view.progress.expect(version);
         let (base, post, wake, room, slice, stack) = Default::default();
@@ -93,6 +101,7 @@ impl Mailbox {
             progress: view.progress.clone(),
             life: view.life.clone(),
             feed: shared.feeds.view(view.definition.id),
+            unlogged: shared.unlogged.max(saved.and_then(|saved| saved.unlogged)),
             shared: shared.clone(),
             commits: Backlog::new(&shared.store.space),
             lag: shared.figures.flow_lag(&view.definition.name),

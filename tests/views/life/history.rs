@@ -307,3 +307,26 @@ fn its_rows_outlast_a_state_that_does_not_fit_its_circuit() {
         db.close().unwrap();
     }
 }
+
+#[test]
+fn a_refresh_repeats_nothing_that_it_gave_after_its_last_checkpoint() {
+    let (folder, disk, clock) = setting();
+    let db = reopened(&folder, &disk, &clock, "");
+    feed(&db, &clock, 2);
+    let mut changes = db.subscribe(["total"]).consumer("c").start().unwrap();
+    assert_eq!(commits(&mut changes)[1..], [["Update total (1, 1) -> (1, 3)"]]);
+    let position = changes.position().unwrap();
+    fail_every_read(&disk);
+    run(&db, "UPDATE rate SET factor = 10");
+    assert!(refusal(&db, "total").to_string().contains("view \"rates\""));
+    db.close().unwrap();
+
+    let db = open(&folder, &disk, &clock, "");
+    assert!(refusal(&db, "total").to_string().contains("view \"rates\""));
+    disk.mend();
+    run(&db, "REFRESH MATERIALIZED VIEW rates");
+    assert_eq!(all(&db, "total"), ["(1, 30)"]);
+    let changes = db.subscribe(["total"]).consumer("c").after(position).start();
+    let read = changes.and_then(|mut changes| changes.catch_up().next().transpose());
+    assert_eq!(read.unwrap_err().kind(), ErrorKind::PositionLost);
+}

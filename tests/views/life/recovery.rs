@@ -4,6 +4,7 @@ use freshetdb::{Database, ErrorKind, Position};
 use tempfile::TempDir;
 
 use super::{all, commits, refusal};
+use crate::disk::{Call, Disk, full};
 use crate::mirror::Mirror;
 use crate::{database, run};
 
@@ -123,4 +124,19 @@ fn opens_that_close_cleanly_cost_no_consumer_its_place() {
     run(&db, SHRINK);
     let mut changes = db.subscribe(["v"]).consumer("c").start().unwrap();
     assert_eq!(commits(&mut changes), [["Update v (0) -> (1)"]]);
+}
+
+#[test]
+fn an_open_that_cannot_record_the_difference_leaves_it_to_a_refresh() {
+    let (folder, disk) = (followed(), Disk::default());
+    let db = open(&folder, LITTLE, GROW);
+    assert_eq!(refusal(&db, "v").kind(), ErrorKind::Limit);
+    db.close().unwrap();
+    disk.on(Call::Create, "manifest", full);
+    let db = disk.open(folder.path(), AMPLE);
+    assert!(refusal(&db, "v").to_string().contains("REFRESH"));
+    disk.mend();
+    run(&db, "REFRESH MATERIALIZED VIEW v");
+    let mut changes = db.subscribe(["v"]).consumer("c").start().unwrap();
+    assert_eq!(commits(&mut changes), [["Update v (0) -> (30000)"]]);
 }
