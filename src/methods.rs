@@ -22,7 +22,8 @@ macro_rules! reading_methods {
                 block_on(self.query_async(sql, params))
             }
 
-            /// [`query`](Self::query) as a future. The query is computed on the task that polls it.
+            /// [`query`](Self::query) as a future. The query is computed on the task that polls it,
+            /// but for aggregates of large tables.
             pub async fn query_async(&$($mutable)? self, sql: &(impl Sql + ?Sized), params: impl Params) -> Result<Rows> {
                 let outcome = self.dispatch(sql.source(), params.into_arguments(), Wanted::Rows).await;
                 outcome.map_err(|error| sql.source().place(error))?.rows()

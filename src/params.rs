@@ -29,30 +29,38 @@ pub struct Arguments {
 
 impl Arguments {
     /// No values.
+    #[inline]
     pub fn new() -> Self {
         Self::default()
     }
 
     /// Adds the value of the next `$1` or `?`.
-    pub fn with(self, value: impl ToValue) -> Self {
+    pub fn with(mut self, value: impl ToValue) -> Self {
+        self.add(value);
+        self
+    }
+
+    #[inline]
+    fn add(&mut self, value: impl ToValue) {
         let number = self.values.len() + 1;
-        self.push(
-            value.to_value().map_err(|error| error.within(format_args!("parameter {number}"))),
-        )
+        self.push(value.to_value().map_err(|it| it.within(format_args!("parameter {number}"))));
     }
 
     /// Adds the value of `:name`. The name is given without its colon.
     pub fn named(mut self, name: &str, value: impl ToValue) -> Self {
         self.names.push(name.into());
-        self.push(value.to_value().map_err(|error| error.within(format_args!("parameter :{name}"))))
+        self.push(
+            value.to_value().map_err(|error| error.within(format_args!("parameter :{name}"))),
+        );
+        self
     }
 
-    fn push(mut self, value: Result<Value>) -> Self {
+    #[inline]
+    fn push(&mut self, value: Result<Value>) {
         match value {
             Ok(value) => self.values.push(value),
             Err(refusal) => _ = self.refusal.get_or_insert(refusal),
         }
-        self
     }
 
     /// The values for a statement whose parameters have the names `wanted`, or have none.
@@ -155,7 +163,9 @@ macro_rules! tuples {
         impl<$($type: ToValue + Send),+> Params for ($($type,)+) {
             fn into_arguments(self) -> Arguments {
                 let ($($value,)+) = self;
-                Arguments::new()$(.with($value))+
+                let mut arguments = Arguments::new();
+                $(arguments.add($value);)+
+                arguments
             }
         }
         tuples!(@shorter $($type $value),+);

@@ -128,6 +128,21 @@ impl Rows {
             Some(running) => Box::pin(running.next(&mut self.result)).await.transpose(),
             None => self.result.next(),
         };
+        self.take_batch(next)
+    }
+
+    /// The next row of a query that has ended, with no future to set up.
+    fn next_ended(&mut self) -> Option<Result<Row>> {
+        if self.open.is_none() {
+            let next = self.result.next();
+            if let Err(error) = self.take_batch(next)? {
+                return Some(Err(error));
+            }
+        }
+        self.take_row().map(Ok)
+    }
+
+    fn take_batch(&mut self, next: Option<Result<Batch>>) -> Option<Result<()>> {
         if let (Some(Err(_)), Some(has_failed)) = (&next, &self.has_failed) {
             has_failed.store(true, Ordering::SeqCst);
         }
@@ -156,8 +171,11 @@ impl Rows {
 
     /// Its row, if it has one and no more.
     pub(crate) async fn only(mut self) -> Result<Option<Row>> {
-        let first = self.next_async().await.transpose()?;
-        if self.next_async().await.transpose()?.is_some() {
+        let [first, second] = match self.running {
+            Some(_) => [self.next_async().await.transpose()?, self.next_async().await.transpose()?],
+            None => [self.next_ended().transpose()?, self.next_ended().transpose()?],
+        };
+        if second.is_some() {
             bail!(TooManyRows, "the query gave more than one row. Add LIMIT 1, or use query");
         }
         Ok(first)

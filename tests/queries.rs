@@ -1,6 +1,7 @@
 //! SELECT. The results in the scripts are PostgreSQL's.
 
 mod limits;
+mod subtotals;
 mod unnesting;
 
 use freshetdb::Database;

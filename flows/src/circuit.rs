@@ -17,7 +17,7 @@ use crate::time::{Expiry, Finality, Time, moment};
 use crate::weighted::Weighted;
 
 /// Rises with any change to how operators are built from a plan or save their state.
-const STATE_FORMAT: u32 = 6;
+const STATE_FORMAT: u32 = 7;
 
 /// An operator's input, or with the node after the last, the circuit's output.
 #[derive(Clone, Copy)]
@@ -324,6 +324,12 @@ impl Output<'_> {
         };
         node.operator.push(self.to.input, rows, &mut output)?;
         self.results.account(node)
+    }
+
+    /// [`Output::emit`] for an operator that feeds several inputs of the next.
+    pub fn emit_to(&mut self, input: usize, rows: Weighted) -> Result<()> {
+        self.to.input = input;
+        self.emit(rows)
     }
 
     pub fn time(&self) -> &Time {

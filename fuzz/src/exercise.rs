@@ -42,7 +42,7 @@ fn read(snapshot: Snapshot, relation: &Arc<Relation>) -> Result<()> {
             .batches(&slots)?
             .into_iter()
             .try_for_each(|run| table.fetch(&slots[run]).map(drop))?;
-        slots.first().map(|&slot| table.row(slot)).transpose()?;
+        slots.first().map(|&slot| table.fetch(&[slot])).transpose()?;
     }
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! Runs a logical plan on DataFusion, in one partition, on the task that polls it.
+//! Runs a logical plan on DataFusion, in one partition, on the task that polls it. Only the
+//! subtotals of a large scan have threads of their own.
 
 use std::sync::{Arc, LazyLock};
 
@@ -18,7 +19,7 @@ use crate::convert_error;
 use crate::error::convert_failure;
 use crate::interrupt::{watch, watch_joins};
 use crate::plan::{KeepPeers, options, spell_out_ties};
-use crate::scan::use_indexes;
+use crate::scan::{take_subtotals, use_indexes};
 
 /// It holds no table and no function, since the plans that it is given are already bound.
 pub(crate) fn session() -> &'static SessionState {
@@ -72,6 +73,7 @@ impl Query {
         let space = &workspace.snapshot().store().space;
         let (plan, context) = plan
             .and_then(use_indexes)
+            .and_then(|plan| take_subtotals(plan, space))
             .and_then(watch_joins)
             .and_then(|plan| bound(plan, space))
             .map_err(convert_error)?;

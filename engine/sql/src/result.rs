@@ -18,7 +18,8 @@ use crate::stack;
 /// It is an iterator only if its query has ended. [`ResultSet::next_async`] reads any.
 pub struct ResultSet {
     columns: Arc<[Column]>,
-    /// The next batches.
+    /// The next batches. The first is apart, so that a result of one allocates nothing.
+    first: Option<Batch>,
     held: VecDeque<Batch>,
     /// Where those after them are.
     rest: Option<Rest>,
@@ -39,14 +40,15 @@ impl Drop for Running {
 }
 
 impl ResultSet {
+    #[inline]
     pub(crate) fn of_batch(columns: Arc<[Column]>, batch: Batch) -> Self {
-        let held = Some(batch).filter(|batch| !batch.is_empty()).into_iter().collect();
-        Self { columns, held, rest: None }
+        let first = Some(batch).filter(|batch| !batch.is_empty());
+        Self { columns, first, held: VecDeque::new(), rest: None }
     }
 
     /// An answer whose batches are all in memory. None is empty.
     pub fn of_batches(columns: Arc<[Column]>, batches: impl IntoIterator<Item = Batch>) -> Self {
-        Self { columns, held: batches.into_iter().collect(), rest: None }
+        Self { columns, first: None, held: batches.into_iter().collect(), rest: None }
     }
 
     pub(crate) fn of_running(
@@ -54,10 +56,11 @@ impl ResultSet {
         first: Vec<Batch>,
         rest: BoxStream<'static, Result<Batch>>,
     ) -> Self {
-        Self { columns, held: first.into(), rest: Some(Rest::Running(Running(rest.into()))) }
+        Self { rest: Some(Rest::Running(Running(rest.into()))), ..Self::of_batches(columns, first) }
     }
 
     /// Whether its query has yet to end.
+    #[inline]
     pub fn is_running(&self) -> bool {
         matches!(self.rest, Some(Rest::Running(_)))
     }
@@ -76,7 +79,7 @@ impl ResultSet {
 
     /// Gives up the batches that are left.
     pub fn clear(&mut self) {
-        (self.held, self.rest) = Default::default();
+        (self.first, self.held, self.rest) = Default::default();
     }
 
     fn end_unless_more(&mut self, next: Option<Result<Batch>>) -> Option<Result<Batch>> {
@@ -88,7 +91,7 @@ impl ResultSet {
 
     /// All its batches, if the query has ended and they are in memory.
     pub fn whole(&self) -> Option<impl Iterator<Item = &Batch>> {
-        self.rest.is_none().then(|| self.held.iter())
+        self.rest.is_none().then(|| self.first.iter().chain(&self.held))
     }
 
     /// An answer of one column.
@@ -106,17 +109,15 @@ impl ResultSet {
             let is_staged = matches!(piece, Cow::Owned(_));
             held.extend(entering(piece));
             if is_staged {
-                return Ok(Self {
-                    columns,
-                    held,
-                    rest: Some(Rest::Staged((pieces, cursor).into())),
-                });
+                let rest = Some(Rest::Staged((pieces, cursor).into()));
+                return Ok(Self { columns, first: None, held, rest });
             }
         }
-        Ok(Self { columns, held, rest: None })
+        Ok(Self { columns, first: None, held, rest: None })
     }
 
     /// Its columns.
+    #[inline]
     pub fn columns(&self) -> &Arc<[Column]> {
         &self.columns
     }
@@ -130,7 +131,7 @@ impl Iterator for ResultSet {
     type Item = Result<Batch>;
 
     fn next(&mut self) -> Option<Result<Batch>> {
-        if let Some(batch) = self.held.pop_front() {
+        if let Some(batch) = self.first.take().or_else(|| self.held.pop_front()) {
             return Some(Ok(batch));
         }
         let next = match self.rest.as_mut()? {

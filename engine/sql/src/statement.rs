@@ -150,12 +150,14 @@ impl Statement<'_> {
     }
 
     /// The same statement, without a copy of its text.
+    #[inline]
     pub fn borrowed(&self) -> Statement<'_> {
         let (parsed, literals) = (self.parsed.clone(), self.literals.clone());
         Statement { sql: self.sql().into(), parsed, literals }
     }
 
     /// What it does to the transaction, if it is such a statement.
+    #[inline]
     pub fn control(&self) -> Option<&Control> {
         if let Form::Control(control) = self.form() { Some(control) } else { None }
     }
@@ -190,6 +192,7 @@ impl Statement<'_> {
         if let Form::Pragma(pragma) = self.form() { Some(pragma) } else { None }
     }
 
+    #[inline]
     pub(crate) fn form(&self) -> &Form {
         &self.parsed.form
     }
@@ -203,21 +206,25 @@ impl Statement<'_> {
     }
 
     /// Its text.
+    #[inline]
     pub fn sql(&self) -> &str {
         &self.sql
     }
 
     /// How many arguments it takes.
+    #[inline]
     pub(crate) fn parameters(&self) -> usize {
         if self.literals.is_some() { 0 } else { self.parsed.parameters }
     }
 
     /// The names of its parameters in the order of its arguments, if they are written as `:name`.
+    #[inline]
     pub fn parameter_names(&self) -> &[String] {
         &self.parsed.names
     }
 
     /// Refuses a wrong number of arguments.
+    #[inline]
     pub fn check_arguments(&self, given: usize) -> Result<()> {
         let wanted = self.parameters();
         if given != wanted {
@@ -248,6 +255,7 @@ impl Statement<'_> {
     }
 
     /// Whether its form allows a point plan.
+    #[inline]
     pub fn may_work_by_key(&self) -> bool {
         self.parsed.target.is_some()
     }

@@ -176,6 +176,9 @@ impl Column {
     /// The value that this column would store for `value`, or why it would refuse it.
     /// Text is read as the column's type, as in an INSERT.
     pub fn accept(&self, value: Value) -> Result<Value> {
+        if matches!((&value, self.sql_type), (Value::Integer(_), SqlType::Integer)) {
+            return Ok(value);
+        }
         let mut value = value.assign(self.sql_type).map_err(|error| self.blame(&error))?;
         if let Some(digits) = self.second_digits {
             value = value.round_seconds(digits)?;

@@ -61,26 +61,31 @@ impl Pieces {
     }
 
     /// Whether there is none.
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.count == 0
     }
 
     /// How many rows they delete, update or insert.
+    #[inline]
     pub fn rows(&self) -> u64 {
         self.rows
     }
 
     /// The relations whose rows they change.
+    #[inline]
     pub fn relations(&self) -> &[RelationId] {
         &self.relations
     }
 
     /// Roughly the memory that they hold.
+    #[inline]
     pub fn held_bytes(&self) -> usize {
         self.parts.len() * size_of::<Part>() + self.held_bytes
     }
 
     /// Roughly the memory that they would hold if none were staged.
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.held_bytes() + self.staged_bytes
     }

@@ -15,6 +15,7 @@ use super::{Compiler, Stream, columns, expressions, unmaintainable};
 use crate::append_only::is_append_only;
 use crate::operators::{
     Consolidate, Join, JoinKey, Lone, Matching, OuterJoin, RangeJoin, Reach, Semi, SemiJoin, Side,
+    Unpaired,
 };
 use crate::time::{Finality, Horizon};
 use crate::uniqueness::is_unique_in;
@@ -101,23 +102,24 @@ impl Compiler {
         let searchable = planned.condition.searchable();
         let searched = &searchable[..searchable.len().min(2)];
         let mut input = |side: usize| -> Result<_> {
-            let (stream, mut types) = self.join_input(planned, side, held)?;
+            let (stream, types) = self.join_input(planned, side, held)?;
             let (held, wanted) = (planned.places(side, held), planned.places(side, wanted));
             let (until, horizons) = lifetimes[side].clone().unzip();
             // If any of these fails, the row is tested with the whole condition, in its order.
             let bounds = searchable.iter().map(|inequality| &inequality.operands[side]);
             let bounds: Vec<_> = bounds.chain(until).cloned().collect();
             let held_side = Side {
-                types: types.split_off(planned.condition.keys.len()),
+                types: types[planned.condition.keys.len()..].to_vec(),
                 shown: (0..held.len()).filter(|&place| wanted.contains(&held[place])).collect(),
                 lone: planned.lone[side],
                 bounds: expressions(planned.input(side).schema(), &held, &bounds)?,
                 nulls_pass: searched.iter().map(|inequality| inequality.nulls_pass).collect(),
                 horizons: horizons.unwrap_or_default(),
             };
-            Ok((stream, held_side))
+            Ok((stream, types, held_side))
         };
-        let ((left, left_side), (right, right_side)) = (input(0)?, input(1)?);
+        let ((left, left_types, left_side), (right, right_types, right_side)) =
+            (input(0)?, input(1)?);
         let reaches =
             searched.iter().map(|by| Reach { below: by.lesser == 1, inclusive: by.inclusive });
         let matching = Matching {
@@ -133,7 +135,13 @@ impl Compiler {
             [None, Some(_)] => Some("; the watermark frees only its right rows"),
             [None, None] => None,
         };
-        let joined = self.add([left, right], join, planned.label());
+        let mut inputs = vec![left, right];
+        // A recursion finishes its operators at each level, when its inputs may not be whole.
+        if freed.is_none() && self.loops.is_empty() && planned.can_hold_unpaired(&left_types) {
+            let unpaired = Unpaired::new(planned.key(), [left_types, right_types]);
+            inputs = vec![self.add(inputs, unpaired, "Rows whose key only one side has")];
+        }
+        let joined = self.add(inputs, join, planned.label());
         let joined = self.freeing(joined, freed);
         Ok(self.finalising(joined, finality))
     }
@@ -191,6 +199,14 @@ impl Planned<'_> {
             && (self.join.join_type != JoinType::Inner
                 || !sides().any(is_settled)
                 || sides().any(is_freed))
+    }
+
+    /// Whether a row has no part in it until the other side has its key. `types` begin with the key's.
+    fn can_hold_unpaired(&self, types: &[SqlType]) -> bool {
+        let key = &types[..self.condition.keys.len()];
+        self.join.join_type == JoinType::Inner
+            && !key.is_empty()
+            && key.iter().all(|it| it.is_same_when_equal())
     }
 
     /// Whether it pays to net a side's change: it often cancels, or each row of it meets all others.

@@ -55,6 +55,17 @@ fn add_to_tree(tree: &mut BTreeMap<Key, i64>, value: Key, weight: i64, heap_byte
 }
 
 impl Bag {
+    /// How many bags to [`fetch`](Bag::fetch) at a time, so that all stay in the nearest cache.
+    pub const FETCHED: usize = 128;
+
+    /// Reads a little of some bags that are about to be used. A loop that does nothing else has many
+    /// cache misses under way at once, where the work on each bag would wait for its own.
+    #[inline]
+    pub fn fetch<'a>(bags: impl Iterator<Item = &'a Self>) {
+        let ends = |bag: &Self| if let Self::Flat(values, _) = bag { values.ends() } else { 0 };
+        std::hint::black_box(bags.fold(0, |all, bag| all ^ ends(bag)));
+    }
+
     /// Adds a weight to a value, and keeps a sum of bags' [`heap_bytes`](Bag::heap_bytes) right.
     #[inline]
     pub fn add(&mut self, value: Key, weight: i64, heap_bytes: &mut usize) {

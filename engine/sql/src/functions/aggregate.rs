@@ -178,10 +178,15 @@ impl<F: Fold> GroupsAccumulator for Groups<F> {
         group_count: usize,
     ) -> Result<()> {
         self.folds.resize_with(group_count, F::default);
+        let values = values[0].as_primitive::<F::Input>();
+        if filter.is_none() && values.null_count() == 0 {
+            for (&value, &group) in values.values().iter().zip(groups) {
+                self.change(group, |fold| fold.add(value, 1));
+            }
+            return Ok(());
+        }
         let passes = |row| filter.is_none_or(|filter| filter.is_valid(row) && filter.value(row));
-        for (row, (value, &group)) in
-            values[0].as_primitive::<F::Input>().iter().zip(groups).enumerate()
-        {
+        for (row, (value, &group)) in values.iter().zip(groups).enumerate() {
             if let Some(value) = value.filter(|_| passes(row)) {
                 self.change(group, |fold| fold.add(value, 1));
             }

@@ -35,6 +35,7 @@ struct Signal {
 
 impl CancelToken {
     /// A token that is not canceled.
+    #[inline]
     pub fn new() -> Self {
         Self::default()
     }
@@ -63,21 +64,24 @@ thread_local!(static CURRENT: RefCell<Interrupt> = RefCell::default());
 
 impl Interrupt {
     /// For a statement that begins now. A timeout of zero is none.
+    #[inline]
     pub fn new(token: Option<CancelToken>, timeout: Duration) -> Self {
         let deadline = if timeout.is_zero() { None } else { Instant::now().checked_add(timeout) };
         Self { token, deadline, timeout }
     }
 
     /// That of the statement that this thread is computing, if anything can stop it.
-    fn current() -> Option<Self> {
+    pub(crate) fn current() -> Option<Self> {
         CURRENT.with_borrow(|current| current.can_stop().then(|| current.clone()))
     }
 
+    #[inline]
     fn can_stop(&self) -> bool {
         self.token.is_some() || self.deadline.is_some()
     }
 
     /// Fails if the statement is to stop.
+    #[inline]
     pub fn check(&self) -> Result<()> {
         if self.token.as_ref().is_some_and(CancelToken::is_canceled) {
             bail!(Canceled, "the statement was canceled");

@@ -14,7 +14,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Expr, SelectItem};
-use freshet_storage::data::{Key, Value, Zeros};
+use freshet_storage::data::{Batch, Key, Value, Zeros};
 use freshet_storage::store::{Relation, Workspace};
 use freshet_storage::{Clock, Definition, Name, Result, Slot};
 use futures::FutureExt;
@@ -150,7 +150,10 @@ impl PointPlan {
             insert.run(&mut write, arguments)?
         } else {
             let Some(key) = self.key(arguments)? else { return Ok(None) };
-            match (self.find(write.workspace, &table, key)?, &self.work) {
+            let is_read = self.output.is_some() || matches!(self.work, Work::Update(_));
+            let values =
+                |rows: &Batch, row| if is_read { rows.row(row).collect() } else { Vec::new() };
+            match (self.find(write.workspace, &table, key, values)?, &self.work) {
                 (None, _) => return self.outcome(0, |_, _| Value::Null).map(Some),
                 (Some((slot, row)), Work::Update(set)) => {
                     set.run(&mut write, slot, row, arguments)?
@@ -179,21 +182,24 @@ impl PointPlan {
                 return Ok(None);
             }
         }
-        match self.find(workspace, relation, key)? {
-            Some((_, row)) => self.outcome(1, |_, place| row[place].clone()).map(Some),
+        let outcome = |rows: &Batch, row| self.outcome(1, |_, place| rows.value(row, place));
+        match self.find(workspace, relation, key, outcome)? {
+            Some((_, outcome)) => outcome.map(Some),
             None => self.outcome(0, |_, _| Value::Null).map(Some),
         }
     }
 
-    fn find(
+    /// See [`Workspace::get`].
+    fn find<T>(
         &self,
         workspace: &Workspace,
         table: &Relation,
         key: Key,
-    ) -> Result<Option<(Slot, Vec<Value>)>> {
-        let Some(index) = self.index else { return workspace.get(table, &key) };
+        look: impl FnOnce(&Batch, usize) -> T,
+    ) -> Result<Option<(Slot, T)>> {
+        let Some(index) = self.index else { return workspace.get(table, &key, look) };
         let columns: Vec<_> = self.target.indexes[index].column_ids().collect();
-        let row = |&(_, slot): &_| Ok((slot, workspace.fetch(table, &[slot])?.row(0).collect()));
+        let row = |&(_, slot): &_| Ok((slot, look(&workspace.fetch(table, &[slot])?, 0)));
         workspace.lookup(table, &columns, &[key])?.first().map(row).transpose()
     }
 
@@ -210,6 +216,12 @@ impl PointPlan {
     /// The key to look up. A NULL, or a value that would make the planner convert the column and
     /// not the value, gives none.
     fn key(&self, arguments: &[Value]) -> Result<Option<Key>> {
+        if let ([Scalar::Parameter(given)], &[place]) = (&self.key[..], &self.places[..])
+            && let value @ (Value::Integer(_) | Value::Text(_)) = &arguments[*given]
+            && value.sql_type() == Some(self.target.columns[place].sql_type())
+        {
+            return Ok(Some(Key::of([value], Zeros::Equal)));
+        }
         let Some(mut values) = evaluate(&self.key, arguments, &[])? else { return Ok(None) };
         for (value, &place) in values.iter_mut().zip(&self.places) {
             let to = self.target.columns[place].sql_type();

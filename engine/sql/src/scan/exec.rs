@@ -84,6 +84,30 @@ impl ScanExec {
             .then(|| Self { sought: Some(keys.clone()), ..self.clone() })
     }
 
+    /// How many rows it goes through, if it reads all blocks for their values alone.
+    pub fn rows_in_blocks(&self) -> Option<usize> {
+        let is_indexed =
+            self.rows.route().is_some() || self.rows.walk().is_some() || self.sought.is_some();
+        (!is_indexed && !self.columns.contains(&self.slot_column())).then(|| self.rows.estimate())
+    }
+
+    /// Whether it gives all the rows of its relation.
+    pub fn is_whole(&self) -> bool {
+        self.conditions.is_empty()
+    }
+
+    /// Begins such a scan in up to `count` parts. They may leave the columns in `coded` as codes.
+    pub fn parts(
+        &self,
+        count: usize,
+        coded: &[usize],
+    ) -> Result<Vec<impl Iterator<Item = freshet_storage::Result<Scanned>> + use<>>> {
+        *self.last_run.lock() = Some((self.rows.clone(), self.conditions.clone()));
+        let coded = Vec::from_iter(coded.iter().map(|&column| self.columns[column]));
+        let parts = self.rows.parts(count, &coded).map_err(external)?.into_iter();
+        Ok(parts.map(|part| part.read(self.columns.clone(), false)).collect())
+    }
+
     fn reading(&self) -> Result<Reading> {
         if let Some(lists) = self.sought.as_ref().and_then(|keys| keys.take()) {
             let conditions: Vec<_> = self.conditions.iter().cloned().chain(lists).collect();

@@ -5,6 +5,7 @@ mod exec;
 mod first_rows;
 mod join_keys;
 mod rewrite;
+mod subtotals;
 
 use std::fmt;
 use std::sync::Arc;
@@ -21,6 +22,7 @@ use freshet_storage::{Column, Definition};
 
 use self::exec::ScanExec;
 pub(crate) use self::rewrite::use_indexes;
+pub(crate) use self::subtotals::take_subtotals;
 use crate::error::external;
 use crate::pushdown::{condition, implied};
 use crate::query::Unrun;

@@ -5,18 +5,21 @@ use std::sync::Arc;
 use arrow::array::{
     Array, ArrayRef, AsArray, BinaryArray, BinaryBuilder, BooleanArray, BooleanBuilder,
     Date32Array, Date32Builder, Decimal128Array, Decimal128Builder, Decimal256Array,
-    Decimal256Builder, FixedSizeBinaryArray, FixedSizeBinaryBuilder, FixedSizeListArray,
-    FixedSizeListBuilder, Float32Builder, Float64Array, Float64Builder, Int64Array, Int64Builder,
-    IntervalMonthDayNanoArray, IntervalMonthDayNanoBuilder, LargeBinaryArray, LargeBinaryBuilder,
-    LargeStringArray, LargeStringBuilder, ListArray, NullBufferBuilder, StringArray, StringBuilder,
-    Time64MicrosecondArray, Time64MicrosecondBuilder, TimestampMicrosecondArray,
-    TimestampMicrosecondBuilder,
+    Decimal256Builder, DictionaryArray, FixedSizeBinaryArray, FixedSizeBinaryBuilder,
+    FixedSizeListArray, FixedSizeListBuilder, Float32Builder, Float64Array, Float64Builder,
+    Int64Array, Int64Builder, IntervalMonthDayNanoArray, IntervalMonthDayNanoBuilder,
+    LargeBinaryArray, LargeBinaryBuilder, LargeStringArray, LargeStringBuilder, ListArray,
+    NullBufferBuilder, StringArray, StringBuilder, Time64MicrosecondArray,
+    Time64MicrosecondBuilder, TimestampMicrosecondArray, TimestampMicrosecondBuilder,
 };
 use arrow::buffer::OffsetBuffer;
-use arrow::datatypes::{DataType, Field, Float32Type};
+use arrow::datatypes::{DataType, Field, Float32Type, UInt16Type};
 
 use super::decimal::MAX_DIGITS;
 use super::{Decimal, Geometry, Json, SqlArray, SqlType, Uuid, Value};
+
+/// TEXT as its different values, and for each row the place of its own among them.
+pub type Coded = DictionaryArray<UInt16Type>;
 
 /// An array with its type resolved once, for reading many cells.
 #[derive(Clone, Copy)]
@@ -49,6 +52,7 @@ pub(super) fn floats(vectors: &FixedSizeListArray, row: usize) -> &[f32] {
 
 impl<'a> Cells<'a> {
     /// Reads an array, which must have the Arrow type of a [`SqlType`].
+    #[inline]
     pub fn of(array: &'a ArrayRef) -> Self {
         match array.data_type() {
             DataType::Int64 => Self::Integer(array.as_primitive()),

@@ -42,6 +42,7 @@ impl FromIterator<ArrayRef> for Batch {
 
 impl Batch {
     /// The number of rows.
+    #[inline]
     pub fn len(&self) -> usize {
         match self {
             Self::Rows(buffer) => buffer.len(),
@@ -50,11 +51,13 @@ impl Batch {
     }
 
     /// Whether it has no row.
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
     /// The number of columns.
+    #[inline]
     pub fn width(&self) -> usize {
         match self {
             Self::Rows(buffer) => buffer.types().len(),
@@ -79,6 +82,7 @@ impl Batch {
     }
 
     /// One column.
+    #[inline]
     pub fn column(&self, column: usize) -> &ArrayRef {
         match self {
             Self::Rows(buffer) => buffer.column(column),
@@ -92,6 +96,7 @@ impl Batch {
     }
 
     /// One value.
+    #[inline]
     pub fn value(&self, row: usize, column: usize) -> Value {
         match self {
             Self::Rows(buffer) => buffer.row(row)[column].clone(),

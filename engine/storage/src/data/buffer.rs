@@ -25,17 +25,19 @@ pub struct ColumnarBuffer {
     columns: OnceLock<Box<[OnceLock<ArrayRef>]>>,
 }
 
-/// What rows take outside their values. A vector counts even if it is NULL, as it does in a column.
-fn heap_bytes(values: &[Value], types: &[SqlType]) -> usize {
+/// What a row takes outside its values. A vector counts even if it is NULL, as it does in a column.
+#[inline]
+fn heap_bytes(row: &[Value], types: &[SqlType]) -> usize {
     let bytes = |(value, sql_type): (&Value, &SqlType)| match sql_type {
         SqlType::Vector { .. } => sql_type.fixed_bytes(),
         _ => value.heap_bytes(),
     };
-    values.iter().zip(types.iter().cycle()).map(bytes).sum()
+    row.iter().zip(types).map(bytes).sum()
 }
 
 impl ColumnarBuffer {
     /// An empty buffer for rows of these types.
+    #[inline]
     pub fn new(types: impl Into<Arc<[SqlType]>>) -> Self {
         let (values, columns) = Default::default();
         Self { types: types.into(), values, rows: 0, heap_bytes: 0, columns }
@@ -75,7 +77,7 @@ impl ColumnarBuffer {
         let mut front = Self::new(self.types.clone());
         front.rows = count.min(self.rows);
         front.values = self.values.drain(..front.rows * self.types.len()).collect();
-        front.heap_bytes = heap_bytes(&front.values, &self.types);
+        front.heap_bytes = (0..front.rows).map(|row| heap_bytes(front.row(row), &self.types)).sum();
         self.rows -= front.rows;
         self.heap_bytes -= front.heap_bytes;
         self.columns.take();
@@ -83,6 +85,7 @@ impl ColumnarBuffer {
     }
 
     /// The number of rows.
+    #[inline]
     pub fn len(&self) -> usize {
         self.rows
     }
@@ -93,16 +96,19 @@ impl ColumnarBuffer {
     }
 
     /// The type of each column.
+    #[inline]
     pub fn types(&self) -> &[SqlType] {
         &self.types
     }
 
     /// Roughly the memory that its rows take.
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.values.len() * size_of::<Value>() + self.heap_bytes
     }
 
     /// One row. Panics if there is no such row.
+    #[inline]
     pub fn row(&self, row: usize) -> &[Value] {
         &self.values[row * self.types.len()..][..self.types.len()]
     }

@@ -6,6 +6,7 @@
 mod bounds;
 mod encoding;
 mod packed;
+mod short;
 mod sorted;
 
 use std::cmp::Ordering;
@@ -15,11 +16,12 @@ use std::num::NonZeroU64;
 use arrow::array::{Array, ArrayRef};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use smallvec::SmallVec;
-use thin_vec::ThinVec;
+use triomphe::ThinArc;
 
 pub(crate) use self::encoding::KeyReader;
 use self::encoding::{KeyWriter, read_whole, whole};
 pub use self::packed::{KeyRef, PackedKeys};
+use super::array::Builder;
 use super::{Batch, Cells, ColumnBuilder, SqlType, Value};
 
 const INLINE: usize = 15;
@@ -42,7 +44,7 @@ pub struct Key(Repr);
 enum Repr {
     /// Big-endian words: the bytes, zeros, and in the last byte the length plus one.
     Short(u64, NonZeroU64),
-    Long(ThinVec<u8>),
+    Long(ThinArc<(), u8>),
 }
 
 impl Key {
@@ -65,11 +67,17 @@ impl Key {
             return numbers.values().iter().map(|&n| Self::of_whole(n)).collect();
         }
         let mut writer = KeyWriter::default();
-        let key = |row| {
+        let mut key = |row| {
             columns.iter().for_each(|cells| writer.cell(*cells, row, zeros));
             writer.finish()
         };
-        (0..rows).map(key).collect()
+        let is_short = rows > 1 && key(0).heap_bytes() == 0;
+        match is_short.then(|| short::by_column(&columns, rows)).flatten() {
+            Some(keys) => {
+                keys.enumerate().map(|(row, it)| it.unwrap_or_else(|| key(row))).collect()
+            }
+            None => (0..rows).map(key).collect(),
+        }
     }
 
     /// The key of each row of a batch, made of the given columns.
@@ -92,7 +100,12 @@ impl Key {
     ) -> Vec<ArrayRef> {
         let mut builders: Vec<_> =
             types.iter().map(|&t| ColumnBuilder::new(t, keys.len())).collect();
-        keys.for_each(|key| key.decode_into(&mut builders));
+        match &mut builders[..] {
+            [ColumnBuilder { builder: Builder::Integer(numbers), .. }] => {
+                keys.for_each(|key| numbers.append_option(key.first_whole()));
+            }
+            builders => keys.for_each(|key| key.decode_into(builders)),
+        }
         builders.into_iter().map(ColumnBuilder::finish).collect()
     }
 
@@ -122,7 +135,7 @@ impl Key {
     /// The memory that it holds outside itself.
     #[inline]
     pub fn heap_bytes(&self) -> usize {
-        if let Repr::Long(bytes) = &self.0 { bytes.len() } else { 0 }
+        if let Repr::Long(bytes) = &self.0 { bytes.slice.len() } else { 0 }
     }
 
     /// The number that it encodes, if it is one whole number and no more.
@@ -130,6 +143,12 @@ impl Key {
     pub(crate) fn as_whole(&self) -> Option<i64> {
         let Repr::Short(high, low) = self.0 else { return None };
         read_whole(u128::from(high) << 64 | u128::from(low.get()), usize::from(low.get() as u8 - 1))
+    }
+
+    /// Its first value, which is a whole number or NULL.
+    #[inline]
+    fn first_whole(&self) -> Option<i64> {
+        self.as_whole().or_else(|| KeyReader(self.bytes(&mut [0; 16])).whole())
     }
 
     #[inline]
@@ -147,7 +166,7 @@ impl Key {
 
     pub(crate) fn from_bytes(bytes: &[u8]) -> Self {
         if bytes.len() > INLINE {
-            return Self(Repr::Long(bytes.into()));
+            return Self(Repr::Long(ThinArc::from_header_and_slice((), bytes)));
         }
         let mut padded = [0; 16];
         padded[..bytes.len()].copy_from_slice(bytes);
@@ -157,7 +176,7 @@ impl Key {
     #[inline]
     pub(crate) fn bytes<'a>(&'a self, scratch: &'a mut [u8; 16]) -> &'a [u8] {
         match &self.0 {
-            Repr::Long(bytes) => bytes,
+            Repr::Long(bytes) => &bytes.slice,
             Repr::Short(high, low) => {
                 *scratch = (u128::from(*high) << 64 | u128::from(low.get())).to_be_bytes();
                 &scratch[..usize::from(scratch[INLINE] - 1)]
@@ -173,7 +192,7 @@ impl Hash for Key {
             Repr::Short(high, low) => {
                 state.write_u128(u128::from(*high) << 64 | u128::from(low.get()))
             }
-            Repr::Long(bytes) => state.write(bytes),
+            Repr::Long(bytes) => state.write(&bytes.slice),
         }
     }
 }
@@ -256,7 +275,7 @@ mod tests {
             let rows = Batch::from(buffer);
             let columns: Batch = rows.columns().cloned().collect();
             let keys = Key::of_batch(&rows, &[0, 1, 2], Zeros::Distinct);
-            for places in [&[0][..], &[0, 1, 2]] {
+            for places in [&[0][..], &[1], &[0, 1], &[1, 0, 0], &[0, 1, 2]] {
                 let keys = |batch| Key::of_batch(batch, places, Zeros::Distinct);
                 prop_assert_eq!(keys(&rows), keys(&columns));
             }
@@ -269,6 +288,7 @@ mod tests {
 
             let decoded: Batch = Key::decode(keys.iter(), &types).into_iter().collect();
             prop_assert!(decoded.row(0).eq(rows.row(0)) && decoded.row(1).eq(rows.row(1)));
+            prop_assert_eq!(&Key::decode(keys.iter(), &types[..1])[0], rows.column(0));
             let stored = rmp_serde::to_vec(&keys).unwrap();
             prop_assert_eq!(rmp_serde::from_slice::<Vec<Key>>(&stored).unwrap(), keys);
         }

@@ -19,7 +19,7 @@ mod types;
 mod value;
 mod zone;
 
-pub use array::{Cells, ColumnBuilder};
+pub use array::{Cells, Coded, ColumnBuilder};
 pub use batch::{Batch, MAX_BATCH_BYTES, MAX_BATCH_ROWS, rows_per_batch};
 pub use buffer::ColumnarBuffer;
 pub use cast::{MAX_VALUE_BYTES, cast_array};

@@ -63,9 +63,10 @@ impl SqlType {
         )
     }
 
-    /// Whether the order of its numbers or bytes is the order of its keys. It is not where values
-    /// that differ are equal.
-    pub(crate) fn sorts_physically(self) -> bool {
+    /// Whether its values are the same if they are equal, as 0 and -0 are not. The order of its
+    /// numbers or bytes is then the order of its keys.
+    #[doc(hidden)]
+    pub fn is_same_when_equal(self) -> bool {
         use SqlType::*;
         !matches!(self, Float | Json | Interval | Vector { .. } | Array(_))
     }

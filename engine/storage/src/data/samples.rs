@@ -121,7 +121,7 @@ fn every_value_comes_back_from_an_array_its_key_and_its_stored_form() {
         let tail = array.slice(1, array.len() - 1);
         let stored = sql_type.to_physical(&tail);
         assert!(
-            !sql_type.sorts_physically()
+            !sql_type.is_same_when_equal()
                 || match &stored {
                     Physical::Numbers(numbers) => numbers.iter().flatten().is_sorted(),
                     Physical::Bytes(bytes) => bytes.iter().flatten().is_sorted(),

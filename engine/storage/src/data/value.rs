@@ -63,6 +63,7 @@ pub fn one_nan(x: f64) -> f64 {
 
 impl Value {
     /// Whether this is NULL.
+    #[inline]
     pub fn is_null(&self) -> bool {
         matches!(self, Self::Null)
     }

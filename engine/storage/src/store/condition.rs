@@ -9,7 +9,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::cmp;
 
 use crate::Result;
-use crate::data::{BoundingBox, ColumnBuilder, Key, Physical, SqlType, Value, Zeros};
+use crate::data::{BoundingBox, Coded, ColumnBuilder, Key, Physical, SqlType, Value, Zeros};
 use crate::disk::segment::Statistics;
 
 /// Something that a row must pass.
@@ -145,6 +145,17 @@ impl Matcher {
         }
     }
 
+    /// [`Matcher::test`], which tries each different value once.
+    pub fn test_coded(&self, array: &Coded) -> Result<BooleanBuffer> {
+        let (passes, codes) = (Vec::from_iter(&self.test(array.values())?), array.keys().values());
+        let passing = BooleanBuffer::collect_bool(codes.len(), |row| passes[codes[row] as usize]);
+        Ok(match array.nulls() {
+            None => passing,
+            Some(nulls) if matches!(self.test, Test::IsNull) => !nulls.inner(),
+            Some(nulls) => &passing & nulls.inner(),
+        })
+    }
+
     /// Which values of the column pass.
     pub fn test(&self, array: &ArrayRef) -> Result<BooleanBuffer> {
         let by_key = |passes: &dyn Fn(&Key) -> bool| {
@@ -160,7 +171,7 @@ impl Matcher {
             Test::IsNull => return Ok(!&valid()),
             Test::IsNotNull => return Ok(valid()),
             Test::In(_) => by_key(&|key| self.keys.binary_search(key).is_ok()),
-            Test::Compare(comparison, value) if self.sql_type.sorts_physically() => {
+            Test::Compare(comparison, value) if self.sql_type.is_same_when_equal() => {
                 let mut wanted = ColumnBuilder::new(self.sql_type, 1);
                 wanted.push(value);
                 match [array, &wanted.finish()].map(|array| self.sql_type.to_physical(array)) {

@@ -11,6 +11,7 @@ mod counters;
 mod cursors;
 mod draft;
 mod flow_status;
+mod held;
 mod history;
 mod integrity;
 mod life;

@@ -102,6 +102,7 @@ impl Relation {
     }
 
     /// Its rows.
+    #[inline]
     pub fn rows(&self) -> &Arc<Table> {
         &self.rows
     }
@@ -168,6 +169,7 @@ pub struct Progress {
 
 impl Progress {
     /// The last version that the flow has to process.
+    #[inline]
     pub fn sent(&self) -> Version {
         Version(self.sent.load(Ordering::SeqCst))
     }

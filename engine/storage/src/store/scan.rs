@@ -4,6 +4,7 @@ mod bounds;
 mod indexed;
 mod route;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray};
@@ -32,6 +33,8 @@ pub struct Scan {
     route: Option<(Arc<Route>, usize)>,
     walk: Option<Arc<Walk>>,
     counts: Arc<ScanCounts>,
+    /// If it is a part of another scan, its slots, and the columns that it may leave coded.
+    part: Option<(Range<Slot>, Arc<[usize]>)>,
     /// Whether a view that has failed or stopped gives the rows that it has.
     takes_any_rows: bool,
     /// Where a serializable transaction notes what it reads.
@@ -63,6 +66,7 @@ impl Scan {
             route,
             walk,
             counts,
+            part: None,
             takes_any_rows: false,
             reads,
         }
@@ -117,6 +121,18 @@ impl Scan {
             + self.added.as_ref().map_or(0, |(added, _)| added.live_rows())
     }
 
+    /// Up to so many scans that have its rows between them, unless it goes through an index. They
+    /// may give the columns in `coded` as [`Coded`](crate::data::Coded).
+    pub fn parts(&self, count: usize, coded: &[usize]) -> Result<Vec<Self>> {
+        if self.route.is_some() || self.walk.is_some() {
+            return Ok(vec![self.clone()]);
+        }
+        let coded: Arc<[_]> =
+            if self.relation.definition.is_counted() { &[] } else { coded }.into();
+        let part = |slots| Self { part: Some((slots, coded.clone())), ..self.clone() };
+        Ok(self.relation.rows().ranges(count)?.into_iter().map(part).collect())
+    }
+
     /// Every way to read it calls this first.
     fn note_read(&self) {
         if let Some(reads) = &self.reads {
@@ -140,8 +156,9 @@ impl Scan {
         if let Some((route, _)) = self.route.clone() {
             return flatten(self.read_route(route, columns));
         }
+        let (slots, coded) = self.part.clone().unwrap_or((Slot(0)..Slot(u64::MAX), Arc::default()));
         let scan = |(table, version): (&Arc<Table>, _)| {
-            let mut scan = TableScan::new(table.clone(), version);
+            let mut scan = TableScan::new(table.clone(), version).within(slots.clone());
             (scan.with_ids, scan.hidden) = (with_slots, self.removed.clone());
             (scan.conditions, scan.counts) = (self.conditions.clone(), Some(self.counts.clone()));
             scan
@@ -149,7 +166,7 @@ impl Scan {
         let (scans, snapshot) = (Vec::from_iter(self.tables().map(scan)), self.snapshot.clone());
         Box::new(scans.into_iter().flatten().map(move |visible| {
             let (_pinned, visible) = (&snapshot, visible?);
-            let columns = visible.columns(columns.iter().copied())?;
+            let columns = visible.columns(columns.iter().copied(), &coded)?;
             Ok(Scanned { rows: visible.count(), columns, slots: visible.slots })
         }))
     }

@@ -1,11 +1,11 @@
 //! Which version readers get, and which versions they still hold.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+use super::held::Held;
 use super::history::History;
 use super::{Catalog, Relation, Watermark};
 use crate::disk::{FileName, Manifest};
@@ -53,9 +53,9 @@ pub struct Edition {
 
 struct Pins {
     published: Edition,
-    readers: BTreeMap<Version, usize>,
-    cuts: BTreeMap<Version, usize>,
-    keepers: BTreeMap<Version, usize>,
+    readers: Held,
+    cuts: Held,
+    keepers: Held,
     /// History keeps the versions from here on, or none if this is past the published one.
     floor: Version,
 }
@@ -72,16 +72,16 @@ enum Purpose {
 }
 
 impl Pins {
-    fn all(&self) -> [&BTreeMap<Version, usize>; 3] {
+    fn all(&self) -> [&Held; 3] {
         [&self.readers, &self.cuts, &self.keepers]
     }
 
     fn horizon(&self) -> Version {
-        let oldest = self.all().map(|pinned| pinned.keys().next().copied());
+        let oldest = self.all().map(Held::first);
         oldest.into_iter().flatten().fold(self.published.version, Version::min)
     }
 
-    fn of(&mut self, purpose: Purpose) -> &mut BTreeMap<Version, usize> {
+    fn of(&mut self, purpose: Purpose) -> &mut Held {
         match purpose {
             Purpose::Read => &mut self.readers,
             Purpose::Cut => &mut self.cuts,
@@ -131,7 +131,7 @@ impl Store {
     pub fn snapshot(self: &Arc<Self>) -> Snapshot {
         let mut pins = self.pins.lock();
         let edition = pins.published.clone();
-        *pins.readers.entry(edition.version).or_default() += 1;
+        pins.readers.add(edition.version);
         Snapshot { store: self.clone(), edition, is_past: false, purpose: Purpose::Read }
     }
 
@@ -149,7 +149,7 @@ impl Store {
     fn hold(self: &Arc<Self>, edition: Edition, purpose: Purpose) -> Snapshot {
         let mut pins = self.pins.lock();
         debug_assert!(edition.version >= pins.horizon());
-        *pins.of(purpose).entry(edition.version).or_default() += 1;
+        pins.of(purpose).add(edition.version);
         Snapshot { store: self.clone(), edition, is_past: false, purpose }
     }
 
@@ -180,7 +180,7 @@ impl Store {
         } else if version < oldest {
             return Err(self.no_longer_kept(format_args!("version {version}"), oldest));
         }
-        *pins.readers.entry(version).or_default() += 1;
+        pins.readers.add(version);
         let edition = Edition { version, ..pins.published.clone() };
         drop(pins);
         let mut snapshot = Snapshot {
@@ -232,17 +232,21 @@ impl Store {
     /// among the versions before that, the answer can only rise.
     pub fn next_pin(&self, version: Version) -> Option<Version> {
         let Pins { readers, cuts, .. } = &*self.pins.lock();
-        [readers, cuts].iter().filter_map(|pinned| Some(*pinned.range(version..).next()?.0)).min()
+        [readers, cuts].iter().filter_map(|pinned| pinned.next(version)).min()
     }
 
     /// The same among the pins that are not for flows.
     pub fn next_reader(&self, version: Version) -> Option<Version> {
-        self.pins.lock().readers.range(version..).next().map(|(&pinned, _)| pinned)
+        self.pins.lock().readers.next(version)
     }
 
     /// Whether one of some versions is pinned or kept.
     pub(super) fn is_held(&self, versions: std::ops::Range<Version>) -> bool {
-        self.pins.lock().all().iter().any(|held| held.range(versions.clone()).next().is_some())
+        self.pins
+            .lock()
+            .all()
+            .iter()
+            .any(|held| held.next(versions.start).is_some_and(|it| it < versions.end))
     }
 
     /// The time on its clock, in microseconds since 1970.
@@ -297,6 +301,7 @@ pub struct Snapshot {
 
 impl Snapshot {
     /// The version.
+    #[inline]
     pub fn version(&self) -> Version {
         self.edition.version
     }
@@ -312,6 +317,7 @@ impl Snapshot {
     }
 
     /// The relations at that version.
+    #[inline]
     pub fn catalog(&self) -> &Arc<Catalog> {
         &self.edition.catalog
     }
@@ -322,6 +328,7 @@ impl Snapshot {
     }
 
     /// The store that it reads.
+    #[inline]
     pub fn store(&self) -> &Arc<Store> {
         &self.store
     }
@@ -337,12 +344,6 @@ impl Clone for Snapshot {
 
 impl Drop for Snapshot {
     fn drop(&mut self) {
-        let mut pins = self.store.pins.lock();
-        let readers = pins.of(self.purpose);
-        let count = readers.get_mut(&self.edition.version).expect("a snapshot's version is pinned");
-        *count -= 1;
-        if *count == 0 {
-            readers.remove(&self.edition.version);
-        }
+        self.store.pins.lock().of(self.purpose).remove(self.edition.version);
     }
 }

@@ -4,7 +4,7 @@
 //! mailboxes form no cycle.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use event_listener::{Event, listener};
 
@@ -16,6 +16,16 @@ pub struct Watermark {
     version: AtomicU64,
     end: OnceLock<Error>,
     moved: Event,
+    /// How many wait. A commit moves several watermarks, and telling nobody would take a lock each time.
+    waiting: AtomicUsize,
+}
+
+struct Waiter<'a>(&'a AtomicUsize);
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::SeqCst);
+    }
 }
 
 impl Watermark {
@@ -25,13 +35,17 @@ impl Watermark {
     }
 
     /// Where it is.
+    #[inline]
     pub fn get(&self) -> Version {
         Version(self.version.load(Ordering::SeqCst))
     }
 
     /// Raises it to `version`, if that is higher.
+    #[inline]
     pub fn advance(&self, version: Version) {
-        if self.version.fetch_max(version.0, Ordering::SeqCst) < version.0 {
+        if self.version.fetch_max(version.0, Ordering::SeqCst) < version.0
+            && self.waiting.load(Ordering::SeqCst) > 0
+        {
             self.moved.notify(usize::MAX);
         }
     }
@@ -43,6 +57,7 @@ impl Watermark {
     }
 
     /// Why it has ended, if it has.
+    #[inline]
     pub fn ended(&self) -> Option<&Error> {
         self.end.get()
     }
@@ -53,6 +68,8 @@ impl Watermark {
             if let Some(outcome) = self.outcome(version) {
                 return outcome;
             }
+            self.waiting.fetch_add(1, Ordering::SeqCst);
+            let _waiter = Waiter(&self.waiting);
             listener!(self.moved => moved);
             if self.outcome(version).is_none() {
                 moved.await;

@@ -13,7 +13,7 @@ use super::draft::{in_batches, pick};
 use super::overlay::{FIRST_PRIVATE, NEW_ROW, Overlay};
 use super::precondition::{check_absent, check_live};
 use super::{Catalog, Draft, Relation, Scan, Snapshot, Table};
-use crate::data::{Batch, Key, Value};
+use crate::data::{Batch, Key};
 use crate::{ColumnId, Definition, Error, RelationId, Result, RowId, Rule, Slot, error};
 
 /// Reads and writes for one statement. Rows that it is given must have passed their columns'
@@ -100,20 +100,26 @@ impl<'a> Workspace<'a> {
         Ok(scan)
     }
 
-    /// The slot and values of the row with `key`.
-    pub fn get(&self, relation: &Relation, key: &Key) -> Result<Option<(Slot, Vec<Value>)>> {
+    /// The slot of the row with `key`, and what `look` makes of a batch that has it and its place there.
+    #[inline]
+    pub fn get<T>(
+        &self,
+        relation: &Relation,
+        key: &Key,
+        look: impl FnOnce(&Batch, usize) -> T,
+    ) -> Result<Option<(Slot, T)>> {
         self.note_keys(relation, None, std::slice::from_ref(key));
         let overlay = self.overlay(relation.definition.id);
         if let Some(added) = overlay.map(|overlay| &overlay.added)
             && let Some(slot) = added.find(key, Table::LATEST)?
             && !self.is_held_by_stream(relation, key)?
         {
-            return Ok(Some((slot, added.row(slot)?)));
+            return Ok(Some((slot, added.look_at(slot, look)?)));
         }
         let slot = relation.rows().find(key, self.snapshot.version())?;
         let slot =
             slot.filter(|slot| overlay.is_none_or(|overlay| !overlay.removed.contains(slot.0)));
-        slot.map(|slot| Ok((slot, relation.rows().row(slot)?))).transpose()
+        slot.map(|slot| Ok((slot, relation.rows().look_at(slot, look)?))).transpose()
     }
 
     /// The slot of the row with each key, where there is one.

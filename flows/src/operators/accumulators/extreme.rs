@@ -52,7 +52,12 @@ impl Function for Extreme {
         let mut keys = Key::of_arrays(arguments, ids.len(), Zeros::Distinct);
         self.widest = keys.iter().map(Key::heap_bytes).fold(self.widest, usize::max);
         let beyond = if self.max { Ordering::Greater } else { Ordering::Less };
+        let mut fetched = if self.is_append_only { ids.len() } else { 0 };
         for (row, id, weight) in present(ids, arguments, weights) {
+            if row >= fetched {
+                fetched = ids.len().min(row + Bag::FETCHED);
+                Bag::fetch(ids[row..fetched].iter().map(|&id| &groups[id as usize].all));
+            }
             let (Values { extreme, all }, value) =
                 (&mut groups[id], std::mem::replace(&mut keys[row], Key::EMPTY));
             *heap_bytes -= extreme.as_ref().map_or(0, key_bytes);

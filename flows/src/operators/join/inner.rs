@@ -97,8 +97,12 @@ impl Join {
         }
         output.emit(pairs.finish(side, payload)?)?;
 
-        for ((&id, value), &weight) in ids.iter().zip(values).zip(&rows.weights) {
-            self.sides[side][id as usize].add(value, weight, &mut self.heap_bytes);
+        let (bags, mut changes) = (&mut self.sides[side], values.into_iter().zip(&rows.weights));
+        for ids in ids.chunks(Bag::FETCHED) {
+            Bag::fetch(ids.iter().map(|&id| &bags[id as usize]));
+            for (&id, (value, &weight)) in ids.iter().zip(changes.by_ref()) {
+                bags[id as usize].add(value, weight, &mut self.heap_bytes);
+            }
         }
         Ok(())
     }

@@ -13,6 +13,7 @@ mod inner;
 mod outer;
 mod range;
 mod semi;
+mod unpaired;
 
 use arrow::array::{BooleanArray, new_null_array};
 use arrow::buffer::NullBuffer;
@@ -24,6 +25,7 @@ pub(crate) use self::inner::Join;
 pub(crate) use self::outer::OuterJoin;
 pub(crate) use self::range::{Lone, Matching, RangeJoin, Reach, Side};
 pub(crate) use self::semi::{Semi, SemiJoin};
+pub(crate) use self::unpaired::Unpaired;
 use crate::weighted::Weighted;
 
 /// The columns that must be equal for two rows to match.

@@ -26,9 +26,9 @@ use crate::data::{
     Value, one_nan,
 };
 
-const NULL: u8 = 0xff;
+pub(super) const NULL: u8 = 0xff;
 const END: u8 = 0x00;
-const PRESENT: u8 = 0x01;
+pub(super) const PRESENT: u8 = 0x01;
 const ZERO: u8 = 0x80;
 const SIGN: u64 = 1 << 63;
 const BELOW_ZERO: u8 = 0x01;
@@ -131,7 +131,9 @@ impl KeyWriter {
             let bits = bytes.fold(u128::from(PRESENT), |bits, byte| bits << 8 | u128::from(byte));
             self.put(bits << (8 * (17 - len)), len);
         } else {
-            self.long([PRESENT].into_iter().chain(bytes).chain([END]));
+            self.long([PRESENT].into_iter());
+            self.spilled.extend(bytes);
+            self.long([END].into_iter());
         }
     }
 
@@ -200,14 +202,20 @@ impl KeyWriter {
             self.bits |= bits >> (8 * self.len);
             self.len += len;
         } else {
-            self.long(bits.to_be_bytes()[..len].iter().copied());
+            // A copy of a fixed size takes no call.
+            let end = self.len + len;
+            self.long(bits.to_be_bytes().into_iter());
+            self.spilled.truncate(end);
+            self.len = end;
         }
     }
 
     /// Adds bytes that take the key past what the register holds.
+    #[inline]
     fn long(&mut self, bytes: impl Iterator<Item = u8>) {
         if self.spilled.is_empty() {
-            self.spilled.extend_from_slice(&self.bits.to_be_bytes()[..self.len]);
+            self.spilled.extend_from_slice(&self.bits.to_be_bytes());
+            self.spilled.truncate(self.len);
         }
         self.spilled.extend(bytes);
         self.len = self.spilled.len();
@@ -287,7 +295,7 @@ impl<'a> KeyReader<'a> {
     }
 
     #[inline]
-    fn whole(&mut self) -> Option<i64> {
+    pub(super) fn whole(&mut self) -> Option<i64> {
         match self.take(1)?[0] {
             tag @ ZERO.. => self.digits(tag - ZERO, 0),
             tag => self.digits(ZERO - 1 - tag, -1),
@@ -296,7 +304,12 @@ impl<'a> KeyReader<'a> {
 
     #[inline]
     fn digits(&mut self, count: u8, fill: i64) -> Option<i64> {
-        Some(self.take(count.into())?.iter().fold(fill, |n, &byte| n << 8 | i64::from(byte)))
+        let word = self.0.first_chunk().filter(|_| count <= 8).map(|it| u64::from_be_bytes(*it));
+        let digits = self.take(count.into())?;
+        Some(match word {
+            Some(word) => ((i128::from(fill) << 64 | i128::from(word)) >> (64 - 8 * count)) as i64,
+            None => digits.iter().fold(fill, |n, &byte| n << 8 | i64::from(byte)),
+        })
     }
 
     fn float(&mut self) -> Option<f64> {

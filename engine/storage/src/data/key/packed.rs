@@ -31,6 +31,7 @@ pub enum KeyRef<'a> {
 
 impl PackedKeys {
     /// The bytes that its keys take.
+    #[inline]
     pub fn size(&self) -> usize {
         self.0.len()
     }
@@ -68,7 +69,17 @@ impl PackedKeys {
             self.0.push(WIDE);
             self.0.extend(len.to_le_bytes().into_iter().chain(weight.to_le_bytes()));
         }
-        self.0.extend_from_slice(bytes);
+        match bytes.len() {
+            // For a few bytes, a loop is quicker than a call.
+            ..=8 => self.0.extend(bytes.iter().copied()),
+            _ => self.0.extend_from_slice(bytes),
+        }
+    }
+
+    /// Its first and its last byte, mixed. Reading them brings most of a short list into the cache.
+    #[inline]
+    pub fn ends(&self) -> u8 {
+        self.0.first().zip(self.0.last()).map_or(0, |(first, last)| first ^ last)
     }
 
     /// Takes out the first entry of a key, and returns its weight.

@@ -1,12 +1,12 @@
 //! One column of one block: which rows are NULL, and the values in their encoding.
 
-use arrow::array::{Array, ArrayRef, BinaryArray, Int64Array, NullBufferBuilder};
+use arrow::array::{Array, ArrayRef, BinaryArray, Int64Array, NullBufferBuilder, UInt16Array};
 use arrow::buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
 
 use super::bytes::{Input, ensure};
 use super::numbers::{self, Numbers};
 use super::strings::{self, Strings};
-use crate::data::{Physical, SqlType};
+use crate::data::{Coded, Physical, SqlType};
 use crate::{Result, bail};
 
 pub(super) struct ColumnBlock {
@@ -67,15 +67,34 @@ impl ColumnBlock {
             }
     }
 
-    /// All its `rows` values.
-    pub fn decode(&self, sql_type: SqlType, rows: usize) -> Result<ArrayRef> {
-        if let Values::Numbers(numbers) = &self.values {
-            let numbers = Int64Array::new(numbers.to_vec().into(), self.nulls.clone());
-            return sql_type.from_physical(Physical::Numbers(numbers));
-        }
-        let mut gathered = Gathered::new(sql_type, rows);
-        gathered.extend(self, 0..rows);
-        gathered.finish()
+    /// All its values.
+    pub fn decode(&self, sql_type: SqlType) -> Result<ArrayRef> {
+        let nulls = self.nulls.clone();
+        sql_type.from_physical(match &self.values {
+            Values::Numbers(all) => Physical::Numbers(Int64Array::new(all.to_vec().into(), nulls)),
+            Values::Strings(all) => Physical::Bytes(all.decode(nulls)),
+        })
+    }
+
+    /// The selected rows of a TEXT column, if it is stored with a dictionary. `None` selects all.
+    pub fn coded(&self, selection: Option<&BooleanBuffer>) -> Result<Option<Coded>> {
+        let Values::Strings(strings) = &self.values else { return Ok(None) };
+        let Some(codes) = strings.codes() else { return Ok(None) };
+        let texts = SqlType::Text.from_physical(Physical::Bytes(strings.all_stored(None)))?;
+        let codes = match selection {
+            None => {
+                let codes = codes.to_vec().into_iter().map(|code| code as u16);
+                UInt16Array::new(codes.collect(), self.nulls.clone())
+            }
+            Some(selection) => {
+                let rows = Vec::from_iter(selection.set_indices());
+                let nulls = self.nulls.as_ref().map(|nulls| {
+                    BooleanBuffer::collect_bool(rows.len(), |at| nulls.is_valid(rows[at])).into()
+                });
+                UInt16Array::new(rows.iter().map(|&row| codes.get(row) as u16).collect(), nulls)
+            }
+        };
+        Ok(Some(Coded::try_new(codes, texts)?))
     }
 }
 

@@ -13,7 +13,7 @@
 use hashbrown::HashMap;
 
 use super::bytes::{Input, ensure, malformed, write_count};
-use super::packed::{Packed, Scale};
+use super::packed::{Packed, Scale, are_below};
 use crate::Result;
 
 const PACKED: u8 = 0;
@@ -96,7 +96,7 @@ impl Numbers {
                     return Ok(Self::Line { first, slope, len });
                 }
                 let mut sum = first;
-                let sums = deltas.iter().map(|delta| {
+                let sums = deltas.to_vec().into_iter().map(|delta| {
                     sum = sum.wrapping_add(delta);
                     sum
                 });
@@ -105,15 +105,16 @@ impl Numbers {
             RUNS => {
                 let runs = input.count(len)?;
                 let values = Packed::read(input, runs)?;
-                let ends: Box<[_]> = Packed::read(input, runs)?.iter().map(|n| n as u32).collect();
+                let ends = Packed::read(input, runs)?.to_vec();
+                let ends = Box::from_iter(ends.into_iter().map(|n| n as u32));
                 ensure(ends.is_sorted() && ends.last() == Some(&(len as u32)))?;
                 Self::Runs { values, ends }
             }
             DICTIONARY => {
                 let count = input.count(len)?;
-                let values = Packed::read(input, count)?.iter().collect();
+                let values = Packed::read(input, count)?.to_vec().into();
                 let codes = Packed::read(input, len)?;
-                ensure(codes.iter().all(|code| (code as u64) < count as u64))?;
+                ensure(are_below(&codes.to_vec(), count))?;
                 Self::Dictionary { values, codes }
             }
             _ => return Err(malformed()),
@@ -154,19 +155,20 @@ impl Numbers {
 
     pub fn to_vec(&self) -> Vec<i64> {
         match self {
-            Self::Packed(packed) => packed.iter().collect(),
+            Self::Packed(packed) => packed.to_vec(),
             Self::Line { len, .. } => (0..*len).map(|place| self.get(place)).collect(),
             Self::Summed(numbers) => numbers.to_vec(),
             Self::Runs { values, ends } => {
                 let mut numbers = Vec::with_capacity(self.len());
                 values
-                    .iter()
+                    .to_vec()
+                    .into_iter()
                     .zip(ends)
                     .for_each(|(value, &end)| numbers.resize(end as usize, value));
                 numbers
             }
             Self::Dictionary { values, codes } => {
-                codes.iter().map(|code| values[code as usize]).collect()
+                codes.to_vec().into_iter().map(|code| values[code as usize]).collect()
             }
         }
     }

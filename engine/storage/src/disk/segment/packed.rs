@@ -48,6 +48,13 @@ impl Scale {
         Self { least: 0, step: 1, width: (usize::BITS - most.leading_zeros()) as usize }
     }
 
+    /// The number in the lowest bits of a word.
+    #[inline]
+    fn first_in(self, word: u64) -> i64 {
+        let steps = word & !u64::MAX.unbounded_shl(self.width as u32);
+        self.least.wrapping_add_unsigned(steps.wrapping_mul(self.step))
+    }
+
     /// The size of `count` numbers.
     pub fn bytes(self, count: usize) -> usize {
         HEAD_BYTES + (count * self.width).div_ceil(8)
@@ -71,6 +78,12 @@ impl Scale {
         }
         out.extend(&word.to_le_bytes()[..filled.div_ceil(8)]);
     }
+}
+
+/// Whether all of some numbers are from 0 to less than `bound`. It has no branch, so it takes several at once.
+pub(super) fn are_below(numbers: &[i64], bound: usize) -> bool {
+    let last = bound as i64 - 1;
+    numbers.iter().fold(0, |signs, &number| signs | number | last.wrapping_sub(number)) >= 0
 }
 
 fn gcd(mut a: u64, mut b: u64) -> u64 {
@@ -101,16 +114,36 @@ impl Packed {
         (self.scale.width == 0).then_some(self.scale.least)
     }
 
+    /// The bits from those of a number on, of which there are at least 57.
     #[inline]
-    pub fn get(&self, place: usize) -> i64 {
-        let Scale { least, step, width } = self.scale;
-        let bit = place * width;
-        let word = u64::from_le_bytes(*self.bits[bit / 8..].first_chunk().expect("a word follows"));
-        let steps = (word >> (bit % 8)) & ((1u128 << width) - 1) as u64;
-        least.wrapping_add_unsigned(steps.wrapping_mul(step))
+    fn word(&self, place: usize) -> u64 {
+        let bit = place * self.scale.width;
+        u64::from_le_bytes(*self.bits[bit / 8..].first_chunk().expect("a word follows"))
+            >> (bit % 8)
     }
 
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = i64> {
-        (0..self.len).map(|place| self.get(place))
+    #[inline]
+    pub fn get(&self, place: usize) -> i64 {
+        self.scale.first_in(self.word(place))
+    }
+
+    pub fn to_vec(&self) -> Vec<i64> {
+        match self.scale.width {
+            ..=7 => self.unpack::<8>(),
+            8..=14 => self.unpack::<4>(),
+            15..=28 => self.unpack::<2>(),
+            _ => self.unpack::<1>(),
+        }
+    }
+
+    /// All its numbers, if a word holds `AT_ONCE` of them.
+    fn unpack<const AT_ONCE: usize>(&self) -> Vec<i64> {
+        let (scale, words) = (self.scale, self.len.div_ceil(AT_ONCE));
+        let numbers =
+            |word: u64| std::array::from_fn(|at| scale.first_in(word >> (at * scale.width)));
+        let groups = (0..words).map(|group| numbers(self.word(group * AT_ONCE)));
+        let mut all = Vec::<[i64; AT_ONCE]>::from_iter(groups).into_flattened();
+        all.truncate(self.len);
+        all
     }
 }

@@ -12,7 +12,7 @@ use super::file::Extent;
 use super::footer::{Block, Footer};
 use super::numbers::{self, Numbers};
 use super::{Segment, Shape, Statistics, filter, slot_key};
-use crate::data::Key;
+use crate::data::{Coded, Key, SqlType};
 use crate::{Error, Profile, Result, RowId, Slot, Version};
 
 /// A segment with its footer at hand.
@@ -273,6 +273,21 @@ impl BlockReader {
         }
     }
 
+    /// The same, if it is TEXT that this block stores with a dictionary.
+    pub fn coded(
+        &self,
+        shape: &Shape,
+        place: usize,
+        selection: Option<&BooleanBuffer>,
+    ) -> Result<Option<Coded>> {
+        let stored = self.reader.stored(shape, place)?;
+        let Some(stored) = stored.filter(|_| shape.types[place] == SqlType::Text) else {
+            return Ok(None);
+        };
+        let block = self.reader.column(self.block(), stored)?;
+        block.coded(selection).map_err(|error| self.reader.blame(error))
+    }
+
     pub(super) fn stored_column(
         &self,
         column: usize,
@@ -281,15 +296,13 @@ impl BlockReader {
         let (block, sql_type) =
             (self.reader.column(self.block(), column)?, self.reader.footer.columns[column].1);
         let array = match selection {
-            None => block.decode(sql_type, self.rows()),
+            None => block.decode(sql_type),
             // Many numbers are quicker to decode all together than one by one.
             Some(selection)
                 if sql_type.is_numbers() && selection.count_set_bits() > self.rows() / 4 =>
             {
                 let selection = BooleanArray::new(selection.clone(), None);
-                block
-                    .decode(sql_type, self.rows())
-                    .and_then(|all| Ok(arrow::compute::filter(&all, &selection)?))
+                block.decode(sql_type).and_then(|all| Ok(arrow::compute::filter(&all, &selection)?))
             }
             Some(selection) => {
                 let rows: Vec<_> = selection.set_indices().collect();

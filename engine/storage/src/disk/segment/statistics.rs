@@ -63,7 +63,7 @@ impl Statistics {
                     .reduce(BoundingBox::union);
                 return Self { nulls, bounds, ..Self::default() };
             }
-            _ if !sql_type.sorts_physically() => None,
+            _ if !sql_type.is_same_when_equal() => None,
             Physical::Numbers(n) => {
                 Some([min(n), max(n)].map(|end| n.iter().position(|x| x == end)))
             }

@@ -1,9 +1,12 @@
 //! Strings of bytes: one after another, or if they repeat, each different one once and a code a row.
 
+use arrow::array::BinaryArray;
+use arrow::buffer::{Buffer, NullBuffer, OffsetBuffer};
 use hashbrown::HashMap;
 
 use super::bytes::{Input, ensure, malformed, write_count};
 use super::numbers::{self, Numbers};
+use super::packed::are_below;
 use crate::Result;
 
 const PLAIN: u8 = 0;
@@ -11,6 +14,9 @@ const DICTIONARY: u8 = 1;
 
 /// No block that we write decodes to more, and Arrow's offsets could not reach much further.
 const MAX_DECODED_BYTES: usize = 1 << 30;
+
+/// Strings up to this long are all copied at this length, which takes no call and no branch.
+const SHORT_BYTES: usize = 16;
 
 pub(super) struct Strings {
     bytes: Box<[u8]>,
@@ -68,9 +74,11 @@ impl Strings {
                 u32::try_from(length).ok().and_then(|n| n.checked_add(offsets[offsets.len() - 1]));
             offsets.push(end.ok_or_else(malformed)?);
         }
-        let mut decoded = 0;
-        for code in codes.iter().flat_map(Numbers::to_vec) {
-            decoded += *lengths.get(code as usize).ok_or_else(malformed)? as usize;
+        let rows = codes.as_ref().map_or(Vec::new(), Numbers::to_vec);
+        ensure(are_below(&rows, count))?;
+        let mut decoded = lengths.iter().max().map_or(0, |&longest| longest as usize * rows.len());
+        if decoded > MAX_DECODED_BYTES {
+            decoded = rows.iter().map(|&code| lengths[code as usize] as usize).sum();
         }
         ensure(decoded.max(offsets[count] as usize) <= MAX_DECODED_BYTES)?;
         let bytes = input.take(offsets[count] as usize)?.into();
@@ -85,8 +93,50 @@ impl Strings {
 
     #[inline]
     pub fn get(&self, place: usize) -> &[u8] {
-        let place = self.codes.as_ref().map_or(place, |codes| codes.get(place) as usize);
+        self.stored(self.codes.as_ref().map_or(place, |codes| codes.get(place) as usize))
+    }
+
+    #[inline]
+    fn stored(&self, place: usize) -> &[u8] {
         &self.bytes[self.offsets[place] as usize..self.offsets[place + 1] as usize]
+    }
+
+    /// For each row, the place of its string among the different ones, unless each has its own.
+    pub fn codes(&self) -> Option<&Numbers> {
+        self.codes.as_ref()
+    }
+
+    /// The strings that it stores: the different ones if it has codes, and else those of its rows.
+    pub fn all_stored(&self, nulls: Option<NullBuffer>) -> BinaryArray {
+        let offsets = OffsetBuffer::new(self.offsets.iter().map(|&at| at as i32).collect());
+        BinaryArray::new(offsets, Buffer::from(&*self.bytes), nulls)
+    }
+
+    /// The string of each row.
+    pub fn decode(&self, nulls: Option<NullBuffer>) -> BinaryArray {
+        let Some(codes) = self.codes.as_ref().map(Numbers::to_vec) else {
+            return self.all_stored(nulls);
+        };
+        let stored = Vec::from_iter((0..self.offsets.len() - 1).map(|place| self.stored(place)));
+        let offsets = OffsetBuffer::from_lengths(codes.iter().map(|&it| stored[it as usize].len()));
+        let size = offsets[codes.len()] as usize;
+        let mut bytes = vec![0; size + SHORT_BYTES];
+        let padded = |string: &&[u8]| {
+            let mut short = [0; SHORT_BYTES];
+            short.get_mut(..string.len())?.copy_from_slice(string);
+            Some(short)
+        };
+        let places = codes.iter().zip(offsets.iter()).map(|(&it, &at)| (it as usize, at as usize));
+        match stored.iter().map(padded).collect::<Option<Vec<_>>>() {
+            Some(short) => places.for_each(|(code, at)| {
+                bytes[at..at + SHORT_BYTES].copy_from_slice(&short[code]);
+            }),
+            None => places.for_each(|(code, at)| {
+                bytes[at..at + stored[code].len()].copy_from_slice(stored[code]);
+            }),
+        }
+        bytes.truncate(size);
+        BinaryArray::new(offsets, bytes.into(), nulls)
     }
 }
 
@@ -96,13 +146,14 @@ mod tests {
 
     #[test]
     fn strings_survive_and_get_a_dictionary_if_they_repeat() {
-        for (different, tag) in [(3, DICTIONARY), (100, PLAIN)] {
+        for (different, tag) in [(3, DICTIONARY), (20, DICTIONARY), (100, PLAIN)] {
             let owned: Vec<_> =
                 (0..100).map(|n| vec![n as u8 % different; n % usize::from(different)]).collect();
             let (strings, mut bytes) =
                 (Vec::from_iter(owned.iter().map(Vec::as_slice)), Vec::new());
             write(&strings, &mut bytes);
             let read = Strings::read(&mut Input(&bytes), 100).unwrap();
+            assert!(read.decode(None).iter().flatten().eq(strings.iter().copied()));
             assert!((0..100).map(|place| read.get(place)).eq(strings));
             assert_eq!(bytes[0], tag);
         }

@@ -1,9 +1,12 @@
 //! A run of a table's row versions in slot order, with what MVCC knows of each.
 
+mod dead;
+
 use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 
+use self::dead::Dead;
 use crate::data::Batch;
 use crate::disk::segment::Shape;
 use crate::{Result, RowId, Slot, Version};
@@ -21,13 +24,15 @@ const ROW_BYTES: usize = 24;
 /// With fewer rows in 64 slots, a chunk has no `ranks`.
 const LEAST_ROWS_IN_WORD: usize = 4;
 
-/// Each vector has an entry for every row, or is empty if all have the usual value. So rows that
+/// A vector has no entries for its last rows if they have the usual value. So rows that
 /// were inserted and left alone cost nothing but their columns.
 pub(super) struct Chunk {
     pub first: Slot,
     /// The shape that its rows were written in.
     pub shape: Arc<Shape>,
     pub rows: Batch,
+    /// That of `rows`, whose arrays are seldom in the cache.
+    len: usize,
     /// Usually consecutive from `first`.
     slots: Vec<Slot>,
     /// For every 64 slots from `first`, which of them it has, and how many before them. It is empty
@@ -37,9 +42,7 @@ pub(super) struct Chunk {
     row_ids: Vec<RowId>,
     /// The version of the same key that came before. Usually [`NO_SLOT`].
     previous: Vec<Slot>,
-    /// The version that deleted the row. Usually [`Version::MAX`].
-    deleted: Vec<Version>,
-    pub dead: usize,
+    dead: Dead,
     /// Roughly its memory, with its vectors.
     pub bytes: usize,
     /// No row of it takes more bytes.
@@ -71,19 +74,19 @@ impl Chunk {
         row_ids: Vec<RowId>,
         previous: Vec<Slot>,
     ) -> Self {
-        let (slots, ranks, deleted) = Default::default();
+        let (slots, ranks, dead) = Default::default();
         let widest_row = rows.widest_row();
         let bytes = size_of::<Self>() + rows.bytes() + rows.len() * ROW_BYTES;
         Self {
             first,
             shape,
+            len: rows.len(),
             rows,
             slots,
             ranks,
             row_ids,
             previous,
-            deleted,
-            dead: 0,
+            dead,
             bytes,
             widest_row,
             queued: false,
@@ -111,9 +114,10 @@ impl Chunk {
         chunk
     }
 
-    /// The rows of `chunks`, all of one shape, that a reader at `horizon` or later can see, if any.
-    pub fn merge(chunks: &[Chunk], horizon: Version) -> Result<Option<Self>> {
-        let (mut parts, mut slots, mut row_ids, mut previous, mut deleted): (
+    /// The rows of `chunks`, all of one shape, that a reader at `horizon` or later can see, if any. Each
+    /// such reader has the rows before `seen`, and so looks for no earlier version of those.
+    pub fn merge(chunks: &[Chunk], horizon: Version, seen: Slot) -> Result<Option<Self>> {
+        let (mut parts, mut slots, mut row_ids, mut previous, mut dead): (
             Vec<_>,
             Vec<_>,
             Vec<_>,
@@ -121,13 +125,17 @@ impl Chunk {
             Vec<_>,
         ) = Default::default();
         for chunk in chunks {
-            let kept = (0..chunk.len() as u32).filter(|&row| chunk.deleted(row as usize) > horizon);
-            let kept: Vec<_> = kept.collect();
+            let kept = Vec::from_iter(chunk.live(horizon).set_indices_u32());
+            let place = |row| slots.len() + kept.partition_point(|&it| (it as usize) < row);
+            let later = chunk.dead.iter().filter(|&(_, version)| version > horizon);
+            dead.extend(later.map(|(row, version)| (version, place(row))));
             let rows = || kept.iter().map(|&row| row as usize);
+            if chunk.end() > seen && !chunk.previous.is_empty() {
+                previous.resize(slots.len(), NO_SLOT);
+                previous.extend(rows().map(|row| chunk.previous(row)));
+            }
             slots.extend(rows().map(|row| chunk.slot(row)));
             row_ids.extend(rows().map(|row| chunk.row_id(row)));
-            previous.extend(rows().map(|row| chunk.previous(row)));
-            deleted.extend(rows().map(|row| chunk.deleted(row)));
             if !kept.is_empty() {
                 parts.push(chunk.rows.take(&kept)?);
             }
@@ -137,15 +145,20 @@ impl Chunk {
         }
         let mut merged =
             Self::sparse(slots, chunks[0].shape.clone(), Batch::concat(&parts)?, row_ids, previous);
-        merged.dead = deleted.iter().filter(|&&version| version != Version::MAX).count();
-        if merged.dead > 0 {
-            merged.deleted = deleted;
-        }
+        dead.sort_unstable();
+        dead.into_iter().for_each(|(version, row)| _ = merged.delete(row, version));
         Ok(Some(merged))
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
-        self.rows.len()
+        self.len
+    }
+
+    /// How many of its rows have been deleted.
+    #[inline]
+    pub fn dead(&self) -> usize {
+        self.dead.len()
     }
 
     /// Whether it still holds its rows as rows.
@@ -161,9 +174,7 @@ impl Chunk {
 
     /// Each deleted row's slot, with the version that deleted it.
     pub fn deletions(&self) -> impl Iterator<Item = (Slot, Version)> {
-        let deleted =
-            self.deleted.iter().enumerate().filter(|&(_, &version)| version != Version::MAX);
-        deleted.map(|(row, &version)| (self.slot(row), version))
+        self.dead.iter().map(|(row, version)| (self.slot(row), version))
     }
 
     /// Takes in the rows of `next`, which follows it, if both are held as rows and there is room.
@@ -192,9 +203,7 @@ impl Chunk {
             self.previous.resize(len, NO_SLOT);
             self.previous.extend((0..added).map(|row| next.previous(row)));
         }
-        if !self.deleted.is_empty() {
-            self.deleted.resize(len + added, Version::MAX);
-        }
+        self.len += added;
         true
     }
 
@@ -245,31 +254,33 @@ impl Chunk {
         self.previous.get(row).copied().unwrap_or(NO_SLOT)
     }
 
+    /// Whether a row had not been deleted by `version`.
     #[inline]
-    pub fn deleted(&self, row: usize) -> Version {
-        self.deleted.get(row).copied().unwrap_or(Version::MAX)
+    pub fn is_live(&self, row: usize, version: Version) -> bool {
+        self.dead.is_live(row, version)
+    }
+
+    /// The same for every row.
+    pub fn live(&self, version: Version) -> BooleanBuffer {
+        self.dead.live(self.len, version)
     }
 
     /// Marks a row deleted, and says whether it was live.
     #[inline]
     pub fn delete(&mut self, row: usize, version: Version) -> bool {
-        if self.deleted.is_empty() {
-            self.deleted = vec![Version::MAX; self.len()];
-        }
-        let live = self.deleted[row] == Version::MAX;
-        if live {
-            self.deleted[row] = version;
-            self.dead += 1;
-        }
-        live
+        self.dead.add(row, version)
     }
 
     /// The rows from slot `from` to before `end` that are not deleted at `version`. `None` is all.
     pub fn selection(&self, from: Slot, end: Slot, version: Version) -> Option<BooleanBuffer> {
         let range = self.rank(from)..self.rank(end);
-        let visible = |row| range.contains(&row) && self.deleted(row) > version;
-        (self.dead > 0 || range.len() < self.len())
-            .then(|| BooleanBuffer::collect_bool(self.len(), visible))
+        if range.len() == self.len {
+            return (self.dead() > 0).then(|| self.live(version));
+        }
+        Some(
+            &self.live(version)
+                & &BooleanBuffer::collect_bool(self.len, |row| range.contains(&row)),
+        )
     }
 }
 

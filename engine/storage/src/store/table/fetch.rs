@@ -4,17 +4,25 @@ use std::ops::Range;
 
 use super::sealed::Fetched;
 use super::{FEW_ROWS, Table};
-use crate::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS, Value};
+use crate::data::{Batch, ColumnarBuffer, MAX_BATCH_BYTES, MAX_BATCH_ROWS};
 use crate::{Result, RowId, Slot};
 
 impl Table {
-    /// The values of the row in `slot`.
-    pub fn row(&self, slot: Slot) -> Result<Vec<Value>> {
+    /// Calls `look` with a batch that has the row in `slot`, and its place there. Writers wait for it.
+    #[inline]
+    pub(in crate::store) fn look_at<T>(
+        &self,
+        slot: Slot,
+        look: impl FnOnce(&Batch, usize) -> T,
+    ) -> Result<T> {
         let state = self.state.read();
-        let held = state.tail.row(slot).filter(|(chunk, _)| self.shape.matches(&chunk.shape));
-        let held = held.map(|(chunk, row)| chunk.rows.row(row).collect());
-        drop(state);
-        held.map_or_else(|| Ok(self.fetch(&[slot])?.0.row(0).collect()), Ok)
+        match state.tail.row(slot).filter(|(chunk, _)| self.shape.matches(&chunk.shape)) {
+            Some((chunk, row)) => Ok(look(&chunk.rows, row)),
+            None => {
+                drop(state);
+                Ok(look(&self.fetch(&[slot])?.0, 0))
+            }
+        }
     }
 
     /// The id of the row in each slot.

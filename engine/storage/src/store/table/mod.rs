@@ -21,6 +21,7 @@ mod expiry;
 mod fetch;
 mod index;
 mod order;
+mod ranges;
 mod reshape;
 mod scan;
 mod seal;
@@ -219,7 +220,7 @@ impl Table {
         let is_live = |&slot: &Slot| match slot < state.sealed.end {
             _ if slot < floor => false,
             true => !state.deletions.contains(slot, version),
-            false => state.tail.row(slot).is_some_and(|(chunk, row)| chunk.deleted(row) > version),
+            false => state.tail.row(slot).is_some_and(|(chunk, row)| chunk.is_live(row, version)),
         };
         let mut live: Vec<_> = slots.iter().map(is_live).collect();
         if slots.iter().any(|&slot| slot < state.sealed.end) {

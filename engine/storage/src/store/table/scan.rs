@@ -15,7 +15,7 @@ use roaring::RoaringTreemap;
 
 use super::deletions::within;
 use super::{Table, end_at};
-use crate::data::Batch;
+use crate::data::{Batch, Coded};
 use crate::disk::segment::{BlockReader, Shape};
 use crate::store::condition::Matcher;
 use crate::{Result, RowId, Slot, Version};
@@ -46,6 +46,8 @@ pub(in crate::store) struct TableScan {
     /// The slots that are left. Its end is not known until the first read.
     next: Slot,
     end: Option<Slot>,
+    /// It reads no slot from here on.
+    limit: Slot,
     segment: Option<SegmentScan>,
     /// Whether the slots and the ids of rows are wanted.
     pub with_ids: bool,
@@ -102,7 +104,13 @@ pub(super) fn rules_out(
 impl TableScan {
     pub fn new(table: Arc<Table>, version: Version) -> Self {
         let (next, end, segment, with_ids, hidden, conditions, counts) = Default::default();
-        Self { table, version, next, end, segment, with_ids, hidden, conditions, counts }
+        let limit = Slot(u64::MAX);
+        Self { table, version, next, end, limit, segment, with_ids, hidden, conditions, counts }
+    }
+
+    /// Leaves out the rows that are not in `slots`.
+    pub fn within(self, slots: Range<Slot>) -> Self {
+        Self { limit: slots.end, ..self.starting_at(slots.start) }
     }
 
     /// Leaves out the rows before `slot`.
@@ -136,7 +144,7 @@ impl TableScan {
             let (sealed, last_change) = (state.sealed.clone(), state.last_change(self.version));
             self.next = self.next.max(state.expiry.floor(self.version));
             drop(state);
-            self.end = Some(end_at(&sealed, last_change, self.version)?);
+            self.end = Some(end_at(&sealed, last_change, self.version)?.min(self.limit));
             return Ok(None);
         };
         let from = std::mem::replace(&mut self.next, end);
@@ -245,11 +253,20 @@ impl Visible {
         }
     }
 
-    /// Some columns of the selected rows.
-    pub fn columns(&self, columns: impl Iterator<Item = usize>) -> Result<Vec<ArrayRef>> {
+    /// Some columns of the selected rows. Those in `coded` may be left [`Coded`].
+    pub fn columns(
+        &self,
+        columns: impl Iterator<Item = usize>,
+        coded: &[usize],
+    ) -> Result<Vec<ArrayRef>> {
         let selection = self.selection.as_ref().filter(|selection| self.count() < selection.len());
         let mut filter = None;
         let column = |column| {
+            if coded.contains(&column)
+                && let Some(array) = self.coded(column, selection)?
+            {
+                return Ok(Arc::new(array) as ArrayRef);
+            }
             let (whole, selection) = match (self.held(column), selection) {
                 (None, _) => return self.decode(column, selection),
                 (Some(whole), None) => return Ok(whole.clone()),
@@ -270,7 +287,7 @@ impl Visible {
             (Source::Chunk(rows), Some(selection)) => {
                 rows.take(&Vec::from_iter(selection.set_indices_u32()))
             }
-            (Source::Block(..), _) => Ok(self.columns(0..width)?.into_iter().collect()),
+            (Source::Block(..), _) => Ok(self.columns(0..width, &[])?.into_iter().collect()),
         }
     }
 
@@ -291,6 +308,12 @@ impl Visible {
         block.column(shape, column, selection)
     }
 
+    fn coded(&self, column: usize, selection: Option<&BooleanBuffer>) -> Result<Option<Coded>> {
+        let Source::Block(block, shape) = &self.source else { return Ok(None) };
+        let coded = block.coded(shape, column, selection)?;
+        Ok(coded.inspect(|_| count(&self.counts, |counts| &counts.columns_decoded)))
+    }
+
     fn select(&mut self, rows: BooleanBuffer) {
         self.selection =
             Some(self.selection.as_ref().map_or_else(|| rows.clone(), |selected| selected & &rows));
@@ -301,6 +324,10 @@ impl Visible {
             if self.count() == 0 {
                 break;
             } else if self.held(condition.column).is_none() {
+                if let Some(coded) = self.coded(condition.column, None)? {
+                    self.select(condition.test_coded(&coded)?);
+                    continue;
+                }
                 self.decoded.push((condition.column, self.decode(condition.column, None)?));
             }
             self.select(condition.test(self.held(condition.column).expect("it was decoded"))?);

@@ -107,11 +107,8 @@ impl Table {
             self.state.read().tail.chunk_from(next).filter(|chunk| chunk.first < end)
         {
             let (key, start) = (chunk.shape.key_ids(), slots.len());
-            slots.extend(
-                (chunk.rank(floor)..chunk.len())
-                    .filter(|&row| chunk.deleted(row) > horizon)
-                    .map(|row| chunk.slot(row)),
-            );
+            let live = chunk.live(horizon);
+            slots.extend(live.set_indices().map(|row| chunk.slot(row)).filter(|&it| it >= floor));
             match keys.last_mut() {
                 Some((last, run)) if *last == key => run.end = slots.len(),
                 _ => keys.push((key, start..slots.len())),

@@ -108,7 +108,7 @@ impl Tail {
             && let Some((chunk, row)) = self.row(slot)
         {
             if slot < end {
-                return if chunk.deleted(row) > version {
+                return if chunk.is_live(row, version) {
                     Lookup::Live(slot)
                 } else {
                     Lookup::Deleted

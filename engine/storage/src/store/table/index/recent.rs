@@ -109,7 +109,8 @@ impl Table {
                 return Ok(entries);
             };
             let rows = chunk.rank(next)..chunk.rank(end);
-            let is_seen = |row| chunk.deleted(row) > state.tail.recent.horizon;
+            let live = chunk.live(state.tail.recent.horizon);
+            let is_seen = |row| live.value(row);
             let slots =
                 Vec::from_iter(rows.clone().map(|row| is_seen(row).then(|| chunk.slot(row))));
             let rows = self.shape.conform(&chunk.rows.slice(rows.start, rows.len()), &chunk.shape);
@@ -124,7 +125,7 @@ impl Table {
     fn keep_seen(&self, entries: &[Entry], kept: &mut Vec<Entry>) {
         let tail = &self.state.read().tail;
         let is_seen = |(_, slot): &&Entry| {
-            tail.row(*slot).is_some_and(|(chunk, row)| chunk.deleted(row) > tail.recent.horizon)
+            tail.row(*slot).is_some_and(|(chunk, row)| chunk.is_live(row, tail.recent.horizon))
         };
         kept.extend(entries.iter().filter(is_seen).cloned());
     }

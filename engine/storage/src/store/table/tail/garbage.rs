@@ -22,8 +22,8 @@ impl Tail {
     pub(super) fn queue_if_ripe(&mut self, chunk: usize, version: Version) {
         let chunk = &mut self.chunks[chunk];
         let worthwhile =
-            || chunk.dead == chunk.len() || chunk.dead * chunk.widest_row >= MIN_GARBAGE_BYTES;
-        let ripe = chunk.dead * 2 >= chunk.len() && worthwhile();
+            || chunk.dead() == chunk.len() || chunk.dead() * chunk.widest_row >= MIN_GARBAGE_BYTES;
+        let ripe = chunk.dead() * 2 >= chunk.len() && worthwhile();
         if ripe && !chunk.queued && !chunk.is_tail() {
             chunk.queued = true;
             self.ripe.push_back((version, chunk.first));
@@ -42,7 +42,7 @@ impl Tail {
             if let Some(chunk) =
                 found.ok().filter(|&chunk| self.chunks[chunk].queued && first >= self.frozen)
             {
-                let kept = self.chunks[chunk].len() - self.chunks[chunk].dead;
+                let kept = self.chunks[chunk].len() - self.chunks[chunk].dead();
                 self.merge(self.small_run(chunk, kept), horizon)?;
             }
         }
@@ -111,7 +111,9 @@ impl Tail {
     }
 
     fn merge(&mut self, run: Range<usize>, horizon: Version) -> Result<()> {
-        let merged = Chunk::merge(&self.chunks[run.clone()], horizon)?;
+        let (changed, end) = self.last_change(horizon);
+        let seen = if changed <= horizon { end } else { Slot(0) };
+        let merged = Chunk::merge(&self.chunks[run.clone()], horizon, seen)?;
         let remains = merged.is_some();
         self.chunk_bytes += merged.as_ref().map_or(0, |chunk| chunk.bytes);
         self.chunk_bytes -=
