@@ -64,12 +64,18 @@ impl Arguments {
     }
 
     /// The values for a statement whose parameters have the names `wanted`, or have none.
+    #[inline]
     pub(crate) fn in_order(self, wanted: &[String]) -> Result<Vec<Value>> {
         let Self { values, names, refusal } = self;
         refusal.map_or(Ok(()), Err)?;
         if wanted.is_empty() && names.is_empty() {
             return Ok(values);
-        } else if names.len() < values.len() {
+        }
+        Self::by_name(values, &names, wanted)
+    }
+
+    fn by_name(values: Vec<Value>, names: &[String], wanted: &[String]) -> Result<Vec<Value>> {
+        if names.len() < values.len() {
             match wanted.first() {
                 Some(name) => bail!(
                     InvalidArgument,

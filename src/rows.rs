@@ -51,11 +51,13 @@ impl Running {
 
 impl Rows {
     /// The rows of a query that has ended.
+    #[inline]
     pub(crate) fn new(result: ResultSet) -> Self {
         Self { result, open: None, changed: 0, has_failed: None, running: None }
     }
 
     /// The rows of a query that may still be running.
+    #[inline]
     pub(crate) fn of_query(result: ResultSet, engine: &Arc<Engine>, interrupt: &Interrupt) -> Self {
         let running = result.is_running().then(|| {
             Box::new(Running {
@@ -132,6 +134,7 @@ impl Rows {
     }
 
     /// The next row of a query that has ended, with no future to set up.
+    #[inline]
     fn next_ended(&mut self) -> Option<Result<Row>> {
         if self.open.is_none() {
             let next = self.result.next();
@@ -142,6 +145,7 @@ impl Rows {
         self.take_row().map(Ok)
     }
 
+    #[inline]
     fn take_batch(&mut self, next: Option<Result<Batch>>) -> Option<Result<()>> {
         if let (Some(Err(_)), Some(has_failed)) = (&next, &self.has_failed) {
             has_failed.store(true, Ordering::SeqCst);
@@ -153,6 +157,7 @@ impl Rows {
         Some(next?.map(|batch| self.open = Some((batch, 0))))
     }
 
+    #[inline]
     fn take_row(&mut self) -> Option<Row> {
         let (batch, place) = self.open.take()?;
         self.open = (place + 1 < batch.len()).then(|| (batch.clone(), place + 1));

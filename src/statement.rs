@@ -122,6 +122,7 @@ impl<'a> Source<'a> {
     }
 
     /// Begins a run.
+    #[inline]
     pub(crate) fn call(
         self,
         core: &Core,

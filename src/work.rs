@@ -140,6 +140,7 @@ impl Core {
     }
 
     /// What a statement came to that has left nothing to be done.
+    #[inline]
     fn plain(&self, outcome: freshet_sql::Outcome, interrupt: &Interrupt) -> Result<Outcome> {
         Ok(match outcome {
             freshet_sql::Outcome::Rows(result) => {

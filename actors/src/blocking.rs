@@ -1,7 +1,7 @@
 //! Waiting for a future on any thread, also one that is running another executor.
 
 use std::cell::Cell;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
@@ -36,16 +36,19 @@ impl Wake for Unpark {
 ///
 /// The executors of tokio and `futures` refuse to nest, so this is its own. It also lifts tokio's
 /// budget: inside a task, a spent budget would wait for a yield that a blocked thread never makes.
+#[inline]
 pub fn block_on<F: Future>(future: F) -> F::Output {
-    block_until(future, None).expect("there is no deadline")
+    block_until(pin!(future), None).expect("there is no deadline")
 }
 
 /// [`block_on`], but it drops the future and gives `None` once `timeout` has passed.
 pub fn block_on_for<F: Future>(future: F, timeout: Duration) -> Option<F::Output> {
-    block_until(future, Instant::now().checked_add(timeout))
+    block_until(pin!(future), Instant::now().checked_add(timeout))
 }
 
-fn block_until<F: Future>(future: F, deadline: Option<Instant>) -> Option<F::Output> {
+/// It takes the future where it lies, since moving a large one costs more than a lookup by key.
+#[inline]
+fn block_until<F: Future>(future: Pin<&mut F>, deadline: Option<Instant>) -> Option<F::Output> {
     fn new_waker() -> Waker {
         Arc::new(Unpark(thread::current())).into()
     }

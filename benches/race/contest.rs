@@ -89,5 +89,6 @@ impl Outcome {
 pub fn spread(figures: impl Iterator<Item = f64>) -> [f64; 3] {
     let mut figures = Vec::from_iter(figures);
     figures.sort_by(f64::total_cmp);
-    [0, figures.len() / 2, figures.len() - 1].map(|place| figures[place])
+    let last = figures.len() - 1;
+    [figures[0], figures[last / 2].midpoint(figures[figures.len() / 2]), figures[last]]
 }

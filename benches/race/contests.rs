@@ -106,7 +106,7 @@ fn orders(is_wide: bool) -> Vec<Contest> {
     );
     crowd.ours.threads = 16;
     let [alone, among] = [0, 100].map(|bystanders| in_memory(changes / 4, 1, bystanders));
-    let mut all = vec![
+    vec![
         Contest {
             bounds_memory: true,
             ..even("orders, 10,000 a commit, synced", large, dataflows, 1.5)
@@ -121,9 +121,5 @@ fn orders(is_wide: bool) -> Vec<Contest> {
         even("import of orders, and a read", Work::Import(changes), sqlite, 5.0),
         contest("orders, ten times as many", synced(many, 10_000), freshet("a tenth", large), 0.7),
         contest("orders, beside 100 other views", among, freshet("no other views", alone), 0.95),
-    ];
-    let few = synced(changes / 10, 10_000);
-    let turso = vec![entry("Turso", Engine::Turso, few)];
-    all.extend((!is_wide).then(|| contest("orders, a tenth as many", few, turso, None)));
-    all
+    ]
 }

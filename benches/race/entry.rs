@@ -20,7 +20,6 @@ pub enum Engine {
     DuckDb,
     Sqlite,
     Stoolap,
-    Turso,
 }
 
 #[derive(Clone)]
@@ -47,7 +46,6 @@ impl Engine {
             Self::DuckDb => "duckdb",
             Self::Sqlite => "sqlite",
             Self::Stoolap => "stoolap",
-            Self::Turso => "turso",
         })
     }
 }

@@ -30,6 +30,7 @@ const NESTED: &[[&str; 4]] = &[
     ["@", "SELECT a FROM t WHERE a NOT IN (@)", "SELECT 1", "(1)"],
     ["@", "SELECT a + 1 AS a FROM (@) s WHERE a > 0", "SELECT a FROM t", "(41)"],
     ["@", "SELECT a - a AS a FROM (@) s", "SELECT a FROM t", "(0)"],
+    ["SELECT sum(a) FROM (@) s", "SELECT a - a AS a FROM (@) s", "SELECT a FROM t", "(0)"],
     ["@", "SELECT max(a) AS a FROM (@) s GROUP BY a", "SELECT a FROM t", "(1)"],
     ["@", "WITH w AS (@) SELECT * FROM w", "SELECT 1", "(1)"],
     ["@", "(@)", "SELECT 1", "(1)"],

@@ -61,9 +61,9 @@ impl Base {
     }
 
     /// Puts it in a checkpoint's entry for a view that has stopped.
-    pub fn record(&self, entry: &mut RelationEntry, unlogged: Option<Version>) {
+    pub fn record(&self, entry: &mut RelationEntry, delivered: Option<Version>) {
         (entry.rows, entry.log) = (self.rows.clone(), self.log.clone());
-        entry.state = Some(StateEntry { unlogged, ..self.state.clone() });
+        entry.state = Some(StateEntry { delivered, ..self.state.clone() });
     }
 
     /// Moves it on to a checkpoint that has been installed, and says whether that frees any log.

@@ -101,7 +101,7 @@ impl Mailbox {
             progress: view.progress.clone(),
             life: view.life.clone(),
             feed: shared.feeds.view(view.definition.id),
-            unlogged: shared.unlogged.max(saved.and_then(|saved| saved.unlogged)),
+            unlogged: shared.unlogged.max(saved.and_then(|saved| saved.delivered)),
             shared: shared.clone(),
             commits: Backlog::new(&shared.store.space),
             lag: shared.figures.flow_lag(&view.definition.name),

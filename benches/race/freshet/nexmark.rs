@@ -12,11 +12,46 @@ use freshetdb::arrow::array::{
 
 use super::views::read;
 
-const STREAMS: &str = "
-    CREATE STREAM person (id INTEGER PRIMARY KEY, name TEXT, city TEXT, state TEXT, at TIMESTAMP);
-    CREATE STREAM auction (id INTEGER PRIMARY KEY, item_name TEXT, description TEXT, initial_bid INTEGER,
-        reserve INTEGER, at TIMESTAMP, expires TIMESTAMP, seller INTEGER, category INTEGER);
-    CREATE STREAM bid (auction INTEGER, bidder INTEGER, price INTEGER, at TIMESTAMP)";
+/// A column: its name, its type, and its values in a commit.
+type Column = (&'static str, &'static str, fn(&Commit) -> ArrayRef);
+
+const KEY: &str = "INTEGER PRIMARY KEY";
+
+const STREAMS: [(&str, &[Column]); 3] = [
+    (
+        "person",
+        &[
+            ("id", KEY, |all| numbers(&all.people, |it| it.id)),
+            ("name", "TEXT", |all| texts(&all.people, |it| &it.name)),
+            ("city", "TEXT", |all| texts(&all.people, |it| &it.city)),
+            ("state", "TEXT", |all| texts(&all.people, |it| &it.state)),
+            ("at", "TIMESTAMP", |all| times(&all.people, |it| it.time)),
+        ],
+    ),
+    (
+        "auction",
+        &[
+            ("id", KEY, |all| numbers(&all.auctions, |it| it.id)),
+            ("item_name", "TEXT", |all| texts(&all.auctions, |it| &it.item_name)),
+            ("description", "TEXT", |all| texts(&all.auctions, |it| &it.description)),
+            ("initial_bid", "INTEGER", |all| numbers(&all.auctions, |it| it.initial_bid)),
+            ("reserve", "INTEGER", |all| numbers(&all.auctions, |it| it.reserve)),
+            ("at", "TIMESTAMP", |all| times(&all.auctions, |it| it.time)),
+            ("expires", "TIMESTAMP", |all| times(&all.auctions, |it| it.expires)),
+            ("seller", "INTEGER", |all| numbers(&all.auctions, |it| it.seller)),
+            ("category", "INTEGER", |all| numbers(&all.auctions, |it| it.category)),
+        ],
+    ),
+    (
+        "bid",
+        &[
+            ("auction", "INTEGER", |all| numbers(&all.bids, |it| it.auction)),
+            ("bidder", "INTEGER", |all| numbers(&all.bids, |it| it.bidder)),
+            ("price", "INTEGER", |all| numbers(&all.bids, |it| it.price)),
+            ("at", "TIMESTAMP", |all| times(&all.bids, |it| it.time)),
+        ],
+    ),
+];
 
 fn sql(query: Query) -> &'static str {
     match query {
@@ -64,13 +99,36 @@ fn sql(query: Query) -> &'static str {
     }
 }
 
+/// The streams with their keys and the columns that a query names, as the peers have them.
+fn streams(query: Query) -> Vec<(&'static str, Vec<Column>)> {
+    let words = Vec::from_iter(sql(query).split(|c: char| !c.is_alphanumeric() && c != '_'));
+    let is_read = |(name, kind, _): &Column| *kind == KEY || words.contains(name);
+    let read = |(name, all): (_, &[Column])| (name, all.iter().copied().filter(is_read).collect());
+    STREAMS.into_iter().filter(|(name, _)| words.contains(name)).map(read).collect()
+}
+
 pub fn run(query: Query, count: usize) -> Result<Measure> {
     let (events, meter) = (Events::generate(query, count), Meter::start()?);
-    let db = Database::open("memory://")?;
-    db.execute_script(&format!("{STREAMS}; CREATE MATERIALIZED VIEW q AS {}", sql(query)))?;
+    let (db, streams) = (Database::open("memory://")?, streams(query));
+    for (stream, columns) in &streams {
+        let columns =
+            Vec::from_iter(columns.iter().map(|(name, kind, _)| format!("{name} {kind}")));
+        db.execute(&format!("CREATE STREAM {stream} ({})", columns.join(", ")), ())?;
+    }
+    db.execute(&format!("CREATE MATERIALIZED VIEW q AS {}", sql(query)), ())?;
     read(&db, "SELECT * FROM q")?;
     let start = Instant::now();
-    events.commits.iter().try_for_each(|commit| write(&db, commit))?;
+    for commit in &events.commits {
+        let mut tx = db.begin()?;
+        for (stream, columns) in &streams {
+            let columns = columns.iter().map(|(name, _, values)| (name, values(commit)));
+            let batch = RecordBatch::try_from_iter(columns)?;
+            if batch.num_rows() > 0 {
+                tx.append(stream, &batch)?;
+            }
+        }
+        tx.commit()?;
+    }
     let found = read(&db, "SELECT * FROM q")?;
     meter.finish(count, start.elapsed(), found, events.expected)
 }
@@ -85,38 +143,4 @@ fn times<E>(events: &[E], field: impl Fn(&E) -> i64) -> ArrayRef {
 
 fn texts<E>(events: &[E], field: impl Fn(&E) -> &String) -> ArrayRef {
     Arc::new(StringArray::from_iter_values(events.iter().map(field)))
-}
-
-fn write(db: &Database, Commit { people, auctions, bids }: &Commit) -> Result<()> {
-    let person = RecordBatch::try_from_iter([
-        ("id", numbers(people, |it| it.id)),
-        ("name", texts(people, |it| &it.name)),
-        ("city", texts(people, |it| &it.city)),
-        ("state", texts(people, |it| &it.state)),
-        ("at", times(people, |it| it.time)),
-    ]);
-    let auction = RecordBatch::try_from_iter([
-        ("id", numbers(auctions, |it| it.id)),
-        ("item_name", texts(auctions, |it| &it.item_name)),
-        ("description", texts(auctions, |it| &it.description)),
-        ("initial_bid", numbers(auctions, |it| it.initial_bid)),
-        ("reserve", numbers(auctions, |it| it.reserve)),
-        ("at", times(auctions, |it| it.time)),
-        ("expires", times(auctions, |it| it.expires)),
-        ("seller", numbers(auctions, |it| it.seller)),
-        ("category", numbers(auctions, |it| it.category)),
-    ]);
-    let bid = RecordBatch::try_from_iter([
-        ("auction", numbers(bids, |it| it.auction)),
-        ("bidder", numbers(bids, |it| it.bidder)),
-        ("price", numbers(bids, |it| it.price)),
-        ("at", times(bids, |it| it.time)),
-    ]);
-    let mut tx = db.begin()?;
-    for (stream, batch) in [("person", person?), ("auction", auction?), ("bid", bid?)] {
-        if batch.num_rows() > 0 {
-            tx.append(stream, &batch)?;
-        }
-    }
-    Ok(tx.commit().map(drop)?)
 }

@@ -1,17 +1,21 @@
 //! Taking changes to the orders.
 
-use std::fs::{self, File};
+use std::fs::{DirEntry, File};
 use std::hash::BuildHasher;
 use std::io::Write;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use cpu_time::ProcessTime;
 use foldhash::quality::FixedState;
 use freshet_workloads::orders::{self, Commit, Order, Orders};
 use freshet_workloads::{Digest, Job, Measure, Meter, Result, Work};
 use freshetdb::{Database, Statement};
 
 use super::views::{SqlKey, create, read_both, write_batches};
+
+/// A run of so many changes is to show their cost with checkpoints under way.
+const SURE_OF_CHECKPOINTS: usize = 5_000_000;
 
 /// Runs a statement for each change of a commit, on a database or a transaction.
 macro_rules! write_statements {
@@ -101,6 +105,10 @@ pub fn ingest<K: SqlKey>(job: &Job) -> Result<Measure> {
     });
     let (mut times, found) = (times?.concat(), read_both(&db)?);
     let measure = meter.finish(changes, start.elapsed(), found, all.expected)?;
+    let is_segment = |file: DirEntry| file.path().extension().is_some_and(|it| it == "segment");
+    if changes >= SURE_OF_CHECKPOINTS && !job.folder.read_dir()?.flatten().any(is_segment) {
+        return Err("no checkpoint has run".into());
+    }
     times.sort_unstable();
     let commit_times = times.last().map(|&worst| [times[times.len() * 99 / 100], worst]);
     Ok(Measure { commit_times, ..measure })
@@ -117,6 +125,9 @@ pub fn bare_syncs<K: SqlKey>(job: &Job, commits: usize) -> Result<Measure> {
     sample.commits().try_for_each(|commit| write_one(&db, &statements, &commit))?;
     let bytes = vec![1; (size()? - before) as usize / SAMPLE];
     db.close()?;
+    if bytes.is_empty() {
+        return Err("the commits have added nothing to the log".into());
+    }
 
     let (meter, mut file) = (Meter::start()?, File::create(job.folder.join("log"))?);
     let start = Instant::now();
@@ -133,19 +144,10 @@ pub fn idle<K: SqlKey>(job: &Job, seconds: u64) -> Result<Measure> {
     all.commits().try_for_each(|commit| write_batches(&db, &commit))?;
     let (found, subscription) = (read_both(&db)?, db.subscribe(["by_region"]).start()?);
     let subscriber = std::thread::spawn(move || subscription.count());
-    let (time, before) = (Duration::from_secs(seconds), processor_time()?);
+    let (time, before) = (Duration::from_secs(seconds), ProcessTime::try_now()?);
     std::thread::sleep(time);
-    let idle_time = Some(processor_time()?.saturating_sub(before));
+    let idle_time = Some(before.try_elapsed()?);
     db.close()?;
     subscriber.join().expect("it only counts");
     Ok(Measure { idle_time, ..meter.finish(1, time, found, all.expected)? })
-}
-
-/// What all the threads of this process have used.
-fn processor_time() -> Result<Duration> {
-    let of_thread = |thread: std::io::Result<fs::DirEntry>| {
-        let figures = fs::read_to_string(thread?.path().join("schedstat"))?;
-        Ok(Duration::from_nanos(figures.split(' ').next().unwrap_or_default().parse()?))
-    };
-    fs::read_dir("/proc/self/task")?.map(of_thread).sum()
 }

@@ -49,7 +49,11 @@ pub fn import<K: SqlKey>(job: &Job, count: usize) -> Result<Measure> {
         };
         found.add((region, n.parse::<i64>()?, sum.parse::<i64>()?), 1);
     }
-    meter.finish(count, time, found, all.by_region)
+    let measure = meter.finish(count, time, found, all.by_region)?;
+    let rest = read(&Database::open(&folder)?, "SELECT * FROM by_customer")?;
+    Meter::start()?
+        .finish(count, time, [found, rest].into_iter().sum(), all.expected)
+        .and(Ok(measure))
 }
 
 /// The clock starts before the database is opened for the view, and after that for its query.

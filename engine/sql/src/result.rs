@@ -18,8 +18,13 @@ use crate::stack;
 /// It is an iterator only if its query has ended. [`ResultSet::next_async`] reads any.
 pub struct ResultSet {
     columns: Arc<[Column]>,
-    /// The next batches. The first is apart, so that a result of one allocates nothing.
-    first: Option<Batch>,
+    /// The next batch, if it is the only one. Such a result allocates nothing, and is quick to move.
+    sole: Option<Batch>,
+    many: Option<Box<Many>>,
+}
+
+struct Many {
+    /// The next batches.
     held: VecDeque<Batch>,
     /// Where those after them are.
     rest: Option<Rest>,
@@ -42,13 +47,16 @@ impl Drop for Running {
 impl ResultSet {
     #[inline]
     pub(crate) fn of_batch(columns: Arc<[Column]>, batch: Batch) -> Self {
-        let first = Some(batch).filter(|batch| !batch.is_empty());
-        Self { columns, first, held: VecDeque::new(), rest: None }
+        Self { columns, sole: Some(batch).filter(|batch| !batch.is_empty()), many: None }
+    }
+
+    fn of_many(columns: Arc<[Column]>, held: VecDeque<Batch>, rest: Option<Rest>) -> Self {
+        Self { columns, sole: None, many: Some(Many { held, rest }.into()) }
     }
 
     /// An answer whose batches are all in memory. None is empty.
     pub fn of_batches(columns: Arc<[Column]>, batches: impl IntoIterator<Item = Batch>) -> Self {
-        Self { columns, first: None, held: batches.into_iter().collect(), rest: None }
+        Self::of_many(columns, batches.into_iter().collect(), None)
     }
 
     pub(crate) fn of_running(
@@ -56,19 +64,24 @@ impl ResultSet {
         first: Vec<Batch>,
         rest: BoxStream<'static, Result<Batch>>,
     ) -> Self {
-        Self { rest: Some(Rest::Running(Running(rest.into()))), ..Self::of_batches(columns, first) }
+        Self::of_many(columns, first.into(), Some(Rest::Running(Running(rest.into()))))
+    }
+
+    #[inline]
+    fn rest(&self) -> Option<&Rest> {
+        self.many.as_ref()?.rest.as_ref()
     }
 
     /// Whether its query has yet to end.
     #[inline]
     pub fn is_running(&self) -> bool {
-        matches!(self.rest, Some(Rest::Running(_)))
+        matches!(self.rest(), Some(Rest::Running(_)))
     }
 
     /// The next batch. Poll it within a tokio runtime. No batch is lost if the future is dropped.
     pub async fn next_async(&mut self) -> Option<Result<Batch>> {
-        let (Some(Rest::Running(running)), true) = (self.rest.as_mut(), self.held.is_empty())
-        else {
+        let due = self.many.as_mut().filter(|many| many.held.is_empty());
+        let Some(Rest::Running(running)) = due.and_then(|many| many.rest.as_mut()) else {
             return self.next();
         };
         let next = stack::poll(true, running.0.get_mut().next());
@@ -78,8 +91,9 @@ impl ResultSet {
     }
 
     /// Gives up the batches that are left.
+    #[inline]
     pub fn clear(&mut self) {
-        (self.first, self.held, self.rest) = Default::default();
+        (self.sole, self.many) = Default::default();
     }
 
     fn end_unless_more(&mut self, next: Option<Result<Batch>>) -> Option<Result<Batch>> {
@@ -91,7 +105,8 @@ impl ResultSet {
 
     /// All its batches, if the query has ended and they are in memory.
     pub fn whole(&self) -> Option<impl Iterator<Item = &Batch>> {
-        self.rest.is_none().then(|| self.first.iter().chain(&self.held))
+        let held = self.many.iter().flat_map(|many| &many.held);
+        self.rest().is_none().then(|| self.sole.iter().chain(held))
     }
 
     /// An answer of one column.
@@ -110,10 +125,10 @@ impl ResultSet {
             held.extend(entering(piece));
             if is_staged {
                 let rest = Some(Rest::Staged((pieces, cursor).into()));
-                return Ok(Self { columns, first: None, held, rest });
+                return Ok(Self::of_many(columns, held, rest));
             }
         }
-        Ok(Self { columns, first: None, held, rest: None })
+        Ok(Self::of_many(columns, held, None))
     }
 
     /// Its columns.
@@ -130,11 +145,13 @@ fn entering(piece: Cow<Piece>) -> Option<Batch> {
 impl Iterator for ResultSet {
     type Item = Result<Batch>;
 
+    #[inline]
     fn next(&mut self) -> Option<Result<Batch>> {
-        if let Some(batch) = self.first.take().or_else(|| self.held.pop_front()) {
+        let Some(many) = &mut self.many else { return self.sole.take().map(Ok) };
+        if let Some(batch) = many.held.pop_front() {
             return Some(Ok(batch));
         }
-        let next = match self.rest.as_mut()? {
+        let next = match many.rest.as_mut()? {
             Rest::Staged(staged) => {
                 let (pieces, cursor) = &mut **staged;
                 cursor.next(pieces, |_| true).map(|piece| piece.and_then(entering)).transpose()

@@ -35,6 +35,7 @@ pub struct Statement<'a> {
 
 struct Parsed {
     form: Form,
+    is_query: bool,
     parameters: usize,
     /// The name of each parameter, if they have names.
     names: Vec<String>,
@@ -103,8 +104,9 @@ impl StatementCache {
         let deep = tokens.depth()? > SHALLOW;
         let form = stack::run(deep, || Form::parse(tokens))?;
         let target = form.tree().filter(|_| !deep && !reads_past).and_then(point::target);
-        let point = RwLock::default();
-        let parsed = Arc::new(Parsed { form, parameters, names, reads_past, deep, target, point });
+        let (is_query, point) = (form.is_query(), RwLock::default());
+        let parsed =
+            Arc::new(Parsed { form, is_query, parameters, names, reads_past, deep, target, point });
         if sql.len() <= CACHED_BYTES {
             let mut statements = self.0.write();
             // What is in use comes back at the cost of one parse, so a hit need keep no accounts.
@@ -135,6 +137,20 @@ impl Form {
         } else {
             Self::Tree(tokens.parse()?.into())
         })
+    }
+
+    fn is_query(&self) -> bool {
+        use ast::Statement::{Explain, Query};
+        match self {
+            Self::Tree(tree) => {
+                matches!(**tree, Query(_) | Explain { .. }) && !crate::dml::is_write(tree)
+            }
+            Self::Pragma(pragma) => pragma.is_query(),
+            Self::Show(_) => true,
+            Self::Control(control) => *control == Control::ShowIsolation,
+            Self::Ddl(ddl) => matches!(**ddl, Ddl::ExplainView(_) | Ddl::ExplainNewView(_)),
+            Self::Upkeep(_) | Self::Flush => false,
+        }
     }
 
     fn tree(&self) -> Option<&ast::Statement> {
@@ -168,21 +184,13 @@ impl Statement<'_> {
     }
 
     /// Whether it only reads.
+    #[inline]
     pub fn is_query(&self) -> bool {
-        use ast::Statement::{Explain, Query};
-        match self.form() {
-            Form::Tree(tree) => {
-                matches!(**tree, Query(_) | Explain { .. }) && !crate::dml::is_write(tree)
-            }
-            Form::Pragma(pragma) => pragma.is_query(),
-            Form::Show(_) => true,
-            Form::Control(control) => *control == Control::ShowIsolation,
-            Form::Ddl(ddl) => matches!(**ddl, Ddl::ExplainView(_) | Ddl::ExplainNewView(_)),
-            Form::Upkeep(_) | Form::Flush => false,
-        }
+        self.parsed.is_query
     }
 
     /// Whether it is a query, or a write with RETURNING.
+    #[inline]
     pub fn returns_rows(&self) -> bool {
         self.is_query() || self.form().tree().is_some_and(crate::dml::returns_rows)
     }

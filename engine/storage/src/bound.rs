@@ -40,6 +40,7 @@ impl TimeStep {
     pub const DAY: Self = Self::Floor(DAY, 0);
 
     /// The least result for `time` or any later one.
+    #[inline]
     pub fn least(self, time: i64) -> i64 {
         match self {
             Self::Shift(length) => time.saturating_add(length),

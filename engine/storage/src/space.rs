@@ -20,7 +20,15 @@ pub struct Space {
 impl Space {
     /// A space with nothing in memory.
     pub fn new(folder: Folder, memory_limit: usize, segments: SegmentSettings) -> Arc<Self> {
+        keep_freed_batches();
         let memory = Memory::new(memory_limit);
         Arc::new(Self { cache: Cache::new(memory.cache_share()), memory, folder, segments })
     }
+}
+
+/// At first, glibc gives memory back to the system once 128 KiB is free at the top of a heap. Each batch
+/// of a scan would then fault its pages in again, which takes longer than all its work. Freeing one large
+/// block raises that bound to twice its size, as `mallopt(3)` says. Other allocators need no such thing.
+fn keep_freed_batches() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(2 << 20)));
 }

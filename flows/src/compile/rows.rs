@@ -1,11 +1,12 @@
 //! UNION ALL, VALUES and UNNEST.
 
 use datafusion::common::DFSchema;
-use datafusion::logical_expr::{self as logical, Expr};
+use datafusion::logical_expr::{self as logical, Expr, LogicalPlan};
+use freshet_sql::time::lists_windows;
 use freshet_storage::Result;
 
 use super::{Compiler, Stream, columns, expressions, listed, stored_type};
-use crate::operators::{Union, Unnest, Values};
+use crate::operators::{Panes, Union, Unnest, Values};
 
 impl Compiler {
     pub(super) fn union(&mut self, union: &logical::Union, wanted: &[usize]) -> Result<Stream> {
@@ -35,7 +36,13 @@ impl Compiler {
             (0..held.len()).filter(|&place| places.contains(&held[place])).collect()
         };
         let schema = unnest.input.schema();
-        let (input, _) = self.stored(&unnest.input, columns(schema, &held))?;
+        let (mut input, _) = self.stored(&unnest.input, columns(schema, &held))?;
+        if let (LogicalPlan::Projection(projection), &[list]) = (&*unnest.input, &lists[..])
+            && lists_windows(&projection.expr[list])
+        {
+            let panes = Panes::new(held.partition_point(|&place| place < list));
+            input = self.add([input], panes, "Sum of the rows that share their windows");
+        }
         let label = format!("Unnest: {}", listed(columns(schema, &lists)));
         Ok(self.add([input], Unnest { lists: among(&lists), kept: among(wanted) }, label))
     }

@@ -6,6 +6,7 @@ mod clock;
 mod expressions;
 mod gate;
 mod join;
+mod panes;
 mod recursion;
 mod rows;
 mod session;
@@ -23,6 +24,7 @@ pub(crate) use self::join::{
     Consolidate, Join, JoinKey, Lone, Matching, OuterJoin, RangeJoin, Reach, Semi, SemiJoin, Side,
     Unpaired,
 };
+pub(crate) use self::panes::Panes;
 pub(crate) use self::recursion::{Feedback, Recursion};
 pub(crate) use self::rows::{GroupingSets, Union, Unnest, Values};
 pub(crate) use self::session::{Session, Shown};

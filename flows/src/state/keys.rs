@@ -27,9 +27,17 @@ impl Status {
     }
 }
 
+const UNKNOWN: u32 = u32::MAX;
+
+/// A key that is a whole number is also found by that, if it is under this many times the count of ids.
+const NUMBERS_FOR_ID: usize = 4;
+
 #[derive(Default)]
 pub(crate) struct Keys {
     ids: HashTable<u32>,
+    /// The ids of some small numbers, as a counter gives them. It takes a tenth of the cache that the
+    /// table and its keys do.
+    by_number: Vec<u32>,
     hasher: DefaultHashBuilder,
     keys: Vec<Key>,
     status: Vec<Status>,
@@ -39,6 +47,11 @@ pub(crate) struct Keys {
     /// What the keys point to, with those that have gone.
     heap_bytes: usize,
     expiry: Option<Expiry>,
+}
+
+#[inline]
+fn number(key: &Key) -> Option<usize> {
+    key.as_whole()?.try_into().ok()
 }
 
 impl Keys {
@@ -59,6 +72,7 @@ impl Keys {
 
     pub fn bytes(&self) -> usize {
         let vectors = vector_bytes(&self.keys)
+            + vector_bytes(&self.by_number)
             + vector_bytes(&self.status)
             + vector_bytes(&self.free)
             + vector_bytes(&self.removed);
@@ -77,6 +91,9 @@ impl Keys {
     /// The id of a key whose value is about to change. A new key takes a free id.
     #[inline]
     pub fn touch(&mut self, key: Key) -> u32 {
+        if self.ids.len() == self.ids.capacity() && self.free.is_empty() {
+            self.grow();
+        }
         let Self { ids, hasher, keys, status, free, heap_bytes, expiry, .. } = self;
         let hash_of = |&id: &u32| hasher.hash_one(&keys[id as usize]);
         match ids.entry(hasher.hash_one(&key), |&id| keys[id as usize] == key, hash_of) {
@@ -98,22 +115,41 @@ impl Keys {
         }
     }
 
+    /// Makes a table with room for as many keys again, while no id is free. Growing by itself, the table would read the
+    /// keys in its own order, and miss the cache at each.
+    #[cold]
+    fn grow(&mut self) {
+        let mut ids = HashTable::with_capacity(2 * self.ids.len().max(1));
+        let hash_of = |&id: &u32| self.hasher.hash_one(self.key(id));
+        (0..self.keys.len() as u32).for_each(|id| _ = ids.insert_unique(hash_of(&id), id, hash_of));
+        self.ids = ids;
+    }
+
     /// [`Keys::touch`] for many keys.
     ///
     /// A lookup misses the cache in the table, and then at the key that it compares. With a short
     /// loop for each, the processor has many misses under way at once.
-    pub fn touch_all(&mut self, keys: Vec<Key>) -> Vec<u32> {
+    pub fn touch_all(&mut self, mut keys: Vec<Key>) -> Vec<u32> {
+        let numbered = |key| number(key).and_then(|it| self.by_number.get(it).copied());
+        let mut ids = Vec::from_iter(keys.iter().map(|key| numbered(key).unwrap_or(UNKNOWN)));
+        let sought = Vec::from_iter((0..keys.len()).filter(|&row| ids[row] == UNKNOWN));
         let guess =
-            |key| self.ids.find(self.hasher.hash_one(key), |_| true).copied().unwrap_or(u32::MAX);
-        let mut ids: Vec<u32> = keys.iter().map(guess).collect();
-        let right: Vec<bool> = ids
+            |&row: &usize| self.ids.find(self.hasher.hash_one(&keys[row]), |_| true).copied();
+        let guesses = Vec::from_iter(sought.iter().map(guess));
+        let right = guesses
             .iter()
-            .zip(&keys)
-            .map(|(&id, key)| self.keys.get(id as usize) == Some(key))
-            .collect();
-        for ((id, key), right) in ids.iter_mut().zip(keys).zip(right) {
-            if right { self.status[*id as usize].change() } else { *id = self.touch(key) }
+            .zip(&sought)
+            .map(|(id, &row)| id.filter(|&id| *self.key(id) == keys[row]));
+        for (id, row) in Vec::from_iter(right).into_iter().zip(sought) {
+            let key = std::mem::replace(&mut keys[row], Key::EMPTY);
+            let number = number(&key).filter(|&it| it < NUMBERS_FOR_ID * self.keys.len());
+            ids[row] = id.unwrap_or_else(|| self.touch(key));
+            if let Some(number) = number {
+                self.by_number.resize(self.by_number.len().max(number + 1), UNKNOWN);
+                self.by_number[number] = ids[row];
+            }
         }
+        ids.iter().for_each(|&id| self.mark(id));
         ids
     }
 
@@ -131,6 +167,10 @@ impl Keys {
         let key = std::mem::replace(&mut self.keys[id as usize], Key::EMPTY);
         let entry = self.ids.find_entry(self.hasher.hash_one(&key), |&held| held == id);
         entry.expect("an id in use is in the table").remove();
+        number(&key)
+            .and_then(|it| self.by_number.get_mut(it))
+            .into_iter()
+            .for_each(|id| *id = UNKNOWN);
         self.free.push(id);
         self.expiry.iter_mut().for_each(|expiry| expiry.remove(&key, id));
         match status {
@@ -183,5 +223,8 @@ mod tests {
         assert_eq!(keys.take_changes(false), (vec![], vec![]));
         assert_eq!(keys.take_changes(true), (vec![], vec![ids[0], ids[1], ids[3]]));
         assert_eq!(keys.id_bound(), 4);
+
+        let again = keys.touch_all([7, 2, 3, 2].map(key).into());
+        assert_eq!(again, [ids[2], 4, ids[3], 4]);
     }
 }

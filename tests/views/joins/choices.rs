@@ -77,3 +77,37 @@ fn a_view_with_a_key_gives_updates() {
         assert_eq!(operations, expected, "{view}");
     }
 }
+
+#[test]
+fn rows_wait_for_their_key_however_many_they_are() {
+    let pairs = "SELECT a.k, count(*) FROM a JOIN b ON a.k = b.k AND x < y GROUP BY a.k";
+    let db = database("memory://", &format!("{TABLES}; CREATE MATERIALIZED VIEW v AS {pairs}"));
+    assert!(query(&db, "EXPLAIN MATERIALIZED VIEW v").join("").contains("only one side"));
+    run(&db, "INSERT INTO a SELECT n, least(n, 9), n FROM generate_series(1, 5000) AS g(n)");
+    assert!(query(&db, "SELECT * FROM v").is_empty());
+    run(&db, "DELETE FROM a WHERE id = 10; INSERT INTO b (k, y) VALUES (1, 9), (9, 4501)");
+    assert_eq!(query(&db, "SELECT * FROM v"), ["(1, 1)", "(9, 4491)"]);
+}
+
+#[test]
+fn rows_that_share_their_hopping_windows_are_added_up_first() {
+    let counts =
+        "SELECT window_start, k, count(*) FROM HOP(t, at, INTERVAL '2' SECOND, INTERVAL '6' SECOND)
+                  GROUP BY window_start, k";
+    let db = database(
+        "memory://",
+        &format!(
+            "CREATE TABLE t (k INTEGER, at TIMESTAMP); CREATE MATERIALIZED VIEW v AS {counts}"
+        ),
+    );
+    assert!(query(&db, "EXPLAIN MATERIALIZED VIEW v").join("").contains("share their windows"));
+    for write in [
+        "INSERT INTO t SELECT n % 3, TIMESTAMP '2020-01-01' + n * INTERVAL '50 milliseconds'
+         FROM generate_series(1, 300) AS g(n)",
+        "UPDATE t SET k = 1 WHERE k > 0",
+        "DELETE FROM t WHERE k = 0",
+    ] {
+        run(&db, write);
+        assert_eq!(query(&db, "SELECT * FROM v"), query(&db, counts));
+    }
+}

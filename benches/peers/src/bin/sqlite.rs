@@ -3,7 +3,7 @@
 //! It has prepared statements, an exclusive lock, a cache that holds the whole database, and an index
 //! for finding a customer's next maximum, which it searches only when the maximum has gone.
 //! OR ROLLBACK spares it a journal for each statement. It has no triggers on `customers`, which the
-//! workload never changes.
+//! workload never changes. For an import it builds that index last.
 
 use std::time::Instant;
 
@@ -37,6 +37,8 @@ const SUBTRACT: &str = "
             (SELECT ifnull(max(amount), 0) FROM orders WHERE customer = old.customer))
         WHERE customer = old.customer;";
 
+const INDEX: &str = "CREATE INDEX orders_by_customer ON orders (customer, amount)";
+
 fn main() -> Result<()> {
     freshet_workloads::serve(|job| if job.is_wide { run::<String>(job) } else { run::<i64>(job) })
 }
@@ -44,9 +46,9 @@ fn main() -> Result<()> {
 fn run<K: Key + ToSql + FromSql>(job: &Job) -> Result<Measure> {
     match job.work {
         Work::Orders { changes, commit, is_synced: true, .. } => {
-            ingest(job, &Orders::<K>::generate(changes, commit), true)
+            ingest(job, &Orders::<K>::generate(changes, commit), false)
         }
-        Work::Import(count) => ingest(job, &Orders::<K>::new_orders(count), false),
+        Work::Import(count) => ingest(job, &Orders::<K>::new_orders(count), true),
         Work::Keyed(operation, count) => {
             let (keyed, meter) = (Keyed::<K>::generate(count), Meter::start()?);
             let db = Connection::open_in_memory()?;
@@ -73,7 +75,6 @@ fn create<K: Key + ToSql>(job: &Job) -> Result<Connection> {
     db.execute_batch(&format!(
         "{SETTINGS} {customers} {orders} {by_customer}
          CREATE TABLE by_region (region TEXT PRIMARY KEY, n INTEGER, total INTEGER) WITHOUT ROWID;
-         CREATE INDEX orders_by_customer ON orders (customer, amount);
          CREATE TRIGGER inserted AFTER INSERT ON orders BEGIN {ADD} END;
          CREATE TRIGGER updated AFTER UPDATE ON orders BEGIN {SUBTRACT} {ADD} END;
          CREATE TRIGGER deleted AFTER DELETE ON orders BEGIN {SUBTRACT} END;
@@ -91,10 +92,13 @@ fn create<K: Key + ToSql>(job: &Job) -> Result<Connection> {
 fn ingest<K: Key + ToSql + FromSql>(
     job: &Job,
     all: &Orders<K>,
-    reads_both: bool,
+    is_import: bool,
 ) -> Result<Measure> {
     let meter = Meter::start()?;
     let db = create::<K>(job)?;
+    if !is_import {
+        db.execute_batch(INDEX)?;
+    }
     let (mut begin, mut end) = (db.prepare("BEGIN")?, db.prepare("COMMIT")?);
     let [insert, update, delete] = orders::statements::<K>('?').map(|sql| {
         db.prepare(
@@ -115,12 +119,13 @@ fn ingest<K: Key + ToSql + FromSql>(
         commit.inserts.iter().try_for_each(|order| write(&mut insert, order))?;
         end.execute(())?;
     }
-    let mut found = read::<(String, i64, i64)>(&db, "by_region")?;
-    if reads_both {
-        found = [found, read::<(K, i64, i64, i64)>(&db, "by_customer")?].into_iter().sum();
+    if is_import {
+        db.execute_batch(INDEX)?;
     }
-    let expected = if reads_both { all.expected } else { all.by_region };
-    meter.finish(all.changes(), start.elapsed(), found, expected)
+    let (regions, with_one) = (read::<(String, i64, i64)>(&db, "by_region")?, start.elapsed());
+    let found = [regions, read::<(K, i64, i64, i64)>(&db, "by_customer")?].into_iter().sum();
+    let time = if is_import { with_one } else { start.elapsed() };
+    meter.finish(all.changes(), time, found, all.expected)
 }
 
 fn read<R>(db: &Connection, view: &str) -> Result<Digest>

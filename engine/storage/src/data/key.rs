@@ -140,7 +140,7 @@ impl Key {
 
     /// The number that it encodes, if it is one whole number and no more.
     #[inline]
-    pub(crate) fn as_whole(&self) -> Option<i64> {
+    pub fn as_whole(&self) -> Option<i64> {
         let Repr::Short(high, low) = self.0 else { return None };
         read_whole(u128::from(high) << 64 | u128::from(low.get()), usize::from(low.get() as u8 - 1))
     }
@@ -162,6 +162,12 @@ impl Key {
     fn short(bits: u128, len: usize) -> Self {
         let low = NonZeroU64::MIN.saturating_add(bits as u64 | len as u64);
         Self(Repr::Short((bits >> 64) as u64, low))
+    }
+
+    /// It is apart so that the comparison of short keys is small enough to be inlined.
+    #[inline(never)]
+    fn cmp_bytes(&self, other: &Self) -> Ordering {
+        self.bytes(&mut [0; 16]).cmp(other.bytes(&mut [0; 16]))
     }
 
     pub(crate) fn from_bytes(bytes: &[u8]) -> Self {
@@ -202,7 +208,7 @@ impl Ord for Key {
     fn cmp(&self, other: &Self) -> Ordering {
         match (&self.0, &other.0) {
             (Repr::Short(a, b), Repr::Short(c, d)) => (a, b).cmp(&(c, d)),
-            _ => self.bytes(&mut [0; 16]).cmp(other.bytes(&mut [0; 16])),
+            _ => self.cmp_bytes(other),
         }
     }
 }
@@ -314,6 +320,12 @@ mod tests {
         let others = [Value::Null, "".into(), "abcdefg".into(), 1.5.into()];
         assert!(others.iter().all(|value| Key::of([value], Zeros::Equal).as_whole().is_none()));
         assert_eq!(Key::EMPTY.as_whole(), None);
+    }
+
+    #[test]
+    fn a_null_is_no_number_whatever_follows_it() {
+        let key = Key::of(&[Value::Null, "x".repeat(200).into()], Zeros::Equal);
+        assert!(Key::decode([&key].into_iter(), &[SqlType::Integer])[0].is_null(0));
     }
 
     #[test]

@@ -117,7 +117,7 @@ pub struct StateEntry {
     /// The versions in the view's log at which it was stopped. Their changes come at the end of each.
     pub gaps: Vec<Range<Version>>,
     /// For a view that is saved as of an earlier checkpoint: consumers may have had its changes up to here.
-    pub unlogged: Option<Version>,
+    pub delivered: Option<Version>,
 }
 
 impl RelationEntry {

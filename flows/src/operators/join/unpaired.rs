@@ -20,6 +20,9 @@ use crate::operators::Operator;
 use crate::state::{self, Bag, KeyedState, Keys, Reader, vector_bytes};
 use crate::weighted::{Weight, Weighted};
 
+/// More rows of one key are let through, since a checkpoint saves them all whenever one changes.
+const MOST_WAITING: usize = 4096;
+
 enum Rows {
     /// The payloads of one side.
     Waiting(u8, Bag),
@@ -79,7 +82,7 @@ impl Operator for Unpaired {
         let ids = self.keys.touch_all(Key::of_arrays(key, rows.len(), Zeros::Equal));
         self.rows.resize_with(self.keys.id_bound(), Rows::default);
         let values = Key::of_arrays(payload, rows.len(), Zeros::Distinct);
-        let (mut passes, mut released) = (Vec::with_capacity(rows.len()), Vec::new());
+        let (mut passes, mut released) = (Vec::with_capacity(rows.len()), [Vec::new(), Vec::new()]);
         for (row, (value, &weight)) in values.into_iter().zip(&rows.weights).enumerate() {
             if row % Bag::FETCHED == 0 {
                 let next = ids[row..].iter().take(Bag::FETCHED);
@@ -88,13 +91,12 @@ impl Operator for Unpaired {
             let id = ids[row];
             let held = &mut self.rows[id as usize];
             if let Rows::Waiting(waiting, bag) = held
-                && usize::from(*waiting) != side
-                && bag.len() > 0
+                && bag.len() > if usize::from(*waiting) == side { MOST_WAITING } else { 0 }
             {
                 let (bag, mut passed) = (std::mem::take(bag), 0);
                 bag.iter().for_each(|(_, weight)| passed.gain(weight));
                 self.heap_bytes -= bag.heap_bytes();
-                released.push((id, bag));
+                released[usize::from(*waiting)].push((id, bag));
                 *held = Rows::Passed(passed);
             }
             passes.push(matches!(held, Rows::Passed(_)));
@@ -107,7 +109,10 @@ impl Operator for Unpaired {
             }
             self.emptied.extend(held.is_empty().then_some(id));
         }
-        self.release(1 - side, &released, output)?;
+        released
+            .iter()
+            .enumerate()
+            .try_for_each(|(side, bags)| self.release(side, bags, output))?;
         output.emit_to(side, rows.filter(&BooleanArray::from(passes))?)
     }
 

@@ -102,6 +102,17 @@ pub(super) fn step_of(expr: &Expr) -> Option<TimeStep> {
     }
 }
 
+/// Whether `expr` lists the starts of a row's windows, all of which follow from the first.
+pub fn lists_windows(expr: &Expr) -> bool {
+    match expr {
+        Expr::Alias(alias) => lists_windows(&alias.expr),
+        Expr::ScalarFunction(call) => {
+            matches!(call.func.inner().downcast_ref(), Some(Moved { form: Form::List(..), .. }))
+        }
+        _ => false,
+    }
+}
+
 /// A length of time as it is written.
 pub(super) fn written(length: i64) -> String {
     Interval::of_span(length.into()).map_or(format!("{length} us"), |length| length.to_string())

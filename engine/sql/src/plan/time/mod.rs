@@ -16,6 +16,7 @@ use freshet_storage::data::SqlType;
 pub(crate) use self::clock::follows_clock;
 pub use self::clock::{ClockTest, clock_tests, is_clock, reads_clock};
 pub(super) use self::clock::{check_clock, keep_clock_filter, lift_clock_filters};
+pub use self::grid::lists_windows;
 pub(super) use self::grid::{Grid, shifted};
 pub use self::session::{Edge, Sessions};
 pub(super) use self::session::{is_session_function, sessions};

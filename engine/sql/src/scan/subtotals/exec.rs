@@ -3,6 +3,7 @@
 use std::fmt;
 use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::thread::{self, JoinHandle};
 
@@ -37,6 +38,8 @@ const MOST_BYTES: usize = 64 << 20;
 
 static CORES: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, NonZero::get));
+/// How many threads the queries of this process have claimed.
+static BUSY: AtomicUsize = AtomicUsize::new(0);
 
 /// Gives rows of keys and states. A key may come any number of times.
 #[derive(Clone)]
@@ -51,12 +54,25 @@ pub(super) struct SubtotalsExec {
     properties: Arc<PlanProperties>,
 }
 
-/// Ends the threads when it is dropped, so that none holds files past its query.
-struct Threads(Vec<JoinHandle<()>>);
+/// A query's share of the cores. Dropping it waits for its threads, so that none holds files past its query.
+struct Threads {
+    count: usize,
+    started: Vec<JoinHandle<()>>,
+}
+
+impl Threads {
+    /// Up to so many, as far as other queries leave cores free, and at least one.
+    fn claim(wanted: usize) -> Self {
+        let share = |busy: usize| CORES.saturating_sub(busy).clamp(1, wanted);
+        let busy = BUSY.update(Ordering::Relaxed, Ordering::Relaxed, |busy| busy + share(busy));
+        Self { count: share(busy), started: Vec::new() }
+    }
+}
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        self.0.drain(..).for_each(|thread| _ = thread.join());
+        self.started.drain(..).for_each(|thread| _ = thread.join());
+        BUSY.fetch_sub(self.count, Ordering::Relaxed);
     }
 }
 
@@ -161,10 +177,11 @@ impl ExecutionPlan for SubtotalsExec {
     }
 
     fn execute(&self, _: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let count = CORES.min(self.rows / LEAST_ROWS);
+        let mut threads = Threads::claim(self.rows / LEAST_ROWS);
+        let count = threads.count;
         let most_bytes = MOST_BYTES.min(self.space.memory.work_share() / PARTS_IN_WORK / count);
         // The receiver must go first, which is what tells the threads to end.
-        let (mut threads, (output, batches)) = (Threads(Vec::new()), flume::bounded(0));
+        let (output, batches) = flume::bounded(0);
         for part in self.scan.parts(count, &self.recipe.coded)? {
             let (operator, output) = (self.clone(), output.clone());
             let interrupt = Interrupt::current().unwrap_or_default();
@@ -175,7 +192,9 @@ impl ExecutionPlan for SubtotalsExec {
                 _ = outcome.map_err(external).flatten().map_err(|error| output.send(Err(error)));
             };
             let thread = thread::Builder::new().name("freshet-query".into()).spawn(work);
-            threads.0.push(thread.map_err(|e| external(error!(Io, "cannot start a thread: {e}")))?);
+            threads
+                .started
+                .push(thread.map_err(|e| external(error!(Io, "cannot start a thread: {e}")))?);
         }
         let batches = futures::stream::unfold((batches.into_stream(), threads), |mut held| async {
             Some((held.0.next().await?, held))

@@ -42,6 +42,9 @@ const ORDERLESS: [&str; 7] = ["count", "sum", "avg", "min", "max", "bool_and", "
 /// Subtotals go under a join if there are so many rows for each of the other table's.
 const LEAST_ROWS_FOR_KEY: usize = 8;
 
+/// The most uses of computed columns that are written out.
+const MOST_COMPUTED: usize = 8;
+
 /// A plan with the same rows, whose aggregates merge subtotals where that is quicker.
 pub(crate) fn take_subtotals(plan: Plan, space: &Arc<Space>) -> Result<Plan> {
     plan.transform_up(|node| {
@@ -67,16 +70,10 @@ fn subtotals(aggregate: &AggregateExec, space: &Arc<Space>) -> Result<Option<Pla
         && aggregate.properties().output_ordering().is_none();
     let Some(mut calls) = calls(aggregate).filter(|_| is_plain) else { return Ok(None) };
     let mut keys = groups.expr().to_vec();
-    while let Some(projection) = input.downcast_ref::<ProjectionExec>()
-        && !projection.expr().iter().any(|it| is_volatile(&it.expr))
-    {
+    if let Some(projection) = input.downcast_ref::<ProjectionExec>() {
         let taken = calls.iter_mut().flat_map(|it| it.arguments.iter_mut().chain(&mut it.filter));
-        for expr in taken.chain(keys.iter_mut().map(|(key, _)| key)) {
-            let below = |expr: Expr| match place_of(&expr) {
-                Some(place) => Ok(Transformed::yes(projection.expr()[place].expr.clone())),
-                None => Ok(Transformed::no(expr)),
-            };
-            *expr = expr.clone().transform_up(below)?.data;
+        if !write_in(projection, taken.chain(keys.iter_mut().map(|(key, _)| key)))? {
+            return Ok(None);
         }
         input = projection.input();
     }
@@ -84,6 +81,24 @@ fn subtotals(aggregate: &AggregateExec, space: &Arc<Space>) -> Result<Option<Pla
         Some(joined) => joined.with_subtotals(&keys, calls, space),
         None => Ok(SubtotalsExec::new(input, keys, calls, space)?.map(|it| Arc::new(it) as Plan)),
     }
+}
+
+/// Makes expressions over a projection's columns into ones over its input's, and says whether they
+/// will do. They compute a column anew at each use.
+fn write_in<'a>(
+    projection: &ProjectionExec,
+    exprs: impl Iterator<Item = &'a mut Expr>,
+) -> Result<bool> {
+    let mut computed = 0;
+    for expr in exprs {
+        let below = |expr: Expr| {
+            let Some(place) = place_of(&expr) else { return Ok(Transformed::no(expr)) };
+            computed += usize::from(!is_given(&projection.expr()[place].expr));
+            Ok(Transformed::yes(projection.expr()[place].expr.clone()))
+        };
+        *expr = expr.clone().transform_up(below)?.data;
+    }
+    Ok(computed <= MOST_COMPUTED && !projection.expr().iter().any(|it| is_volatile(&it.expr)))
 }
 
 fn calls(aggregate: &AggregateExec) -> Option<Vec<Call>> {

@@ -304,8 +304,8 @@ impl<'a> KeyReader<'a> {
 
     #[inline]
     fn digits(&mut self, count: u8, fill: i64) -> Option<i64> {
-        let word = self.0.first_chunk().filter(|_| count <= 8).map(|it| u64::from_be_bytes(*it));
-        let digits = self.take(count.into())?;
+        let word = self.0.first_chunk().map(|it| u64::from_be_bytes(*it));
+        let digits = self.take(count.into()).filter(|_| count <= 8)?;
         Some(match word {
             Some(word) => ((i128::from(fill) << 64 | i128::from(word)) >> (64 - 8 * count)) as i64,
             None => digits.iter().fold(fill, |n, &byte| n << 8 | i64::from(byte)),

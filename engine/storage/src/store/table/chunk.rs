@@ -268,7 +268,7 @@ impl Chunk {
     /// Marks a row deleted, and says whether it was live.
     #[inline]
     pub fn delete(&mut self, row: usize, version: Version) -> bool {
-        self.dead.add(row, version)
+        self.dead.add(row, self.len, version)
     }
 
     /// The rows from slot `from` to before `end` that are not deleted at `version`. `None` is all.

@@ -20,8 +20,9 @@ impl Workspace<'_> {
         let (mut keys, statement) = (stream.rows().keys(&rows), self.draft.statement);
         let overlay = self.overlay_mut(stream);
         let (held, mut seen) = (overlay.added.find_all(&keys, Table::LATEST)?, HashSet::new());
+        let rise = keys.is_sorted_by(|a, b| a < b);
         let is_first =
-            |&row: &u32| held[row as usize].is_none() && seen.insert(&keys[row as usize]);
+            |&row: &u32| held[row as usize].is_none() && (rise || seen.insert(&keys[row as usize]));
         let firsts = Vec::from_iter((0..keys.len() as u32).filter(is_first));
         drop(seen);
         if firsts.len() < keys.len() {

@@ -1,30 +1,32 @@
 //! Which rows of a chunk have been deleted, and when.
 //!
 //! Nearly every reader is newer than all its deletions, and needs only a bit for each row. An older one
-//! takes back the end of a log:
+//! looks up the version:
 //!
 //! ```text
-//! bits  0 1 0 1 1      rows  3 1 | 4      versions  5 from 0, 8 from 2      at 7, row 4 is live
+//! bits  0 1 0 1 1      stamps  - 0 - 0 1      versions  5, 8      at 7, row 4 is live
 //! ```
 
 use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
+use arrow::util::bit_iterator::BitIndexIterator;
 
 use crate::Version;
 
+/// Its vectors may end before the rows do.
 #[derive(Default)]
 pub(super) struct Dead {
-    /// They may end before the rows do.
     bits: Vec<u8>,
-    /// In the order of their deletion.
-    rows: Vec<u32>,
-    /// Each version that deleted some, with the place of its first in `rows`.
-    versions: Vec<(Version, u32)>,
+    /// For a deleted row, the place of its version.
+    stamps: Vec<u16>,
+    versions: Vec<Version>,
+    newest: Version,
+    count: usize,
 }
 
 impl Dead {
     pub fn len(&self) -> usize {
-        self.rows.len()
+        self.count
     }
 
     #[inline]
@@ -32,53 +34,49 @@ impl Dead {
         self.bits.get(row / 8).is_some_and(|bits| bits >> (row % 8) & 1 == 1)
     }
 
-    /// The rows that were deleted after `version`.
     #[inline]
-    fn after(&self, version: Version) -> &[u32] {
-        if self.versions.last().is_none_or(|&(last, _)| last <= version) {
-            return &[];
-        }
-        let (_, start) = self.versions[self.versions.partition_point(|&(it, _)| it <= version)];
-        &self.rows[start as usize..]
+    fn version(&self, row: usize) -> Version {
+        self.versions[usize::from(self.stamps[row])]
     }
 
     #[inline]
     pub fn is_live(&self, row: usize, version: Version) -> bool {
-        !self.has(row) || self.after(version).contains(&(row as u32))
+        !self.has(row) || self.newest > version && self.version(row) > version
     }
 
     /// [`Dead::is_live`] for each of so many rows.
     pub fn live(&self, rows: usize, version: Version) -> BooleanBuffer {
+        if self.newest > version {
+            return BooleanBuffer::collect_bool(rows, |row| self.is_live(row, version));
+        }
         let mut dead = BooleanBufferBuilder::new(rows);
         dead.append_packed_range(0..rows.min(8 * self.bits.len()), &self.bits);
         dead.resize(rows);
-        self.after(version).iter().for_each(|&row| dead.set_bit(row as usize, false));
         !&dead.finish()
     }
 
-    /// Deletes a row at a version that is no earlier than the last, and says whether it was live.
+    /// Deletes one of so many rows, and says whether it was live.
     #[inline]
-    pub fn add(&mut self, row: usize, version: Version) -> bool {
+    pub fn add(&mut self, row: usize, rows: usize, version: Version) -> bool {
         if self.has(row) {
             return false;
-        } else if self.bits.len() <= row / 8 {
-            self.bits.resize(row / 8 + 1, 0);
+        } else if self.stamps.len() <= row {
+            self.stamps.resize(rows, 0);
+            self.bits.resize(rows.div_ceil(8), 0);
+        }
+        if self.versions.last() != Some(&version) {
+            self.versions.push(version);
+            self.newest = self.newest.max(version);
         }
         self.bits[row / 8] |= 1 << (row % 8);
-        if self.versions.last().is_none_or(|&(last, _)| last != version) {
-            debug_assert!(self.after(version).is_empty());
-            self.versions.push((version, self.rows.len() as u32));
-        }
-        self.rows.push(row as u32);
+        self.stamps[row] = (self.versions.len() - 1).try_into().expect("a chunk is one batch");
+        self.count += 1;
         true
     }
 
-    /// Each row with the version that deleted it, the earliest first.
+    /// Each deleted row, with the version that deleted it.
     pub fn iter(&self) -> impl Iterator<Item = (usize, Version)> {
-        let ends = self.versions.iter().skip(1).map(|&(_, it)| it as usize).chain([self.len()]);
-        self.versions.iter().zip(ends).flat_map(|(&(version, start), end)| {
-            self.rows[start as usize..end].iter().map(move |&row| (row as usize, version))
-        })
+        BitIndexIterator::new(&self.bits, 0, self.stamps.len()).map(|row| (row, self.version(row)))
     }
 }
 
@@ -92,7 +90,7 @@ mod tests {
         let mut model = [Version::MAX; 70];
         for version in (0..60).map(|step| Version(2 + step / 3 * 2)) {
             let row = random.usize(..model.len());
-            assert_eq!(dead.add(row, version), model[row] == Version::MAX);
+            assert_eq!(dead.add(row, model.len(), version), model[row] == Version::MAX);
             model[row] = model[row].min(version);
             assert!(dead.iter().all(|(row, version)| model[row] == version));
             assert_eq!(dead.iter().count(), model.iter().filter(|&&it| it != Version::MAX).count());

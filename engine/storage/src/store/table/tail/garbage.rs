@@ -10,6 +10,9 @@ use crate::{Result, Slot, Version};
 /// This many small chunks at the end of the table are merged into one.
 const MERGE_RUN: usize = 8;
 
+/// A chunk of so many bytes is read quickly enough, and is copied only to drop its garbage.
+const AMPLE_BYTES: usize = 512 << 10;
+
 /// A chunk with less garbage than this waits to be merged with others.
 const MIN_GARBAGE_BYTES: usize = 1024;
 
@@ -102,7 +105,9 @@ impl Tail {
     fn small_run(&self, last: usize, mut rows: usize) -> Range<usize> {
         let mut widest = self.chunks[last].widest_row;
         let joins = |chunk: &&Chunk| {
-            let cheap = chunk.len() <= rows * 2 && chunk.shape.matches(&self.chunks[last].shape);
+            let cheap = chunk.len() <= rows * 2
+                && chunk.bytes < AMPLE_BYTES
+                && chunk.shape.matches(&self.chunks[last].shape);
             rows += chunk.len();
             widest = widest.max(chunk.widest_row);
             cheap && chunk.first >= self.frozen && rows <= rows_per_batch(widest)

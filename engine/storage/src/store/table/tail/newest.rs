@@ -58,9 +58,40 @@ impl Newest {
 
     #[inline]
     fn in_runs(&self, number: i64) -> Option<Slot> {
-        let run = &self.runs[self.runs.partition_point(|run| run.key <= number).checked_sub(1)?];
+        let run = &self.runs[self.run_from(number)?];
         let place = number.abs_diff(run.key);
         (place < run.len as u64).then(|| run.slot.plus(place as usize))
+    }
+
+    /// The place of the last run that starts at `number` or before.
+    ///
+    /// Halving would miss the cache at each step. Runs are much of a length, so a few guesses by their
+    /// mean come close, and a search that doubles its reach from there is never much worse.
+    #[inline]
+    fn run_from(&self, number: i64) -> Option<usize> {
+        let (runs, last) = (&self.runs, self.runs.len().checked_sub(1)?);
+        if number < runs[0].key || number >= runs[last].key {
+            return (number >= runs[0].key).then_some(last);
+        }
+        let runs_in_key = last as f64 / runs[last].key.abs_diff(runs[0].key) as f64;
+        let guess = |at: usize, _| {
+            let further = number.saturating_sub(runs[at].key) as f64 * runs_in_key;
+            ((at as f64 + further) as usize).min(last - 1)
+        };
+        let mut low = (0..3).fold(0, guess);
+        let (mut high, mut reach) = (low + 1, 1);
+        while runs[low].key > number {
+            (low, high, reach) = (low.saturating_sub(reach), low, 2 * reach);
+        }
+        while runs[high].key <= number {
+            (low, high, reach) = (high, last.min(high + reach), 2 * reach);
+        }
+        while let middle = low.midpoint(high)
+            && middle > low
+        {
+            *if runs[middle].key <= number { &mut low } else { &mut high } = middle;
+        }
+        Some(low)
     }
 
     /// Gives a key a slot after all others, and returns the one that it had.
