@@ -8,6 +8,7 @@ mod plot;
 mod report;
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use clap::Parser;
 use freshet_workloads::Result;
@@ -43,7 +44,13 @@ struct Arguments {
     job: Option<String>,
 }
 
-fn main() -> Result<()> {
+fn main() -> ExitCode {
+    race()
+        .inspect_err(|error| eprintln!("error: {error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn race() -> Result<()> {
     let Arguments { words, wide, rounds, alone, no_build, plot, job, .. } = Arguments::parse();
     if job.is_some() {
         return freshet_workloads::serve(freshet::run);
@@ -51,7 +58,11 @@ fn main() -> Result<()> {
     let mut chosen = contests::all(wide);
     chosen.retain(|contest| words.iter().all(|word| contest.mentions(word)));
     if chosen.is_empty() {
-        return Err("no contest has all those words".into());
+        let mut names = Vec::from_iter(contests::all(wide).into_iter().map(|it| it.name));
+        names.dedup();
+        return Err(
+            format!("no contest has all those words. They are:\n{}", names.join("\n")).into()
+        );
     }
     if alone {
         chosen.iter_mut().for_each(|contest| contest.rivals.clear());

@@ -10,8 +10,12 @@ use crate::contest::{Outcome, spread};
 const IDLE_SHARE: f64 = 0.001;
 
 pub fn head(rounds: u8) {
-    println!("Medians of {rounds} rounds. A rate is in changes, events or statements a second.\n");
-    println!("| work | peer | Freshet | peer | ratio | spread | target | Freshet, MB | peer, MB |");
+    println!(
+        "Rounds: {rounds}. Each figure is their median. A rate is in changes, events or statements a second.\n"
+    );
+    println!(
+        "| work | against | Freshet | peer | ratio | lowest to highest | target | Freshet, MB | peer, MB |"
+    );
     println!("|---|---|---:|---:|---:|---:|---:|---:|---:|");
 }
 
@@ -69,7 +73,8 @@ pub fn finish(outcomes: &[Outcome]) -> Vec<String> {
         if ours[0].idle_time.is_some() {
             let share =
                 median(ours, |run| run.idle_time.unwrap_or_default().as_secs_f64() * run.rate);
-            println!("{name}: {:.4}% of a core", 100.0 * share);
+            let [used, most] = [share, IDLE_SHARE].map(|share| 100.0 * share);
+            println!("{name}: {used:.4}% of a core, for a limit of {most}%");
             missed.extend((share > IDLE_SHARE).then(|| name.clone()));
         }
     }
