@@ -3,7 +3,6 @@
 use std::fs::{DirEntry, File};
 use std::hash::BuildHasher;
 use std::io::Write;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use cpu_time::ProcessTime;
@@ -67,7 +66,14 @@ pub fn ingest<K: SqlKey>(job: &Job) -> Result<Measure> {
         return job.refuse();
     };
     let (all, meter) = (Orders::<K>::generate(changes, size), Meter::start()?);
-    let db = create::<K>(if is_synced { &job.folder } else { Path::new("memory://") })?;
+    let db = create::<K>(match job.folder.display() {
+        _ if !is_synced => "memory://".into(),
+        // By default, these changes are over before their log or the time brings a checkpoint.
+        folder if changes >= SURE_OF_CHECKPOINTS && !K::IS_WIDE => {
+            format!("{folder}?wal_file_size=16MB")
+        }
+        folder => folder.to_string(),
+    })?;
     for number in 0..bystanders {
         db.execute_script(&format!(
             "CREATE TABLE t{number} (id INTEGER PRIMARY KEY, kind TEXT);
