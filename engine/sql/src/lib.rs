@@ -21,6 +21,7 @@ mod interrupt;
 mod layout;
 mod plan;
 mod point;
+mod properties;
 mod pushdown;
 mod query;
 mod result;

@@ -6,16 +6,15 @@ use std::sync::Arc;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
-use datafusion::physical_plan::execution_plan::{
-    Boundedness, EmissionType, replace_children_if_necessary,
-};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
 };
 use parking_lot::Mutex;
 
 use super::Plan;
+use crate::properties::one_partition;
 
 /// It gives its stream once, as whichever partition is asked for.
 struct Relay {
@@ -25,12 +24,7 @@ struct Relay {
 
 /// A plan of one partition, whose rows are in no known order.
 pub(super) fn relay(batches: SendableRecordBatchStream) -> Plan {
-    let properties = PlanProperties::new(
-        EquivalenceProperties::new(batches.schema()),
-        Partitioning::UnknownPartitioning(1),
-        EmissionType::Incremental,
-        Boundedness::Bounded,
-    );
+    let properties = one_partition(batches.schema());
     Arc::new(Relay { properties: properties.into(), batches: Some(batches).into() })
 }
 

@@ -9,12 +9,12 @@ use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::coop::cooperative;
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::execution_plan::SchedulingType;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, StatisticsArgs,
 };
 use freshet_storage::Definition;
 use freshet_storage::store::{Condition, Scan, Scanned, SortColumn, Test};
@@ -23,6 +23,7 @@ use parking_lot::Mutex;
 use super::describe::{write_counts, write_way};
 use super::join_keys::JoinKeys;
 use crate::error::external;
+use crate::properties::one_partition;
 
 /// One row in this many is taken to pass a scan's conditions, as DataFusion takes it for a filter.
 const SELECTIVITY: usize = 5;
@@ -53,12 +54,7 @@ impl ScanExec {
         schema: SchemaRef,
     ) -> Result<Self> {
         let rows = rows.filter(conditions.clone()).narrowed().map_err(external)?;
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(schema),
-            Partitioning::UnknownPartitioning(1),
-            EmissionType::Incremental,
-            Boundedness::Bounded,
-        );
+        let properties = one_partition(schema);
         let properties = properties.with_scheduling_type(SchedulingType::Cooperative).into();
         let (conditions, (sought, last_run)) = (conditions.into(), Default::default());
         Ok(Self { definition, rows, conditions, columns, properties, sought, last_run })

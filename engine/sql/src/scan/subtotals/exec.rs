@@ -11,13 +11,9 @@ use arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::EquivalenceProperties;
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
-};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use freshet_storage::store::Scanned;
 use freshet_storage::{Error, Space, error};
 use futures::StreamExt;
@@ -27,6 +23,7 @@ use super::{Expr, Plan, ScanExec};
 use crate::error::external;
 use crate::interrupt::{Interrupt, check};
 use crate::on_deep_stack;
+use crate::properties::one_partition;
 
 /// A thread is started for no fewer rows.
 const LEAST_ROWS: usize = 1 << 15;
@@ -94,12 +91,7 @@ impl SubtotalsExec {
         let Some(recipe) = Recipe::new(&scan.schema(), filter, keys, calls)? else {
             return Ok(None);
         };
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(recipe.output.clone()),
-            Partitioning::UnknownPartitioning(1),
-            EmissionType::Incremental,
-            Boundedness::Bounded,
-        );
+        let properties = one_partition(recipe.output.clone());
         let (input, scan, space) = (input.clone(), scan.clone(), space.clone());
         Ok(Some(Self {
             input,
