@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use freshet_sql::write::Write;
 use freshet_storage::data::{Key, SqlType, Zeros, admit_array, cast_array};
 use freshet_storage::store::{Relation, Workspace};
-use freshet_storage::{Clock, Definition, Result, bail, error};
+use freshet_storage::{Clock, Definition, Privileges, Result, bail, error};
 
 #[derive(Clone, Copy)]
 pub(crate) enum BatchWrite {
@@ -17,6 +17,15 @@ pub(crate) enum BatchWrite {
 }
 
 impl BatchWrite {
+    /// What the same work needs in SQL.
+    fn needs(self) -> Privileges {
+        match self {
+            Self::Append => Privileges::INSERT,
+            Self::Upsert => Privileges::INSERT | Privileges::UPDATE | Privileges::SELECT,
+            Self::Delete => Privileges::DELETE | Privileges::SELECT,
+        }
+    }
+
     /// Writes a batch to a table, and returns how many rows that changed.
     pub fn apply(
         self,
@@ -27,6 +36,7 @@ impl BatchWrite {
     ) -> Result<u64> {
         let table: Arc<Relation> = workspace.catalog().spelled(table)?.clone();
         let (definition, count) = (&table.definition, batch.num_rows());
+        workspace.require(self.needs(), definition)?;
         definition.expect_table()?;
         if !matches!(self, Self::Append) {
             definition.refuse_if_stream()?;

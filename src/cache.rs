@@ -13,6 +13,6 @@ impl Database {
 
     /// Empties the result cache, to free its memory. It is never stale, so no query needs this.
     pub fn clear_cache(&self) -> Result<()> {
-        self.opening.core().map(|core| core.results.clear())
+        self.opening.admin("clear the cache").map(|core| core.results.clear())
     }
 }

@@ -83,7 +83,7 @@ impl Database {
 
     /// [`Database::append_json`] as a future.
     pub async fn append_json_async(&self, table: &str, json: impl AsRef<[u8]>) -> Result<u64> {
-        let work = Work::Events(table.into(), json.as_ref().into());
+        let work = Work::Events(table.into(), json.as_ref().into(), self.opening.restriction()?);
         self.opening.core()?.perform_alone(work).await?.finish().await
     }
 
@@ -128,7 +128,8 @@ impl Database {
     }
 
     async fn write(&self, write: BatchWrite, table: &str, batch: &RecordBatch) -> Result<u64> {
-        self.opening.core()?.perform_alone(Work::batch(write, table, batch)).await?.finish().await
+        let work = Work::batch(write, table, batch, &self.opening)?;
+        self.opening.core()?.perform_alone(work).await?.finish().await
     }
 
     /// Begins a transaction at the default level, which is the option `isolation`.
@@ -193,7 +194,7 @@ impl Database {
     /// Sets the option [`read_only`](Options::read_only), for every open of this database. Once
     /// that is on and this has returned, no further write commits, not even one that had begun.
     pub fn set_read_only(&self, read_only: bool) -> Result<()> {
-        let engine = &self.opening.core()?.engine;
+        let engine = &self.opening.admin("change a setting")?.engine;
         engine.tune(|settings| {
             settings.read_only = read_only;
             Ok(())
@@ -220,23 +221,24 @@ impl Database {
 
     /// Adds a recorder. It sees the commits from now until it is removed or the engine stops.
     pub fn add_recorder(&self, recorder: impl MutationRecorder) -> Result<RecorderId> {
-        Ok(self.opening.core()?.engine.add_recorder(Arc::new(recorder)))
+        Ok(self.opening.admin("add a recorder")?.engine.add_recorder(Arc::new(recorder)))
     }
 
     /// Removes a recorder, and says whether it was there. It may still see the commit under way.
     pub fn remove_recorder(&self, id: RecorderId) -> bool {
-        self.opening.engine().remove_recorder(id)
+        self.is_admin() && self.opening.engine().remove_recorder(id)
     }
 
     /// Takes a checkpoint now, and returns its version. Writers go on meanwhile.
     pub fn checkpoint(&self) -> Result<Version> {
-        block_on(self.opening.core()?.engine.checkpoint())
+        block_on(self.opening.admin("take a checkpoint")?.engine.checkpoint())
     }
 
     /// Removes the old versions of rows that no snapshot and no history needs, and returns how many
     /// they were. It is SQL's VACUUM, which can also take one table, or only count.
     pub fn vacuum(&self) -> Result<u64> {
-        block_on(self.opening.core()?.keep_up(&Upkeep::Vacuum { relation: None, dry_run: false }))
+        let core = self.opening.admin("vacuum")?;
+        block_on(core.keep_up(&Upkeep::Vacuum { relation: None, dry_run: false }))
     }
 
     /// Closes this open, for all its clones, sessions and transactions.
@@ -257,7 +259,7 @@ impl Database {
         arguments: Arguments,
         wanted: Wanted,
     ) -> Result<Outcome> {
-        let call = source.call(self.opening.core()?, arguments, wanted)?;
+        let call = source.call(&self.opening, arguments, wanted)?;
         // Threads share this handle, so a transaction of its own would take in their statements too.
         if call.statement.control().is_some() && !call.statement.is_query() {
             bail!(
@@ -284,6 +286,7 @@ impl Database {
                 bail!(NoTransaction, "the statement needs a transaction. Run BEGIN first")
             }
             (_, Some(upkeep)) => {
+                self.opening.admin("run CHECKPOINT or VACUUM")?;
                 call.interrupt.check()?;
                 let versions = Box::pin(core.keep_up(upkeep)).await?;
                 let name = match upkeep {
@@ -299,8 +302,8 @@ impl Database {
     }
 
     pub(crate) fn validate<'a>(&self, source: Source<'a>) -> Result<freshet_sql::Statement<'a>> {
-        let core = self.opening.core()?;
-        core.validate(source, core.engine.store().snapshot(), &mut Draft::default())
+        let snapshot = self.opening.engine().store().snapshot();
+        self.opening.validate(source, snapshot, &mut Draft::default())
     }
 
     /// A script has a session of its own, so it can hold transactions.

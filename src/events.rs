@@ -17,7 +17,7 @@ use std::collections::BTreeMap;
 use freshet_sql::write::Write;
 use freshet_storage::data::Value;
 use freshet_storage::store::Workspace;
-use freshet_storage::{Clock, Column, Error, Result, bail, error};
+use freshet_storage::{Clock, Column, Error, Privileges, Result, bail, error};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -52,6 +52,7 @@ pub(crate) fn append(
     clock: &dyn Clock,
 ) -> Result<u64> {
     let table = workspace.catalog().spelled(table)?.clone();
+    workspace.require(Privileges::INSERT, &table.definition)?;
     let (columns, mut wanted) = (&*table.definition.columns, Vec::new());
     columns.iter().enumerate().for_each(|(place, column)| want(&mut wanted, column.name(), place));
     let (mut write, places) =

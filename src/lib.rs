@@ -2,8 +2,10 @@
 
 mod batches;
 mod cache;
+mod connectors;
 mod database;
 mod defaults;
+mod description;
 mod events;
 mod location;
 mod methods;
@@ -20,6 +22,7 @@ mod statement;
 mod subscription;
 mod transaction;
 mod turns;
+mod users;
 mod work;
 
 /// The version of Arrow whose batches Freshet takes and gives.
@@ -33,14 +36,16 @@ pub use freshet_storage::data::{
 };
 pub use freshet_storage::disk::{CutTail, EncryptionKey};
 pub use freshet_storage::{
-    Change, Changes, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, ConsumerStatus,
-    Error, ErrorKind, FromRow, FromValue, Isolation, MutationEvent, MutationRecorder, Operation,
-    Position, Result, Row, SqlPosition, TableSchema, ToValue, Version,
+    Change, Changes, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, Connector,
+    ConnectorHost, ConnectorRole, ConnectorStatus, ConsumerStatus, Error, ErrorKind, FromRow,
+    FromValue, Isolation, MutationEvent, MutationRecorder, Operation, Position, Result, Row,
+    SqlPosition, TableSchema, ToValue, Verifier, Version,
 };
 
 pub use self::cache::CacheStats;
 pub use self::database::Database;
-pub use self::opening::CheckReport;
+pub use self::description::Description;
+pub use self::opening::{CheckReport, ReplicaFeed};
 pub use self::options::Options;
 pub use self::params::{Arguments, Params};
 pub use self::rows::Rows;
@@ -76,4 +81,6 @@ mod manual {
     struct Encryption;
     #[doc = include_str!("../docs/backup.md")]
     struct Backup;
+    #[doc = include_str!("../docs/users.md")]
+    struct Users;
 }

@@ -1,6 +1,7 @@
 //! Opens of one database within a process share its engine, which stops with the last of them.
 
 mod check;
+mod identity;
 mod replica;
 mod upkeep;
 
@@ -15,6 +16,8 @@ use freshet_storage::{Result, bail};
 use parking_lot::Mutex;
 
 pub use self::check::CheckReport;
+pub(crate) use self::identity::{Identity, Restriction};
+pub use self::replica::ReplicaFeed;
 use crate::Options;
 use crate::defaults::Defaults;
 use crate::location::Location;
@@ -56,11 +59,19 @@ fn seat(location: &Location) -> Arc<Seat> {
     })
 }
 
-/// One call of `open`, shared by the clones, sessions and transactions that came from it.
+/// One call of `open` or `as_user`, shared by the clones, sessions and transactions that came from it.
 pub(crate) struct Opening {
     core: Arc<Core>,
-    seat: Arc<Seat>,
+    tenure: Tenure,
     closed: AtomicBool,
+}
+
+/// How an [`Opening`] keeps the engine running.
+enum Tenure {
+    /// It is counted among the opens of this seat.
+    Own(Arc<Seat>),
+    /// It is a user's, and lasts no longer than this open.
+    Lent(Arc<Opening>, Identity),
 }
 
 impl Opening {
@@ -95,11 +106,16 @@ impl Opening {
             }
         };
         *opens += 1;
-        Ok(Self { core: core.clone(), seat: seat.clone(), closed: AtomicBool::new(false) })
+        Ok(Self {
+            core: core.clone(),
+            tenure: Tenure::Own(seat.clone()),
+            closed: AtomicBool::new(false),
+        })
     }
 
     pub fn core(&self) -> Result<&Arc<Core>> {
-        if self.closed.load(Ordering::Acquire) {
+        let is_closed = |opening: &Self| opening.closed.load(Ordering::Acquire);
+        if is_closed(self) || matches!(&self.tenure, Tenure::Lent(owner, _) if is_closed(owner)) {
             bail!(Stopped, "the database is closed");
         }
         Ok(&self.core)
@@ -111,13 +127,15 @@ impl Opening {
     }
 
     pub fn close(&self) -> Result<()> {
-        if self.closed.swap(true, Ordering::AcqRel) {
+        let (false, Tenure::Own(seat)) = (self.closed.swap(true, Ordering::AcqRel), &self.tenure)
+        else {
             return Ok(());
-        } else if !in_recorder() {
-            return leave(&self.seat, &self.core);
+        };
+        if !in_recorder() {
+            return leave(seat, &self.core);
         }
         // Stopping waits for the Writer, which is this thread.
-        let (seat, core) = (self.seat.clone(), self.core.clone());
+        let (seat, core) = (seat.clone(), self.core.clone());
         std::thread::spawn(move || leave(&seat, &core));
         Ok(())
     }

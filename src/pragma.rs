@@ -25,6 +25,9 @@ impl Core {
         arguments: &[Value],
         workspace: &mut Workspace<'_>,
     ) -> Result<Outcome> {
+        if !pragma.is_query() {
+            workspace.require_admin("change a setting")?;
+        }
         let Some(name) = pragma.name() else { return self.list(workspace) };
         let setting = Setting::named(name)?;
         if setting.is_none() && !OTHERS.contains(&name) {

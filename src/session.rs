@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use freshet_actors::block_on;
 use freshet_sql::Control;
-use freshet_storage::{Result, bail};
+use freshet_storage::data::SqlType;
+use freshet_storage::store::Draft;
+use freshet_storage::{Result, bail, error};
 
 use crate::methods::{reading_methods, script_method, writing_methods};
 use crate::opening::Opening;
 use crate::statement::{Call, Source, Wanted};
-use crate::{Arguments, Database, Params, Rows, Sql, Transaction, TransactionMode};
+use crate::{Arguments, Database, Description, Params, Rows, Sql, Transaction, TransactionMode};
 
 /// Runs statements one after another, with SQL's BEGIN, COMMIT and ROLLBACK.
 ///
@@ -86,13 +88,69 @@ impl Session {
         self.transaction.is_some()
     }
 
+    /// The transaction that BEGIN has opened, for the work that has no statement.
+    pub fn transaction(&mut self) -> Option<&mut Transaction> {
+        self.transaction.as_mut()
+    }
+
+    /// Whether that transaction has failed, and can only be rolled back.
+    pub fn has_failed(&self) -> bool {
+        self.transaction.as_ref().is_some_and(Transaction::has_failed)
+    }
+
+    /// Fails that transaction, as an error in one of its statements does. With none, it does nothing.
+    #[doc(hidden)]
+    pub fn fail(&mut self) {
+        self.transaction
+            .iter_mut()
+            .for_each(|it| it.fail(&error!(TransactionFailed, "it was given up")));
+    }
+
+    /// Finds what a statement takes and gives, and changes nothing. `given` has the types of those of
+    /// its first parameters that are known.
+    ///
+    /// ```
+    /// use freshetdb::{Database, SqlType};
+    ///
+    /// let mut session = Database::open("memory://")?.session();
+    /// session.execute("CREATE TABLE visit (page TEXT, day DATE)", ())?;
+    /// let found = session.describe("SELECT page FROM visit WHERE day > $1 LIMIT $2", &[])?;
+    /// assert_eq!(found.parameters(), [SqlType::Date, SqlType::Integer]);
+    /// assert_eq!(found.columns()[0].name(), "page");
+    /// # Ok::<(), freshetdb::Error>(())
+    /// ```
+    pub fn describe(
+        &mut self,
+        sql: &(impl Sql + ?Sized),
+        given: &[Option<SqlType>],
+    ) -> Result<Description> {
+        let (source, opening) = (sql.source(), &self.database.opening);
+        let statement = source.parse(opening.core()?).map_err(|error| source.place(error))?;
+        let describe = |opening: &Opening, snapshot, draft: &mut Draft| {
+            opening
+                .describe(&statement, given, snapshot, draft)
+                .map_err(|error| source.place(error))
+        };
+        // A transaction that has failed still takes the statements that end it.
+        let (parameters, columns) = match &mut self.transaction {
+            Some(open) if statement.control().is_none() => open.prepare_with(describe),
+            _ => describe(opening, opening.engine().store().snapshot(), &mut Draft::default()),
+        }?;
+        let columns = match columns {
+            // SHOW and the like are no more work than planning is.
+            None if statement.is_query() => self.query(sql, ())?.columns().to_vec(),
+            planned => planned.unwrap_or_default(),
+        };
+        Ok(Description { parameters, columns })
+    }
+
     async fn dispatch(
         &mut self,
         source: Source<'_>,
         arguments: Arguments,
         wanted: Wanted,
     ) -> Result<Outcome> {
-        let call = source.call(self.database.opening.core()?, arguments, wanted);
+        let call = source.call(&self.database.opening, arguments, wanted);
         let call = call.inspect_err(|e| self.transaction.iter_mut().for_each(|tx| tx.fail(e)))?;
         self.perform(call).await
     }

@@ -40,7 +40,7 @@ impl Snapshot {
         wanted: Wanted,
     ) -> Result<Outcome> {
         let core = self.opening.core()?;
-        let call = source.call(core, arguments, wanted)?;
+        let call = source.call(&self.opening, arguments, wanted)?;
         if call.statement.control().is_some() {
             return Outcome::of_isolation(Isolation::Snapshot);
         } else if !call.statement.is_query() {
@@ -51,7 +51,7 @@ impl Snapshot {
     }
 
     fn validate<'a>(&self, source: Source<'a>) -> Result<freshet_sql::Statement<'a>> {
-        self.opening.core()?.validate(source, self.pinned.clone(), &mut Draft::default())
+        self.opening.validate(source, self.pinned.clone(), &mut Draft::default())
     }
 }
 

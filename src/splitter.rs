@@ -50,6 +50,11 @@ impl Splitter {
         std::iter::from_fn(|| self.take(&mut lines)).collect()
     }
 
+    /// Whether it holds no beginning of a statement, and is in no comment.
+    pub fn is_empty(&self) -> bool {
+        !self.has_code && self.within == Within::Code
+    }
+
     /// Ends the script, and returns its last statement if that lacked a `;`.
     pub fn finish(&mut self) -> Option<Statement> {
         let Self { statement, start, within, has_code } = std::mem::take(self);

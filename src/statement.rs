@@ -8,7 +8,7 @@ use freshet_storage::data::Value;
 use freshet_storage::{Error, Result, SqlPosition, bail};
 
 use crate::Arguments;
-use crate::opening::Core;
+use crate::opening::{Core, Opening, Restriction};
 
 /// SQL to run on any [`Database`](crate::Database), [`Transaction`](crate::Transaction),
 /// [`Snapshot`](crate::Snapshot) or [`Session`](crate::Session), any number of times.
@@ -51,6 +51,11 @@ impl Statement {
     #[must_use]
     pub fn cancel_on(self, token: &CancelToken) -> Self {
         Self { token: Some(token.clone()), ..self }
+    }
+
+    /// Where it begins in the script that a [`Splitter`](crate::Splitter) took it from.
+    pub fn start(&self) -> SqlPosition {
+        self.start
     }
 
     /// Its text.
@@ -111,6 +116,7 @@ pub(crate) struct Call<'a> {
     pub statement: freshet_sql::Statement<'a>,
     pub arguments: Vec<Value>,
     pub interrupt: Interrupt,
+    pub user: Restriction,
 }
 
 impl<'a> Source<'a> {
@@ -125,7 +131,18 @@ impl<'a> Source<'a> {
     #[inline]
     pub(crate) fn call(
         self,
+        opening: &Opening,
+        arguments: Arguments,
+        wanted: Wanted,
+    ) -> Result<Call<'a>> {
+        self.call_as(opening.core()?, opening.restriction()?, arguments, wanted)
+    }
+
+    #[inline]
+    pub(crate) fn call_as(
+        self,
         core: &Core,
+        user: Restriction,
         arguments: Arguments,
         wanted: Wanted,
     ) -> Result<Call<'a>> {
@@ -140,7 +157,7 @@ impl<'a> Source<'a> {
         }
         let arguments = arguments.in_order(statement.parameter_names())?;
         statement.check_arguments(arguments.len())?;
-        Ok(Call { statement, arguments, interrupt })
+        Ok(Call { statement, arguments, interrupt, user })
     }
 
     pub(crate) fn prepared(self, parsed: freshet_sql::Statement<'_>) -> Statement {

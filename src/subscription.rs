@@ -1,14 +1,16 @@
 //! Following the changes of tables and views.
 
+mod permit;
 mod start;
 
 use std::fmt;
 use std::time::Duration;
 
 use freshet_actors::{Delivery, Follower, Leap, block_on, block_on_for};
-use freshet_storage::{Change, Changes, Position, Result, TableSchema, Version, error};
+use freshet_storage::{Change, Changes, Error, Position, Result, TableSchema, Version, error};
 use futures::Stream;
 
+use self::permit::Permit;
 pub use self::start::Subscribe;
 
 /// Durable commits in version order. As an iterator it waits for each.
@@ -17,7 +19,11 @@ pub use self::start::Subscribe;
 /// does not keep the database open, and however slow it is, no writer waits for it.
 pub struct Subscription {
     follower: Follower,
+    /// There is none for whoever opened the database.
+    permit: Option<Permit>,
     ended: bool,
+    /// Why a delivery was withheld, and the position before it. The follower is past that.
+    denied: Option<(Error, Option<Position>)>,
 }
 
 impl Subscription {
@@ -51,7 +57,7 @@ impl Subscription {
     /// The position after the last commit that has been delivered whole, or passed over because it
     /// changed nothing here. There is none until a snapshot has ended.
     pub fn position(&self) -> Option<Position> {
-        self.follower.position()
+        self.denied.as_ref().map_or_else(|| self.follower.position(), |(_, position)| *position)
     }
 
     /// Acknowledges all that has been delivered: see [`ChangeSet::ack`].
@@ -61,7 +67,10 @@ impl Subscription {
 
     /// [`Subscription::ack`] as a future.
     pub async fn ack_async(&self) -> Result<()> {
-        self.follower.acknowledge().await
+        match &self.denied {
+            Some((refusal, _)) => Err(refusal.clone()),
+            None => self.follower.acknowledge().await,
+        }
     }
 
     /// Its relations as they were at the position where it started, with the columns that it takes.
@@ -74,9 +83,15 @@ impl Subscription {
         if self.ended {
             return None;
         }
+        let before = self.permit.as_ref().and_then(|_| self.follower.position());
         let next = self.follower.next(until).await.transpose()?;
+        let next = next.map(|delivery| ChangeSet { delivery }).and_then(|set| {
+            let shown = set.batches().iter().map(Changes::schema);
+            let checked = self.permit.as_ref().map_or(Ok(()), |permit| permit.check(shown));
+            checked.inspect_err(|it| self.denied = Some((it.clone(), before))).map(|()| set)
+        });
         self.ended = next.is_err();
-        Some(next.map(|delivery| ChangeSet { delivery }))
+        Some(next)
     }
 }
 

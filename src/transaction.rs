@@ -103,12 +103,13 @@ impl Transaction {
 
     /// As [`Database::append`](crate::Database::append). It never waits, so it has no async form.
     pub fn append(&mut self, table: &str, batch: &RecordBatch) -> Result<u64> {
-        self.write(Work::batch(BatchWrite::Append, table, batch))
+        self.write(Work::batch(BatchWrite::Append, table, batch, &self.opening))
     }
 
     /// As [`Database::append_json`](crate::Database::append_json). It never waits.
     pub fn append_json(&mut self, table: &str, json: impl AsRef<[u8]>) -> Result<u64> {
-        self.write(Work::Events(table.into(), json.as_ref().into()))
+        let user = self.opening.restriction();
+        self.write(user.map(|user| Work::Events(table.into(), json.as_ref().into(), user)))
     }
 
     /// As [`Database::append_events`](crate::Database::append_events). It never waits.
@@ -123,12 +124,12 @@ impl Transaction {
 
     /// As [`Database::upsert`](crate::Database::upsert). It never waits.
     pub fn upsert(&mut self, table: &str, batch: &RecordBatch) -> Result<u64> {
-        self.write(Work::batch(BatchWrite::Upsert, table, batch))
+        self.write(Work::batch(BatchWrite::Upsert, table, batch, &self.opening))
     }
 
     /// As [`Database::delete`](crate::Database::delete). It never waits.
     pub fn delete(&mut self, table: &str, keys: &RecordBatch) -> Result<u64> {
-        self.write(Work::batch(BatchWrite::Delete, table, keys))
+        self.write(Work::batch(BatchWrite::Delete, table, keys, &self.opening))
     }
 
     /// Acknowledges a named consumer's changes with this transaction's commit, so that what it
@@ -188,7 +189,7 @@ impl Transaction {
         }
     }
 
-    fn has_failed(&self) -> bool {
+    pub(crate) fn has_failed(&self) -> bool {
         matches!(self.state, State::Failed | State::Conflicted)
             || self.result_failed.load(Ordering::SeqCst)
     }
@@ -203,7 +204,8 @@ impl Transaction {
         Ok(())
     }
 
-    fn write(&mut self, work: Work<'_>) -> Result<u64> {
+    fn write(&mut self, work: Result<Work<'_>>) -> Result<u64> {
+        let work = work.inspect_err(|cause| self.fail(cause))?;
         block_on(async { self.perform(work).await?.finish().await })
     }
 
@@ -213,7 +215,7 @@ impl Transaction {
         arguments: Arguments,
         wanted: Wanted,
     ) -> Result<Outcome> {
-        let call = source.call(self.opening.core()?, arguments, wanted);
+        let call = source.call(&self.opening, arguments, wanted);
         let call = call.inspect_err(|cause| self.fail(cause))?;
         self.perform_call(call).await
     }
@@ -265,13 +267,21 @@ impl Transaction {
         &mut self,
         source: Source<'a>,
     ) -> Result<freshet_sql::Statement<'a>> {
+        self.prepare_with(|opening, snapshot, draft| opening.validate(source, snapshot, draft))
+    }
+
+    /// Plans something on what its next statement would see.
+    pub(crate) fn prepare_with<T>(
+        &mut self,
+        plan: impl FnOnce(&Opening, store::Snapshot, &mut Draft) -> Result<T>,
+    ) -> Result<T> {
         self.check_sound()?;
         // Preparing is no first statement, so it must not choose the transaction's snapshot.
         let (snapshot, draft) = match self.state {
             State::New => (self.opening.engine().store().snapshot(), &mut Draft::default()),
             _ => (self.snapshot(), &mut self.draft),
         };
-        self.opening.core()?.validate(source, snapshot, draft)
+        plan(&self.opening, snapshot, draft)
     }
 
     /// What its next statement reads.

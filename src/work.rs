@@ -15,7 +15,7 @@ use freshet_storage::{Clock, Definition, ErrorKind, Isolation, Result, bail};
 use futures::FutureExt;
 
 use crate::batches::BatchWrite;
-use crate::opening::Core;
+use crate::opening::{Core, Opening, Restriction};
 use crate::statement::{Call, Source};
 use crate::{Outcome, Receipt, Rows, events};
 
@@ -24,14 +24,25 @@ pub(crate) const FREE_ATTEMPTS: usize = 3;
 
 pub(crate) enum Work<'a> {
     Statement(Call<'a>),
-    Batch(BatchWrite, Cow<'a, str>, Cow<'a, RecordBatch>),
+    Batch(BatchWrite, Cow<'a, str>, Cow<'a, RecordBatch>, Restriction),
     /// A table, and JSON events to append to it.
-    Events(Cow<'a, str>, Cow<'a, [u8]>),
+    Events(Cow<'a, str>, Cow<'a, [u8]>, Restriction),
 }
 
 impl<'a> Work<'a> {
-    pub fn batch(write: BatchWrite, table: &'a str, batch: &'a RecordBatch) -> Self {
-        Self::Batch(write, table.into(), Cow::Borrowed(batch))
+    pub fn batch(
+        write: BatchWrite,
+        table: &'a str,
+        batch: &'a RecordBatch,
+        opening: &Opening,
+    ) -> Result<Self> {
+        Ok(Self::Batch(write, table.into(), Cow::Borrowed(batch), opening.restriction()?))
+    }
+
+    fn user(&self) -> &Restriction {
+        let (Self::Statement(Call { user, .. }) | Self::Batch(.., user) | Self::Events(.., user)) =
+            self;
+        user
     }
 
     pub fn only_reads(&self) -> bool {
@@ -45,14 +56,19 @@ impl<'a> Work<'a> {
     /// The same work, for another task.
     fn into_owned(self) -> Work<'static> {
         match self {
-            Self::Statement(Call { statement, arguments, interrupt }) => {
-                Work::Statement(Call { statement: statement.into_owned(), arguments, interrupt })
+            Self::Statement(Call { statement, arguments, interrupt, user }) => {
+                Work::Statement(Call {
+                    statement: statement.into_owned(),
+                    arguments,
+                    interrupt,
+                    user,
+                })
             }
-            Self::Batch(write, table, batch) => {
-                Work::Batch(write, table.into_owned().into(), Cow::Owned(batch.into_owned()))
+            Self::Batch(write, table, batch, user) => {
+                Work::Batch(write, table.into_owned().into(), Cow::Owned(batch.into_owned()), user)
             }
-            Self::Events(table, json) => {
-                Work::Events(table.into_owned().into(), json.into_owned().into())
+            Self::Events(table, json, user) => {
+                Work::Events(table.into_owned().into(), json.into_owned().into(), user)
             }
         }
     }
@@ -81,7 +97,7 @@ pub(crate) fn compiled(NewView { mut definition, plan }: NewView) -> Result<Defi
     Ok(definition)
 }
 
-impl Core {
+impl Opening {
     /// Parses a statement, and plans it on `snapshot` with `draft` laid over it.
     pub fn validate<'a>(
         &self,
@@ -89,12 +105,15 @@ impl Core {
         snapshot: Snapshot,
         draft: &mut Draft,
     ) -> Result<Statement<'a>> {
-        let (statement, clock) = (source.parse(self)?, &*self.engine.settings().clock);
-        let mut workspace = Workspace::new(snapshot, draft)?;
-        block_on(self.engine.enter(freshet_sql::validate(&statement, &mut workspace, clock)))?;
+        let core = self.core()?;
+        let (statement, clock) = (source.parse(core)?, &*core.engine.settings().clock);
+        let mut workspace = Workspace::new(snapshot, draft)?.restricted(self.restriction()?);
+        block_on(core.engine.enter(freshet_sql::validate(&statement, &mut workspace, clock)))?;
         Ok(statement)
     }
+}
 
+impl Core {
     /// Does the work on `snapshot` with `draft` laid over it, in a transaction that `began` then.
     pub async fn perform(
         &self,
@@ -107,15 +126,15 @@ impl Core {
         if !work.only_reads() && !is_pragma {
             self.engine.check_writable()?;
         }
-        let mut workspace = Workspace::new(snapshot, draft)?;
+        let mut workspace = Workspace::new(snapshot, draft)?.restricted(work.user().clone());
         let stopped = began.map(Stopped);
         let clock = self.clock(&stopped);
-        let Call { statement, arguments, interrupt } = match work {
+        let Call { statement, arguments, interrupt, .. } = match work {
             Work::Statement(call) => call,
-            Work::Batch(write, table, batch) => {
+            Work::Batch(write, table, batch, _) => {
                 return write.apply(table, batch, &mut workspace, clock).map(Outcome::Changed);
             }
-            Work::Events(table, json) => {
+            Work::Events(table, json, _) => {
                 return events::append(table, json, &mut workspace, clock).map(Outcome::Changed);
             }
         };

@@ -56,6 +56,8 @@ const SCHEMA: &str = "
     CREATE VIEW shop.cheap AS SELECT id, price FROM shop.item WHERE price < 9;
     CREATE MATERIALIZED VIEW shop.stock AS SELECT sum(price) FROM shop.cheap;
     CHECKPOINT;
+    CREATE USER clerk PASSWORD 'golden'; GRANT SELECT ON shop.stock TO clerk;
+    CREATE SINK audit FROM shop.stock INTO kafka WITH (topic = 'stock', password = 'hidden');
     ALTER TABLE shop.item DROP gone; ALTER TABLE shop.item RENAME price TO cost;
     ALTER TABLE shop.item ADD note TEXT DEFAULT 'old'";
 
@@ -69,7 +71,7 @@ const STREAM: &str = "
 
 /// A view for each kind of state. They are defined by their history, so they cannot be filled again,
 /// and a release that plans one of them in another way must still load its state.
-const OVER_STREAM: [&str; 8] = [
+const OVER_STREAM: [&str; 9] = [
     "SELECT window_end, count(DISTINCT k), stddev(id), string_agg(k, '' ORDER BY id), max(id)
      FROM TUMBLE(event, at, INTERVAL '10' SECOND) GROUP BY window_end",
     "SELECT window_start, count(*) FROM TABLE(SESSION(TABLE event PARTITION BY k, DESCRIPTOR(at), INTERVAL '5' SECOND))
@@ -80,6 +82,7 @@ const OVER_STREAM: [&str; 8] = [
     "WITH RECURSIVE run (id) AS (SELECT 1 UNION SELECT e.id FROM run JOIN event e ON e.id = 2 * run.id) SELECT * FROM run",
     "SELECT id FROM event WHERE at > now() - INTERVAL '36500 days'",
     "SELECT a.id, b.id AS half FROM event a JOIN kept b ON b.id = a.id / 2 AND b.at < a.at",
+    "SELECT a.at, count(*), sum(b.id) FROM event a JOIN event b ON a.k = b.k GROUP BY a.at",
 ];
 
 const READINGS: i64 = 300;
@@ -205,6 +208,11 @@ fn check_schema(db: &Database) {
     ] {
         assert_eq!(sqlstate(db.execute(sql, ())), state, "{sql}");
     }
+    let clerk = db.log_in("clerk", "golden").unwrap();
+    assert_eq!(query(&clerk, "SELECT * FROM shop.stock"), ["(5)"]);
+    assert_eq!(sqlstate(clerk.query("SELECT * FROM shop.item", ())), "42501");
+    let sink = &db.connectors().unwrap()[0];
+    assert_eq!((&*sink.relations[0], &*sink.options["password"]), ("shop.stock", "hidden"));
     let mut tx = db.begin().unwrap();
     let made = tx.query("INSERT INTO shop.maker (name) VALUES ('c') RETURNING id > 2", ());
     assert_eq!(lines(made), ["(true)"]);

@@ -8,8 +8,10 @@ mod changes;
 mod checkpoints;
 mod clock;
 mod concurrency;
+mod connectors;
 mod corpus;
 mod ddl;
+mod describe;
 mod disk;
 mod encryption;
 mod faults;
@@ -37,6 +39,7 @@ mod streams;
 mod system;
 mod types;
 mod upkeep;
+mod users;
 mod views;
 mod writes;
 

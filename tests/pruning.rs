@@ -243,7 +243,7 @@ fn a_table_option_that_does_not_fit_is_refused() {
         ("22023", "checksum = 'md5'", "crc32c"),
         ("22023", "compression = 9", "takes text"),
         ("22023", "compression = 'lz4', compression = 'none'", "twice"),
-        ("0A000", "fillfactor = 70", "no option \"fillfactor\""),
+        ("0A000", "toast = 70", "no option \"toast\""),
     ] {
         let sql = format!("CREATE TABLE t (a DATE, b TIMESTAMP, note TEXT) WITH ({options})");
         let error = db.execute(&sql, ()).unwrap_err();

@@ -113,7 +113,7 @@ fn upkeep_is_refused_in_a_transaction_as_a_query_and_in_other_forms() {
         ("42601", "VACUUM DRY RUN orders"),
         ("42601", "VACUUM 1"),
         ("0A000", "VACUUM FULL"),
-        ("0A000", "VACUUM (ANALYZE) orders"),
+        ("0A000", "VACUUM (VERBOSE) orders"),
         ("42P01", "VACUUM missing"),
     ] {
         assert_eq!(db.execute(sql, ()).map_err(|error| error.sqlstate()), Err(code), "{sql}");

@@ -43,5 +43,5 @@ pub use engine::{Engine, check_outside_recorder};
 pub use inspect::Inspection;
 pub use open::Recovery;
 pub use recorders::{RecorderId, in_recorder};
-pub use replica::Primary;
+pub use replica::{Link, Primary, ReplicaFeed};
 pub use settings::{Settings, SyncMode};

@@ -4,7 +4,9 @@
 //! the same views. Each says which commit of the primary it is, so a replica knows after any crash
 //! where to resume. Its versions and its epoch are its own, as its consumers commit too.
 
+mod feed;
 mod local;
+mod remote;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -20,6 +22,8 @@ use kameo::actor::ActorRef;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
+pub use self::feed::ReplicaFeed;
+pub use self::remote::Link;
 use crate::shared::Shared;
 use crate::supervise::request;
 use crate::wal::{Resync, Wal};
@@ -66,12 +70,12 @@ impl Copied {
 /// The thread that follows the primary, if one has been given.
 #[derive(Default)]
 pub(crate) struct Replication {
-    link: Mutex<Option<Link>>,
+    copying: Mutex<Option<Copying>>,
     /// It never rises, and ends with the thread's reason.
     running: Mutex<Option<Arc<Watermark>>>,
 }
 
-struct Link {
+struct Copying {
     /// Dropping it ends the thread.
     stop: flume::Sender<()>,
     thread: JoinHandle<Option<Box<dyn Primary>>>,
@@ -80,7 +84,7 @@ struct Link {
 impl Replication {
     /// Ends the thread, and gives back its primary unless it had failed.
     pub fn stop(&self) -> Option<Box<dyn Primary>> {
-        let Link { stop, thread } = self.link.lock().take()?;
+        let Copying { stop, thread } = self.copying.lock().take()?;
         drop(stop);
         thread.join().ok()?
     }
@@ -138,7 +142,7 @@ impl Engine {
             None
         });
         let thread = thread.map_err(|cause| error!(Io, "cannot start a thread: {cause}"))?;
-        *self.replication.link.lock() = Some(Link { stop, thread });
+        *self.replication.copying.lock() = Some(Copying { stop, thread });
         Ok(())
     }
 
@@ -149,7 +153,10 @@ impl Engine {
             bail!(InvalidArgument, "{} is no replica", self.settings().name);
         }
         let primary = self.replication.stop();
-        let pieces = [Piece::Upstream(None)].into_iter().collect();
+        block_on(self.fence())?;
+        // The primary may still be running them.
+        let pauses = self.store().latest().catalog.pauses().into_iter().map(Piece::Catalog);
+        let pieces = [Piece::Upstream(None)].into_iter().chain(pauses).collect();
         block_on(self.commit(WriteSet { pieces, ..WriteSet::default() }))?;
         block_on(self.sync())?;
         // The primary may well be gone.

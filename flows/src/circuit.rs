@@ -17,7 +17,7 @@ use crate::time::{Expiry, Finality, Time, moment};
 use crate::weighted::Weighted;
 
 /// Rises with any change to how operators are built from a plan or save their state.
-const STATE_FORMAT: u32 = 7;
+const STATE_FORMAT: u32 = 8;
 
 /// An operator's input, or with the node after the last, the circuit's output.
 #[derive(Clone, Copy)]

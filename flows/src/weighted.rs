@@ -3,7 +3,9 @@
 use arrow::array::{ArrayRef, BooleanArray};
 use arrow::compute::FilterBuilder;
 use freshet_storage::Result;
-use freshet_storage::data::{ColumnBuilder, KeyRef, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType};
+use freshet_storage::data::{
+    Batch, ColumnBuilder, KeyRef, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType,
+};
 
 /// Rows that enter a relation as often as their weights say, or leave it where those are negative.
 /// There may be no columns, as in the input of `count(*)`.
@@ -45,6 +47,11 @@ impl Weighted {
 
     pub fn len(&self) -> usize {
         self.weights.len()
+    }
+
+    /// No row of it takes more bytes than this.
+    pub fn widest_row(&self) -> usize {
+        Batch::from_iter(self.columns.iter().cloned()).widest_row()
     }
 
     pub fn slice(&self, start: usize, len: usize) -> Self {

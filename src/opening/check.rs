@@ -142,7 +142,8 @@ impl Core {
         let [schema, name] =
             [view.name.schema(), view.name.bare()].map(|part| part.replace('"', "\"\""));
         let sql = format!("SELECT * FROM \"{schema}\".\"{name}\"");
-        let work = Work::Statement(sql.source().call(self, Arguments::new(), Wanted::Rows)?);
+        let work =
+            Work::Statement(sql.source().call_as(self, None, Arguments::new(), Wanted::Rows)?);
         let outcome = self.perform(&work, snapshot.clone(), &mut draft, None);
         let (mut count, mut sum) = (0, 0_u64);
         for batch in block_on(outcome)?.rows()?.into_batches() {

@@ -19,9 +19,10 @@ impl Database {
     /// The file is encrypted if the database is. It replaces an earlier backup atomically, and no
     /// other file. Damage in the database is an error, and is not copied.
     pub fn backup(&self, file: impl AsRef<Path>) -> Result<Version> {
+        let core = self.opening.admin("take a backup")?;
         // It is the target of a link that is replaced, and not the link.
         let target = file.as_ref().canonicalize();
-        self.opening.core()?.engine.backup(target.as_deref().unwrap_or(file.as_ref()))
+        core.engine.backup(target.as_deref().unwrap_or(file.as_ref()))
     }
 
     /// Makes a database from a backup and opens it. `location` is a folder that is missing or
@@ -63,6 +64,6 @@ impl Database {
     /// After a crash or an [`UnknownOutcome`](crate::ErrorKind::UnknownOutcome), exactly one of the
     /// two keys opens the database.
     pub fn rotate_key(&self, key: EncryptionKey) -> Result<()> {
-        self.opening.core()?.engine.rotate_key(&key)
+        self.opening.admin("change the key")?.engine.rotate_key(&key)
     }
 }

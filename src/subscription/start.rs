@@ -6,9 +6,11 @@ use std::time::Duration;
 use freshet_actors::{Selection, Start, Target, block_on};
 use freshet_sql::{NewView, inline_arguments, on_deep_stack};
 use freshet_storage::store::{Draft, Workspace};
-use freshet_storage::{ConsumerStatus, Operation, Position, Result};
+use freshet_storage::{ConsumerStatus, Operation, Position, Result, TableSchema};
+use parking_lot::Mutex;
 
 use super::Subscription;
+use super::permit::{Needs, Permit};
 use crate::opening::Opening;
 use crate::work::compiled;
 use crate::{Database, Params};
@@ -38,25 +40,34 @@ impl Database {
         Subscribe { opening: self.opening.clone(), followed, start: Start::default() }
     }
 
-    /// The named consumers, in the order of their names.
+    /// The named consumers, in the order of their names. A user who is no admin gets only their own.
     pub fn consumers(&self) -> Result<Vec<ConsumerStatus>> {
-        Ok(self.opening.core()?.engine.store().consumers())
+        let mut all = self.opening.core()?.engine.store().consumers();
+        let user = self.opening.restriction()?;
+        all.retain(|it| user.as_ref().is_none_or(|user| user.owns_consumer(&it.name)));
+        Ok(all)
     }
 
     /// Moves a named consumer that has no reader, forwards or as far back as the log is kept.
     pub fn move_consumer(&self, name: &str, position: Position) -> Result<()> {
-        block_on(self.opening.core()?.engine.move_consumer(name, position))
+        block_on(self.opening.with_consumer(name)?.engine.move_consumer(name, position))
+    }
+
+    /// Acknowledges all up to a position for a named consumer, from anywhere, whether or not it has a
+    /// reader. An earlier position than its own does nothing.
+    pub fn acknowledge(&self, consumer: &str, position: Position) -> Result<()> {
+        block_on(self.opening.with_consumer(consumer)?.engine.acknowledge(consumer, position))
     }
 
     /// Has a named consumer that has no reader begin with a snapshot at its next start, whatever
     /// position it has stored. It may then name other relations.
     pub fn reset_consumer(&self, name: &str) -> Result<()> {
-        block_on(self.opening.core()?.engine.reset_consumer(name))
+        block_on(self.opening.with_consumer(name)?.engine.reset_consumer(name))
     }
 
     /// Forgets a named consumer that has no reader, so that the log is no longer kept for it.
     pub fn drop_consumer(&self, name: &str) -> Result<()> {
-        block_on(self.opening.core()?.engine.drop_consumer(name))
+        block_on(self.opening.with_consumer(name)?.engine.drop_consumer(name))
     }
 }
 
@@ -149,20 +160,44 @@ impl Subscribe {
 
     /// [`Subscribe::start`] as a future.
     pub async fn start_async(self) -> Result<Subscription> {
-        let engine = &self.opening.core()?.engine;
-        let follower = match self.followed? {
-            Followed::Stored(target) => engine.follow(target, self.start).await?,
+        let Self { opening, followed, start } = self;
+        let core =
+            start.consumer.as_ref().map_or(opening.core(), |it| opening.with_consumer(it))?;
+        let (engine, store) = (&core.engine, core.engine.store());
+        let permit = |needs| {
+            let identity = opening.identity().cloned();
+            identity.map(|identity| Permit { identity, store: store.clone(), needs })
+        };
+        let (follower, permit) = match followed? {
+            Followed::Stored(target) => {
+                let is_schema = matches!(target, Target::Schema(_));
+                let permit = |schemas: &[TableSchema]| {
+                    let ids = schemas.iter().map(|it| it.definition().id).collect();
+                    permit(if is_schema { Needs::Query } else { Needs::Followed(ids) })
+                };
+                let check = |schemas: &_| permit(schemas).map_or(Ok(()), |it| it.check(schemas));
+                let follower = engine.follow(target, start, &check).await?;
+                let permit = permit(follower.schemas());
+                (follower, permit)
+            }
             Followed::Query(sql) => {
+                let (user, read) = (opening.restriction()?, Mutex::new(Vec::new()));
                 let plan = |snapshot| {
                     let view = on_deep_stack(|| {
-                        NewView::live(&sql, &Workspace::new(snapshot, &mut Draft::default())?)
+                        let draft = &mut Draft::default();
+                        NewView::live(
+                            &sql,
+                            &Workspace::new(snapshot, draft)?.restricted(user.clone()),
+                        )
                     });
-                    compiled(view.map_err(|error| error.at(None))?)
+                    let view = compiled(view.map_err(|error| error.at(None))?)?;
+                    *read.lock() = view.sources().collect();
+                    Ok(view)
                 };
-                engine.follow_query(plan, self.start).await?
+                (engine.follow_query(plan, start).await?, permit(Needs::Read(read.into_inner())))
             }
         };
-        Ok(Subscription { follower, ended: false })
+        Ok(Subscription { follower, permit, ended: false, denied: None })
     }
 
     fn selection(&mut self, relation: &str) -> &mut Selection {

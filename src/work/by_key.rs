@@ -21,7 +21,7 @@ impl Core {
     /// [`Core::perform`] for such a statement.
     pub fn perform_by_key(
         &self,
-        Call { statement, arguments, interrupt }: &Call<'_>,
+        Call { statement, arguments, interrupt, user }: &Call<'_>,
         snapshot: Snapshot,
         draft: &mut Draft,
         began: Option<i64>,
@@ -29,7 +29,8 @@ impl Core {
         if !statement.is_query() {
             self.engine.check_writable()?;
         }
-        let (mut workspace, stopped) = (Workspace::new(snapshot, draft)?, began.map(Stopped));
+        let mut workspace = Workspace::new(snapshot, draft)?.restricted(user.clone());
+        let stopped = began.map(Stopped);
         let run = || {
             freshet_sql::execute_by_key(statement, arguments, &mut workspace, self.clock(&stopped))
         };

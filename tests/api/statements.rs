@@ -83,7 +83,7 @@ fn preparing_checks_a_statement_and_runs_nothing() {
         ("UPDATE orders SET amount = nothing WHERE id = ?", "42703"),
         ("DELETE FROM orders WHERE nothing = ?", "42703"),
         ("DELETE FROM orders RETURNING nothing", "42703"),
-        ("GRANT ALL ON orders TO PUBLIC", "0A000"),
+        ("LISTEN orders", "0A000"),
     ] {
         assert_eq!(
             db.prepare(sql).map(drop).map_err(|error| error.sqlstate()),

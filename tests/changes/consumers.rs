@@ -211,3 +211,16 @@ fn an_acknowledgement_commits_with_its_transaction_or_not_at_all() {
     assert_eq!(query(&db, "SELECT count(*) FROM handled"), ["(1)"]);
     assert_eq!(delivered(&mut subscribe(&db)), [["Insert orders (2, north, 2)"]]);
 }
+
+#[test]
+fn a_consumer_can_be_acknowledged_from_elsewhere_and_only_forwards() {
+    let db = crate::database("memory://", crate::SALES);
+    let mut reader = db.subscribe(["orders"]).consumer("far").with_snapshot().start().unwrap();
+    crate::run(&db, "INSERT INTO orders VALUES (1, 'a', 1); INSERT INTO orders VALUES (2, 'a', 1)");
+    let positions = Vec::from_iter(reader.catch_up().filter_map(|set| set.unwrap().position()));
+    for (given, held) in [(0, 0), (2, 2), (1, 2), (2, 2)] {
+        db.acknowledge("far", positions[given]).unwrap();
+        assert_eq!(db.consumers().unwrap()[0].position, Some(positions[held]));
+    }
+    assert_eq!(crate::sqlstate(db.acknowledge("none", positions[0])), "42704");
+}

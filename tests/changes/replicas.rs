@@ -1,7 +1,9 @@
 //! Replicas.
 
+use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use freshetdb::{Database, EncryptionKey, Options, Stage};
@@ -186,4 +188,78 @@ fn a_replica_that_has_everything_does_not_age() {
     clock.pass(60);
     run(&primary, "CHECKPOINT; DELETE FROM orders; CHECKPOINT");
     assert_equal(&follow(theirs.path(), &primary), &primary, &["sales"]);
+}
+
+/// A link to whichever primary is in `server`, which damages the answers that `is_lost` picks.
+fn link(
+    server: &Arc<Mutex<Database>>,
+    mut is_lost: impl FnMut(&[u8]) -> bool + Send + 'static,
+) -> impl FnMut(&[u8]) -> io::Result<Vec<u8>> + Send + 'static {
+    let (server, mut connection) = (server.clone(), None);
+    move |request| {
+        let connect = || server.lock().unwrap().feed_replica().map_err(io::Error::other);
+        let mut feed = connection.take().map_or_else(connect, Ok)?;
+        let mut answer = feed.answer(request);
+        if is_lost(&answer) {
+            answer[3 << 20] ^= 1;
+        }
+        connection = Some(feed).filter(|_| answer[0] == 0);
+        Ok(answer)
+    }
+}
+
+#[test]
+fn a_remote_replica_resumes_within_a_commit_and_after_either_side_restarts() {
+    let [ours, theirs] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let keyed = || Options::new().key(EncryptionKey::raw(&[7; 32]));
+    let mut primary = Database::open_with(ours.path(), keyed()).unwrap();
+    run(&primary, &format!("{SALES}; CREATE TABLE big (n INTEGER, body TEXT)"));
+    run(&primary, "INSERT INTO orders VALUES (-1, 'a', 1)");
+    let (server, lost) = (Arc::new(Mutex::new(primary.clone())), Arc::new(AtomicUsize::new(0)));
+    let follow = || {
+        let (lost, mut large) = (lost.clone(), 0);
+        let loses_the_second_large = move |answer: &[u8]| {
+            large += usize::from(answer.len() > 4 << 20);
+            large == 2 && lost.fetch_add(1, Ordering::SeqCst) == 0
+        };
+        Database::open_remote_replica(theirs.path(), keyed(), link(&server, loses_the_second_large))
+    };
+    let replica = follow().unwrap();
+    commit(
+        &primary,
+        "CREATE TABLE t AS SELECT 1 AS n;
+         INSERT INTO big SELECT n, repeat('x', 300) FROM generate_series(1, 50000) AS g(n)",
+    );
+    let compared = ["orders", "sales", "t", "(SELECT count(*), sum(n) FROM big) AS totals"];
+    assert_equal(&replica, &primary, &compared);
+    assert!(lost.load(Ordering::SeqCst) > 0);
+
+    primary.close().unwrap();
+    primary = Database::open_with(ours.path(), keyed()).unwrap();
+    *server.lock().unwrap() = primary.clone();
+    primary.append("orders", &orders(0..5)).unwrap();
+    assert_equal(&replica, &primary, &compared);
+    eventually(|| primary.consumers().unwrap()[0].lag == 0);
+
+    replica.close().unwrap();
+    run(&primary, "DELETE FROM orders WHERE id % 2 = 0; CHECKPOINT");
+    let replica = follow().unwrap();
+    assert_equal(&replica, &primary, &compared);
+    replica.promote().unwrap();
+    assert!(primary.consumers().unwrap().is_empty());
+}
+
+#[test]
+fn a_remote_replica_stops_when_its_user_is_no_admin_any_more() {
+    let primary = database("memory://", &format!("{SALES}; CREATE USER copier ADMIN"));
+    let server = Arc::new(Mutex::new(primary.as_user("copier").unwrap()));
+    let follow =
+        || Database::open_remote_replica("memory://", Options::new(), link(&server, |_| false));
+    let replica = follow().unwrap();
+    assert_equal(&replica, &primary, &["sales"]);
+    run(&primary, "ALTER USER copier NOADMIN");
+    let later = freshetdb::Version(primary.version().0 + 100);
+    assert_eq!(sqlstate(replica.wait_for(Stage::Replicated, later, WAIT)), "42501");
+    assert!(follow().unwrap_err().to_string().contains("permission denied"));
+    assert!(primary.feed_replica().unwrap().answer(b"\x01nonsense").starts_with(&[1]));
 }

@@ -3,6 +3,7 @@
 mod choices;
 pub mod history;
 mod intervals;
+mod totals;
 
 use self::history::check;
 

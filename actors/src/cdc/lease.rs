@@ -4,8 +4,8 @@
 
 use std::sync::Arc;
 
-use freshet_storage::store::{Draft, Precondition};
-use freshet_storage::{Code, Cursor, Error, Result, Version, bail, error};
+use freshet_storage::store::Draft;
+use freshet_storage::{Cursor, Error, Result, Version, bail, error};
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
@@ -108,12 +108,7 @@ impl Consumer {
         if known.is_some_and(|it| it.cursor.version >= version && !it.cursor.needs_snapshot) {
             return Ok(());
         }
-        let is_behind = vec![Precondition::Unacknowledged(self.name().into(), version)];
-        let outcome =
-            self.engine.change_consumer(&self.lease, Some(self.at(version)), is_behind).await;
-        outcome.or_else(
-            |error| if error.code() == Code::DuplicateObject { Ok(()) } else { Err(error) },
-        )
+        self.engine.move_on(self.name(), self.at(version)).await
     }
 
     /// Forgets it.

@@ -25,6 +25,8 @@ use crate::Engine;
 
 const RESET: &str = "To follow something else, reset it or drop it first";
 
+type Check<'a> = &'a (dyn Fn(&[TableSchema]) -> Result<()> + Sync);
+
 /// What a subscription follows.
 #[derive(Clone, Debug)]
 pub enum Target {
@@ -62,18 +64,28 @@ impl Default for Start {
 }
 
 impl Engine {
-    /// Begins a subscription to relations.
-    pub async fn follow(self: &Arc<Self>, target: Target, start: Start) -> Result<Follower> {
+    /// Begins a subscription to relations, unless `check` refuses those that the names turn out to mean.
+    pub async fn follow(
+        self: &Arc<Self>,
+        target: Target,
+        start: Start,
+        check: Check<'_>,
+    ) -> Result<Follower> {
         self.shared.check_running()?;
         let name = start.consumer.clone();
         let explain = |error: Error| match error.kind() {
             ErrorKind::PositionLost => advise(&error, name.as_deref()),
             _ => error,
         };
-        self.begin(target, start).await.map_err(explain)
+        self.begin(target, start, check).await.map_err(explain)
     }
 
-    async fn begin(self: &Arc<Self>, target: Target, start: Start) -> Result<Follower> {
+    async fn begin(
+        self: &Arc<Self>,
+        target: Target,
+        start: Start,
+        check: Check<'_>,
+    ) -> Result<Follower> {
         let shared = &self.shared;
         let lease = start.consumer.as_deref().map(|name| self.leases.take(name)).transpose()?;
         if start.compacts && lease.is_none() {
@@ -113,6 +125,7 @@ impl Engine {
 
         let subjects = coverage.subjects();
         let schemas = schemas(&coverage.scope, &subjects, &named, version)?;
+        check(&schemas)?;
         let selections = start.selections.into_iter().map(|(name, selection)| {
             let found = find(&name, &subjects, snapshot.catalog(), named_at.unwrap_or(version))
                 .filter(|it| scope.covers(it));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use freshet_storage::store::{Precondition, WriteSet};
-use freshet_storage::{ConsumerChange, Cursor, Piece, Position, Result, Scope, bail, error};
+use freshet_storage::{Code, ConsumerChange, Cursor, Piece, Position, Result, Scope, bail, error};
 
 use super::lease::Lease;
 use crate::Engine;
@@ -45,11 +45,31 @@ impl Engine {
         self.change_consumer(&lease, Some(cursor), Vec::new()).await
     }
 
+    /// Moves a named consumer on to a position, unless it is there or past it. It may have a reader.
+    pub async fn acknowledge(&self, name: &str, position: Position) -> Result<()> {
+        let (cursor, version) = (self.cursor_of(name)?, self.version_of(position)?);
+        if cursor.scope == Scope::Log {
+            bail!(WrongObjectType, "\"{name}\" is a replica's, and only that can move it");
+        } else if version < cursor.version {
+            return Ok(());
+        }
+        self.move_on(name, Cursor { version, needs_snapshot: false, ..cursor }).await
+    }
+
+    /// Commits a cursor, unless the consumer has acknowledged that much.
+    pub(super) async fn move_on(&self, name: &str, cursor: Cursor) -> Result<()> {
+        let is_behind = vec![Precondition::Unacknowledged(name.into(), cursor.version)];
+        let outcome = self.commit_cursor(name, Some(cursor), is_behind).await;
+        outcome.or_else(|it| if it.code() == Code::DuplicateObject { Ok(()) } else { Err(it) })
+    }
+
     fn idle_consumer(&self, name: &str) -> Result<(Lease, Cursor)> {
-        let lease = self.leases.take(name)?;
-        let known = self.shared.consumers.get(name);
-        let known = known.ok_or_else(|| error!(UndefinedObject, "no consumer is named \"{name}\""));
-        Ok((lease, known?.cursor))
+        Ok((self.leases.take(name)?, self.cursor_of(name)?))
+    }
+
+    fn cursor_of(&self, name: &str) -> Result<Cursor> {
+        let cursor = self.shared.consumers.get(name).map(|known| known.cursor);
+        cursor.ok_or_else(|| error!(UndefinedObject, "no consumer is named \"{name}\""))
     }
 
     pub(super) async fn change_consumer(
@@ -58,7 +78,16 @@ impl Engine {
         cursor: Option<Cursor>,
         preconditions: Vec<Precondition>,
     ) -> Result<()> {
-        let pieces = [Piece::Consumer(ConsumerChange { name: lease.name().into(), cursor })];
+        self.commit_cursor(lease.name(), cursor, preconditions).await
+    }
+
+    async fn commit_cursor(
+        &self,
+        name: &str,
+        cursor: Option<Cursor>,
+        preconditions: Vec<Precondition>,
+    ) -> Result<()> {
+        let pieces = [Piece::Consumer(ConsumerChange { name: name.into(), cursor })];
         let writes =
             WriteSet { pieces: pieces.into_iter().collect(), preconditions, offers: Vec::new() };
         self.commit(writes).await.map(drop)

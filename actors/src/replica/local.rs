@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use freshet_storage::disk::{Backup, EncryptionKey, Manifest};
+use freshet_storage::disk::{Backup, EncryptionKey, Manifest, StagedBackup};
 use freshet_storage::{
     Commit, Cursor, Error, ErrorKind, Position, Result, Scope, Upstream, Version,
 };
 use futures::future::BoxFuture;
 
 use super::{Primary, consumer_name};
-use crate::cdc::{CommitReader, Consumer};
+use crate::cdc::{CommitReader, Consumer, Hold};
 use crate::{Engine, block_on};
 
 /// A replica takes up to this many commits at once, or about this many bytes.
@@ -31,10 +31,14 @@ fn advise(error: Error) -> Error {
     }
 }
 
+/// A backup that restores to a replica, and the log from there.
+pub(super) struct Seed {
+    pub file: StagedBackup,
+    _log: Hold,
+}
+
 impl Engine {
-    /// A backup that restores to a replica of this database. The replica is a consumer here before
-    /// it is whole, so no crash of either side leaves one for which no log is kept.
-    pub fn seed(self: &Arc<Self>, key: Option<&EncryptionKey>) -> Result<Backup> {
+    pub(super) fn stage_seed(&self) -> Result<Seed> {
         crate::check_outside_recorder()?;
         let hold = self.shared.feeds.wal.hold();
         let frozen = block_on(self.freeze())?;
@@ -43,10 +47,18 @@ impl Engine {
         let (upstream, consumers) =
             (Some(Upstream { epoch, version, timestamp }), Default::default());
         let manifest = Manifest { upstream, consumers, ..frozen.manifest.without_logs() };
-        let (backup, engine) = (Backup::stage(&frozen.folder, &manifest, key)?, self.clone());
+        Ok(Seed { file: StagedBackup::write(&frozen.folder, &manifest)?, _log: hold })
+    }
+
+    /// A backup that restores to a replica of this database. The replica is a consumer here before
+    /// it is whole, so no crash of either side leaves one for which no log is kept.
+    pub fn seed(self: &Arc<Self>, key: Option<&EncryptionKey>) -> Result<Backup> {
+        let (seed, engine) = (self.stage_seed()?, self.clone());
+        let backup = seed.file.open(key)?;
+        let start = backup.position();
         Ok(backup.ending_with(move |replica| {
-            let _until_it_has_its_own = hold;
-            engine.serve(&consumer_name(replica), Position::new(epoch, version)).map(drop)
+            let _until_it_has_a_hold_of_its_own = seed;
+            engine.serve(&consumer_name(replica), start).map(drop)
         }))
     }
 

@@ -5,10 +5,11 @@ use std::panic::AssertUnwindSafe;
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::data::Value;
 use freshet_storage::store::Workspace;
-use freshet_storage::{Clock, Code, Error, Result, error};
+use freshet_storage::{Clock, Code, Column, Error, Result, error};
 use futures::FutureExt;
 
-use crate::plan::{Context, Planner, answer_for_update};
+use crate::plan::{Context, Planner, answer_for_update, result_columns};
+use crate::rights::authorize;
 use crate::statement::Form;
 use crate::text::locate;
 use crate::{
@@ -38,19 +39,23 @@ pub async fn execute(
     cache: &ResultCache,
 ) -> Result<Outcome> {
     statement.check_arguments(arguments.len())?;
+    authorize(statement, workspace)?;
     if let Some((plan, values)) = statement.point_plan(workspace.catalog(), arguments) {
         plan.wait(workspace).await?;
         if let Some(outcome) = plan.execute(workspace, values, clock)? {
             return Ok(outcome);
         }
     }
-    if let Some(result) = cache.recall(statement, arguments, workspace) {
+    // It is planning that checks what a user reads.
+    if workspace.restricted_user().is_none()
+        && let Some(result) = cache.recall(statement, arguments, workspace)
+    {
         return Ok(Outcome::Rows(result));
     }
     let deep = is_deep(statement, workspace);
     let planned = stack::poll(
         deep,
-        plan_and_run(statement, Context { arguments, now: clock.now() }, workspace, cache),
+        plan_and_run(statement, Context::new(arguments, clock), workspace, cache),
     );
     let outcome = Box::pin(AssertUnwindSafe(planned).catch_unwind()).await;
     let outcome = outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
@@ -65,6 +70,7 @@ pub fn execute_by_key(
     workspace: &mut Workspace<'_>,
     clock: &dyn Clock,
 ) -> Result<Option<Outcome>> {
+    authorize(statement, workspace)?;
     let plan = statement.point_plan(workspace.catalog(), arguments);
     plan.map_or(Ok(None), |(plan, values)| plan.execute(workspace, values, clock))
 }
@@ -76,9 +82,9 @@ pub async fn validate(
     workspace: &mut Workspace<'_>,
     clock: &dyn Clock,
 ) -> Result<()> {
+    authorize(statement, workspace)?;
     let arguments = vec![Value::Null; statement.parameters()];
-    let (deep, context) =
-        (is_deep(statement, workspace), Context { arguments: &arguments, now: clock.now() });
+    let (deep, context) = (is_deep(statement, workspace), Context::new(&arguments, clock));
     let planned = stack::poll(deep, plan_only(statement, context, workspace));
     let outcome = Box::pin(AssertUnwindSafe(planned).catch_unwind()).await;
     let Err(error) = outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic))) else {
@@ -86,7 +92,7 @@ pub async fn validate(
     };
     let is_certain = match error.code() {
         Code::Syntax | Code::UndefinedTable | Code::UndefinedSchema => true,
-        Code::UndefinedColumn | Code::AmbiguousColumn => true,
+        Code::UndefinedColumn | Code::AmbiguousColumn | Code::Denied => true,
         Code::UndefinedFunction if error.to_string().contains("() does not exist") => true,
         // The NULLs that stand for the arguments may be to blame.
         _ => arguments.is_empty(),
@@ -94,30 +100,38 @@ pub async fn validate(
     if is_certain { Err(locate(error, statement.sql())) } else { Ok(()) }
 }
 
-async fn plan_only(
+/// Plans a query or a write, and gives the columns of its rows. It leaves other statements alone.
+pub(crate) async fn plan_only(
     statement: &Statement<'_>,
     context: Context<'_>,
     workspace: &mut Workspace<'_>,
-) -> Result<()> {
-    let Form::Tree(_) = statement.form() else { return Ok(()) };
+) -> Result<Option<Vec<Column>>> {
+    let Form::Tree(_) = statement.form() else { return Ok(None) };
     let mut tree = statement.tree()?;
     if statement.reads_past() {
         history::resolve(&mut tree, workspace, context).await?;
     }
-    match tree {
-        tree if dml::is_write(&tree) => dml::rows_plan(tree, workspace, context).map(drop),
+    let columns = |tree| match tree {
+        tree if dml::is_write(&tree) => dml::plan(tree, workspace, context).map(|it| it.returned),
         ast::Statement::Query(mut tree) => {
             tree.locks.clear();
-            Planner::for_statement(workspace, context).plan(*tree).map(drop)
+            result_columns(&Planner::for_statement(workspace, context).plan(*tree)?)
         }
-        ast::Statement::Explain { .. } => Ok(()),
         other => Err(unsupported(&other)),
+    };
+    match tree {
+        ast::Statement::Explain { statement, .. } => {
+            // Only for the types of its parameters.
+            _ = context.guesses.map(|_| columns(*statement));
+            Ok(Some(vec![explain::column()]))
+        }
+        other => columns(other).map(Some),
     }
 }
 
 /// A view's query may be planned within the statement, however deep it is: a plain view's always,
 /// and a materialized one's after a write or in the past.
-fn is_deep(statement: &Statement<'_>, workspace: &Workspace<'_>) -> bool {
+pub(crate) fn is_deep(statement: &Statement<'_>, workspace: &Workspace<'_>) -> bool {
     let mut views = workspace.catalog().relations().flat_map(|relation| &relation.definition.view);
     statement.is_deep()
         || statement.reads_past()
@@ -134,7 +148,7 @@ async fn plan_and_run(
     match statement.form() {
         Form::Ddl(ddl) => return ddl.run(statement.sql(), workspace, context).await,
         Form::Show(show) => return show.run(workspace, context).await.map(Outcome::Rows),
-        Form::Flush => return Ok(Outcome::Changed(0)),
+        Form::Idle => return Ok(Outcome::Changed(0)),
         _ => {}
     }
     let mut tree = statement.tree()?;

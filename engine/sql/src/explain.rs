@@ -26,6 +26,11 @@ pub(crate) fn asks_to_analyze(options: &[ast::UtilityOption]) -> Result<bool> {
     Ok(analyze)
 }
 
+/// The one column of its result.
+pub(crate) fn column() -> Column {
+    Column::new(0, "QUERY PLAN", SqlType::Text)
+}
+
 pub(crate) async fn explain(
     tree: ast::Statement,
     analyze: bool,
@@ -39,7 +44,7 @@ pub(crate) async fn explain(
         Some(text) => text,
         None => planned(tree, analyze, workspace, context).await?,
     };
-    ResultSet::of_values(Column::new(0, "QUERY PLAN", SqlType::Text), text.lines().map(Into::into))
+    ResultSet::of_values(column(), text.lines().map(Into::into))
 }
 
 async fn by_key(
@@ -71,7 +76,7 @@ async fn planned(
     context: Context<'_>,
 ) -> Result<String> {
     let plan = match tree {
-        _ if dml::is_write(&tree) => match dml::rows_plan(tree, workspace, context)? {
+        _ if dml::is_write(&tree) => match dml::plan(tree, workspace, context)?.rows {
             Some(plan) => plan,
             None => return Ok("Insert of VALUES".into()),
         },

@@ -16,6 +16,10 @@ pub(crate) fn layout(options: &[SqlOption], table: &Definition) -> Result<Layout
             bail!(Syntax, "an option of a table is written name = 'value', and not {option}");
         };
         let name = ident(key);
+        // PostgreSQL's tools set it, and no block has room to leave.
+        if name == "fillfactor" {
+            continue;
+        }
         let Some(place) = NAMES.iter().position(|&known| known == name) else {
             let names = NAMES.join(", ");
             bail!(

@@ -62,8 +62,8 @@ pub(crate) enum Form {
     Pragma(Pragma),
     Upkeep(Upkeep),
     Control(Control),
-    /// RisingWave's FLUSH, which has nothing to do where views are always current.
-    Flush,
+    /// RisingWave's FLUSH or PostgreSQL's ANALYZE. Views are always current, and no statistics are kept.
+    Idle,
 }
 
 /// The point plan, or the lack of one, for as long as the target has this definition.
@@ -122,8 +122,8 @@ impl StatementCache {
 impl Form {
     fn parse(tokens: Tokens) -> Result<Self> {
         refuse_foreign_clauses(&tokens)?;
-        Ok(if tokens.is_only("flush") {
-            Self::Flush
+        Ok(if tokens.is_only("flush") || tokens.is_analyze() {
+            Self::Idle
         } else if let Some(upkeep) = tokens.upkeep()? {
             Self::Upkeep(upkeep)
         } else if let Some(control) = Control::parse(&tokens)? {
@@ -149,11 +149,11 @@ impl Form {
             Self::Show(_) => true,
             Self::Control(control) => *control == Control::ShowIsolation,
             Self::Ddl(ddl) => matches!(**ddl, Ddl::ExplainView(_) | Ddl::ExplainNewView(_)),
-            Self::Upkeep(_) | Self::Flush => false,
+            Self::Upkeep(_) | Self::Idle => false,
         }
     }
 
-    fn tree(&self) -> Option<&ast::Statement> {
+    pub fn tree(&self) -> Option<&ast::Statement> {
         if let Self::Tree(tree) = self { Some(tree) } else { None }
     }
 }

@@ -9,7 +9,7 @@ use freshet_storage::data::SqlType;
 use freshet_storage::{Result, bail};
 
 use crate::error::external;
-use crate::text::simple_name;
+use crate::text::{Tokens, relation_name, simple_name};
 
 /// The type that a name stands for.
 pub(crate) fn sql_type(name: &ast::DataType) -> Result<SqlType> {
@@ -41,6 +41,12 @@ pub(crate) fn sql_type(name: &ast::DataType) -> Result<SqlType> {
         Date => SqlType::Date,
         Time(_, TimezoneInfo::None | WithoutTimeZone) => SqlType::Time,
         Interval { fields: None, .. } => SqlType::Interval,
+        Custom(name, details)
+            if details.is_empty()
+                && let Some(bare) = in_pg_catalog(name) =>
+        {
+            sql_type(&bare)?
+        }
         Custom(name, details) if is_named(name, "geometry") && details.is_empty() => {
             SqlType::Geometry
         }
@@ -65,6 +71,13 @@ pub(crate) fn sql_type(name: &ast::DataType) -> Result<SqlType> {
              GEOMETRY, and arrays such as INTEGER[]"
         ),
     })
+}
+
+/// The type that a name such as `pg_catalog.int4` has in that schema.
+fn in_pg_catalog(name: &ast::ObjectName) -> Option<ast::DataType> {
+    let name = relation_name(name).ok().filter(|name| name.schema() == "pg_catalog")?;
+    let is_word = name.bare().bytes().all(|byte| byte.is_ascii_alphanumeric());
+    Tokens::of(name.bare()).ok().filter(|_| is_word)?.parser().parse_data_type().ok()
 }
 
 /// A name that stands for a type.

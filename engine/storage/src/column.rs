@@ -176,9 +176,6 @@ impl Column {
     /// The value that this column would store for `value`, or why it would refuse it.
     /// Text is read as the column's type, as in an INSERT.
     pub fn accept(&self, value: Value) -> Result<Value> {
-        if matches!((&value, self.sql_type), (Value::Integer(_), SqlType::Integer)) {
-            return Ok(value);
-        }
         let mut value = value.assign(self.sql_type).map_err(|error| self.blame(&error))?;
         if let Some(digits) = self.second_digits {
             value = value.round_seconds(digits)?;
@@ -190,6 +187,17 @@ impl Column {
         }
         value.check().map_err(|error| self.blame(&error))?;
         Ok(value)
+    }
+
+    /// Whether it is plain that [`Column::accept`] would give a value back as it is.
+    #[inline]
+    pub(crate) fn plainly_accepts(&self, value: &Value) -> bool {
+        match (value, self.sql_type) {
+            (Value::Null, _) => self.nullable,
+            (Value::Integer(_), SqlType::Integer) | (Value::Boolean(_), SqlType::Boolean) => true,
+            (Value::Text(_), SqlType::Text) => self.max_chars.is_none() && value.check().is_ok(),
+            _ => false,
+        }
     }
 
     /// [`Column::accept`] for a whole array.

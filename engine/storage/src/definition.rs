@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::data::{Batch, SqlType, Value};
 use crate::{
     Column, ColumnId, Constraint, Error, ForeignKey, Index, Layout, Name, RelationId, Result, Rule,
-    Stream, bail, error,
+    StoredConnector, Stream, User, UserId, bail, error,
 };
 
 /// A table or a view.
@@ -90,6 +90,14 @@ pub enum CatalogChange {
     DropSchema(String),
     /// Sets the number that is kept for the user's migrations.
     UserVersion(i64),
+    /// Adds a user, or gives one its next revision.
+    PutUser(Arc<User>),
+    /// Removes one.
+    DropUser(UserId),
+    /// Adds a source or a sink, or gives one its next revision.
+    PutConnector(Arc<StoredConnector>),
+    /// Removes one, if it is there.
+    ForgetConnector(u64),
 }
 
 impl Definition {
@@ -241,7 +249,8 @@ impl Definition {
 
     /// Converts a value for each column to what the table would store, or says why it would not.
     pub fn accept(&self, row: &mut [Value]) -> Result<()> {
-        for (column, value) in self.columns.iter().zip(row) {
+        let values = self.columns.iter().zip(row);
+        for (column, value) in values.filter(|(column, value)| !column.plainly_accepts(value)) {
             *value = column.accept(std::mem::take(value)).map_err(|error| self.blame(&error))?;
         }
         Ok(())

@@ -25,6 +25,8 @@ pub enum ErrorKind {
     Canceled,
     /// The write would break a constraint.
     Constraint,
+    /// The user lacks the right, or gave a wrong password.
+    Denied,
     /// Another transaction came first. Run the transaction again.
     Conflict,
     /// Another process holds the database, or another reader holds the consumer.
@@ -103,12 +105,14 @@ codes! {
     KeyMissing "28000" KeyMissing,
     NotEncrypted "28F01" NotEncrypted,
     WrongKey "28P01" WrongKey,
+    WrongPassword "28P01" Denied,
     HasDependents "2BP01" Invalid,
     UndefinedSavepoint "3B001" Invalid,
     UndefinedDatabase "3D000" Invalid,
     UndefinedSchema "3F000" Invalid,
     Conflict "40001" Conflict,
     InvalidStatement "42000" Invalid,
+    Denied "42501" Denied,
     Syntax "42601" Invalid,
     DuplicateColumn "42701" Invalid,
     AmbiguousColumn "42702" Invalid,

@@ -13,6 +13,7 @@ mod change;
 mod clock;
 mod column;
 mod commit;
+mod connector;
 mod constraint;
 mod cursor;
 pub mod data;
@@ -25,12 +26,14 @@ mod layout;
 mod memory;
 mod name;
 mod pieces;
+mod ranks;
 mod recorder;
 mod row;
 mod space;
 pub mod store;
 mod stream;
 mod table_schema;
+mod user;
 
 pub use backlog::{Backlog, BacklogSize};
 pub use bound::{Bound, TimeStep};
@@ -38,6 +41,7 @@ pub use change::{Change, Changes, Operation};
 pub use clock::{Clock, SystemClock};
 pub use column::{Column, ColumnDefault, Counter};
 pub use commit::{ChangeBatch, Commit, Piece};
+pub use connector::{Connector, ConnectorHost, ConnectorRole, ConnectorStatus, StoredConnector};
 pub use constraint::{
     Action, Check, Constraint, ForeignKey, Index, IndexColumn, IndexKind, Rule, Transitions,
 };
@@ -55,3 +59,4 @@ pub use row::{ColumnIndex, FromRow, FromValue, Row, ToValue};
 pub use space::Space;
 pub use stream::{Diverted, EventTime, Stream};
 pub use table_schema::TableSchema;
+pub use user::{Privileges, Right, User, UserId, Verifier};

@@ -155,6 +155,7 @@ impl Pieces {
     }
 
     /// Adds a piece, and holds it in memory.
+    #[inline]
     pub fn push(&mut self, piece: Piece) {
         self.count += 1;
         if let Piece::Rows(batch) = &piece {

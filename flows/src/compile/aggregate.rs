@@ -9,6 +9,7 @@ use freshet_sql::{compile_aggregate, convert_error};
 use freshet_storage::Result;
 use freshet_storage::data::{Key, SqlType, Value, Zeros};
 
+use super::summed::only_added;
 use super::{Compiler, Stream, listed, stored_type, unmaintainable};
 use crate::append_only::is_append_only;
 use crate::operators::{Accumulator, Aggregate, Call, Gathered, GroupingSets};
@@ -48,6 +49,7 @@ impl Compiler {
             exprs.extend(arguments);
             if recomputes { &mut recomputed } else { &mut calls }.push(call);
         }
+        self.only_added = only_added(aggregate);
         let (mut input, mut types) = self.stored(&aggregate.input, exprs)?;
         types.truncate(keys.len());
 

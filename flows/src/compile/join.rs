@@ -1,7 +1,7 @@
 //! Joins. The condition decides which operator runs.
 
 use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{DFSchema, NullEquality};
+use datafusion::common::{Column, DFSchema, NullEquality};
 use datafusion::logical_expr::{self as logical, Expr, JoinType, LogicalPlan};
 use freshet_sql::written;
 use freshet_sql::{condition_terms, convert_error};
@@ -15,7 +15,7 @@ use super::{Compiler, Stream, columns, expressions, unmaintainable};
 use crate::append_only::is_append_only;
 use crate::operators::{
     Consolidate, Join, JoinKey, Lone, Matching, OuterJoin, RangeJoin, Reach, Semi, SemiJoin, Side,
-    Unpaired,
+    SummedJoin, Unpaired,
 };
 use crate::time::{Finality, Horizon};
 use crate::uniqueness::is_unique_in;
@@ -28,6 +28,8 @@ struct Planned<'a> {
     schema: DFSchema,
     lone: [Option<Lone>; 2],
     shows_pairs: bool,
+    /// The side whose rows matter only for their totals.
+    summed: Option<usize>,
 }
 
 impl Compiler {
@@ -43,7 +45,10 @@ impl Compiler {
             other => return Err(unmaintainable(format_args!("a {other} join"))),
         };
         let schema = join.left.schema().join(join.right.schema()).map_err(convert_error)?;
-        let planned = Planned { join, condition: Condition::of(join), schema, lone, shows_pairs };
+        let condition = Condition::of(join);
+        let mut planned = Planned { join, condition, schema, lone, shows_pairs, summed: None };
+        planned.summed =
+            self.only_added.take().and_then(|added| planned.summed_side(wanted, &added));
         let condition = &planned.condition;
         if join.null_aware && !(condition.is_keys_alone() && condition.keys.len() == 1) {
             return Err(unmaintainable("NOT IN with a second condition"));
@@ -71,11 +76,14 @@ impl Compiler {
         };
         let ((left, left_types), (right, right_types)) = (input(0)?, input(1)?);
         let (inputs, key, label) = ([left, right], planned.key(), planned.label());
-        let inner = |key, left_types| Join::new(key, [left_types, right_types]);
+        let inner = |key, left_types| Join::new(key, [left_types, right_types.clone()]);
         let joined = match planned.join.join_type {
             // A NULL to come may match any key, so NOT IN frees none.
             _ if planned.join.null_aware => {
                 return Ok(self.add(inputs, SemiJoin::new(Semi::NotIn, key, left_types), label));
+            }
+            _ if let Some(side) = planned.summed => {
+                self.add(inputs, SummedJoin::new(key, [left_types, right_types], side), label)
             }
             JoinType::Inner => self.add(inputs, inner(key, left_types), label),
             JoinType::LeftSemi => {
@@ -186,6 +194,21 @@ impl Planned<'_> {
         JoinKey { nulls_match: keys.map(|key| key.nulls_match || self.join.null_aware).collect() }
     }
 
+    /// A side with many rows for a key, all of whose `wanted` columns are only `added` up.
+    fn summed_side(&self, wanted: &[usize], added: &[Column]) -> Option<usize> {
+        let is_summed = |&side: &usize| {
+            let is_added = |place| {
+                let column @ (_, field) = self.input(side).schema().qualified_field(place);
+                let sql_type = SqlType::holding(field.data_type());
+                added.contains(&column.into()) && sql_type.is_some_and(SummedJoin::adds_up)
+            };
+            self.places(side, wanted).into_iter().all(is_added)
+                && !is_unique_in(self.input(side), &self.key_operands(side))
+        };
+        let is_plain = self.join.join_type == JoinType::Inner && self.condition.is_keys_alone();
+        (0..2).find(is_summed).filter(|_| is_plain)
+    }
+
     /// Whether it should keep its rows in order. Where one side of an inner join has a single row for each
     /// key and never changes it, each row of the other is tested once, and no search does better.
     fn gains_by_search(&self) -> bool {
@@ -256,6 +279,8 @@ impl Planned<'_> {
         };
         let mut label = format!("{kind} on {}", terms.join(" AND "));
         label += match condition.keys[..] {
+            _ if self.summed == Some(0) => "; keeps totals of its left rows",
+            _ if self.summed == Some(1) => "; keeps totals of its right rows",
             _ if condition.is_keys_alone() => "",
             _ if self.gains_by_search() => "; searches a range",
             [] => "; compares with all rows",

@@ -12,6 +12,7 @@ mod order;
 mod recursion;
 mod rows;
 mod session;
+mod summed;
 mod time;
 
 use std::borrow::Borrow;
@@ -47,6 +48,8 @@ pub(crate) struct Compiler {
     /// The sources that are streams, or views with a bounded column.
     timed_sources: Vec<usize>,
     loops: Vec<recursion::Loop>,
+    /// From an aggregate to the join under it, the columns that it [only adds up](summed::only_added).
+    only_added: Option<Vec<Column>>,
 }
 
 const UNCONNECTED: Port = Port { node: usize::MAX, input: 0 };

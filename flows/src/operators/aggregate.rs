@@ -19,6 +19,9 @@ use crate::circuit::Output;
 use crate::state::{self, Bag, KeyedState, Keys, Reader, vector_bytes};
 use crate::weighted::{Weight, Weighted};
 
+/// Once a step has touched one group in so many, it is quicker to go through them all.
+const DENSE: usize = 8;
+
 #[derive(Clone, Copy, Default)]
 struct Group {
     /// The weight of its input rows.
@@ -133,6 +136,11 @@ impl Operator for Aggregate {
     fn finish(&mut self, output: &mut Output) -> Result<()> {
         self.begin(output)?;
         let mut touched = std::mem::take(&mut self.touched);
+        // In the order of their ids, they read memory in order, here and in the view.
+        if touched.len() * DENSE > self.groups.len() {
+            touched.clear();
+            touched.extend((0..).zip(&self.groups).filter(|(_, it)| it.touched).map(|(id, _)| id));
+        }
         touched.retain(|&id| {
             let group = &mut self.groups[id as usize];
             let shown = group.rows != 0 || self.lasting.contains(self.keys.key(id));

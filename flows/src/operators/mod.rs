@@ -22,7 +22,7 @@ pub(crate) use self::expressions::{Expressions, Filter, Map};
 pub(crate) use self::gate::Gate;
 pub(crate) use self::join::{
     Consolidate, Join, JoinKey, Lone, Matching, OuterJoin, RangeJoin, Reach, Semi, SemiJoin, Side,
-    Unpaired,
+    SummedJoin, Unpaired,
 };
 pub(crate) use self::panes::Panes;
 pub(crate) use self::recursion::{Feedback, Recursion};

@@ -1,56 +1,35 @@
 //! Encoded values with weights: one key's rows in a join, or one group's values for min and max.
 //!
-//! Most bags are small and out of the cache, and most changes add. So a bag starts as packed bytes in
-//! no order, where adding is one store that nothing waits for. A value may then stand in it twice,
-//! until it has to grow. It becomes a tree when it is large, or sooner if it is searched.
+//! Most bags are small and out of the cache, and most changes add. So a bag is one [`Leaf`] of packed
+//! values in no order. It becomes a [`Tree`] of leaves when it is large, or sooner if it is searched.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
+mod leaf;
+mod tree;
 
 use either::Either;
 use freshet_storage::data::{Key, KeyRef, PackedKeys};
-use hashbrown::HashMap;
 
-use super::key_bytes;
-use crate::weighted::Weight;
+use self::leaf::{Leaf, Size};
+use self::tree::Tree;
 
-/// The most values, and bytes of them, that are kept flat while they are only added to.
-const MAX_FLAT: (u32, usize) = (4096, 256 << 10);
-/// Past these, a tree is quicker to search.
-const MAX_SEARCHED: (u32, usize) = (128, 8 << 10);
-/// With fewer values, a bag grows without looking for those that repeat.
-const MIN_MERGED: u32 = 16;
+/// The most that a leaf holds while it is only added to.
+const MAX_ADDED_TO: Size = (4096, 256 << 10);
+/// Past this, a tree's misses of the cache cost less than reading every value.
+const MAX_FLAT: Size = (512, 8 << 10);
+/// The same where every change looks for its value.
+const MAX_LOOKED_UP: Size = (128, 8 << 10);
+/// A tree that has shrunk to this becomes one leaf.
+const MIN_TREE: Size = (32, 8 << 10);
 
+/// No weight is zero. One is below zero only within a step.
 pub(crate) enum Bag {
-    /// With their count. Every weight is above zero.
-    Flat(PackedKeys, u32),
-    /// No weight is zero. One is below zero only within a step.
-    Tree(BTreeMap<Key, i64>),
+    Flat(Leaf),
+    Tree(Box<Tree>),
 }
 
 impl Default for Bag {
     fn default() -> Self {
-        Self::Flat(PackedKeys::default(), 0)
-    }
-}
-
-/// What a tree takes for one value. Its nodes are a little over half full.
-fn bytes_in_tree(value: &Key) -> usize {
-    2 * size_of::<(Key, i64)>() + key_bytes(value)
-}
-
-fn add_to_tree(tree: &mut BTreeMap<Key, i64>, value: Key, weight: i64, heap_bytes: &mut usize) {
-    let bytes = bytes_in_tree(&value);
-    match tree.entry(value) {
-        Entry::Vacant(vacant) => {
-            vacant.insert(weight);
-            *heap_bytes += bytes;
-        }
-        Entry::Occupied(held) if *held.get() == -weight => {
-            held.remove();
-            *heap_bytes -= bytes;
-        }
-        Entry::Occupied(mut held) => held.get_mut().gain(weight),
+        Self::Flat(Leaf::default())
     }
 }
 
@@ -62,100 +41,76 @@ impl Bag {
     /// cache misses under way at once, where the work on each bag would wait for its own.
     #[inline]
     pub fn fetch<'a>(bags: impl Iterator<Item = &'a Self>) {
-        let ends = |bag: &Self| if let Self::Flat(values, _) = bag { values.ends() } else { 0 };
+        let ends = |bag: &Self| if let Self::Flat(leaf) = bag { leaf.values().ends() } else { 0 };
         std::hint::black_box(bags.fold(0, |all, bag| all ^ ends(bag)));
+    }
+
+    /// [`Bag::add`] for each value, to the bag at its id.
+    pub fn add_all(
+        bags: &mut [Self],
+        ids: &[u32],
+        values: Vec<Key>,
+        weights: &[i64],
+        heap_bytes: &mut usize,
+    ) {
+        let mut changes = values.into_iter().zip(weights);
+        for ids in ids.chunks(Self::FETCHED) {
+            Self::fetch(ids.iter().map(|&id| &bags[id as usize]));
+            for (&id, (value, &weight)) in ids.iter().zip(changes.by_ref()) {
+                bags[id as usize].add(value, weight, heap_bytes);
+            }
+        }
     }
 
     /// Adds a weight to a value, and keeps a sum of bags' [`heap_bytes`](Bag::heap_bytes) right.
     #[inline]
     pub fn add(&mut self, value: Key, weight: i64, heap_bytes: &mut usize) {
-        if let Self::Flat(values, count) = self
-            && weight > 0
-            && values.try_push(&value, weight)
+        let is_added =
+            if let Self::Flat(leaf) = self { leaf.try_add(&value, weight) } else { false };
+        if !is_added && weight != 0 {
+            self.counting(heap_bytes, |bag| bag.rearrange_and_add(&value, weight));
+        }
+    }
+
+    #[inline(never)]
+    fn rearrange_and_add(&mut self, value: &Key, weight: i64) {
+        let is_searched = matches!(self, Self::Flat(leaf) if leaf.is_searched_for(weight));
+        match self.flat_within(if is_searched { MAX_FLAT } else { MAX_ADDED_TO }) {
+            Self::Flat(leaf) => leaf.add(value, weight),
+            Self::Tree(tree) => {
+                tree.add(value, weight);
+                if tree.len() <= MIN_TREE.0 as usize && tree.heap_bytes() <= MIN_TREE.1 {
+                    *self = Self::Flat(tree.leaves().flat_map(|it| it.values().iter()).collect());
+                }
+            }
+        }
+    }
+
+    /// Itself, as a tree if it is past a size.
+    fn flat_within(&mut self, size: Size) -> &mut Self {
+        if let Self::Flat(leaf) = self
+            && leaf.is_past(size)
         {
-            *count += 1;
-        } else if weight != 0 {
-            self.rearrange_and_add(value, weight, heap_bytes);
+            *self = Self::Tree(Tree::of(std::mem::take(leaf)).into());
         }
+        self
     }
 
-    fn rearrange_and_add(&mut self, value: Key, mut weight: i64, heap_bytes: &mut usize) {
-        if weight > 0 {
-            self.merge_repeats(heap_bytes);
-        }
-        self.keep_flat_within(if weight > 0 { MAX_FLAT } else { MAX_SEARCHED }, heap_bytes);
-        if let Self::Flat(values, count) = self {
-            *heap_bytes -= flat_bytes(values);
-            while weight < 0
-                && let Some(held) = values.remove(&value)
-            {
-                (weight, *count) = (weight + held, *count - 1);
-            }
-            if weight > 0 {
-                values.push(KeyRef::Whole(&value).bytes(&mut [0; 16]), weight);
-                *count += 1;
-            }
-            *heap_bytes += flat_bytes(values);
-            if weight >= 0 {
-                return;
-            }
-        }
-        let tree = self.make_tree(heap_bytes);
-        add_to_tree(tree, value, weight, heap_bytes);
-        let is_small = |tree: &BTreeMap<Key, _>| {
-            tree.len() as u32 <= MAX_SEARCHED.0 / 4
-                && tree.keys().map(Key::heap_bytes).sum::<usize>() <= MAX_SEARCHED.1 / 4
-        };
-        if is_small(tree) && tree.values().all(|&weight| weight > 0) {
-            self.replace(Self::flat(self.iter()), heap_bytes);
-        }
+    /// Does something that may change its memory.
+    #[inline]
+    fn counting<T>(&mut self, heap_bytes: &mut usize, work: impl FnOnce(&mut Self) -> T) -> T {
+        *heap_bytes -= self.heap_bytes();
+        let outcome = work(self);
+        *heap_bytes += self.heap_bytes();
+        outcome
     }
 
-    fn flat<'a>(all: impl Iterator<Item = (KeyRef<'a>, i64)>) -> Self {
-        let mut values = PackedKeys::default();
-        let count =
-            all.map(|(value, weight)| values.push(value.bytes(&mut [0; 16]), weight)).count();
-        Self::Flat(values, count as u32)
-    }
-
-    fn replace(&mut self, bag: Self, heap_bytes: &mut usize) {
-        *heap_bytes += bag.heap_bytes();
-        *heap_bytes -= std::mem::replace(self, bag).heap_bytes();
-    }
-
-    /// Leaves a full bag with each value once, if that makes it much smaller.
-    fn merge_repeats(&mut self, heap_bytes: &mut usize) {
-        let Self::Flat(values, count @ MIN_MERGED..) = &*self else { return };
-        let mut merged = HashMap::<_, i64>::with_capacity(*count as usize);
-        values.iter().for_each(|(value, weight)| merged.entry(value).or_default().gain(weight));
-        if merged.len() <= *count as usize / 2 {
-            let bag = Self::flat(merged.into_iter().map(|(value, n)| (KeyRef::Packed(value), n)));
-            self.replace(bag, heap_bytes);
-        }
-    }
-
-    fn keep_flat_within(&mut self, (most, bytes): (u32, usize), heap_bytes: &mut usize) {
-        if matches!(self, Self::Flat(all, count @ 2..) if *count > most || all.size() > bytes) {
-            self.make_tree(heap_bytes);
-        }
-    }
-
-    fn make_tree(&mut self, heap_bytes: &mut usize) -> &mut BTreeMap<Key, i64> {
-        if let Self::Flat(..) = self {
-            let mut tree = BTreeMap::new();
-            self.iter()
-                .for_each(|(value, n)| add_to_tree(&mut tree, value.to_key(), n, heap_bytes));
-            *heap_bytes -= std::mem::replace(self, Self::Tree(tree)).heap_bytes();
-        }
-        let Self::Tree(tree) = self else { unreachable!("it has been made one") };
-        tree
-    }
-
-    /// The memory that it holds outside itself. This reads every value of a tree.
+    /// The memory that it holds outside itself.
+    #[inline]
     pub fn heap_bytes(&self) -> usize {
         match self {
-            Self::Flat(values, _) => flat_bytes(values),
-            Self::Tree(tree) => tree.keys().map(bytes_in_tree).sum(),
+            Self::Flat(leaf) => leaf.heap_bytes(),
+            Self::Tree(tree) => tree.heap_bytes(),
         }
     }
 
@@ -163,58 +118,65 @@ impl Bag {
     #[inline]
     pub fn len(&self) -> usize {
         match self {
-            Self::Flat(_, count) => *count as usize,
-            Self::Tree(values) => values.len(),
+            Self::Flat(leaf) => leaf.len(),
+            Self::Tree(tree) => tree.len(),
+        }
+    }
+
+    /// Whether a weight is below zero.
+    #[inline]
+    pub fn owes(&self) -> bool {
+        match self {
+            Self::Flat(leaf) => leaf.owes(),
+            Self::Tree(tree) => tree.owes(),
         }
     }
 
     /// The weight of one value.
     pub fn weight(&mut self, value: &Key, heap_bytes: &mut usize) -> i64 {
-        self.keep_flat_within(MAX_SEARCHED, heap_bytes);
-        match self {
-            Self::Flat(all, _) => all.weight(value),
-            Self::Tree(all) => all.get(value).copied().unwrap_or(0),
-        }
+        let weight = |leaf: &Leaf| leaf.values().weight(value);
+        self.counting(heap_bytes, |bag| match bag.flat_within(MAX_LOOKED_UP) {
+            Self::Flat(leaf) => weight(leaf),
+            Self::Tree(tree) => tree.search(value, weight),
+        })
     }
 
-    /// Whether a weight could be below zero.
-    pub fn may_owe(&self) -> bool {
-        matches!(self, Self::Tree(_))
+    /// Its greatest value, or its least.
+    pub fn extreme(&mut self, greatest: bool, heap_bytes: &mut usize) -> Option<Key> {
+        let extreme = |leaf: &Leaf| {
+            let values = leaf.values().iter().map(|(value, _)| value);
+            Some(KeyRef::Packed(if greatest { values.max() } else { values.min() }?).to_key())
+        };
+        self.counting(heap_bytes, |bag| match bag.flat_within(MAX_FLAT) {
+            Self::Flat(leaf) => extreme(leaf),
+            Self::Tree(tree) => tree.search_end(greatest, extreme)?,
+        })
+    }
+
+    /// Its values as they are packed. No part is much larger than [`MAX_ADDED_TO`], but for one value.
+    #[inline]
+    pub fn parts(&self) -> impl Iterator<Item = &PackedKeys> {
+        match self {
+            Self::Flat(leaf) => Either::Left(std::iter::once(leaf.values())),
+            Self::Tree(tree) => Either::Right(tree.leaves().map(Leaf::values)),
+        }
     }
 
     /// Its values in no order. One may come more than once, with its weight shared out.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = (KeyRef<'_>, i64)> {
-        match self {
-            Self::Flat(all, _) => Either::Left(all.iter().map(|(it, n)| (KeyRef::Packed(it), n))),
-            Self::Tree(all) => Either::Right(all.iter().map(|(it, &n)| (KeyRef::Whole(it), n))),
-        }
-    }
-
-    /// Its greatest value, or its least.
-    pub fn extreme(&self, greatest: bool) -> Option<Key> {
-        match self {
-            Self::Flat(all, _) => {
-                let values = all.iter().map(|(value, _)| value);
-                Some(KeyRef::Packed(if greatest { values.max() } else { values.min() }?).to_key())
-            }
-            Self::Tree(values) if greatest => values.keys().next_back().cloned(),
-            Self::Tree(values) => values.keys().next().cloned(),
-        }
-    }
-}
-
-/// With the allocator's own.
-#[inline]
-fn flat_bytes(values: &PackedKeys) -> usize {
-    match values.heap_bytes() {
-        0 => 0,
-        bytes => bytes + 16,
+        let values = match self {
+            Self::Flat(leaf) => Either::Left(leaf.values().iter()),
+            Self::Tree(tree) => Either::Right(tree.leaves().flat_map(|leaf| leaf.values().iter())),
+        };
+        values.map(|(value, weight)| (KeyRef::Packed(value), weight))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use freshet_storage::data::Zeros;
 
     use super::*;
@@ -248,16 +210,30 @@ mod tests {
                     .for_each(|(value, weight)| *held.entry(value.to_key()).or_default() += weight);
                 assert_eq!((&held, bag.len() == 0), (&model, model.is_empty()), "seed {seed}");
                 assert_eq!(
-                    [bag.extreme(false), bag.extreme(true)],
+                    [false, true].map(|greatest| bag.extreme(greatest, &mut heap_bytes)),
                     [model.keys().next().cloned(), model.keys().next_back().cloned()]
                 );
                 assert_eq!(bag.iter().count(), bag.len());
+                assert_eq!(bag.owes(), model.values().any(|&weight| weight < 0));
                 assert!(bag.len() <= 512.max(4 * model.len()), "{} for {}", bag.len(), model.len());
                 if let Some((value, &weight)) = model.first_key_value().filter(|_| step % 700 == 0)
                 {
                     assert_eq!(bag.weight(value, &mut heap_bytes), weight);
                 }
             }
+        }
+    }
+
+    #[test]
+    fn values_of_about_a_leaf_are_cut_apart() {
+        for bytes in 2020..2060 {
+            let value = |n: usize| {
+                Key::of(&[format!("{n}{}", "x".repeat(bytes + n)).into()], Zeros::Distinct)
+            };
+            let (mut bag, mut heap_bytes) = (Bag::default(), 0);
+            (0..9).for_each(|n| bag.add(value(n), 1 + n as i64 % 2, &mut heap_bytes));
+            bag.add(value(0), -1, &mut heap_bytes);
+            assert_eq!(bag.extreme(false, &mut heap_bytes), Some(value(1)));
         }
     }
 }

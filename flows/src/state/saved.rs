@@ -3,7 +3,7 @@
 //! ```text
 //! 0 key                  the key has gone
 //! 1 key value            its value, with empty bags
-//! 2 bag [[value, n]..]   part of a bag of the last key, which may be in the block before
+//! 2 bag packed values    part of a bag of the last key, which may be in the block before
 //! ```
 //!
 //! One key may hold all of a view's state, as for `max` without GROUP BY. So bags go in parts, and
@@ -11,7 +11,7 @@
 
 use std::io::Cursor;
 
-use freshet_storage::data::Key;
+use freshet_storage::data::{KeyRef, PackedKeys};
 use freshet_storage::disk::{Folder, Spill, SpillWriter};
 use freshet_storage::{Error, Result, error};
 use rmp_serde::decode::{Deserializer, ReadReader};
@@ -22,8 +22,6 @@ use super::{Bag, KeyedState};
 
 /// A block ends with the entry that takes it past this size.
 const BLOCK_BYTES: usize = 256 << 10;
-/// A part of a bag ends with the value that takes it past this size.
-const PART_BYTES: usize = 64 << 10;
 
 const GONE: u8 = 0;
 const VALUE: u8 = 1;
@@ -105,7 +103,11 @@ impl<'a> StateWriter<'a> {
             _ if block.is_empty() => {}
             Some(file) => file.append(&block)?,
             None if self.saved.bytes <= 2 * BLOCK_BYTES => self.saved.held.push(block),
-            none => none.insert(SpillWriter::create(self.folder)?).append(&block)?,
+            // The checkpoint compresses it, on a thread that no view waits for.
+            none => {
+                let folder = self.folder.clone().compressing(false);
+                none.insert(SpillWriter::create(&folder)?).append(&block)?;
+            }
         }
         Ok(())
     }
@@ -116,19 +118,10 @@ impl<'a> StateWriter<'a> {
     }
 
     fn bag(&mut self, node: usize, number: usize, bag: &Bag) -> Result<()> {
-        let (mut values, mut part) = (bag.iter().peekable(), smallvec::SmallVec::<[_; 8]>::new());
-        while values.peek().is_some() {
-            let mut bytes = 0;
-            while bytes < PART_BYTES
-                && let Some((value, weight)) = values.next()
-            {
-                bytes += size_of::<Key>() + value.heap_bytes();
-                part.push((value, weight));
-            }
+        for part in bag.parts().filter(|part| part.size() > 0) {
             let block = self.block(node)?;
             write(block, &BAG).and_then(|()| write(block, &number))?;
-            write(block, &&part[..])?;
-            part.clear();
+            write(block, part)?;
         }
         Ok(())
     }
@@ -177,7 +170,9 @@ pub(crate) fn load(
             }
             BAG => {
                 let id = last.ok_or_else(malformed)?;
-                state.refill(id, block.read()?, block.read()?).ok_or_else(malformed)?;
+                let (bag, part): (_, PackedKeys) = (block.read()?, block.read()?);
+                let values = part.iter().map(|(value, n)| (KeyRef::Packed(value).to_key(), n));
+                state.refill(id, bag, values.collect()).ok_or_else(malformed)?;
             }
             _ => return Err(malformed()),
         }

@@ -126,7 +126,7 @@ fn a_view_that_stopped_for_want_of_memory_gives_the_difference_at_an_open_with_m
     let db = open(
         "1MB",
         "CREATE TABLE t (n INTEGER); INSERT INTO t VALUES (0);
-         CREATE MATERIALIZED VIEW v AS SELECT max(n) FROM t;
+         CREATE MATERIALIZED VIEW v AS SELECT max(n) FROM (SELECT n, count(*) FROM t GROUP BY n) AS g WHERE count > 0;
          CREATE MATERIALIZED VIEW w AS SELECT max + 1 AS n FROM v",
     );
     let follow = |db: &Database| db.subscribe(["v", "w"]).consumer("c").start().unwrap();

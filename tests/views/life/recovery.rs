@@ -27,7 +27,7 @@ fn followed() -> TempDir {
         &folder,
         AMPLE,
         "CREATE TABLE t (n INTEGER); INSERT INTO t VALUES (0);
-         CREATE MATERIALIZED VIEW v AS SELECT max(n) FROM t",
+         CREATE MATERIALIZED VIEW v AS SELECT max(n) FROM (SELECT n, count(*) FROM t GROUP BY n) AS g WHERE count > 0",
     );
     db.subscribe(["v"]).consumer("c").start().unwrap();
     db.close().unwrap();

@@ -5,6 +5,7 @@
 
 mod alter;
 mod columns;
+mod connectors;
 mod constraints;
 mod dependents;
 mod drop;
@@ -18,6 +19,7 @@ mod stream;
 mod syntax;
 mod table;
 mod truncate;
+mod users;
 mod view;
 
 use freshet_storage::Result;
@@ -38,10 +40,14 @@ impl Ddl {
         workspace: &mut Workspace<'_>,
         context: Context<'_>,
     ) -> Result<Outcome> {
-        let runs_query =
-            matches!(self, Self::CreateTable(CreateTable { columns: Columns::OfQuery { .. }, .. }));
+        let takes_arguments = matches!(
+            self,
+            Self::CreateTable(CreateTable { columns: Columns::OfQuery { .. }, .. })
+                | Self::User(_)
+                | Self::Connector(_)
+        );
         refuse_any(&[(
-            !runs_query && !context.arguments.is_empty(),
+            !takes_arguments && !context.arguments.is_empty(),
             "a parameter in a view or in the definition of a table",
         )])?;
         match self {
@@ -79,6 +85,8 @@ impl Ddl {
             Self::Truncate { names, restarts, cascade } => {
                 truncate::truncate(names, *restarts, *cascade, workspace)
             }
+            Self::User(statement) => statement.run(workspace, context),
+            Self::Connector(statement) => statement.run(workspace, context),
         }?;
         Ok(Outcome::Changed(0))
     }

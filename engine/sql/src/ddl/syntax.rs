@@ -6,6 +6,10 @@ use std::time::Duration;
 use datafusion::sql::sqlparser::ast::{self, DataType, Expr, SqlOption};
 use freshet_storage::{Action, Counter, Definition, IndexKind, Name, Result, bail};
 
+use super::connectors::ConnectorDdl;
+use super::users::UserDdl;
+use crate::plan::Context;
+
 /// A statement that changes the catalog.
 pub(crate) enum Ddl {
     CreateTable(CreateTable),
@@ -23,6 +27,27 @@ pub(crate) enum Ddl {
     DropColumnarIndex { table: Name, columns: Vec<String>, how: Removal },
     DropSchemas { names: Vec<String>, how: Removal },
     Truncate { names: Vec<Name>, restarts: bool, cascade: bool },
+    User(UserDdl),
+    Connector(ConnectorDdl),
+}
+
+/// A value that may be a secret.
+pub(crate) enum Given {
+    Null,
+    Text(String),
+    Parameter(usize),
+}
+
+impl Given {
+    pub fn text(&self, context: Context) -> Option<String> {
+        match self {
+            Self::Null => None,
+            Self::Text(text) => Some(text.clone()),
+            Self::Parameter(place) => {
+                Some(&context.arguments[*place]).filter(|it| !it.is_null()).map(ToString::to_string)
+            }
+        }
+    }
 }
 
 /// A kind of relation.

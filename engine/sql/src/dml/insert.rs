@@ -71,7 +71,7 @@ pub(super) struct Insertion<'t> {
     places: Vec<usize>,
     pub source: Source<'t>,
     upsert: Option<Upsert>,
-    tally: Tally,
+    pub tally: Tally,
 }
 
 pub(super) enum Source<'t> {

@@ -2,6 +2,7 @@
 //! is sound because a query does not see what is written after it is planned. So all of a
 //! statement's queries are planned before it writes.
 
+mod assigned;
 mod assignments;
 mod insert;
 mod projection;
@@ -14,8 +15,9 @@ mod upsert;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast::{self, SetExpr};
 use freshet_storage::store::Workspace;
-use freshet_storage::{Result, bail};
+use freshet_storage::{Column, Result, bail};
 
+pub(crate) use self::assigned::guess_assigned;
 pub(crate) use self::assignments::Assignments;
 use self::insert::{Insertion, Source};
 pub(crate) use self::insert::{insert_plan, inserted_columns, values};
@@ -44,26 +46,34 @@ pub(crate) async fn run(
     }
 }
 
-/// The plan of the query that gives a write its rows. An INSERT of VALUES has none. All the
-/// rest of the write is planned too, so what is wrong with it is an error here.
-pub(crate) fn rows_plan(
+/// What planning a write shows.
+pub(crate) struct Planned {
+    /// The query that gives it its rows. An INSERT of VALUES has none.
+    pub rows: Option<LogicalPlan>,
+    /// The columns of its RETURNING.
+    pub returned: Vec<Column>,
+}
+
+/// Plans all of a write, so what is wrong with it is an error here.
+pub(crate) fn plan(
     tree: ast::Statement,
     workspace: &Workspace,
     context: Context,
-) -> Result<Option<LogicalPlan>> {
+) -> Result<Planned> {
     let (with, tree) = prepare(tree)?;
     let queries = Queries { with, context };
-    match tree {
-        ast::Statement::Insert(insert) => {
-            match Insertion::plan(&insert, &queries, workspace)?.source {
-                Source::Query(plan) => Ok(Some(*plan)),
-                Source::Values(cells) => {
-                    queries.check(cells.into_iter().flatten(), workspace).map(|()| None)
-                }
-            }
+    let ast::Statement::Insert(insert) = tree else {
+        let Change { plan, tally, .. } = Change::plan(tree, &queries, workspace)?;
+        return Ok(Planned { rows: Some(plan), returned: tally.columns() });
+    };
+    let Insertion { source, tally, .. } = Insertion::plan(&insert, &queries, workspace)?;
+    let rows = match source {
+        Source::Query(plan) => Some(*plan),
+        Source::Values(cells) => {
+            queries.check(cells.into_iter().flatten(), workspace).map(|()| None)?
         }
-        other => Ok(Some(Change::plan(other, &queries, workspace)?.plan)),
-    }
+    };
+    Ok(Planned { rows, returned: tally.columns() })
 }
 
 /// A write's WITH, and the write itself with its table's columns named as a plan knows them.
@@ -95,7 +105,7 @@ fn split_with(tree: ast::Statement) -> Result<(Option<ast::With>, ast::Statement
 }
 
 /// The INSERT, UPDATE or DELETE that a statement is, after its WITH if it has one.
-fn write_of(tree: &ast::Statement) -> Option<&ast::Statement> {
+pub(crate) fn write_of(tree: &ast::Statement) -> Option<&ast::Statement> {
     match tree {
         ast::Statement::Insert(_) | ast::Statement::Update(_) | ast::Statement::Delete(_) => {
             Some(tree)

@@ -44,7 +44,12 @@ impl Queries<'_> {
         cells: impl Iterator<Item = &'e Expr>,
         workspace: &Workspace,
     ) -> Result<()> {
-        let planned: Vec<_> = cells.filter(|cell| Scalar::compile(cell, None).is_none()).collect();
+        // Only a plan shows the types of the parameters in a computation.
+        let is_described =
+            |cell| self.context.guesses.is_some() && !matches!(cell, &Expr::Value(_));
+        let is_planned =
+            |cell: &&'e Expr| is_described(*cell) || Scalar::compile(cell, None).is_none();
+        let planned: Vec<_> = cells.filter(is_planned).collect();
         planned.chunks(CELLS_IN_QUERY).try_for_each(|cells| {
             let items = numbered(cells.iter().map(|&cell| cell.clone()));
             self.plan(select(items, vec![], None), workspace).map(drop)

@@ -61,6 +61,10 @@ impl Tally {
         Ok(Self { count: 0, returning: Some(Returning { columns, projection, kept }), borrowed })
     }
 
+    pub fn columns(&self) -> Vec<Column> {
+        self.returning.as_ref().map_or(Vec::new(), |returning| returning.columns.to_vec())
+    }
+
     pub fn wants_rows(&self) -> bool {
         self.returning.is_some()
     }

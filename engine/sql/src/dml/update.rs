@@ -32,7 +32,7 @@ pub(super) struct Change {
     /// The query of its rows: their values, their borrowed columns, and their slots.
     pub plan: LogicalPlan,
     is_join: bool,
-    tally: Tally,
+    pub tally: Tally,
 }
 
 /// What the two statements have in common.

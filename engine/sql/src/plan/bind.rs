@@ -16,7 +16,7 @@ use super::relations::Relations;
 use super::typing::{AMONG, ESCAPE, PLUS, SETTLE};
 use crate::error::refuse_any;
 use crate::functions::Arithmetic;
-use crate::text::{balanced, output_name, parameter, quoted, too_deep};
+use crate::text::{balanced, ident, output_name, parameter, quoted, template, too_deep};
 
 /// Operators and calls, one inside another. A run of AND or OR counts as a few.
 const MAX_DEPTH: usize = 1000;
@@ -78,6 +78,7 @@ impl VisitorMut for Binder<'_> {
             return ControlFlow::Break(too_deep());
         }
         balance(expr);
+        call_bare_name(expr);
         flow(prepare_call(expr))?;
         if let Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand } = expr {
             match &mut **operand {
@@ -161,6 +162,21 @@ impl Binder<'_> {
             _ => {}
         }
         Ok(())
+    }
+}
+
+/// Makes a call of a function that needs no parentheses, which the parser has taken for a column.
+fn call_bare_name(expr: &mut Expr) {
+    let Expr::Identifier(word @ ast::Ident { quote_style: None, .. }) = expr else { return };
+    let query = match &*ident(word) {
+        "current_schema" => template("SELECT current_schema()"),
+        "current_catalog" => template("SELECT current_database()"),
+        _ => return,
+    };
+    if let Some([SelectItem::UnnamedExpr(call)]) =
+        query.body.as_select().map(|it| &it.projection[..])
+    {
+        *expr = call.clone();
     }
 }
 

@@ -38,10 +38,11 @@ pub(super) fn prepare_call(expr: &mut Expr) -> Result<()> {
             call("floor", [take(expr)])
         }
         Expr::Position { expr, r#in } => call("strpos", [take(r#in), take(expr)]),
-        Expr::Substring { expr, substring_from, substring_for, .. } => {
+        Expr::Substring { expr, substring_from, substring_for, shorthand, .. } => {
             let length = taken(substring_for);
             let start = taken(substring_from).or(length.as_ref().map(|_| number(1)));
-            call("substring", [take(expr)].into_iter().chain(start).chain(length))
+            let name = if *shorthand { "substr" } else { "substring" };
+            call(name, [take(expr)].into_iter().chain(start).chain(length))
         }
         Expr::Trim { expr, trim_where, trim_what, trim_characters } => {
             let name = match trim_where {

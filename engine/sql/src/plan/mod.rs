@@ -44,7 +44,7 @@ use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::data::{SqlType, Value};
 use freshet_storage::store::{Catalog, Workspace};
-use freshet_storage::{Column, Result, Source, bail};
+use freshet_storage::{Clock, Column, Result, Source, bail};
 
 pub use self::guard::{can_fail, condition_terms};
 pub use self::limit::kept_numbers;
@@ -57,6 +57,7 @@ pub use self::ties::{split_ties, window_call};
 pub(crate) use self::typing::Typing;
 pub use self::view::plan_view;
 use crate::convert_error;
+use crate::describe::Guesses;
 
 /// What a statement is run with.
 #[derive(Clone, Copy)]
@@ -64,6 +65,14 @@ pub(crate) struct Context<'a> {
     pub arguments: &'a [Value],
     /// `now()`, in microseconds.
     pub now: i64,
+    /// Hears of each plan, if the statement is being described.
+    pub guesses: Option<&'a Guesses>,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(arguments: &'a [Value], clock: &dyn Clock) -> Self {
+        Self { arguments, now: clock.now(), guesses: None }
+    }
 }
 
 pub(crate) fn options() -> &'static Arc<ConfigOptions> {
@@ -127,9 +136,11 @@ impl<'a> Planner<'a> {
             }
             stable => stable.is_some(),
         };
+        let guesses = self.context.and_then(|context| context.guesses);
         let optimised = ties::plan(plan, self.is_view)
             .and_then(typing::plan)
             .and_then(|plan| ANALYSER.execute_and_check(plan, options(), |_, _| ()))
+            .inspect(|plan| guesses.iter().for_each(|guesses| guesses.note(plan)))
             .and_then(correct::expressions)
             .and_then(|plan| size::check_growth(&plan).map(|()| plan))
             .and_then(|plan| if follows_clock { time::lift_clock_filters(plan) } else { Ok(plan) })

@@ -13,7 +13,9 @@ use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, TypePlanne
 use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
 use freshet_storage::data::Value;
 use freshet_storage::store::{Catalog, Draft, Relation, Workspace};
-use freshet_storage::{Definition, Name, PUBLIC, RelationId, Result, Source, Version, bail};
+use freshet_storage::{
+    Definition, Name, PUBLIC, Privileges, RelationId, Result, Source, Version, bail,
+};
 use hashbrown::HashMap;
 
 use super::{options, view};
@@ -139,11 +141,14 @@ impl<'a> Relations<'a> {
             return Ok(table.clone());
         } else if system::is_system(name.schema()) {
             self.seen.borrow_mut().is_live |= system::is_live(&name);
-            let snapshot = self.workspace.map(Workspace::snapshot);
-            return system::table(&name, self.catalog, snapshot).map(provider_as_source);
+            return system::table(&name, self.catalog, self.workspace).map(provider_as_source);
         }
         let (relation, was) = self.relation(&name)?;
         let today = &relation.definition;
+        // Whoever may read a view needs no right to what that reads.
+        if let Some(workspace) = self.workspace.filter(|_| self.depth == 0) {
+            workspace.require(Privileges::SELECT, today)?;
+        }
         self.note(name, today);
         let table = |definition, rows| -> Arc<dyn TableSource> {
             provider_as_source(Arc::new(Provider::new(definition, rows, with_slots)))
@@ -176,6 +181,7 @@ impl<'a> Relations<'a> {
             );
         };
         let view = workspace.snapshot().catalog().named(&name)?;
+        workspace.require(Privileges::SELECT, &view.definition)?;
         if !view.definition.is_materialized() {
             bail!(
                 WrongObjectType,
@@ -220,7 +226,7 @@ fn past_source(name: &Name, version: Version, now: &Workspace) -> Result<Arc<dyn
         other => other.store().snapshot_at(version)?,
     };
     let mut draft = Draft::default();
-    let then = Workspace::new(snapshot, &mut draft)?;
+    let then = Workspace::new(snapshot, &mut draft)?.restricted(now.restricted_user().cloned());
     let name = TableReference::partial(name.schema(), name.bare());
     let source = Relations::new(then.catalog(), Some(&then), None).source(&name);
     source.map_err(|error| error.within(format_args!("at version {version}")))

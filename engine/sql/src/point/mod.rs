@@ -16,7 +16,7 @@ use std::sync::Arc;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Expr, SelectItem};
 use freshet_storage::data::{Batch, Key, Value, Zeros};
 use freshet_storage::store::{Relation, Workspace};
-use freshet_storage::{Clock, Definition, Name, Result, Slot};
+use freshet_storage::{Clock, Definition, Name, Privileges, Result, Slot};
 use futures::FutureExt;
 
 use self::output::Output;
@@ -129,6 +129,8 @@ impl PointPlan {
         if self.target.view.is_none() || !workspace.can_read_stored(&self.target) {
             return Ok(());
         }
+        // The view's error may quote its rows.
+        workspace.require(Privileges::SELECT, &self.target)?;
         workspace.catalog().require(self.target.id)?.readable(workspace.snapshot().version()).await
     }
 
@@ -154,25 +156,26 @@ impl PointPlan {
             let values =
                 |rows: &Batch, row| if is_read { rows.row(row).collect() } else { Vec::new() };
             match (self.find(write.workspace, &table, key, values)?, &self.work) {
-                (None, _) => return self.outcome(0, |_, _| Value::Null).map(Some),
+                (None, _) => return Ok(Some(self.outcome(0, |_, _| Value::Null))),
                 (Some((slot, row)), Work::Update(set)) => {
                     set.run(&mut write, slot, row, arguments)?
                 }
                 (Some((slot, row)), _) => {
                     write.delete(&[slot])?;
                     write.finish()?;
-                    return self.outcome(1, |_, place| row[place].clone()).map(Some);
+                    return Ok(Some(self.outcome(1, |_, place| row[place].clone())));
                 }
             }
         };
         let Some(rows) = written else { return Ok(None) };
         write.finish()?;
-        self.outcome(rows.len(), |row, place| rows.value(row, place)).map(Some)
+        Ok(Some(self.outcome(rows.len(), |row, place| rows.value(row, place))))
     }
 
     /// [`PointPlan::execute`] for a query, which needs no clock. A write is left undone.
     pub fn run(&self, workspace: &Workspace<'_>, arguments: &[Value]) -> Result<Option<Outcome>> {
         let (Work::Select, Some(key)) = (&self.work, self.key(arguments)?) else { return Ok(None) };
+        workspace.require(Privileges::SELECT, &self.target)?;
         let relation = workspace.catalog().require(self.target.id)?;
         if self.target.view.is_some() {
             let version = workspace.snapshot().version();
@@ -184,8 +187,8 @@ impl PointPlan {
         }
         let outcome = |rows: &Batch, row| self.outcome(1, |_, place| rows.value(row, place));
         match self.find(workspace, relation, key, outcome)? {
-            Some((_, outcome)) => outcome.map(Some),
-            None => self.outcome(0, |_, _| Value::Null).map(Some),
+            Some((_, outcome)) => Ok(Some(outcome)),
+            None => Ok(Some(self.outcome(0, |_, _| Value::Null))),
         }
     }
 
@@ -204,13 +207,13 @@ impl PointPlan {
     }
 
     /// What it comes to for `count` rows, whose values `cell` has by row and place.
-    fn outcome(&self, count: usize, cell: impl Fn(usize, usize) -> Value) -> Result<Outcome> {
-        let Some(output) = &self.output else { return Ok(Outcome::Changed(count as u64)) };
-        let result = output.result(count, cell)?;
-        Ok(match self.work {
+    fn outcome(&self, count: usize, cell: impl Fn(usize, usize) -> Value) -> Outcome {
+        let Some(output) = &self.output else { return Outcome::Changed(count as u64) };
+        let result = output.result(count, cell);
+        match self.work {
             Work::Select => Outcome::Rows(result),
             _ => Outcome::Returned(count as u64, result),
-        })
+        }
     }
 
     /// The key to look up. A NULL, or a value that would make the planner convert the column and

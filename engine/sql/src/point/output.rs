@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use datafusion::sql::sqlparser::ast::SelectItem;
+use freshet_storage::Column;
 use freshet_storage::data::{ColumnarBuffer, SqlType, Value};
-use freshet_storage::{Column, Result};
 
 use super::scalar::Scope;
 use crate::ResultSet;
@@ -43,11 +43,10 @@ impl Output {
     }
 
     /// Its columns of `count` rows, whose values `cell` has by row and place.
-    pub fn result(&self, count: usize, cell: impl Fn(usize, usize) -> Value) -> Result<ResultSet> {
-        let mut rows = ColumnarBuffer::new(self.types.clone());
-        for row in 0..count {
-            rows.push(self.places.iter().map(|&place| cell(row, place)))?;
-        }
-        Ok(ResultSet::of_batch(self.columns.clone(), rows.into()))
+    pub fn result(&self, count: usize, cell: impl Fn(usize, usize) -> Value) -> ResultSet {
+        let mut values = Vec::with_capacity(count * self.places.len());
+        (0..count).for_each(|row| values.extend(self.places.iter().map(|&place| cell(row, place))));
+        let rows = ColumnarBuffer::of_fitting(self.types.clone(), values);
+        ResultSet::of_batch(self.columns.clone(), rows.into())
     }
 }

@@ -104,9 +104,7 @@ impl Set {
         row.truncate(write.table.definition.columns.len());
         self.places.iter().zip(values).for_each(|(&place, value)| row[place] = value);
         write.table.definition.accept(&mut row)?;
-        let mut rows = ColumnarBuffer::new(write.table.rows().types().clone());
-        rows.push(row)?;
-        let rows = Batch::from(rows);
+        let rows = Batch::from(ColumnarBuffer::of_fitting(write.table.rows().types().clone(), row));
         write.update(&[slot], rows.clone(), &self.places).map(|()| Some(rows))
     }
 }

@@ -2,8 +2,9 @@
 //!
 //! Nothing is stored. Each listing is made from the catalog that its statement sees, so it has a
 //! transaction's own DDL, and it changes only when the catalog does. The live ones are the exception:
-//! they say how the database fares at this moment.
+//! they say how the database fares at this moment, or depend on who asks.
 
+mod access;
 mod constraints;
 mod create;
 mod listing;
@@ -17,7 +18,7 @@ mod streams;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use freshet_storage::store::{Catalog, Snapshot};
+use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{Definition, Name, Result, bail};
 
 pub(crate) use self::create::keyword;
@@ -44,11 +45,14 @@ const TABLES: [(&str, Lister); 10] = [
     ("constraint_column_usage", constraints::constraint_column_usage),
 ];
 
-type LiveLister = fn(&Snapshot) -> Result<Listing>;
+type LiveLister = fn(&Workspace) -> Result<Listing>;
 
-const LIVE_TABLES: [(&str, LiveLister); 3] = [
+const LIVE_TABLES: [(&str, LiveLister); 6] = [
+    ("connectors", access::connectors),
     ("consumers", status::consumers),
     ("streams", streams::streams),
+    ("table_privileges", access::table_privileges),
+    ("users", access::users),
     ("view_status", status::view_status),
 ];
 
@@ -67,19 +71,19 @@ fn live_lister(name: &Name) -> Option<LiveLister> {
     found.filter(|_| name.schema() == INFORMATION_SCHEMA).map(|&(_, list)| list)
 }
 
-/// A table in one of the system's schemas. A materialized view's query has no snapshot.
+/// A table in one of the system's schemas. A materialized view's query has no workspace.
 pub(crate) fn table(
     name: &Name,
     catalog: &Catalog,
-    snapshot: Option<&Snapshot>,
+    workspace: Option<&Workspace>,
 ) -> Result<Arc<dyn TableProvider>> {
-    listing(name, catalog, snapshot)?.into_table()
+    listing(name, catalog, workspace)?.into_table()
 }
 
-fn listing(name: &Name, catalog: &Catalog, snapshot: Option<&Snapshot>) -> Result<Listing> {
-    match (TABLES.iter().find(|(known, _)| *known == name.bare()), live_lister(name), snapshot) {
+fn listing(name: &Name, catalog: &Catalog, workspace: Option<&Workspace>) -> Result<Listing> {
+    match (TABLES.iter().find(|(known, _)| *known == name.bare()), live_lister(name), workspace) {
         (Some((_, list)), ..) if name.schema() == INFORMATION_SCHEMA => list(catalog),
-        (_, Some(list), Some(snapshot)) => list(snapshot),
+        (_, Some(list), Some(workspace)) => list(workspace),
         (_, Some(_), None) => {
             bail!(Unsupported, "{name} changes with no commit, so only a query can read it")
         }

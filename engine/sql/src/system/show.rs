@@ -103,7 +103,7 @@ impl Show {
                 list!(views, |(name, _)| { view_name: Text = name, })
             }
             Self::Columns(name) if is_system(name.schema()) => {
-                let shape = super::listing(name, catalog, Some(workspace.snapshot()))?.columns;
+                let shape = super::listing(name, catalog, Some(workspace))?.columns;
                 columns(&Definition::new(RelationId::default(), name.clone(), shape))
             }
             Self::Columns(name) => columns(&catalog.named(name)?.definition),
@@ -160,10 +160,14 @@ fn named<'a>(
 
 fn columns(relation: &Definition) -> Result<Listing> {
     let key = |id| {
-        indexes_of(relation).find_map(|(index, origin)| match origin {
-            Origin::PrimaryKey => index.column_ids().any(|own| own == id).then_some("PRIMARY KEY"),
-            _ => (index.is_unique && index.column_ids().eq([id])).then_some("UNIQUE"),
-        })
+        indexes_of(relation)
+            .find_map(|(index, origin)| match origin {
+                Origin::PrimaryKey => {
+                    index.column_ids().any(|own| own == id).then_some("PRIMARY KEY")
+                }
+                _ => (index.is_unique && index.column_ids().eq([id])).then_some("UNIQUE"),
+            })
+            .or_else(|| relation.key_ids()?.contains(&id).then_some("KEY"))
     };
     list!(relation.columns.iter(), |column| {
         column_name: Text = column.name(),

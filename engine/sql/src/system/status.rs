@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering;
 
-use freshet_storage::store::{Relation, Snapshot};
-use freshet_storage::{Error, Result, Version};
+use freshet_storage::store::{Relation, Snapshot, Workspace};
+use freshet_storage::{Error, Privileges, Result, Version};
 
 use super::definitions;
 use super::listing::{Listing, list};
@@ -36,9 +36,11 @@ impl Status {
     }
 }
 
-pub(super) fn view_status(snapshot: &Snapshot) -> Result<Listing> {
-    let catalog = snapshot.catalog();
-    let views = definitions(catalog).filter(|view| view.is_materialized());
+pub(super) fn view_status(workspace: &Workspace) -> Result<Listing> {
+    let (snapshot, catalog) = (workspace.snapshot(), workspace.snapshot().catalog());
+    // A view's error may quote its rows.
+    let is_shown = |view| workspace.require(Privileges::SELECT, view).is_ok();
+    let views = definitions(catalog).filter(|&view| view.is_materialized() && is_shown(view));
     let views = views.filter_map(|view| catalog.get(view.id));
     list!(views.map(|view| (view, Status::of(view, snapshot))), |(view, now)| {
         table_schema: Text = view.definition.name.schema(),
@@ -51,8 +53,10 @@ pub(super) fn view_status(snapshot: &Snapshot) -> Result<Listing> {
     })
 }
 
-pub(super) fn consumers(snapshot: &Snapshot) -> Result<Listing> {
-    list!(snapshot.store().consumers().iter(), |consumer| {
+pub(super) fn consumers(workspace: &Workspace) -> Result<Listing> {
+    let mut all = workspace.snapshot().store().consumers();
+    all.retain(|it| workspace.restricted_user().is_none_or(|user| user.owns_consumer(&it.name)));
+    list!(all.iter(), |consumer| {
         name: Text = &*consumer.name,
         relations: Text = consumer.relations.join(", "),
         followed_schema: Text = consumer.schema.clone(),

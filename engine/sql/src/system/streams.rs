@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use freshet_storage::data::Interval;
-use freshet_storage::store::Snapshot;
-use freshet_storage::{Definition, Result, bail};
+use freshet_storage::store::Workspace;
+use freshet_storage::{Definition, Privileges, Result, bail};
 
 use super::constraints::name_of;
 use super::create::quote;
@@ -16,12 +16,14 @@ fn interval(length: Duration) -> Result<Interval> {
 }
 
 /// `information_schema.streams`.
-pub(super) fn streams(snapshot: &Snapshot) -> Result<Listing> {
+pub(super) fn streams(workspace: &Workspace) -> Result<Listing> {
+    let snapshot = workspace.snapshot();
     if snapshot.is_past() {
         bail!(Unsupported, "information_schema.streams keeps no history. Read it without AS OF");
     }
     let (catalog, version, mut rows) = (snapshot.catalog(), snapshot.version(), Vec::new());
-    for stream in definitions(catalog).filter(|relation| relation.stream.is_some()) {
+    let is_shown = |stream| workspace.require(Privileges::SELECT, stream).is_ok();
+    for stream in definitions(catalog).filter(|&it| it.stream.is_some() && is_shown(it)) {
         let relation = catalog.require(stream.id)?;
         let (standing, counts) =
             (relation.progress.standing(version), relation.rows().taken_and_expired(version)?);

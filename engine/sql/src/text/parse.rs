@@ -108,6 +108,13 @@ impl Tokens {
         is_upkeep.then(|| Upkeep::parse(parser(self.0.clone()))).transpose()
     }
 
+    /// Whether it is ANALYZE, with or without the names of tables.
+    pub fn is_analyze(&self) -> bool {
+        let is_name = |it: &Token| matches!(it, Token::Word(_) | Token::Period | Token::Comma);
+        let mut code = self.code().filter(|token| **token != Token::SemiColon);
+        code.next().is_some_and(|first| super::is_word(first, "analyze")) && code.all(is_name)
+    }
+
     /// A parser at its first token, for a form that is ours.
     pub fn parser(self) -> Parser<'static> {
         parser(self.0)

@@ -22,7 +22,7 @@ pub enum Upkeep {
 }
 
 /// Options of PostgreSQL's VACUUM, which reserves these words.
-const OTHER_OPTIONS: [&str; 4] = ["full", "freeze", "verbose", "analyze"];
+const OTHER_OPTIONS: [&str; 3] = ["full", "freeze", "verbose"];
 
 impl Upkeep {
     pub(super) fn begins(token: &Token) -> bool {
@@ -35,15 +35,21 @@ impl Upkeep {
             return end(parser, "CHECKPOINT with nothing after it").map(|()| Self::Checkpoint);
         }
         parser.next_token();
-        let listed = matches!(
-            parser.peek_tokens(),
-            [Token::LParen, option, Token::RParen] if is_word(&option, "dry_run")
-        );
-        (0..3).filter(|_| listed).for_each(|_| parser.advance_token());
+        let mut takes_listed = |word| {
+            let is_next = matches!(
+                parser.peek_tokens(),
+                [Token::LParen, option, Token::RParen] if is_word(&option, word)
+            );
+            (0..3).filter(|_| is_next).for_each(|_| parser.advance_token());
+            is_next
+        };
+        let listed = takes_listed("dry_run");
+        // There are no statistics to gather.
+        _ = takes_listed("analyze") || take(&mut parser, ["analyze"]);
         let (mut relation, mut dry_run) = (None, take(&mut parser, ["dry", "run"]));
         let next = &parser.peek_token_ref().token;
         if *next == Token::LParen || OTHER_OPTIONS.iter().any(|option| is_word(next, option)) {
-            bail!(Unsupported, "DRY RUN is the only option of VACUUM");
+            bail!(Unsupported, "DRY RUN and ANALYZE are the only options of VACUUM");
         } else if !dry_run && matches!(next, Token::Word(_)) {
             let name = parser.parse_object_name(false).map_err(|error| syntax(&error))?;
             (relation, dry_run) = (Some(relation_name(&name)?), take(&mut parser, ["dry", "run"]));

@@ -25,7 +25,7 @@ impl Write<'_, '_> {
     ) -> Result<Batch> {
         let (definition, count) = (&self.table.definition, values.len() / places.len());
         let width = definition.columns.len();
-        let mut cells = vec![Value::Null; count * width];
+        let mut cells = Vec::from_iter((0..count * width).map(|_| Value::Null));
         // Which cells were given, if any default could ask.
         let mut given = vec![false; if self.rules.defaults.is_empty() { 0 } else { cells.len() }];
         let targets =
@@ -42,14 +42,19 @@ impl Write<'_, '_> {
             let cells = column.filter(|(_, is_given)| is_counter || !**is_given);
             self.fill(*place, fallback, cells.map(|(cell, _)| cell).collect())?;
         }
-        let mut rows = ColumnarBuffer::new(self.table.rows().types().clone());
-        for (number, row) in cells.chunks_mut(width).enumerate() {
-            match definition.accept(row) {
+        let mut kept = 0;
+        for number in 0..count {
+            match definition.accept(&mut cells[number * width..][..width]) {
                 Err(error) if self.skips_invalid && is_null_error(&error) => continue,
                 accepted => accepted.map_err(|error| error.at_row(number))?,
             }
-            rows.push(row.iter_mut().map(std::mem::take))?;
+            if kept < number {
+                (0..width).for_each(|at| cells.swap(kept * width + at, number * width + at));
+            }
+            kept += 1;
         }
+        cells.truncate(kept * width);
+        let rows = ColumnarBuffer::of_fitting(self.table.rows().types().clone(), cells);
         self.checked(rows.into())
     }
 

@@ -29,6 +29,7 @@ pub enum Batch {
 }
 
 impl From<ColumnarBuffer> for Batch {
+    #[inline]
     fn from(buffer: ColumnarBuffer) -> Self {
         Self::Rows(Arc::new(buffer))
     }
@@ -66,6 +67,7 @@ impl Batch {
     }
 
     /// Roughly the bytes of its values.
+    #[inline]
     pub fn bytes(&self) -> usize {
         match self {
             Self::Rows(buffer) => buffer.bytes(),

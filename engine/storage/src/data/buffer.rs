@@ -43,6 +43,17 @@ impl ColumnarBuffer {
         Self { types: types.into(), values, rows: 0, heap_bytes: 0, columns }
     }
 
+    /// Row after row of values that are known to have these types, of which there is at least one.
+    #[doc(hidden)]
+    #[inline]
+    pub fn of_fitting(types: Arc<[SqlType]>, values: Vec<Value>) -> Self {
+        debug_assert!(values.len().is_multiple_of(types.len()));
+        debug_assert!(values.iter().zip(types.iter().cycle()).all(|(it, &to)| it.is_of(to)));
+        let rows = values.chunks(types.len());
+        let (rows, heap_bytes) = (rows.len(), rows.map(|row| heap_bytes(row, &types)).sum());
+        Self { types, values, rows, heap_bytes, columns: OnceLock::new() }
+    }
+
     /// Adds a row, and forgets the columns extracted so far.
     ///
     /// It is an error, and changes nothing, unless the row has one value for each column, NULL or

@@ -18,7 +18,7 @@ use super::log::{pack, unpack};
 use super::{
     EncryptionKey, FileClaim, FileName, Folder, LogEntry, Manifest, Vfs, VfsFile, random_id,
 };
-use crate::{Epoch, Result, Scope, Version, bail};
+use crate::{Epoch, Position, Result, Scope, Version, bail};
 
 /// The kinds of frame.
 const HEAD: u8 = 1;
@@ -35,10 +35,11 @@ pub(super) const PARTIAL: &str = ".partial";
 pub struct Backup {
     file: FrameReader,
     manifest: Manifest,
-    /// Its file, if that is to go with it.
-    _staged: Option<FileClaim>,
     last_step: Option<LastStep>,
 }
+
+/// A backup in a spill file, which goes when this is dropped.
+pub struct StagedBackup(FileClaim);
 
 type LastStep = Box<dyn FnOnce(Epoch) -> Result<()> + Send + Sync>;
 
@@ -114,7 +115,11 @@ impl Backup {
 
     /// Reads a backup as far as its manifest.
     pub fn open(vfs: &dyn Vfs, path: &Path, key: Option<&EncryptionKey>) -> Result<Self> {
-        let file = vfs.open(path).map_err(failed("open the backup", path))?;
+        Self::read(vfs.open(path).map_err(failed("open the backup", path))?, path, key)
+    }
+
+    /// The same for a file that is open. Errors call it `path`.
+    pub fn read(file: Box<dyn VfsFile>, path: &Path, key: Option<&EncryptionKey>) -> Result<Self> {
         let mut file = FrameReader::new(file, head_framing(path)).checked()?;
         let head = expect(&mut file, HEAD)?;
         let (id, wrapped) = head.split_first_chunk().ok_or_else(|| file.damaged_at(0))?;
@@ -126,19 +131,12 @@ impl Backup {
         file.reframe(body_framing(path, u64::from_le_bytes(*id), keyring));
         let manifest = unpack(&expect(&mut file, MANIFEST)?);
         let manifest = manifest.map_err(|cause| file.framing.damaged(cause))?;
-        Ok(Self { manifest, file, _staged: None, last_step: None })
+        Ok(Self { manifest, file, last_step: None })
     }
 
-    /// Writes a backup to a spill file in `folder`, and opens it.
-    pub fn stage(
-        folder: &Folder,
-        manifest: &Manifest,
-        key: Option<&EncryptionKey>,
-    ) -> Result<Self> {
-        let claim = folder.new_file(FileName::Spill);
-        let (file, path) = (folder.create(claim.name())?, folder.path_of(claim.name()));
-        write_frames(folder, manifest, file, &path, random_id()?)?;
-        Ok(Self { _staged: Some(claim), ..Self::open(&**folder.vfs(), &path, key)? })
+    /// The position that it was taken at.
+    pub fn position(&self) -> Position {
+        Position::new(self.manifest.epoch, self.manifest.version)
     }
 
     /// Has a restore end with `step`, which is given the new epoch. There is no database unless it succeeds.
@@ -203,8 +201,38 @@ impl Backup {
         }
         expect(&mut self.file, END)?;
         let epoch = Epoch(random_id()?);
+        self.manifest.globals.pause_connectors();
         Manifest { epoch, ..self.manifest }.install(folder)?;
         self.last_step.map_or(Ok(()), |step| step(epoch))
+    }
+}
+
+impl StagedBackup {
+    /// See [`Backup::write`].
+    pub fn write(folder: &Folder, manifest: &Manifest) -> Result<Self> {
+        let claim = folder.new_file(FileName::Spill);
+        let (file, path) = (folder.create(claim.name())?, folder.path_of(claim.name()));
+        write_frames(folder, manifest, file, &path, random_id()?).map(|()| Self(claim))
+    }
+
+    /// See [`Backup::open`].
+    pub fn open(&self, key: Option<&EncryptionKey>) -> Result<Backup> {
+        let (folder, name) = (self.0.folder(), self.0.name());
+        Backup::read(folder.open(name)?, &folder.path_of(name), key)
+    }
+
+    /// The length of its file.
+    pub fn size(&self) -> Result<u64> {
+        let (folder, name) = (self.0.folder(), self.0.name());
+        folder.open(name)?.size().map_err(folder.failed("read", name))
+    }
+
+    /// Up to `most` bytes of that.
+    pub fn read(&self, offset: u64, most: usize) -> Result<Vec<u8>> {
+        let (folder, name) = (self.0.folder(), self.0.name());
+        let mut bytes = vec![0; self.size()?.saturating_sub(offset).min(most as u64) as usize];
+        folder.open(name)?.read_at(offset, &mut bytes).map_err(folder.failed("read", name))?;
+        Ok(bytes)
     }
 }
 

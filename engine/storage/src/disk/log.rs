@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use rkyv::util::AlignedVec;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -77,22 +78,7 @@ impl LogWriter {
                 kind,
                 last: place + 1 == commit.pieces.len(),
             };
-            match &*piece {
-                Piece::Rows(batch) => file.append(header(ROWS), &record::encode(batch)?),
-                Piece::Catalog(change) => file.append(header(CATALOG), &pack(change)?),
-                Piece::Consumer(change) => file.append(header(CONSUMER), &pack(change)?),
-                Piece::Health(_, failure) => file.append(header(HEALTH), &pack(failure)?),
-                Piece::Watermark(stream, time) => {
-                    file.append(header(WATERMARK), &pack(&(stream, time))?)
-                }
-                Piece::Diverted(stream, rows) => {
-                    file.append(header(DIVERTED), &pack(&(stream, rows))?)
-                }
-                Piece::Expiry(stream, slot) => file.append(header(EXPIRY), &pack(&(stream, slot))?),
-                Piece::Tick => file.append(header(TICK), &pack(&())?),
-                Piece::Truncate(_) => file.append(header(TRUNCATE), &pack(&())?),
-                Piece::Upstream(upstream) => file.append(header(UPSTREAM), &pack(upstream)?),
-            }?;
+            encode_piece(&piece, |kind, payload| file.append(header(kind), payload))?;
         }
         self.appended += file.size() - start;
         Ok(LogFile { first: *first, last: commit.version, bytes: file.size() })
@@ -124,6 +110,38 @@ impl LogWriter {
         self.sync()?;
         self.open = None;
         Ok(())
+    }
+}
+
+/// Gives `put` the kind of a piece's frame, and its payload.
+pub(super) fn encode_piece(piece: &Piece, put: impl FnOnce(u8, &[u8]) -> Result<()>) -> Result<()> {
+    match piece {
+        Piece::Rows(batch) => put(ROWS, &record::encode(batch)?),
+        Piece::Catalog(change) => put(CATALOG, &pack(change)?),
+        Piece::Consumer(change) => put(CONSUMER, &pack(change)?),
+        Piece::Health(_, failure) => put(HEALTH, &pack(failure)?),
+        Piece::Watermark(stream, time) => put(WATERMARK, &pack(&(stream, time))?),
+        Piece::Diverted(stream, rows) => put(DIVERTED, &pack(&(stream, rows))?),
+        Piece::Expiry(stream, slot) => put(EXPIRY, &pack(&(stream, slot))?),
+        Piece::Tick => put(TICK, &pack(&())?),
+        Piece::Truncate(_) => put(TRUNCATE, &pack(&())?),
+        Piece::Upstream(upstream) => put(UPSTREAM, &pack(upstream)?),
+    }
+}
+
+pub(super) fn decode_piece(kind: u8, relation: RelationId, bytes: &AlignedVec) -> Result<Piece> {
+    match kind {
+        ROWS => record::decode(relation, bytes).map(Piece::Rows),
+        CATALOG => unpack(bytes).map(Piece::Catalog),
+        CONSUMER => unpack(bytes).map(Piece::Consumer),
+        HEALTH => unpack(bytes).map(|failure| Piece::Health(relation, failure)),
+        WATERMARK => unpack(bytes).map(|(stream, time)| Piece::Watermark(stream, time)),
+        DIVERTED => unpack(bytes).map(|(stream, rows)| Piece::Diverted(stream, rows)),
+        EXPIRY => unpack(bytes).map(|(stream, slot)| Piece::Expiry(stream, slot)),
+        TICK => unpack(bytes).map(|()| Piece::Tick),
+        TRUNCATE => unpack(bytes).map(|()| Piece::Truncate(relation)),
+        UPSTREAM => unpack(bytes).map(Piece::Upstream),
+        kind => Err(error!(Corrupt, "a frame has the kind {kind}")),
     }
 }
 
@@ -206,20 +224,8 @@ impl LogReader {
     }
 
     fn piece(&mut self, frame: &Frame) -> Result<Piece> {
-        let (bytes, relation) = (self.file.payload(frame)?, frame.header.relation);
-        let piece = match frame.header.kind {
-            ROWS => record::decode(relation, &bytes).map(Piece::Rows),
-            CATALOG => unpack(&bytes).map(Piece::Catalog),
-            CONSUMER => unpack(&bytes).map(Piece::Consumer),
-            HEALTH => unpack(&bytes).map(|failure| Piece::Health(relation, failure)),
-            WATERMARK => unpack(&bytes).map(|(stream, time)| Piece::Watermark(stream, time)),
-            DIVERTED => unpack(&bytes).map(|(stream, rows)| Piece::Diverted(stream, rows)),
-            EXPIRY => unpack(&bytes).map(|(stream, slot)| Piece::Expiry(stream, slot)),
-            TICK => unpack(&bytes).map(|()| Piece::Tick),
-            TRUNCATE => unpack(&bytes).map(|()| Piece::Truncate(relation)),
-            UPSTREAM => unpack(&bytes).map(Piece::Upstream),
-            kind => Err(error!(Corrupt, "a frame has the kind {kind}")),
-        };
+        let Header { kind, relation, .. } = frame.header;
+        let piece = decode_piece(kind, relation, &self.file.payload(frame)?);
         piece.map_err(|cause| self.file.framing.damaged(cause))
     }
 }

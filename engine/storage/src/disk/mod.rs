@@ -17,12 +17,13 @@ mod recovery;
 pub(crate) mod segment;
 mod series;
 mod shadow;
+pub mod shipping;
 mod spill;
 mod timeline;
 mod verify;
 mod vfs;
 
-pub use backup::Backup;
+pub use backup::{Backup, StagedBackup};
 pub use claim::FileClaim;
 pub use durability::Unsynced;
 pub use folder::{FileName, Folder, LogId};

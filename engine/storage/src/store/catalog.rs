@@ -1,15 +1,16 @@
 //! The relations that exist at one version. DDL makes a new catalog and leaves the old to readers.
 
 mod ddl;
+mod globals;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize};
 
+pub use self::globals::Globals;
 use super::Relation;
-use crate::{Definition, ForeignKey, Name, PUBLIC, RelationId, Result, Space, error};
+use crate::{Definition, ForeignKey, Name, RelationId, Result, Space, error};
 
 /// Relations by id and by name.
 #[derive(Clone)]
@@ -22,19 +23,6 @@ pub struct Catalog {
     /// The streams, and the materialized views that follow the clock.
     timed: BTreeSet<RelationId>,
     globals: Globals,
-}
-
-/// What a catalog holds besides relations.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Globals {
-    schemas: BTreeSet<String>,
-    user_version: i64,
-}
-
-impl Default for Globals {
-    fn default() -> Self {
-        Self { schemas: [PUBLIC.into()].into(), user_version: 0 }
-    }
 }
 
 impl Catalog {
@@ -72,11 +60,13 @@ impl Catalog {
     }
 
     /// The relation with this id, if it exists.
+    #[inline]
     pub fn get(&self, id: RelationId) -> Option<&Arc<Relation>> {
         self.relations.get(&id)
     }
 
     /// A relation that existed when the caller learned its id.
+    #[inline]
     pub fn require(&self, id: RelationId) -> Result<&Arc<Relation>> {
         self.get(id).ok_or_else(|| error!(Conflict, "another transaction dropped a table in use"))
     }

@@ -139,8 +139,9 @@ impl Draft {
     pub fn finish(mut self, snapshot: impl FnOnce() -> Snapshot) -> Result<WriteSet> {
         if let Some((change, checked)) = self.sole.take() {
             let preconditions = vec![Precondition::WritesFit(change.relation, checked)];
-            let pieces = [Piece::Rows(change)].into_iter().collect();
-            return Ok(WriteSet { pieces, offers: Vec::new(), preconditions });
+            let mut writes = WriteSet { preconditions, ..WriteSet::default() };
+            writes.pieces.push(Piece::Rows(change));
+            return Ok(writes);
         }
         let snapshot = &snapshot();
         let (catalog, space) = (self.begin(snapshot)?, &snapshot.store().space);

@@ -89,7 +89,7 @@ impl Overlay {
             );
             for run in rows.batches(&slots)? {
                 let (batch, row_ids) = rows.fetch(&slots[run])?;
-                rows.insert(now, batch.clone(), rows.keys(&batch), row_ids);
+                rows.insert(now, &batch, rows.keys(&batch), &row_ids);
                 self.make_room(horizon)?;
             }
         }

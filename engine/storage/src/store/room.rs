@@ -23,7 +23,7 @@ impl Store {
         let (memory, enough) = (&self.space.memory, self.space.memory.tail_share() / 2);
         // The account also has dropped tables that only a snapshot holds, which nothing can free.
         memory.tail_bytes() > enough
-            && self.relations().iter().map(|r| r.rows().unsaved_bytes()).sum::<usize>() > enough
+            && self.relations().iter().map(|r| r.rows().held_bytes()).sum::<usize>() > enough
     }
 
     /// If the tails are over their share, seals the largest until they are at half of it.

@@ -145,6 +145,8 @@ impl Sequencer {
                 CatalogChange::Drop(id) if let Some(dropped) = self.catalog.get(*id) => {
                     self.store.note_dropped(dropped, commit.moment());
                 }
+                CatalogChange::PutUser(user) => self.store.reserve_id(user.id.0),
+                CatalogChange::PutConnector(it) => self.store.reserve_id(it.connector.id as u32),
                 _ => {}
             }
         }

@@ -1,7 +1,7 @@
 //! Which version readers get, and which versions they still hold.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 
@@ -10,7 +10,8 @@ use super::history::History;
 use super::{Catalog, Relation, Watermark};
 use crate::disk::{FileName, Manifest};
 use crate::{
-    Clock, ColumnId, ConsumerStatus, Definition, Epoch, RelationId, Result, Space, Version, bail,
+    Clock, ColumnId, ConnectorHost, ConsumerStatus, Definition, Epoch, RelationId, Result, Space,
+    Version, bail,
 };
 
 /// A column that a table is created with has its place as its id, which is less than this.
@@ -36,6 +37,7 @@ pub struct Store {
     pins: Mutex<Pins>,
     next_id: AtomicU32,
     consumers: OnceLock<ConsumerLister>,
+    host: Mutex<Option<Weak<dyn ConnectorHost>>>,
 }
 
 type ConsumerLister = Box<dyn Fn() -> Vec<ConsumerStatus> + Send + Sync>;
@@ -124,6 +126,7 @@ impl Store {
             pins: Pins { published, readers, cuts, keepers, floor }.into(),
             next_id: next_relation.0.into(),
             consumers: OnceLock::new(),
+            host: Mutex::default(),
         }))
     }
 
@@ -159,9 +162,16 @@ impl Store {
         if is_timed != self.is_timed() {
             self.is_timed.store(is_timed, Ordering::SeqCst);
         }
+        let mut pins = self.pins.lock();
+        let (was, is) = (&pins.published.catalog, &edition.catalog);
+        let has_news = !Arc::ptr_eq(was, is) && was.globals().connectors != is.globals().connectors;
         // Bound to a name, so that a dropped table's memory is freed outside the lock.
-        let _replaced = std::mem::replace(&mut self.pins.lock().published, edition);
+        let _replaced = std::mem::replace(&mut pins.published, edition);
+        drop(pins);
         self.published.advance(version);
+        if has_news && let Some(host) = self.host() {
+            host.changed();
+        }
     }
 
     /// Whether anything in it may change with no write.
@@ -254,7 +264,7 @@ impl Store {
         self.clock.now()
     }
 
-    /// An id for a new relation.
+    /// An id for a new relation, user or connector.
     pub fn new_id(&self) -> RelationId {
         RelationId(self.next_id.fetch_add(1, Ordering::Relaxed))
     }
@@ -287,7 +297,27 @@ impl Store {
     pub(super) fn reserve_ids(&self, definition: &Definition) {
         let added =
             definition.columns.iter().filter_map(|c| c.id().0.checked_sub(FIRST_ADDED_COLUMN));
-        self.next_id.fetch_max(added.fold(definition.id.0, u32::max) + 1, Ordering::Relaxed);
+        self.reserve_id(added.fold(definition.id.0, u32::max));
+    }
+
+    /// Keeps an id from being given again.
+    pub(super) fn reserve_id(&self, id: u32) {
+        self.next_id.fetch_max(id.saturating_add(1), Ordering::Relaxed);
+    }
+
+    /// What runs its sources and sinks, if anything does.
+    pub fn host(&self) -> Option<Arc<dyn ConnectorHost>> {
+        self.host.lock().as_ref()?.upgrade()
+    }
+
+    /// Gives it a host, unless it has one.
+    pub fn set_host(&self, host: Weak<dyn ConnectorHost>) -> Result<()> {
+        let mut held = self.host.lock();
+        if held.as_ref().is_some_and(|held| held.strong_count() > 0) {
+            bail!(Locked, "the database's sources and sinks are being run already");
+        }
+        *held = Some(host);
+        Ok(())
     }
 }
 

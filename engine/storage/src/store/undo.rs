@@ -57,7 +57,7 @@ impl Undo {
         }
         let existed: ArrayRef = Arc::new(BooleanArray::from(vec![weight < 0; new.len()]));
         let rows: Batch = image.take(&new)?.columns().cloned().chain([existed]).collect();
-        self.rows.insert(through, rows.clone(), self.rows.keys(&rows), Vec::new());
+        self.rows.insert(through, &rows, self.rows.keys(&rows), &[]);
         self.rows.tidy(through)?;
         if self.rows.unsaved_bytes() > self.rows.space().memory.buffer_share() / PARTS_IN_SHARE {
             self.seal(through)?;

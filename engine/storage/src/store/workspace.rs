@@ -14,7 +14,9 @@ use super::overlay::{FIRST_PRIVATE, NEW_ROW, Overlay};
 use super::precondition::{check_absent, check_live};
 use super::{Catalog, Draft, Relation, Scan, Snapshot, Table};
 use crate::data::{Batch, Key};
-use crate::{ColumnId, Definition, Error, RelationId, Result, RowId, Rule, Slot, error};
+use crate::{
+    ColumnId, Definition, Error, Privileges, RelationId, Result, RowId, Rule, Slot, User, error,
+};
 
 /// Reads and writes for one statement. Rows that it is given must have passed their columns'
 /// [`accept`](crate::Column::accept).
@@ -22,12 +24,36 @@ pub struct Workspace<'a> {
     snapshot: Snapshot,
     catalog: Arc<Catalog>,
     draft: &'a mut Draft,
+    user: Option<Arc<User>>,
 }
 
 impl<'a> Workspace<'a> {
     /// Lays `draft` over `snapshot`.
     pub fn new(snapshot: Snapshot, draft: &'a mut Draft) -> Result<Self> {
-        Ok(Self { catalog: draft.begin(&snapshot)?, snapshot, draft })
+        Ok(Self { catalog: draft.begin(&snapshot)?, snapshot, draft, user: None })
+    }
+
+    /// The same for a user who is no admin. It is for its callers to [`require`](Self::require) rights.
+    #[inline]
+    pub fn restricted(self, user: Option<Arc<User>>) -> Self {
+        Self { user, ..self }
+    }
+
+    /// The user whose rights must be checked, if there is one.
+    #[inline]
+    pub fn restricted_user(&self) -> Option<&Arc<User>> {
+        self.user.as_ref()
+    }
+
+    /// Refuses what its user may not do to a relation.
+    #[inline]
+    pub fn require(&self, wanted: Privileges, relation: &Definition) -> Result<()> {
+        self.user.as_ref().map_or(Ok(()), |user| user.require(wanted, relation))
+    }
+
+    /// Refuses something that only an admin may do, unless its user is one.
+    pub fn require_admin(&self, deed: &str) -> Result<()> {
+        self.user.as_ref().map_or(Ok(()), |user| Err(user.not_admin(deed)))
     }
 
     /// The committed state that it reads.
@@ -187,7 +213,7 @@ impl<'a> Workspace<'a> {
             let row_ids =
                 if replaced.is_empty() { Vec::new() } else { found.iter().map(row_id).collect() };
             overlay.remove(statement, &replaced);
-            let repeated = overlay.added.insert(statement, rows, keys, row_ids);
+            let repeated = overlay.added.insert(statement, &rows, keys, &row_ids);
             overlay
                 .added
                 .delete(statement, &Vec::from_iter(repeated.into_iter().map(|(_, slot)| slot)));
@@ -247,7 +273,7 @@ impl<'a> Workspace<'a> {
         }
         if taken.is_none() {
             let (places, slots): (Vec<_>, Vec<_>) =
-                added.insert(statement, rows.clone(), keys, row_ids).into_iter().unzip();
+                added.insert(statement, &rows, keys, &row_ids).into_iter().unzip();
             taken = places
                 .into_iter()
                 .zip(added.are_live(&slots, Table::LATEST)?)

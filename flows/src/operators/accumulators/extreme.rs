@@ -66,12 +66,12 @@ impl Function for Extreme {
                 *extreme = Some(value.clone());
             }
             // Within a step a weight may be below zero, and then adding the value removes it.
-            let may_go = order.is_eq() && (weight < 0 || all.may_owe());
+            let may_go = order.is_eq() && (weight < 0 || all.owes());
             if !self.is_append_only {
                 all.add(value, weight, heap_bytes);
             }
             if may_go {
-                *extreme = all.extreme(self.max);
+                *extreme = all.extreme(self.max, heap_bytes);
             }
             *heap_bytes += extreme.as_ref().map_or(0, key_bytes);
         }

@@ -10,12 +10,11 @@
 //! A pair is emitted when the later of its two rows arrives, so the order of changes is of no
 //! account, and a table can be joined to itself.
 
-use arrow::array::{ArrayRef, UInt32Array};
-use arrow::compute::take_arrays;
 use freshet_storage::Result;
-use freshet_storage::data::{ColumnBuilder, Key, MAX_BATCH_BYTES, MAX_BATCH_ROWS, SqlType, Zeros};
+use freshet_storage::data::{Key, SqlType, Zeros};
 
-use super::{JoinKey, product};
+use super::JoinKey;
+use super::pairs::emit_pairs;
 use crate::circuit::Output;
 use crate::operators::Operator;
 use crate::state::{Bag, KeyedState, Keys, Reader, vector_bytes};
@@ -53,8 +52,7 @@ impl Join {
 
     /// The id of each row's key.
     pub(super) fn ids(&mut self, rows: &Weighted) -> Vec<u32> {
-        let key = &rows.columns[..self.key.width()];
-        let ids = self.keys.touch_all(Key::of_arrays(key, rows.len(), Zeros::Equal));
+        let ids = self.key.touch(&mut self.keys, rows);
         self.grow();
         ids
     }
@@ -73,37 +71,11 @@ impl Join {
         rows: &Weighted,
         output: &mut Output,
     ) -> Result<()> {
-        let payload = &rows.columns[self.key.width()..];
-        let values = Key::of_arrays(payload, rows.len(), Zeros::Distinct);
-        let other_types = &self.payload_types[1 - side];
-        // Counting first also fetches the bags, many at a time, which the longer loop below cannot.
-        let matches: usize = ids.iter().map(|&id| self.sides[1 - side][id as usize].len()).sum();
-        let room = matches.min(MAX_BATCH_ROWS);
-        let mut pairs = Pairs::new(other_types, room);
-        for (row, ((&id, value), &weight)) in (0..).zip(ids.iter().zip(&values).zip(&rows.weights))
-        {
-            for (other, other_weight) in self.sides[1 - side][id as usize].iter() {
-                pairs.weights.push(product(weight, other_weight)?);
-                pairs.rows.push(row);
-                pairs.bytes += value.heap_bytes() + other.heap_bytes();
-                other.decode_into(&mut pairs.others);
-                if pairs.rows.len() >= MAX_BATCH_ROWS || pairs.bytes >= MAX_BATCH_BYTES {
-                    output.emit(
-                        std::mem::replace(&mut pairs, Pairs::new(other_types, room))
-                            .finish(side, payload)?,
-                    )?;
-                }
-            }
-        }
-        output.emit(pairs.finish(side, payload)?)?;
-
-        let (bags, mut changes) = (&mut self.sides[side], values.into_iter().zip(&rows.weights));
-        for ids in ids.chunks(Bag::FETCHED) {
-            Bag::fetch(ids.iter().map(|&id| &bags[id as usize]));
-            for (&id, (value, &weight)) in ids.iter().zip(changes.by_ref()) {
-                bags[id as usize].add(value, weight, &mut self.heap_bytes);
-            }
-        }
+        let rows = self.key.payloads(rows);
+        let others = (&self.sides[1 - side][..], &self.payload_types[1 - side][..]);
+        emit_pairs(side, ids, &rows, others, output)?;
+        let values = Key::of_arrays(&rows.columns, rows.len(), Zeros::Distinct);
+        Bag::add_all(&mut self.sides[side], ids, values, &rows.weights, &mut self.heap_bytes);
         Ok(())
     }
 }
@@ -119,29 +91,6 @@ impl Operator for Join {
 
     fn state(&mut self) -> Option<&mut dyn KeyedState> {
         Some(self)
-    }
-}
-
-/// One batch of output: for each pair, the row of the change and the other side's payload.
-struct Pairs {
-    rows: Vec<u32>,
-    others: Vec<ColumnBuilder>,
-    weights: Vec<i64>,
-    bytes: usize,
-}
-
-impl Pairs {
-    fn new(other_types: &[SqlType], room: usize) -> Self {
-        let others =
-            other_types.iter().map(|&sql_type| ColumnBuilder::new(sql_type, room)).collect();
-        Self { rows: Vec::with_capacity(room), others, weights: Vec::with_capacity(room), bytes: 0 }
-    }
-
-    fn finish(self, side: usize, payload: &[ArrayRef]) -> Result<Weighted> {
-        let mut columns = take_arrays(payload, &UInt32Array::from(self.rows), None)?;
-        let at = if side == 0 { columns.len() } else { 0 };
-        columns.splice(at..at, self.others.into_iter().map(ColumnBuilder::finish));
-        Ok(Weighted { columns, weights: self.weights })
     }
 }
 

@@ -3,6 +3,7 @@
 //! ```text
 //! equal keys alone    Join, OuterJoin   each key's rows, on both sides
 //!                     SemiJoin          each key's left rows, and a count of its right rows
+//!                     SummedJoin        each key's rows on one side, and their totals on the other
 //! anything more       RangeJoin         each key's rows in order, and how many match each
 //! ```
 //!
@@ -11,13 +12,15 @@
 mod consolidate;
 mod inner;
 mod outer;
+mod pairs;
 mod range;
 mod semi;
+mod summed;
 mod unpaired;
 
 use arrow::array::{BooleanArray, new_null_array};
 use arrow::buffer::NullBuffer;
-use freshet_storage::data::SqlType;
+use freshet_storage::data::{Key, SqlType, Zeros};
 use freshet_storage::{Result, error};
 
 pub(crate) use self::consolidate::Consolidate;
@@ -25,7 +28,9 @@ pub(crate) use self::inner::Join;
 pub(crate) use self::outer::OuterJoin;
 pub(crate) use self::range::{Lone, Matching, RangeJoin, Reach, Side};
 pub(crate) use self::semi::{Semi, SemiJoin};
+pub(crate) use self::summed::SummedJoin;
 pub(crate) use self::unpaired::Unpaired;
+use crate::state::Keys;
 use crate::weighted::Weighted;
 
 /// The columns that must be equal for two rows to match.
@@ -47,6 +52,11 @@ impl JoinKey {
         let Some(present) = nulls.map(NullBuffer::into_inner) else { return Ok((rows, None)) };
         let loners = self.payloads(&rows).filter(&BooleanArray::new(!&present, None))?;
         Ok((rows.filter(&BooleanArray::new(present, None))?, Some(loners)))
+    }
+
+    /// The id of each row's key, whose state is about to change.
+    fn touch(&self, keys: &mut Keys, rows: &Weighted) -> Vec<u32> {
+        keys.touch_all(Key::of_arrays(&rows.columns[..self.width()], rows.len(), Zeros::Equal))
     }
 
     fn payloads(&self, rows: &Weighted) -> Weighted {

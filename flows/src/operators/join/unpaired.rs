@@ -78,8 +78,8 @@ impl Unpaired {
 impl Operator for Unpaired {
     fn push(&mut self, side: usize, rows: Weighted, output: &mut Output) -> Result<()> {
         let (rows, _) = self.key.split(rows)?;
-        let (key, payload) = rows.columns.split_at(self.key.width());
-        let ids = self.keys.touch_all(Key::of_arrays(key, rows.len(), Zeros::Equal));
+        let (ids, payload) =
+            (self.key.touch(&mut self.keys, &rows), &rows.columns[self.key.width()..]);
         self.rows.resize_with(self.keys.id_bound(), Rows::default);
         let values = Key::of_arrays(payload, rows.len(), Zeros::Distinct);
         let (mut passes, mut released) = (Vec::with_capacity(rows.len()), [Vec::new(), Vec::new()]);

@@ -16,6 +16,10 @@ impl Reader {
         } else if self.take("schema") {
             let name = self.name()?;
             return Ok(Ddl::RenameSchema { name, to: self.new_name("ALTER SCHEMA")? });
+        } else if self.take("user") {
+            return self.alter_user();
+        } else if let Some(role) = self.role() {
+            return self.alter_connector(role);
         }
         let kind = self.choose(KINDS).ok_or_else(|| self.unsupported("ALTER", OBJECTS))?;
         let (if_exists, name) = (self.take("if exists"), self.table()?);

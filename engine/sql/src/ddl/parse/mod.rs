@@ -4,9 +4,11 @@
 //! and refused. Here a clause that no code reads is an error, so none can be ignored.
 
 mod alter;
+mod connectors;
 mod reader;
 mod stream;
 mod table;
+mod users;
 mod view;
 
 use datafusion::sql::sqlparser::tokenizer::Token;
@@ -24,7 +26,7 @@ const KINDS: &[(&str, Kind)] = &[
     ("view", Kind::View),
     ("materialized view", Kind::MaterializedView),
 ];
-const OBJECTS: &str = "TABLE, STREAM, VIEW, MATERIALIZED VIEW, INDEX or SCHEMA";
+const OBJECTS: &str = "TABLE, STREAM, VIEW, MATERIALIZED VIEW, INDEX, SCHEMA, USER, SOURCE or SINK";
 
 impl Ddl {
     /// The statement, if it is one.
@@ -35,6 +37,7 @@ impl Ddl {
             Some(first) if is_word(first, "drop") => Reader::drop,
             Some(first) if is_word(first, "truncate") => Reader::truncate,
             Some(first) if is_word(first, "refresh") => Reader::refresh,
+            Some(first) if is_word(first, "grant") || is_word(first, "revoke") => Reader::grant,
             Some(_) if view::is_explained(tokens) => Reader::explain,
             _ => return Ok(None),
         };
@@ -49,6 +52,11 @@ impl Ddl {
 impl Reader {
     fn create(&mut self) -> Result<Ddl> {
         self.expect("create")?;
+        if self.take("user") {
+            return self.create_user();
+        } else if let Some(role) = self.role() {
+            return self.create_connector(role);
+        }
         let or_replace = self.take("or replace");
         if ["temp", "temporary", "global", "local"].iter().any(|word| self.sees(word)) {
             bail!(Unsupported, "a temporary table or view is not supported");
@@ -177,6 +185,10 @@ impl Reader {
                 Ok((names, reader.take("on").then(|| reader.relation()).transpose()?))
             })?;
             Ok(Ddl::DropIndexes { names, table, how })
+        } else if self.take("user") {
+            self.drop_user()
+        } else if let Some(role) = self.role() {
+            self.drop_connector(role)
         } else {
             Err(self.unsupported("DROP", OBJECTS))
         }

@@ -5,8 +5,9 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use freshet_storage::{Error, Name, Result, bail, error};
 
+use crate::ddl::syntax::Given;
 use crate::error::syntax;
-use crate::text::{Tokens, is_word, relation_name};
+use crate::text::{Tokens, blame, is_word, parameter, relation_name};
 
 /// Clauses of PostgreSQL and SQLite that are refused, by their first words.
 const UNSUPPORTED: &[(&str, &str)] = &[
@@ -133,6 +134,31 @@ impl Reader {
     pub fn integer(&mut self) -> Result<i64> {
         let number = self.part(Parser::parse_number)?.to_string();
         number.parse().map_err(|_| error!(InvalidArgument, "{number} is not an INTEGER"))
+    }
+
+    /// Text, a number, a truth, NULL or a parameter.
+    pub fn given(&mut self) -> Result<Given> {
+        let sign = if self.take_token(&Token::Minus) { "-" } else { "" };
+        Ok(match (self.part(Parser::parse_value)?.value, sign) {
+            (ast::Value::Number(digits, _), _) => Given::Text(format!("{sign}{digits}")),
+            (ast::Value::Null, "") => Given::Null,
+            (ast::Value::Boolean(truth), "") => Given::Text(truth.to_string()),
+            (ast::Value::Placeholder(name), "") => Given::Parameter(parameter(&name)?),
+            (other, "") if let Some(text) = other.clone().into_string() => Given::Text(text),
+            _ => return Err(self.unexpected("text")),
+        })
+    }
+
+    /// Reads the rest of a statement that may hold a secret. An error gives its `form`, and none of its text.
+    pub fn with_secrets<T>(
+        &mut self,
+        form: &str,
+        read: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let outcome =
+            read(self).ok().filter(|_| matches!(self.peek(0), Token::EOF | Token::SemiColon));
+        let error = || error!(Syntax, "syntax error. Write {form}");
+        outcome.ok_or_else(|| blame(error(), self.0.peek_token_ref().span.start))
     }
 
     /// One or more items, with commas between them.

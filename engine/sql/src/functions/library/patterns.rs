@@ -27,7 +27,7 @@ pub(super) static FUNCTIONS: &[Builtin] = &[
         found.map_or(Ok(Value::Null), |found| texts(groups(&found)))
     })
     .optional(1),
-    row("substr substring", &[TEXT, TEXT], TEXT, |a| {
+    row("substring", &[TEXT, TEXT], TEXT, |a| {
         let found = compiled(a.text(1), "")?.captures(a.text(0));
         Ok(found.and_then(|found| groups(&found).next()?).into())
     }),

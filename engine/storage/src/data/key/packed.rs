@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use smallvec::SmallVec;
 
 use super::{Key, KeyReader};
@@ -112,7 +112,7 @@ impl PackedKeys {
     fn entries(&self) -> impl Iterator<Item = (Range<usize>, &[u8], i64)> {
         let (all, mut end) = (&self.0[..], 0);
         std::iter::from_fn(move || {
-            let (start, (&head, rest)) = (end, all[end..].split_first()?);
+            let (start, (&head, rest)) = (end, all.get(end..)?.split_first()?);
             let (head_bytes, len, weight) = match head {
                 WIDE => {
                     let (len, rest) = rest.split_first_chunk()?;
@@ -122,7 +122,7 @@ impl PackedKeys {
                 len => (1, usize::from(len), 1),
             };
             end += head_bytes + len;
-            Some((start..end, &all[end - len..end], weight))
+            Some((start..end, all.get(end - len..end)?, weight))
         })
     }
 }
@@ -180,9 +180,31 @@ impl KeyRef<'_> {
     }
 }
 
-/// As its [`Key`] is.
-impl Serialize for KeyRef<'_> {
+/// As its bytes.
+impl Serialize for PackedKeys {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_bytes(self.bytes(&mut [0; 16]))
+        serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for PackedKeys {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Bytes;
+
+        impl de::Visitor<'_> for Bytes {
+            type Value = PackedKeys;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+                f.write_str("packed keys")
+            }
+
+            fn visit_bytes<E: de::Error>(self, bytes: &[u8]) -> Result<PackedKeys, E> {
+                let keys = PackedKeys(bytes.into());
+                let end = keys.entries().last().map_or(0, |(place, ..)| place.end);
+                if end == bytes.len() { Ok(keys) } else { Err(E::custom("a key is cut short")) }
+            }
+        }
+
+        deserializer.deserialize_bytes(Bytes)
     }
 }

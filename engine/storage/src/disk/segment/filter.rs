@@ -16,7 +16,7 @@ use crate::data::Key;
 /// About one absent key in a hundred gets through.
 const BITS_PER_KEY: usize = 10;
 const LINE_BYTES: usize = 64;
-const PAGE_LINES: usize = 128;
+const PAGE_LINES: usize = 512;
 
 /// With no lines, it lets every key through.
 #[derive(Default, Serialize, Deserialize)]

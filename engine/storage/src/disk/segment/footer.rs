@@ -8,6 +8,7 @@ use super::bytes::ensure;
 use super::file::{Extent, are_distinct};
 use super::filter::Filter;
 use super::index::Index;
+use super::slots::SlotIndex;
 use super::statistics::Statistics;
 use crate::data::SqlType;
 use crate::{ColumnId, Profile, Result, Slot};
@@ -22,8 +23,7 @@ pub(super) struct Footer {
     pub profile: Profile,
     pub columns: Vec<(ColumnId, SqlType)>,
     pub blocks: Vec<Block>,
-    /// From each slot to its row.
-    pub slots: Index,
+    pub slots: SlotIndex,
     /// From each key to the slots of its versions. It is empty if the relation has no key.
     pub keys: Arc<Index>,
     pub filter: Filter,
@@ -63,7 +63,7 @@ impl Footer {
             rows += block.rows as usize;
         }
         ensure((1..=MAX_SEGMENT_ROWS).contains(&rows))?;
-        ensure(self.slots.len() == rows && [0, rows].contains(&self.keys.len()))?;
+        ensure(self.slots.is_well_formed(rows) && [0, rows].contains(&self.keys.len()))?;
         ensure(self.filter.is_well_formed() && are_distinct(self.extents()))?;
         let statistics = self.blocks.iter().flat_map(|block| &block.columns);
         let statistics: usize =
@@ -79,20 +79,12 @@ impl Footer {
         let blocks = self.blocks.iter().flat_map(|block| {
             block.columns.iter().map(|column| column.0).chain([block.slots, block.row_ids])
         });
-        let indexes = self.slots.extents().chain(self.keys.extents()).chain(self.filter.extents());
+        let indexes = self.keys.extents().chain(self.filter.extents()).chain(self.slots.extents());
         blocks.chain(indexes).chain([self.ends])
     }
 
     pub fn rows(&self) -> usize {
         self.blocks.last().map_or(0, |last| (last.first_row + last.rows) as usize)
-    }
-
-    /// The slot of its first row, if each later row has the next.
-    pub fn first_of_consecutive_slots(&self) -> Option<Slot> {
-        let (first, last) =
-            (self.blocks[0].least_slot, self.blocks[self.blocks.len() - 1].greatest_slot);
-        let is_dense = last.0.checked_sub(first.0) == Some(self.rows() as u64 - 1);
-        (self.profile == Profile::Plain && is_dense).then_some(first)
     }
 
     /// The number of the block that holds a row.

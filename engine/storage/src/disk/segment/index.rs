@@ -6,6 +6,7 @@
 
 mod pages;
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
@@ -21,6 +22,8 @@ use crate::data::Key;
 /// A page ends with the entry that brings it to either.
 const PAGE_ENTRIES: usize = 1024;
 const PAGE_BYTES: usize = 256 << 10;
+/// So many keys are searched for side by side.
+const ABREAST: usize = 32;
 
 /// Entries in the order of their keys, and then of their numbers.
 #[derive(Default, Serialize, Deserialize)]
@@ -129,21 +132,73 @@ pub(super) struct Search<'a> {
 impl Search<'_> {
     /// The greatest number of `key` that is less than `bound`.
     pub fn find(&mut self, key: &Key, bound: u64) -> Result<Option<u64>> {
+        let page = self.page_of(key, bound)?;
+        Ok(page.and_then(|page| page.find(key.bytes(&mut [0; 16]), bound, 0)))
+    }
+
+    /// [`Search::find`] for many keys.
+    ///
+    /// Each step of a search misses the cache. So several searches take their steps in turn, and have
+    /// their misses under way at once.
+    pub fn find_all<'k>(
+        &mut self,
+        mut keys: impl ExactSizeIterator<Item = &'k Key>,
+        bound: u64,
+    ) -> Result<Vec<Option<u64>>> {
+        let (mut found, mut probes) = (Vec::with_capacity(keys.len()), Vec::new());
+        while keys.len() > 0 {
+            for key in keys.by_ref().take(ABREAST) {
+                let page = self.page_of(key, bound)?;
+                probes.extend(page.map(|page| Probe::new(key, found.len(), page.clone())));
+                found.push(None);
+            }
+            while probes.iter_mut().fold(false, |is_open, probe| probe.step() | is_open) {}
+            for Probe { key, place, page, low, .. } in probes.drain(..) {
+                found[place] = page.find(key.bytes(&mut [0; 16]), bound, low);
+            }
+        }
+        Ok(found)
+    }
+
+    /// The last page with an entry before `key` and `bound`.
+    fn page_of(&mut self, key: &Key, bound: u64) -> Result<Option<&Arc<Page>>> {
         let pages = self.index.pages.partition_point(|page| (&page.key, page.value) < (key, bound));
         let Some(number) = pages.checked_sub(1) else { return Ok(None) };
-        Ok(self.page(number)?.find(key.bytes(&mut [0; 16]), bound))
-    }
-
-    /// Reads every page.
-    pub fn read_all(&mut self) -> Result<()> {
-        (0..self.index.pages.len()).try_for_each(|number| self.page(number).map(drop))
-    }
-
-    fn page(&mut self, number: usize) -> Result<&Page> {
         if self.page.as_ref().is_none_or(|(held, _)| *held != number) {
             self.page = Some((number, self.index.load(self.file, number)?));
         }
-        Ok(&self.page.as_ref().expect("it was loaded").1)
+        Ok(self.page.as_ref().map(|(_, page)| page))
+    }
+}
+
+/// A search by halves for the first entry of a page that has a key's head.
+struct Probe<'k> {
+    key: &'k Key,
+    /// The key's place among those that were asked for.
+    place: usize,
+    page: Arc<Page>,
+    head: i64,
+    /// The entries before this one have lesser heads.
+    low: usize,
+    /// How many entries are left to choose from.
+    len: usize,
+}
+
+impl<'k> Probe<'k> {
+    fn new(key: &'k Key, place: usize, page: Arc<Page>) -> Self {
+        let (head, _) = split(key.bytes(&mut [0; 16]).get(page.prefix.len()..).unwrap_or_default());
+        Self { key, place, head, low: 0, len: page.heads.len(), page }
+    }
+
+    /// Halves what is left, and says whether more than one entry is.
+    #[inline]
+    fn step(&mut self) -> bool {
+        let half = self.len / 2;
+        if half > 0 {
+            self.low += half * usize::from(self.page.heads.get(self.low + half - 1) < self.head);
+            self.len -= half;
+        }
+        self.len > 1
     }
 }
 
@@ -180,12 +235,19 @@ impl Page {
         self.prefix.len() + self.heads.memory() + self.values.memory() + tails
     }
 
-    fn find(&self, key: &[u8], bound: u64) -> Option<u64> {
+    /// As [`Search::find`], where the entries before `low` are known to be below the key.
+    fn find(&self, key: &[u8], bound: u64, low: usize) -> Option<u64> {
         let wanted = split(key.strip_prefix(&*self.prefix)?);
         let value_at = |place| self.values.get(place) as u64;
         let is_below =
             |place| self.rest(place).cmp(&wanted).then_with(|| value_at(place).cmp(&bound)).is_lt();
-        let last = self.partition_point(is_below).checked_sub(1);
+        let next = self.heads.len().min(low + 1);
+        let places = if next < self.heads.len() && is_below(next) {
+            next..self.heads.len()
+        } else {
+            low..next
+        };
+        let last = partition_point(places, is_below).checked_sub(1);
         last.filter(|&place| self.rest(place) == wanted).map(value_at)
     }
 
@@ -194,15 +256,14 @@ impl Page {
     fn rest(&self, place: usize) -> (i64, &[u8]) {
         (self.heads.get(place), self.tails.as_ref().map_or(&[][..], |tails| tails.get(place)))
     }
+}
 
-    /// The first place that is not below something.
-    #[inline]
-    fn partition_point(&self, is_below: impl Fn(usize) -> bool) -> usize {
-        let (mut low, mut high) = (0, self.heads.len());
-        while low < high {
-            let middle = low.midpoint(high);
-            if is_below(middle) { low = middle + 1 } else { high = middle }
-        }
-        low
+/// The first of some places that is not below something, or their end.
+#[inline]
+fn partition_point(mut places: Range<usize>, is_below: impl Fn(usize) -> bool) -> usize {
+    while !places.is_empty() {
+        let middle = places.start.midpoint(places.end);
+        if is_below(middle) { places.start = middle + 1 } else { places.end = middle }
     }
+    places.start
 }

@@ -26,6 +26,7 @@ mod reader;
 mod run;
 mod runs;
 mod shape;
+mod slots;
 mod sorted;
 mod statistics;
 mod strings;
@@ -54,7 +55,6 @@ use self::statistics::KeyRange;
 pub use self::statistics::Statistics;
 pub use self::writer::SegmentWriter;
 use super::FileName;
-use crate::data::{Key, Value, Zeros};
 use crate::{ColumnId, Result, Slot, Version};
 
 /// The manifest's record of a segment: enough to open a database without reading it.
@@ -85,11 +85,6 @@ pub struct Segment {
     file: Arc<BlockFile>,
     deletes: Option<Arc<Deletes>>,
     runs: Arc<Runs>,
-}
-
-/// A slot as a key of the slot index. A draft's slots and a table's never meet in one.
-fn slot_key(slot: Slot) -> Key {
-    Key::of(&[Value::Integer(slot.0 as i64)], Zeros::Equal)
 }
 
 impl SegmentEntry {

@@ -11,7 +11,7 @@ use super::column::{ColumnBlock, Gathered};
 use super::file::Extent;
 use super::footer::{Block, Footer};
 use super::numbers::{self, Numbers};
-use super::{Segment, Shape, Statistics, filter, slot_key};
+use super::{Segment, Shape, Statistics, filter};
 use crate::data::{Coded, Key, SqlType};
 use crate::{Error, Profile, Result, RowId, Slot, Version};
 
@@ -64,24 +64,21 @@ impl SegmentReader {
         for sought in &*keys {
             likely.push(sought.slot.is_none() && may_have(sought.hash)?);
         }
-        let mut index = self.footer.keys.search(file);
-        for (sought, _) in keys.iter_mut().zip(likely).filter(|(_, likely)| *likely) {
-            sought.slot = index.find(sought.key, end.0)?.map(Slot);
-        }
+        let likely = keys.iter_mut().zip(likely).filter(|(_, likely)| *likely);
+        let likely = Vec::from_iter(likely.map(|(sought, _)| (sought.key, &mut sought.slot)));
+        let sought = likely.iter().map(|&(key, _)| key);
+        let found = self.footer.keys.search(file).find_all(sought, end.0)?;
+        likely.into_iter().zip(found).for_each(|((_, slot), found)| *slot = found.map(Slot));
         Ok(())
     }
 
     /// A search for the row that has a slot, if one has. Give it slots in order.
-    pub fn row_finder(&self) -> impl FnMut(Slot) -> Result<Option<u32>> {
-        let first = self.footer.first_of_consecutive_slots();
-        let mut index = self.footer.slots.search(&self.segment.file);
-        move |slot| {
-            let row = match first {
-                Some(first) => slot.0.checked_sub(first.0),
-                None => index.find(&slot_key(slot), u64::MAX)?,
-            };
-            Ok(row.filter(|&row| row < self.footer.rows() as u64).map(|row| row as u32))
-        }
+    pub fn row_finder(&self) -> Result<impl FnMut(Slot) -> Result<Option<u32>>> {
+        let rows = self.footer.rows();
+        let mut finder = self.footer.slots.finder(&self.segment.file, rows)?;
+        Ok(move |slot| {
+            Ok(finder.find(slot)?.filter(|&row| row < rows as u64).map(|row| row as u32))
+        })
     }
 
     /// The slots of all its rows, in order.

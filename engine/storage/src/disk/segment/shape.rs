@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
+use smallvec::SmallVec;
 
 use super::Order;
 use crate::data::{Batch, Key, SqlType, Value, Zeros};
@@ -121,6 +122,17 @@ impl Shape {
         self.key
             .as_ref()
             .map_or(Vec::new(), |(columns, zeros)| Key::of_batch(rows, columns, *zeros))
+    }
+
+    /// The same, with no allocation for one row.
+    #[inline]
+    pub fn few_keys(&self, rows: &Batch) -> SmallVec<[Key; 1]> {
+        match (rows, &self.key) {
+            (Batch::Rows(buffer), Some((columns, zeros))) if buffer.len() == 1 => {
+                [Key::of(columns.iter().map(|&column| &buffer.row(0)[column]), *zeros)].into()
+            }
+            _ => self.keys(rows).into(),
+        }
     }
 
     /// Whether a batch has its columns.

@@ -19,7 +19,7 @@ impl Segment {
         self.file.forget();
         let reader = self.read()?;
         reader.ends()?;
-        let (mut row_of, mut keys, mut row) = (reader.row_finder(), Vec::new(), 0);
+        let (mut row_of, mut keys, mut row) = (reader.row_finder()?, Vec::new(), 0);
         let stored = &reader.footer.columns;
         let place = |id: &_| stored.iter().position(|(held, _)| held == id);
         let key: Option<Vec<_>> = self.entry.key.iter().map(place).collect();
@@ -45,9 +45,6 @@ impl Segment {
             }
             keys.extend(key.iter().flat_map(|key| Key::of_batch(&rows, key, zeros)).zip(slots));
         }
-
-        // Where slots are consecutive, lookups have passed over the slot index.
-        reader.footer.slots.search(&self.file).read_all()?;
 
         keys.sort_unstable();
         check(keys.len() == reader.footer.keys.len(), "key index does")?;

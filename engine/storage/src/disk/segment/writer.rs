@@ -6,20 +6,21 @@ use super::file::BlockWriter;
 use super::filter::Filter;
 use super::footer::{Block, Footer};
 use super::index::Index;
+use super::slots::SlotIndex;
 use super::statistics::{KeyRange, Statistics};
-use super::{Segment, SegmentEntry, Shape, column, numbers, slot_key};
+use super::{Segment, SegmentEntry, Shape, column, numbers};
 use crate::data::{Batch, Key};
 use crate::{Result, RowId, Slot, Version};
 
 /// What it holds for each row until the end, besides long keys.
-const INDEX_BYTES_PER_ROW: usize = size_of::<(Slot, u32)>() + size_of::<(Key, u64)>();
+const INDEX_BYTES_PER_ROW: usize = size_of::<Slot>() + size_of::<(Key, u64)>();
 
 /// Takes rows in the order of the relation's profile.
 pub struct SegmentWriter {
     shape: Arc<Shape>,
     file: BlockWriter,
     blocks: Vec<Block>,
-    slots: Vec<(Slot, u32)>,
+    slots: Vec<Slot>,
     keys: Vec<(Key, u64)>,
 }
 
@@ -66,7 +67,7 @@ impl SegmentWriter {
             row_ids: append(distances.collect())?,
             columns,
         });
-        self.slots.extend(slots.iter().copied().zip(first_row..));
+        self.slots.extend(slots);
         self.keys.extend(self.shape.keys(rows).into_iter().zip(slots.iter().map(|slot| slot.0)));
         Ok(())
     }
@@ -74,16 +75,17 @@ impl SegmentWriter {
     /// Ends a segment of one or more blocks. `ends` gives the slot after each version's rows, in
     /// order, and must reach past its last row.
     pub fn finish(mut self, ends: &[(Version, Slot)]) -> Result<Segment> {
+        let slot_index = SlotIndex::write(&mut self.file, &self.slots)?;
         self.slots.sort_unstable();
-        self.keys.sort_unstable();
+        sort_mostly_rising(&mut self.keys);
         let rows = self.slots.len();
-        let slots = self.slots[0].0..self.slots[rows - 1].0.plus(1);
+        let slots = self.slots[0]..self.slots[rows - 1].plus(1);
         let ends = &ends[ends.partition_point(|&(_, end)| end <= slots.start)..];
         let ends = &ends[..=ends.partition_point(|&(_, end)| end < slots.end)];
         // Of versions that left no row here between them, the first answers for all.
         let mut ends: Vec<_> =
             ends.iter().map(|&(version, end)| (version, end.min(slots.end))).collect();
-        ends.dedup_by_key(|(_, end)| self.slots.partition_point(|(slot, _)| slot < end));
+        ends.dedup_by_key(|(_, end)| self.slots.partition_point(|slot| slot < end));
 
         let file = &mut self.file;
         let before_keys = file.size();
@@ -95,10 +97,7 @@ impl SegmentWriter {
             blocks: self.blocks,
             keys: keys.into(),
             filter: Filter::write(file, self.keys.iter().map(|(key, _)| key), index_bytes)?,
-            slots: Index::write(
-                file,
-                self.slots.iter().map(|&(slot, row)| (slot_key(slot), row.into())),
-            )?,
+            slots: slot_index,
             ends: file.append(numbers::write_pairs(
                 ends.iter().map(|(version, end)| (version.0, end.0)),
             ))?,
@@ -125,5 +124,51 @@ impl SegmentWriter {
             deletes: None,
             runs: Arc::default(),
         })
+    }
+}
+
+/// Sorts in place. New rows' keys often rise, and then only those of updated rows are out of order.
+fn sort_mostly_rising(entries: &mut [(Key, u64)]) {
+    let (mut rising, most_strays) = (0, entries.len() / 4);
+    for place in 0..entries.len() {
+        if rising == 0 || entries[rising - 1] < entries[place] {
+            entries.swap(rising, place);
+            rising += 1;
+        } else if place - rising > most_strays {
+            return entries.sort_unstable();
+        }
+    }
+    let mut strays = entries[rising..].to_vec();
+    strays.sort_unstable();
+    let mut end = entries.len();
+    for stray in strays.into_iter().rev() {
+        while rising > 0 && entries[rising - 1] > stray {
+            (rising, end) = (rising - 1, end - 1);
+            entries.swap(rising, end);
+        }
+        end -= 1;
+        entries[end] = stray;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::data::Zeros;
+
+    #[test]
+    fn keys_are_sorted_however_many_are_out_of_order() {
+        for (seed, strays) in (0..).zip([0, 1, 10, 25, 100]) {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let entry = |slot: u64| {
+                let key = if random.u8(..100) < strays { random.u64(..=slot) } else { slot };
+                (Key::of(&[(key as i64).into()], Zeros::Equal), slot)
+            };
+            let mut entries = Vec::from_iter((0..500).map(entry));
+            let mut sorted = entries.clone();
+            sorted.sort_unstable();
+            sort_mostly_rising(&mut entries);
+            assert_eq!(entries, sorted, "seed {seed}");
+        }
     }
 }

@@ -37,6 +37,12 @@ impl Catalog {
                         "the foreign key \"{key}\" of \"{}\" refers to \"{name}\". Drop it first, or use CASCADE",
                         child.definition.name
                     );
+                } else if let Some(sink) = self.sink_of(*id) {
+                    bail!(
+                        HasDependents,
+                        "the sink \"{}\" reads \"{name}\". Drop the sink first",
+                        sink.name
+                    );
                 }
             }
             CatalogChange::CreateSchema(schema) => {
@@ -58,6 +64,10 @@ impl Catalog {
                 self.globals.schemas.remove(schema);
             }
             CatalogChange::UserVersion(version) => self.globals.user_version = *version,
+            CatalogChange::PutUser(user) => self.put_user(user)?,
+            CatalogChange::DropUser(id) => _ = self.globals.users.remove(id),
+            CatalogChange::PutConnector(stored) => self.put_connector(stored)?,
+            CatalogChange::ForgetConnector(id) => _ = self.globals.connectors.remove(id),
         }
         Ok(())
     }

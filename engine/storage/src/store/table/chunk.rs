@@ -9,6 +9,7 @@ use arrow::buffer::BooleanBuffer;
 use self::dead::Dead;
 use crate::data::Batch;
 use crate::disk::segment::Shape;
+use crate::ranks::Ranks;
 use crate::{Result, RowId, Slot, Version};
 
 /// In `previous`: the row's key had no earlier version.
@@ -21,9 +22,6 @@ const TAIL_BYTES: usize = 256 << 10;
 /// What is counted for each row besides its values.
 const ROW_BYTES: usize = 24;
 
-/// With fewer rows in 64 slots, a chunk has no `ranks`.
-const LEAST_ROWS_IN_WORD: usize = 4;
-
 /// A vector has no entries for its last rows if they have the usual value. So rows that
 /// were inserted and left alone cost nothing but their columns.
 pub(super) struct Chunk {
@@ -35,9 +33,9 @@ pub(super) struct Chunk {
     len: usize,
     /// Usually consecutive from `first`.
     slots: Vec<Slot>,
-    /// For every 64 slots from `first`, which of them it has, and how many before them. It is empty
-    /// unless `slots` has gaps, and few. A search of that would miss the cache at each step.
-    ranks: Vec<(u64, usize)>,
+    /// Its slots less `first`, if they have gaps, and few. A search of `slots` would miss the cache at
+    /// each step.
+    ranks: Ranks,
     /// Usually the row's slot.
     row_ids: Vec<RowId>,
     /// The version of the same key that came before. Usually [`NO_SLOT`].
@@ -51,23 +49,24 @@ pub(super) struct Chunk {
     pub queued: bool,
 }
 
-fn ranks(slots: &[Slot]) -> Vec<(u64, usize)> {
-    let words = ((slots[slots.len() - 1].0 - slots[0].0) / 64 + 1) as usize;
-    if words * LEAST_ROWS_IN_WORD > slots.len() {
-        return Vec::new();
+/// Rows for the end of a table, with as much of a [`Chunk`]'s vectors as they need.
+#[derive(Clone, Copy)]
+pub(super) struct NewRows<'a> {
+    pub first: Slot,
+    pub shape: &'a Arc<Shape>,
+    pub rows: &'a Batch,
+    pub row_ids: &'a [RowId],
+    pub previous: &'a [Slot],
+}
+
+impl From<NewRows<'_>> for Chunk {
+    fn from(NewRows { first, shape, rows, row_ids, previous }: NewRows) -> Self {
+        Self::new(first, shape.clone(), rows.clone(), row_ids.into(), previous.into())
     }
-    let mut ranks = vec![(0_u64, 0); words];
-    for place in slots.iter().map(|slot| slot.0 - slots[0].0) {
-        ranks[(place / 64) as usize].0 |= 1 << (place % 64);
-    }
-    for word in 1..words {
-        ranks[word].1 = ranks[word - 1].1 + ranks[word - 1].0.count_ones() as usize;
-    }
-    ranks
 }
 
 impl Chunk {
-    pub fn new(
+    fn new(
         first: Slot,
         shape: Arc<Shape>,
         rows: Batch,
@@ -109,7 +108,8 @@ impl Chunk {
             chunk.previous = previous;
         }
         if slots.last() != Some(&slots[0].plus(slots.len() - 1)) {
-            (chunk.ranks, chunk.slots) = (ranks(&slots), slots);
+            let ranks = Ranks::of(slots.iter().map(|slot| slot.0 - slots[0].0));
+            (chunk.ranks, chunk.slots) = (ranks.unwrap_or_default(), slots);
         }
         chunk
     }
@@ -177,31 +177,29 @@ impl Chunk {
         self.dead.iter().map(|(row, version)| (self.slot(row), version))
     }
 
-    /// Takes in the rows of `next`, which follows it, if both are held as rows and there is room.
-    pub fn absorb(&mut self, next: &Chunk) -> bool {
-        let (len, added) = (self.len(), next.len());
-        let (Batch::Rows(tail), Batch::Rows(rows)) = (&mut self.rows, &next.rows) else {
-            return false;
-        };
-        let full = len + added > TAIL_ROWS || tail.bytes() + rows.bytes() > TAIL_BYTES;
+    /// Takes in new rows, if both are held as rows and there is room.
+    pub fn absorb(&mut self, new: &NewRows) -> bool {
+        let NewRows { first, shape, rows, row_ids, previous } = *new;
+        let (Batch::Rows(tail), Batch::Rows(buffer)) = (&mut self.rows, rows) else { return false };
+        let (len, added) = (self.len, buffer.len());
+        let full = len + added > TAIL_ROWS || tail.bytes() + buffer.bytes() > TAIL_BYTES;
         if full
             || !self.slots.is_empty()
-            || next.first != self.first.plus(len)
-            || !self.shape.matches(&next.shape)
+            || first != self.first.plus(len)
+            || !self.shape.matches(shape)
         {
             return false;
         }
-        Arc::make_mut(tail).extend(rows);
-        self.widest_row = self.widest_row.max(next.widest_row);
-        self.bytes += next.bytes - size_of::<Self>();
-        if !(self.row_ids.is_empty() && next.row_ids.is_empty()) {
-            let first = self.first;
-            self.row_ids.extend((self.row_ids.len()..len).map(|row| RowId(first.plus(row).0)));
-            self.row_ids.extend((0..added).map(|row| next.row_id(row)));
+        Arc::make_mut(tail).extend(buffer);
+        self.widest_row = self.widest_row.max(rows.widest_row());
+        self.bytes += buffer.bytes() + added * ROW_BYTES;
+        if !row_ids.is_empty() {
+            let own = (self.row_ids.len()..len).map(|row| RowId(self.first.plus(row).0));
+            self.row_ids.extend(own.chain(row_ids.iter().copied()));
         }
-        if !(self.previous.is_empty() && next.previous.is_empty()) {
+        if !previous.is_empty() {
             self.previous.resize(len, NO_SLOT);
-            self.previous.extend((0..added).map(|row| next.previous(row)));
+            self.previous.extend(previous);
         }
         self.len += added;
         true
@@ -225,9 +223,7 @@ impl Chunk {
     /// The rank of a slot that `ranks` covers, and whether it holds a row.
     #[inline]
     fn ranked(&self, slot: Slot) -> Option<(usize, bool)> {
-        let place = slot.0.checked_sub(self.first.0)?;
-        let (&(held, before), bit) = (self.ranks.get((place / 64) as usize)?, 1 << (place % 64));
-        Some((before + (held & (bit - 1)).count_ones() as usize, held & bit != 0))
+        self.ranks.rank(slot.0.checked_sub(self.first.0)?)
     }
 
     /// The row in `slot`, if it holds one.
@@ -281,17 +277,5 @@ impl Chunk {
             &self.live(version)
                 & &BooleanBuffer::collect_bool(self.len, |row| range.contains(&row)),
         )
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn ranks_count_the_slots_before_each_word() {
-        let slots = Vec::from_iter((10..40).chain(73..75).chain([210]).map(Slot));
-        let words = [((1 << 30) - 1 + (1 << 63), 0), (1, 31), (0, 32), (1 << 8, 32)];
-        assert_eq!((ranks(&slots), ranks(&slots[29..])), (words.into(), Vec::new()));
     }
 }

@@ -75,6 +75,7 @@ impl Table {
     pub fn purge(&self, horizon: Version) -> Result<()> {
         let sealing = self.turns.sealing.lock();
         let floor = self.floor(horizon);
+        self.cool();
         self.state.write().tail.purge(horizon, floor)?;
         drop(sealing);
         self.tidy(horizon)?;

@@ -25,6 +25,21 @@ impl Table {
         }
     }
 
+    /// [`Table::fetch`] for one row.
+    pub(in crate::store) fn fetch_one(&self, slot: Slot) -> Result<(Batch, RowId)> {
+        let state = self.state.read();
+        match state.tail.row(slot).filter(|(chunk, _)| self.shape.matches(&chunk.shape)) {
+            Some((chunk, row)) => {
+                let (types, values) = (self.types().clone(), chunk.rows.row(row).collect());
+                Ok((ColumnarBuffer::of_fitting(types, values).into(), chunk.row_id(row)))
+            }
+            None => {
+                drop(state);
+                self.fetch(&[slot]).map(|(rows, row_ids)| (rows, row_ids[0]))
+            }
+        }
+    }
+
     /// The id of the row in each slot.
     pub fn row_ids(&self, slots: &[Slot]) -> Result<Vec<RowId>> {
         let state = self.state.read();
@@ -95,14 +110,20 @@ impl Table {
             return state.tail.fetch(slots, &self.shape, columns);
         }
         let (mut fetched, sealed) = (Fetched::new(slots.len()), state.sealed.clone());
-        let (places, held): (Vec<_>, Vec<_>) =
-            slots.iter().enumerate().filter(|(_, slot)| **slot >= sealed.end).unzip();
+        let part = |is_in: &dyn Fn(Slot) -> bool| -> (Vec<_>, Vec<_>) {
+            slots.iter().copied().enumerate().filter(|&(_, slot)| is_in(slot)).unzip()
+        };
+        let (places, held) = part(&|slot| slot >= sealed.end);
         if !held.is_empty() {
-            let (rows, row_ids) = state.tail.fetch(&held, &self.shape, columns)?;
-            fetched.add(places.into_iter(), rows, row_ids);
+            fetched.add(places, state.tail.fetch(&held, &self.shape, columns)?);
         }
+        let (places, held) = part(&|slot| slot < sealed.end && state.warm.covers(slot));
+        if !held.is_empty() {
+            fetched.add(places, state.warm.fetch(&held, &self.shape, columns)?);
+        }
+        let (places, cold) = part(&|slot| slot < sealed.end && !state.warm.covers(slot));
         drop(state);
-        sealed.fetch(slots, &self.shape, columns, &mut fetched)?;
+        sealed.fetch(&cold, &places, &self.shape, columns, &mut fetched)?;
         fetched.finish()
     }
 }

@@ -38,7 +38,7 @@ pub use self::scan::ScanCounts;
 pub(super) use self::scan::TableScan;
 pub use self::seal::RowsEntry;
 use self::sealed::Sealed;
-use self::tail::{Lookup, Tail};
+use self::tail::{Lookup, Tail, Warm};
 use crate::data::{Batch, Key, SqlType};
 use crate::disk::segment::{Segment, Shape, Sought};
 use crate::{ChangeBatch, Column, Error, Reservation, Result, RowId, Slot, Space, Version, error};
@@ -72,6 +72,9 @@ struct State {
     /// The columns that it has lost, each with the version that dropped it.
     dropped: Vec<(Version, Column)>,
     tail: Tail,
+    warm: Warm,
+    /// Whether it has lost a row since it was last saved.
+    is_changing: bool,
     sealed: Arc<Sealed>,
     deletions: Deletions,
     expiry: Expiry,
@@ -100,6 +103,8 @@ impl Table {
             shape: shape.clone(),
             dropped: dropped.clone(),
             tail: Tail::new(changed, next_slot),
+            warm: Warm::default(),
+            is_changing: false,
             sealed: Arc::new(Sealed {
                 segments: segments.iter().map(open).collect(),
                 end: next_slot,
@@ -153,9 +158,15 @@ impl Table {
         if tail.chunks().is_empty() { 0 } else { tail.bytes() }
     }
 
-    /// Roughly the memory that a checkpoint would free.
-    pub fn unsaved_bytes(&self) -> usize {
+    /// Roughly the memory that a checkpoint could free.
+    pub fn held_bytes(&self) -> usize {
         self.state.read().room.bytes()
+    }
+
+    /// Roughly the memory of what no checkpoint has written.
+    pub fn unsaved_bytes(&self) -> usize {
+        let state = self.state.read();
+        state.room.bytes().saturating_sub(state.warm.bytes())
     }
 
     /// Whether any of its rows lie in segments.
@@ -192,8 +203,13 @@ impl Table {
     pub fn find_all(&self, keys: &[Key], version: Version) -> Result<Vec<Option<Slot>>> {
         let state = self.state.read();
         let (last_change, floor) = (state.last_change(version), state.expiry.floor(version));
-        let lookups = state.tail.find_all(keys, last_change.1, version);
-        let sealed = (!state.sealed.segments.is_empty()).then(|| state.sealed.clone());
+        let mut lookups = state.tail.find_all(keys, last_change.1, version);
+        // Only the segments know where the rows of an earlier version end.
+        if !state.warm.is_empty() && last_change.0 <= version {
+            state.warm.find_all(keys, &mut lookups, last_change.1, version);
+        }
+        let is_open = !state.sealed.segments.is_empty() && lookups.contains(&Lookup::Unknown);
+        let sealed = is_open.then(|| state.sealed.clone());
         drop(state);
 
         let live = |lookup: &Lookup| match *lookup {
@@ -243,15 +259,12 @@ impl Table {
         change: &ChangeBatch,
         horizon: Version,
     ) -> Result<()> {
-        let keys = change
-            .after
-            .as_ref()
-            .or(change.before.as_ref())
-            .map_or(Vec::new(), |rows| self.keys(rows));
+        let rows = change.after.as_ref().or(change.before.as_ref());
+        let keys = rows.map(|rows| self.shape.few_keys(rows)).unwrap_or_default();
         let mut state = self.state.write();
         state.delete(version, &change.slots);
         if let Some(rows) = &change.after {
-            state.insert(version, &self.shape, rows.clone(), keys, change.row_ids.clone());
+            state.insert(version, &self.shape, (rows, &change.row_ids), keys, |_, _| ());
         } else {
             let State { tail, sealed, .. } = &mut *state;
             let held = keys.into_iter().zip(&change.slots).filter(|(_, slot)| **slot >= sealed.end);
@@ -265,11 +278,14 @@ impl Table {
     pub(super) fn insert(
         &self,
         version: Version,
-        rows: Batch,
+        rows: &Batch,
         keys: Vec<Key>,
-        row_ids: Vec<RowId>,
+        row_ids: &[RowId],
     ) -> Vec<(usize, Slot)> {
-        self.state.write().insert(version, &self.shape, rows, keys, row_ids)
+        let mut replaced = Vec::new();
+        let replaces = |row, slot| replaced.push((row, slot));
+        self.state.write().insert(version, &self.shape, (rows, row_ids), keys, replaces);
+        replaced
     }
 
     /// Deletes rows that were live before this call, and returns how many different ones they were.
@@ -306,29 +322,33 @@ impl State {
         (changed, if changed <= version { end } else { self.sealed.end })
     }
 
+    /// See [`Tail::insert`].
     fn insert(
         &mut self,
         version: Version,
         shape: &Arc<Shape>,
-        rows: Batch,
-        keys: Vec<Key>,
-        row_ids: Vec<RowId>,
-    ) -> Vec<(usize, Slot)> {
-        self.live_rows += rows.len();
-        let replaced = self.tail.insert(version, shape, rows, keys, row_ids);
+        rows: (&Batch, &[RowId]),
+        keys: impl IntoIterator<Item = Key>,
+        replaces: impl FnMut(usize, Slot),
+    ) {
+        self.live_rows += rows.0.len();
+        self.tail.insert(version, shape, rows, keys, replaces);
         self.widest_row =
             self.tail.chunks().last().map_or(0, |chunk| chunk.widest_row).max(self.widest_row);
-        replaced
     }
 
     fn delete(&mut self, version: Version, slots: &[Slot]) -> usize {
         self.tail.end_version(version, self.tail.end());
         let mut delete = |slot| match slot < self.sealed.end {
-            true => self.deletions.insert(slot, version),
+            true => {
+                self.warm.delete(version, slot);
+                self.deletions.insert(slot, version)
+            }
             false => self.tail.delete(version, slot),
         };
         let deleted = slots.iter().filter(|&&slot| delete(slot)).count();
         self.live_rows = self.live_rows.saturating_sub(deleted);
+        self.is_changing |= deleted > 0;
         deleted
     }
 
@@ -342,7 +362,7 @@ impl State {
     }
 
     fn account(&mut self) {
-        self.room.resize(self.tail.bytes() + self.deletions.bytes());
+        self.room.resize(self.tail.bytes() + self.warm.bytes() + self.deletions.bytes());
     }
 }
 

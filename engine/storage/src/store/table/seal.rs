@@ -21,6 +21,9 @@ use crate::{Column, ColumnId, Result, Slot, Version};
 const BLOCK_BYTES: usize = 4 << 20;
 const BLOCKS_IN_MEMORY_LIMIT: usize = 32;
 
+/// Sealed rows stay warm while the tails take no more of their share. At four, a checkpoint is due.
+const WARM_EIGHTHS: usize = 3;
+
 type KeyedRun = (Vec<ColumnId>, Range<usize>);
 
 /// The manifest's record of a relation's rows.
@@ -69,6 +72,47 @@ impl Table {
         if self.tail_bytes() < worthwhile.max(1) {
             return Ok(());
         }
+        self.cool();
+        self.seal_tail(horizon, false)
+    }
+
+    /// Seals for a checkpoint, which unlike a writer may be in no need of memory.
+    pub(super) fn seal_keeping_warm(&self, horizon: Version) -> Result<()> {
+        let (_turn, memory) = (self.turns.sealing.lock(), &self.shape.space.memory);
+        let keeps = std::mem::take(&mut self.state.write().is_changing)
+            && self.has_key()
+            && memory.tail_bytes() <= memory.tail_share() / 8 * WARM_EIGHTHS;
+        if !keeps || self.state.read().warm.is_mostly_dead() {
+            self.cool();
+        }
+        if self.tail_bytes() == 0 { Ok(()) } else { self.seal_tail(horizon, keeps) }
+    }
+
+    /// Lets go of its [`Warm`](super::tail::Warm) rows. The caller has the turn for sealing.
+    pub(super) fn cool(&self) {
+        let mut state = self.state.write();
+        let _freed_after_the_lock = std::mem::take(&mut state.warm);
+        state.account();
+        drop(state);
+    }
+
+    /// Tells those of the keys of the tail's rows before `end`, a chunk at a time.
+    fn warm_up(&self, end: Slot) {
+        let rows_from = |slot| {
+            let state = self.state.read();
+            let chunk = state.tail.chunk_from(slot).filter(|chunk| chunk.first < end)?;
+            let slots = Vec::from_iter((0..chunk.len()).map(|row| chunk.slot(row)));
+            Some((chunk.shape.clone(), chunk.rows.clone(), slots, chunk.end()))
+        };
+        let mut next = Slot(0);
+        while let Some((shape, rows, slots, after)) = rows_from(next) {
+            let keys = shape.keys(&rows);
+            self.state.write().warm.expect(keys.into_iter().zip(slots));
+            next = after;
+        }
+    }
+
+    fn seal_tail(&self, horizon: Version, keeps: bool) -> Result<()> {
         let ends = self.state.write().tail.freeze();
         let end = ends[ends.len() - 1].1;
         let (slots, keys) = self.frozen_slots(end, horizon);
@@ -82,13 +126,19 @@ impl Table {
         let segments: Vec<_> =
             segments.collect::<Result<_>>().inspect_err(|_| self.state.write().tail.thaw())?;
 
+        if keeps {
+            self.warm_up(end);
+        }
         let mut state = self.state.write();
-        let State { tail, sealed, deletions, .. } = &mut *state;
-        let (chunks, _index) = tail.split_frozen();
+        let State { tail, warm, sealed, deletions, .. } = &mut *state;
+        let (mut chunks, _index) = tail.split_frozen();
         for (slot, version) in chunks.iter().flat_map(|chunk| chunk.deletions()) {
-            if slots.binary_search(&slot).is_ok() {
+            if version > horizon && slots.binary_search(&slot).is_ok() {
                 deletions.insert(slot, version);
             }
+        }
+        if keeps {
+            warm.extend(std::mem::take(&mut chunks));
         }
         let sealed = Arc::make_mut(sealed);
         sealed.segments.extend(segments);
@@ -157,7 +207,7 @@ impl Table {
     /// record of that. It writes the tail, the deletions of each segment that has lost rows, and the
     /// runs that are missing.
     pub fn save(&self, version: Version, horizon: Version) -> Result<RowsEntry> {
-        self.seal(horizon, 0)?;
+        self.seal_keeping_warm(horizon)?;
         let _turn = self.turns.replacing.lock();
         self.drop_expired_segments(horizon);
         let sealed = self.state.read().sealed.clone();

@@ -82,10 +82,11 @@ impl Sealed {
         Ok(widths)
     }
 
-    /// Adds to `fetched` some columns of those rows in `slots` that lie before the tail.
+    /// Adds some columns of the rows in `slots` to `fetched`, at their `places`.
     pub fn fetch(
         &self,
         slots: &[Slot],
+        places: &[usize],
         shape: &Shape,
         columns: &[usize],
         fetched: &mut Fetched,
@@ -94,11 +95,8 @@ impl Sealed {
             let wanted: Option<Vec<_>> =
                 rows.iter().map(|&(place, row)| Some((slots[place], row?))).collect();
             let (arrays, row_ids) = reader.fetch(&wanted.ok_or_else(gone)?, shape, columns)?;
-            fetched.add(
-                rows.iter().map(|&(place, _)| place),
-                arrays.into_iter().collect(),
-                row_ids,
-            );
+            let places = rows.iter().map(|&(at, _)| places[at]);
+            fetched.add(places, (arrays.into_iter().collect(), row_ids));
             Ok(())
         })
     }
@@ -116,7 +114,7 @@ impl Sealed {
             if start < end {
                 let reader = segment.read()?;
                 let rows = {
-                    let mut row_of = reader.row_finder();
+                    let mut row_of = reader.row_finder()?;
                     places[start..end]
                         .iter()
                         .map(|&place| Ok((place, row_of(slots[place])?)))
@@ -146,8 +144,12 @@ impl Fetched {
         }
     }
 
-    pub fn add(&mut self, places: impl Iterator<Item = usize>, rows: Batch, row_ids: Vec<RowId>) {
-        for (row, (place, row_id)) in places.zip(row_ids).enumerate() {
+    pub fn add(
+        &mut self,
+        places: impl IntoIterator<Item = usize>,
+        (rows, row_ids): (Batch, Vec<RowId>),
+    ) {
+        for (row, (place, row_id)) in places.into_iter().zip(row_ids).enumerate() {
             (self.places[place], self.row_ids[place]) = ((self.parts.len(), row), row_id);
         }
         self.parts.push(rows);

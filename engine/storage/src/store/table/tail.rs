@@ -14,15 +14,18 @@
 
 mod garbage;
 mod newest;
+mod warm;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arrow::compute::interleave;
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use self::newest::Newest;
-use super::chunk::{Chunk, NO_SLOT};
+pub(super) use self::warm::Warm;
+use super::chunk::{Chunk, NO_SLOT, NewRows};
 use super::index::Recent;
 use super::{FEW_ROWS, gone};
 use crate::data::{Batch, ColumnarBuffer, Key};
@@ -42,6 +45,8 @@ pub(super) struct Tail {
     /// Chunks before this slot are being sealed, and keep their rows until that is done.
     frozen: Slot,
     chunk_bytes: usize,
+    /// Whether it has gained a chunk since it last looked for small ones to merge.
+    has_new_chunk: bool,
     pub recent: Recent,
 }
 
@@ -57,9 +62,9 @@ pub(super) enum Lookup {
 impl Tail {
     /// An empty tail of a table that was last changed at `version`, and whose next slot is `end`.
     pub fn new(version: Version, end: Slot) -> Self {
-        let (chunks, index, deleted_keys, ripe, chunk_bytes) = Default::default();
-        let (ends, recent) = ([(version, end)].into(), Recent::default());
-        Self { chunks, index, ends, deleted_keys, ripe, frozen: end, chunk_bytes, recent }
+        let (chunks, index, deleted_keys, ripe, chunk_bytes, has_new_chunk) = Default::default();
+        let (ends, frozen, recent) = ([(version, end)].into(), end, Recent::default());
+        Self { chunks, index, ends, deleted_keys, ripe, frozen, chunk_bytes, has_new_chunk, recent }
     }
 
     /// Roughly its memory.
@@ -185,40 +190,36 @@ impl Tail {
         Some((chunk, self.chunks[chunk].find(slot)?))
     }
 
-    /// Adds rows with their keys, and with their ids unless they are new. Returns each row whose
-    /// key the index held, with the slot that it held, live or not.
+    /// Adds rows with their keys, and with their ids unless they are new. It tells `replaces` of each row
+    /// whose key the index held, with the slot that it held, live or not.
     pub fn insert(
         &mut self,
         version: Version,
         shape: &Arc<Shape>,
-        rows: Batch,
-        keys: Vec<Key>,
-        row_ids: Vec<RowId>,
-    ) -> Vec<(usize, Slot)> {
-        let first = self.end();
-        self.end_version(version, first.plus(rows.len()));
-        let mut previous = Vec::new();
+        (rows, row_ids): (&Batch, &[RowId]),
+        keys: impl IntoIterator<Item = Key>,
+        mut replaces: impl FnMut(usize, Slot),
+    ) {
+        let (first, len) = (self.end(), rows.len());
+        self.end_version(version, first.plus(len));
+        let mut previous = SmallVec::<[Slot; 1]>::new();
         for (row, key) in keys.into_iter().enumerate() {
             let Some(slot) = self.index.insert(key, first.plus(row)) else { continue };
-            if previous.is_empty() {
-                previous = vec![NO_SLOT; rows.len()];
-            }
+            previous.resize(len, NO_SLOT);
             previous[row] = slot;
+            replaces(row, slot);
         }
-        let replaced =
-            previous.iter().copied().enumerate().filter(|&(_, slot)| slot != NO_SLOT).collect();
-        if !rows.is_empty() {
-            self.push(Chunk::new(first, shape.clone(), rows, row_ids, previous));
+        if len > 0 {
+            self.push(NewRows { first, shape, rows, row_ids, previous: &previous });
         }
-        replaced
     }
 
-    fn push(&mut self, chunk: Chunk) {
+    fn push(&mut self, rows: NewRows) {
         let last = self.chunks.len().checked_sub(1).filter(|&last| self.chunks[last].is_tail());
         if let Some(last) = last {
             let tail = &mut self.chunks[last];
             self.chunk_bytes -= tail.bytes;
-            let absorbed = tail.first >= self.frozen && tail.absorb(&chunk);
+            let absorbed = tail.first >= self.frozen && tail.absorb(&rows);
             if !absorbed {
                 tail.end_tail();
             }
@@ -228,8 +229,10 @@ impl Tail {
             }
             self.queue_if_ripe(last, self.last_change(Version::MAX).0);
         }
+        let chunk = Chunk::from(rows);
         self.chunk_bytes += chunk.bytes;
         self.chunks.push(chunk);
+        self.has_new_chunk = true;
     }
 
     /// Deletes the row in `slot`, and says whether it was live.

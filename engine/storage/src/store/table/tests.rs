@@ -19,6 +19,7 @@ const ID: RelationId = RelationId(1);
 struct World {
     random: fastrand::Rng,
     keys: i64,
+    seal: fn(&Table, Version) -> Result<()>,
     model: Model,
     next_slot: Slot,
     /// The commits since the last save, for a restart to replay.
@@ -110,13 +111,14 @@ impl World {
             table.apply(version, &change, horizon).unwrap();
             self.log.push((version, change));
             if random.u8(..60) == 0 {
-                table.seal(horizon, 0).unwrap();
+                (self.seal)(table, horizon).unwrap();
             }
         }
     }
 }
 
-fn run(seed: u64) {
+/// Returns how many of its readers found rows that were warm.
+fn run(seed: u64, memory: usize, seal: fn(&Table, Version) -> Result<()>) -> usize {
     println!("seed {seed}");
     let (choice, dir) = (seed as usize, tempfile::tempdir().unwrap());
     let segments = SegmentSettings {
@@ -125,7 +127,7 @@ fn run(seed: u64) {
         ..Default::default()
     };
     let space =
-        Space::new(Folder::new(Arc::new(OsVfs), dir.path().into()).unwrap(), 1 << 20, segments);
+        Space::new(Folder::new(Arc::new(OsVfs), dir.path().into()).unwrap(), memory, segments);
     let types = [[SqlType::Integer, SqlType::Text][choice / 2 % 2], SqlType::Integer];
     let layout = Layout {
         profile: [Profile::Plain, Profile::Timeseries(ColumnId(1))][choice / 3 % 2],
@@ -140,7 +142,9 @@ fn run(seed: u64) {
     };
 
     let (keys, (model, next_slot, log)) = ([3, 60, 1500][choice % 3], Default::default());
-    let mut world = World { random: fastrand::Rng::with_seed(seed), keys, model, next_slot, log };
+    let mut world =
+        World { random: fastrand::Rng::with_seed(seed), keys, seal, model, next_slot, log };
+    let mut warm_readers = 0;
     let (mut table, mut readers) =
         (open(&RowsEntry::default()), VecDeque::<(Version, Model)>::new());
     for version in (1..500).map(Version) {
@@ -151,8 +155,9 @@ fn run(seed: u64) {
             readers.push_back((version, model.clone()));
         }
         if let Some((version, model)) = readers.pop_front_if(|_| random.u8(..12) == 0) {
+            warm_readers += usize::from(!table.state.read().warm.is_empty());
             let upkeep =
-                || _ = table.seal(horizon, 0).and_then(|()| table.compact(horizon)).unwrap();
+                || _ = seal(&table, horizon).and_then(|()| table.compact(horizon)).unwrap();
             check(&table, version, &model, keys, upkeep);
         }
         if let Some(&(pinned, _)) = readers.back().filter(|_| random.u8(..20) == 0) {
@@ -180,11 +185,19 @@ fn run(seed: u64) {
         (world.model.len(), world.model.len(), Ok(0))
     );
     assert!(space.memory.tail_bytes() < 100);
+    warm_readers
 }
 
 #[test]
 fn readers_keep_their_versions_through_sealing_compaction_and_restarts() {
-    (0..12).for_each(run);
+    (0..12).for_each(|seed| _ = run(seed, 1 << 20, |table, horizon| table.seal(horizon, 0)));
+}
+
+#[test]
+fn rows_that_stay_warm_answer_as_their_segments_would() {
+    let warm_readers: usize =
+        (12..24).map(|seed| run(seed, 1 << 30, Table::seal_keeping_warm)).sum();
+    assert!(warm_readers > 50, "{warm_readers}");
 }
 
 #[test]

@@ -27,10 +27,10 @@ impl Workspace<'_> {
         let (rows, version) = (table.rows(), self.snapshot.version());
         let mut change = ChangeBatch::new(table.definition.id, None, after);
         if let Some(slot) = slot {
-            let (before, row_ids) = rows.fetch(&[slot])?;
-            (change.before, change.slots, change.row_ids) = (Some(before), vec![slot], row_ids);
+            let (before, id) = rows.fetch_one(slot)?;
+            (change.before, change.slots, change.row_ids) = (Some(before), vec![slot], vec![id]);
         } else if let Some(added) = &change.after
-            && let Some(key) = rows.keys(added).first()
+            && let Some(key) = rows.shape().few_keys(added).first()
             && rows.find(key, version)?.is_some()
         {
             return Err(duplicate(&table.definition, added, 0));

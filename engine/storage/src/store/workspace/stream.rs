@@ -30,7 +30,7 @@ impl Workspace<'_> {
             rows = rows.take(&firsts)?;
             keys = stream.rows().keys(&rows);
         }
-        overlay.added.insert(statement, rows, keys, Vec::new());
+        overlay.added.insert(statement, &rows, keys, &[]);
         self.make_room(stream)
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Index, Page, split};
+use super::{Index, Page, partition_point, split};
 use crate::Result;
 use crate::data::Key;
 use crate::disk::segment::file::BlockFile;
@@ -88,7 +88,7 @@ impl Page {
             return if *bound < *self.prefix { 0 } else { self.heads.len() };
         };
         let bound = split(rest);
-        self.partition_point(|place| self.rest(place) < bound)
+        partition_point(0..self.heads.len(), |place| self.rest(place) < bound)
     }
 
     fn key(&self, place: usize) -> Key {

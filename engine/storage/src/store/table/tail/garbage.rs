@@ -56,7 +56,9 @@ impl Tail {
             (self.index, self.deleted_keys) = Default::default();
             self.recent.take();
         }
-        if let Some(last) = self.chunks.iter().rposition(|chunk| !chunk.is_tail()) {
+        if std::mem::take(&mut self.has_new_chunk)
+            && let Some(last) = self.chunks.iter().rposition(|chunk| !chunk.is_tail())
+        {
             let run = self.small_run(last, self.chunks[last].len());
             if run.len() >= MERGE_RUN {
                 self.merge(run, horizon)?;
