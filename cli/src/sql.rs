@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Args;
+use freshet_connectors::Host;
 use freshetdb::{Database, Error, Splitter};
 
 use crate::output::{Format, report};
@@ -37,7 +38,10 @@ impl Sql {
             Some(sql) => Box::new(sql.as_bytes()),
             None => input(self.file.as_deref().unwrap_or(Path::new("-")))?,
         };
-        self.location.with(|database| self.run_script(database, script))
+        self.location.with(|database| {
+            let _host = (!database.is_read_only()).then(|| Host::start(database)).transpose()?;
+            self.run_script(database, script)
+        })
     }
 
     fn run_script(&self, database: &Database, mut script: impl BufRead) -> Result<ExitCode> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use clap::error::ErrorKind;
 use clap::{Args, ValueEnum};
-use freshet_connectors::{ChangeFormat, ChangeWriter};
+use freshet_connectors::{ChangeFormat, ChangeWriter, Host};
 use freshetdb::{ChangeSet, Database, Operation, Position, Subscription, TableSchema};
 
 use crate::{Location, Result, output};
@@ -81,6 +81,7 @@ impl Tail {
         };
         self.location.with_existing(|database| {
             let mut subscription = self.subscribe(database)?;
+            let _host = (!database.is_read_only()).then(|| Host::start(database)).transpose()?;
             let named = subscription.schemas().iter().zip(&self.relations);
             let mut printer = Printer {
                 writer: named.fold(ChangeWriter::new(format), |it, (of, name)| it.name(of, name)),

@@ -1,9 +1,15 @@
 //! Moves data between Freshet and other systems, through its public API alone.
 
 mod changes;
+#[cfg(feature = "postgres")]
+mod client;
 mod csv;
+mod host;
 mod json;
+#[cfg(feature = "postgres")]
+mod postgres;
 
 pub use self::changes::{ChangeFormat, ChangeWriter};
 pub use self::csv::{CsvImport, ImportError, Imported};
+pub use self::host::Host;
 pub use self::json::to_json;

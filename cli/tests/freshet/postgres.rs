@@ -1,5 +1,7 @@
 //! The same SQL on Freshet and on a real PostgreSQL, which gets each view as a plain one.
 
+mod source;
+
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
