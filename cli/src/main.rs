@@ -5,8 +5,10 @@ mod check;
 mod consumers;
 mod import;
 mod key;
+mod metrics;
 mod output;
 mod rotate;
+mod serve;
 mod sql;
 mod tail;
 
@@ -33,6 +35,8 @@ enum Command {
     Import(import::Import),
     /// Print the changes of tables and views, one a line
     Tail(tail::Tail),
+    /// Serve a database to psql and PostgreSQL's other clients
+    Serve(serve::Serve),
     /// List, move, reset or drop named consumers
     Consumers(consumers::Consumers),
     /// Write a database to one file
@@ -102,6 +106,7 @@ fn main() -> ExitCode {
         Command::Sql(command) => command.run(),
         Command::Import(command) => command.run(),
         Command::Tail(command) => command.run(),
+        Command::Serve(command) => command.run(),
         Command::Consumers(command) => command.run(),
         Command::Backup(command) => command.run(),
         Command::Restore(command) => command.run(),

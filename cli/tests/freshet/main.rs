@@ -6,6 +6,7 @@ mod files;
 #[path = "../../../tests/views/generator/mod.rs"]
 mod generator;
 mod postgres;
+mod serve;
 mod tail;
 
 use std::io::Write;

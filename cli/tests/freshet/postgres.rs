@@ -17,7 +17,7 @@ struct Postgres {
 }
 
 /// Says that a test did not run, where the test harness does not hide it. In CI that is a failure.
-fn skip(test: &str, lacking: &str) {
+pub fn skip(test: &str, lacking: &str) {
     assert!(std::env::var_os("FRESHET_SKIP_NOTHING").is_none(), "{lacking}");
     _ = writeln!(std::io::stderr(), "skipped {test}: {lacking}");
 }
