@@ -4,8 +4,9 @@ use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
 use clap::{Args, Subcommand};
-use freshetdb::{Outcome, Position};
+use freshetdb::Position;
 
+use crate::connection::Answer;
 use crate::output::Format;
 use crate::{Location, Result};
 
@@ -41,7 +42,7 @@ impl Consumers {
                     let rows = database
                         .query("SELECT * FROM information_schema.consumers ORDER BY name", ())?;
                     self.format.print(
-                        Outcome::Rows(rows),
+                        Answer::Rows(rows.into()),
                         io::stdout().is_terminal(),
                         &mut io::stdout(),
                     )?;

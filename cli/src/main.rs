@@ -2,26 +2,32 @@
 
 mod backup;
 mod check;
+mod connection;
 mod consumers;
 mod import;
 mod key;
+mod location;
 mod metrics;
 mod output;
+mod replica;
 mod rotate;
 mod serve;
+mod signals;
 mod sql;
 mod tail;
+mod watch;
 
 use std::error::Error;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
-use clap::{Args, Parser};
-use freshetdb::{Database, ErrorKind, Options};
+use clap::Parser;
+use freshetdb::ErrorKind;
 
 use self::key::Key;
+use self::location::Location;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
@@ -29,7 +35,7 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 #[derive(Parser)]
 #[command(name = "freshet", version)]
 enum Command {
-    /// Run SQL statements, from standard input unless -c or -f gives them
+    /// Run SQL statements, from -c, -f or standard input. On a terminal it is a shell
     Sql(sql::Sql),
     /// Load a CSV file with a header into a table, all or nothing
     Import(import::Import),
@@ -37,6 +43,12 @@ enum Command {
     Tail(tail::Tail),
     /// Serve a database to psql and PostgreSQL's other clients
     Serve(serve::Serve),
+    /// Show a view as it moves, with its changes marked
+    Watch(watch::Watch),
+    /// Keep a copy of a server's database
+    Replica(replica::Replica),
+    /// Make a replica a database like any other
+    Promote(replica::Promote),
     /// List, move, reset or drop named consumers
     Consumers(consumers::Consumers),
     /// Write a database to one file
@@ -47,48 +59,6 @@ enum Command {
     Check(check::Check),
     /// Replace the password or the raw key of an encrypted database
     RotateKey(rotate::RotateKey),
-}
-
-#[derive(Args)]
-struct Location {
-    /// A folder, file://PATH, memory:// or memory://NAME. Options may follow, as in
-    /// shop.db?sync=normal&lock_timeout=5
-    db: PathBuf,
-    #[command(flatten)]
-    key: Key,
-}
-
-impl Location {
-    fn options(&self) -> Result<Options> {
-        Ok(self.key.read()?.into_iter().fold(Options::new(), Options::key))
-    }
-
-    /// Opens the database for `work`, and creates it if it is missing.
-    fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
-        self.with_options(self.options()?, work)
-    }
-
-    /// Opens a database that exists for `work`.
-    fn with_existing<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
-        self.with_options(self.options()?.create(false), work)
-    }
-
-    /// Closes the database in good order even if `work` fails.
-    fn with_options<T>(
-        &self,
-        options: Options,
-        work: impl FnOnce(&Database) -> Result<T>,
-    ) -> Result<T> {
-        let database = Database::open_with(&self.db, options)?;
-        if let Some(tail) = &database.recovery().cut {
-            output::warn(format_args!("recovery cut {tail}"));
-        }
-        let (outcome, closed) = (work(&database), database.clone().close());
-        if let Some(Err(cause)) = database.last_scheduled_snapshot() {
-            output::warn(format_args!("a scheduled snapshot failed: {cause}"));
-        }
-        outcome.and_then(|value| Ok(closed.map(|()| value)?))
-    }
 }
 
 /// A file, or standard input for `-`.
@@ -107,6 +77,9 @@ fn main() -> ExitCode {
         Command::Import(command) => command.run(),
         Command::Tail(command) => command.run(),
         Command::Serve(command) => command.run(),
+        Command::Watch(command) => command.run(),
+        Command::Replica(command) => command.run(),
+        Command::Promote(command) => command.run(),
         Command::Consumers(command) => command.run(),
         Command::Backup(command) => command.run(),
         Command::Restore(command) => command.run(),

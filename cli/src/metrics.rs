@@ -1,6 +1,6 @@
 //! Serves the process's metrics over HTTP, as Prometheus reads them.
 
-use std::io;
+use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,6 +8,7 @@ use std::time::Duration;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
@@ -19,8 +20,25 @@ const REQUEST_TIME: Duration = Duration::from_secs(10);
 /// A histogram keeps each sample until it is folded, whether or not anyone asks for it.
 const FOLD_EVERY: Duration = Duration::from_secs(5);
 
-/// Installs the recorder, and answers requests for as long as the runtime lives. It gives the address.
-pub async fn serve(address: SocketAddr) -> Result<SocketAddr> {
+/// Answers requests until it is dropped.
+pub struct Exporter {
+    address: SocketAddr,
+    _runtime: Runtime,
+}
+
+impl Exporter {
+    /// Installs the process's recorder.
+    pub fn start(address: SocketAddr) -> Result<Self> {
+        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+        Ok(Self { address: runtime.block_on(serve(address))?, _runtime: runtime })
+    }
+
+    pub fn announce(&self) -> io::Result<()> {
+        writeln!(io::stdout(), "Metrics are at http://{}/metrics", self.address)
+    }
+}
+
+async fn serve(address: SocketAddr) -> Result<SocketAddr> {
     let listener = TcpListener::bind(address).await;
     let listener = listener.map_err(|cause| format!("cannot listen on {address}: {cause}"))?;
     let (address, recorder) =

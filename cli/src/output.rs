@@ -1,15 +1,18 @@
 //! Printing results and errors.
 
+mod grid;
+
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, Write};
 
 use clap::ValueEnum;
 use freshet_connectors::to_json;
-use freshetdb::{Column, Outcome, Row, Rows, SqlType, Value};
-use unicode_width::UnicodeWidthStr;
+use freshetdb::Value;
 
+pub use self::grid::Grid;
 use crate::Result;
+use crate::connection::{Answer, Table};
 
 #[derive(Clone, Copy, Default, ValueEnum)]
 pub enum Format {
@@ -24,13 +27,13 @@ pub enum Format {
 
 impl Format {
     /// Prints what a statement came to. On a `terminal`, no format lets a control character through.
-    pub fn print(self, outcome: Outcome, terminal: bool, out: &mut impl Write) -> Result<()> {
+    pub fn print(self, answer: Answer, terminal: bool, out: &mut impl Write) -> Result<()> {
         let shown = |text: String| if terminal { printable(&text).into_owned() } else { text };
-        match (self, outcome) {
-            (Self::Table, Outcome::Rows(rows)) => table(rows, out),
-            (Self::Csv, Outcome::Rows(rows)) => csv(rows, shown, out),
-            (Self::Json, Outcome::Rows(rows)) => json(rows, out),
-            (Self::Table, Outcome::Changed(count @ 1..)) => {
+        match (self, answer) {
+            (Self::Table, Answer::Rows(rows)) => table(rows, out),
+            (Self::Csv, Answer::Rows(rows)) => csv(rows, shown, out),
+            (Self::Json, Answer::Rows(rows)) => json(rows, out),
+            (Self::Table, Answer::Changed(count @ 1..)) => {
                 Ok(writeln!(out, "{} changed", counted(count))?)
             }
             _ => Ok(()),
@@ -64,50 +67,30 @@ fn cell(value: &Value) -> String {
     }
 }
 
-fn names(rows: &Rows) -> Vec<String> {
-    rows.columns().iter().map(|column| column.name().into()).collect()
-}
-
 /// The widths of a table's columns are those of its first rows, since all may not fit in memory.
 const MEASURED_ROWS: usize = 10_000;
 const MEASURED_BYTES: usize = 4 << 20;
 
-fn table(mut rows: Rows, out: &mut impl Write) -> Result<()> {
-    use SqlType::{Decimal, Float, Integer, Numeric};
-    let is_number =
-        |column: &Column| matches!(column.sql_type(), Integer | Float | Decimal { .. } | Numeric);
-    let to_right: Vec<_> = rows.columns().iter().map(is_number).collect();
-    let names: Vec<_> = names(&rows).iter().map(|name| printable(name).into_owned()).collect();
-    let cells = |row: Row| {
-        Vec::from_iter(row.values().iter().map(|value| printable(&cell(value)).into_owned()))
-    };
+fn table(mut table: Table, out: &mut impl Write) -> Result<()> {
     let (mut first, mut bytes) = (Vec::new(), 0);
     while first.len() < MEASURED_ROWS
         && bytes < MEASURED_BYTES
-        && let Some(row) = rows.next()
+        && let Some(row) = table.rows.next()
     {
-        bytes += first.push_mut(cells(row?)).iter().map(String::len).sum::<usize>();
+        bytes += first.push_mut(Grid::cells(&row?)).iter().map(String::len).sum::<usize>();
     }
-    let width = |column: usize| first.iter().chain([&names]).map(|line| line[column].width()).max();
-    let widths: Vec<_> = (0..names.len()).filter_map(width).collect();
-    let aligned = |line: Vec<String>| {
-        let pad = |(column, cell): (usize, String)| {
-            let gap = " ".repeat(widths[column].saturating_sub(cell.width()));
-            if to_right[column] { format!(" {gap}{cell} ") } else { format!(" {cell}{gap} ") }
-        };
-        Vec::from_iter(line.into_iter().enumerate().map(pad)).join("|").trim_end().to_owned()
-    };
-    let rule = Vec::from_iter(widths.iter().map(|width| "-".repeat(width + 2))).join("+");
-    writeln!(out, "{}\n{rule}", aligned(names))?;
+    let grid = Grid::new(&Grid::columns(&table), first.iter().map(Vec::as_slice));
+    writeln!(out, "{}", grid.header().join("\n"))?;
     let mut count = 0;
-    for line in first.into_iter().map(Ok).chain(rows.map(|row| row.map(cells))) {
-        writeln!(out, "{}", aligned(line?))?;
+    for row in first.into_iter().map(Ok).chain(table.rows.map(|row| row.map(|it| Grid::cells(&it))))
+    {
+        writeln!(out, "{}", grid.line(&row?, |_, cell| cell))?;
         count += 1;
     }
     Ok(writeln!(out, "({})\n", counted(count))?)
 }
 
-fn csv(rows: Rows, shown: impl Fn(String) -> String, out: &mut impl Write) -> Result<()> {
+fn csv(table: Table, shown: impl Fn(String) -> String, out: &mut impl Write) -> Result<()> {
     let quote = |text: String| {
         // psql also quotes `\.`, which would end the input of COPY.
         let special = text.contains([',', '"', '\r', '\n']) || text == "\\.";
@@ -116,17 +99,18 @@ fn csv(rows: Rows, shown: impl Fn(String) -> String, out: &mut impl Write) -> Re
     let mut line = |cells: Vec<String>| {
         writeln!(out, "{}", cells.into_iter().map(quote).collect::<Vec<_>>().join(","))
     };
-    line(names(&rows))?;
-    for row in rows {
-        line(row?.values().iter().map(cell).collect())?;
+    line(table.columns.into_iter().map(|(name, _)| name).collect())?;
+    for row in table.rows {
+        line(row?.iter().map(cell).collect())?;
     }
     Ok(())
 }
 
-fn json(rows: Rows, out: &mut impl Write) -> Result<()> {
+fn json(table: Table, out: &mut impl Write) -> Result<()> {
     write!(out, "[")?;
-    for (number, row) in rows.enumerate() {
-        write!(out, "{}{}", if number == 0 { "" } else { "," }, to_json(&row?))?;
+    for (number, row) in table.rows.enumerate() {
+        let object = to_json(table.columns.iter().map(|(name, _)| name).zip(&row?));
+        write!(out, "{}{object}", if number == 0 { "" } else { "," })?;
     }
     Ok(writeln!(out, "]")?)
 }

@@ -9,8 +9,13 @@ use std::time::Duration;
 use clap::Args;
 use clap::builder::RangedU64ValueParser as Ranged;
 use freshet_connectors::{Server, ServerOptions};
+use freshetdb::Database;
 
-use crate::{Location, Result, metrics, output};
+use crate::location::run_connectors;
+use crate::metrics::Exporter;
+use crate::output::warn;
+use crate::signals::requests_to_end;
+use crate::{Location, Result};
 
 #[derive(Args)]
 pub struct Serve {
@@ -19,6 +24,13 @@ pub struct Serve {
     /// Where to listen. Any but a loopback address needs a user with a password
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:5433", value_parser = address)]
     listen: SocketAddr,
+    #[command(flatten)]
+    serving: Serving,
+}
+
+/// How to serve, wherever that is.
+#[derive(Args)]
+pub struct Serving {
     /// Serve Prometheus text at http://ADDR/metrics, to anyone who can reach it
     #[arg(long, value_name = "ADDR", value_parser = address)]
     metrics: Option<SocketAddr>,
@@ -39,7 +51,7 @@ pub struct Serve {
     idle_transaction_timeout: Option<u32>,
 }
 
-fn address(text: &str) -> io::Result<SocketAddr> {
+pub fn address(text: &str) -> io::Result<SocketAddr> {
     let found = text.to_socket_addrs().map(|mut all| all.next());
     let form = || io::Error::other("give a host and a port, as in 127.0.0.1:5433");
     found.ok().flatten().ok_or_else(form)
@@ -51,29 +63,39 @@ fn read(path: &Path) -> Result<Vec<u8>> {
 
 impl Serve {
     pub fn run(self) -> Result<ExitCode> {
-        let options = self.options()?;
-        // The database runs on a runtime of its own. This one has the signals and the metrics.
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-        let stop = runtime.block_on(async { stop_signal() })?;
-        // The recorder must be there before the database asks it for its counters.
-        let exporter = self.metrics.map(|at| runtime.block_on(metrics::serve(at))).transpose()?;
+        let (options, ends) = (self.serving.options()?, requests_to_end()?);
+        let metrics = self.serving.export_metrics()?;
         self.location.with(|database| {
-            let server = Server::start(database, self.listen, options)?;
-            if self.tls_cert.is_none() && !self.listen.ip().is_loopback() {
-                output::warn(
-                    "without --tls-cert, anyone on the network can read and alter the traffic",
-                );
-            }
-            let mut banner = format!("Listening on postgres://{}/freshet\n", server.address());
-            banner.extend(exporter.map(|at| format!("Metrics are at http://{at}/metrics\n")));
-            io::stdout().write_all(banner.as_bytes())?;
-            runtime.block_on(stop);
+            let _host = run_connectors(database)?;
+            let _server = self.serving.listen(database, self.listen, options)?;
+            metrics.iter().try_for_each(Exporter::announce)?;
+            ends.recv()?;
             Ok(ExitCode::SUCCESS)
         })
     }
+}
 
-    fn options(&self) -> Result<ServerOptions> {
+impl Serving {
+    /// Call it before the database is opened, which asks for its counters then.
+    pub fn export_metrics(&self) -> Result<Option<Exporter>> {
+        self.metrics.map(Exporter::start).transpose()
+    }
+
+    pub fn listen(
+        &self,
+        database: &Database,
+        at: SocketAddr,
+        options: ServerOptions,
+    ) -> Result<Server> {
+        let server = Server::start(database, at, options)?;
+        if self.tls_cert.is_none() && !at.ip().is_loopback() {
+            warn("without --tls-cert, anyone on the network can read and alter the traffic");
+        }
+        writeln!(io::stdout(), "Listening on postgres://{}/freshet", server.address())?;
+        Ok(server)
+    }
+
+    pub fn options(&self) -> Result<ServerOptions> {
         let mut options = ServerOptions::new();
         if let Some(count) = self.max_connections {
             options = options.max_connections(count);
@@ -89,23 +111,4 @@ impl Serve {
         }
         Ok(options)
     }
-}
-
-/// Catches SIGTERM and SIGINT from now on. The future ends at the first.
-#[cfg(unix)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
-#[cfg(not(unix))]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    Ok(async { _ = tokio::signal::ctrl_c().await })
 }

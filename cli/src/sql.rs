@@ -1,14 +1,17 @@
 //! `freshet sql`.
 
+mod completion;
+mod shell;
+
 use std::io::{self, BufRead, BufWriter, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Args;
-use freshet_connectors::Host;
-use freshetdb::{Database, Error, Splitter};
+use freshetdb::Splitter;
 
-use crate::output::{Format, report};
+use crate::connection::{Connection, Refusal};
+use crate::output::{Format, report, warn};
 use crate::{Location, Result, input};
 
 /// Input is refused once this much has come with no end of a statement.
@@ -34,18 +37,30 @@ pub struct Sql {
 
 impl Sql {
     pub fn run(self) -> Result<ExitCode> {
-        let script: Box<dyn BufRead> = match &self.command {
-            Some(sql) => Box::new(sql.as_bytes()),
-            None => input(self.file.as_deref().unwrap_or(Path::new("-")))?,
+        let is_typed = io::stdin().is_terminal() && io::stdout().is_terminal();
+        let script: Option<Box<dyn BufRead>> = match (&self.command, &self.file) {
+            (Some(sql), _) => Some(Box::new(sql.as_bytes())),
+            (None, None) if is_typed => None,
+            (None, file) => Some(input(file.as_deref().unwrap_or(Path::new("-")))?),
         };
-        self.location.with(|database| {
-            let _host = (!database.is_read_only()).then(|| Host::start(database)).transpose()?;
-            self.run_script(database, script)
+        self.location.with_connection(true, |connection| {
+            let code = match script {
+                Some(script) => self.run_script(connection, script)?,
+                None => shell::run(connection, self.format).map(|()| ExitCode::SUCCESS)?,
+            };
+            if connection.in_transaction() {
+                warn("the input ended inside a transaction, which was rolled back");
+            }
+            Ok(code)
         })
     }
 
-    fn run_script(&self, database: &Database, mut script: impl BufRead) -> Result<ExitCode> {
-        let (mut session, mut splitter) = (database.session(), Splitter::default());
+    fn run_script(
+        &self,
+        connection: &mut Connection,
+        mut script: impl BufRead,
+    ) -> Result<ExitCode> {
+        let mut splitter = Splitter::default();
         let (terminal, mut out) = (io::stdout().is_terminal(), BufWriter::new(io::stdout().lock()));
         let (mut code, mut line, mut room) = (ExitCode::SUCCESS, 0, MAX_STATEMENT_BYTES);
         loop {
@@ -69,10 +84,9 @@ impl Sql {
             };
             room = if statements.is_empty() { room - read } else { MAX_STATEMENT_BYTES };
             for statement in statements {
-                let outcome = session.run(&statement, ()).map_err(Into::into);
-                let printed =
-                    outcome.and_then(|outcome| self.format.print(outcome, terminal, &mut out));
-                match printed.map_err(|error| error.downcast::<Error>()) {
+                let answer = connection.run(&statement);
+                let printed = answer.and_then(|it| self.format.print(it, terminal, &mut out));
+                match printed.map_err(|error| error.downcast::<Refusal>()) {
                     Ok(()) => {}
                     Err(Ok(error)) if self.keep_going => {
                         out.flush()?;
@@ -85,21 +99,14 @@ impl Sql {
                 out.flush()?;
             }
             if read == 0 {
-                break;
+                return Ok(code);
             }
         }
-        if session.in_transaction() {
-            _ = writeln!(
-                io::stderr(),
-                "warning: the input ended inside a transaction, which was rolled back"
-            );
-        }
-        Ok(code)
     }
 
     /// The message for an error of the statement that ends on `line`.
-    fn placed(&self, error: &Error, line: u64) -> String {
-        match (error.position(), &self.file) {
+    fn placed(&self, error: &Refusal, line: u64) -> String {
+        match (error.position, &self.file) {
             (Some(position), Some(file)) => format!("{}, {position}: {error}", file.display()),
             (Some(position), None) => format!("{position}: {error}"),
             (None, _) => format!("{}{error}", self.place(line)),

@@ -1,5 +1,7 @@
 //! `freshet tail`.
 
+mod remote;
+
 use std::collections::HashSet;
 use std::io::{self, BufWriter, StdoutLock, Write};
 use std::process::ExitCode;
@@ -7,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use clap::error::ErrorKind;
 use clap::{Args, ValueEnum};
-use freshet_connectors::{ChangeFormat, ChangeWriter, Host};
+use freshet_connectors::{ChangeFormat, ChangeWriter};
 use freshetdb::{ChangeSet, Database, Operation, Position, Subscription, TableSchema};
 
+use crate::location::run_connectors;
 use crate::{Location, Result, output};
 
 /// While it is behind, it flushes and acknowledges this often.
@@ -79,9 +82,12 @@ impl Tail {
             (Format::Debezium, false) => ChangeFormat::Debezium,
             (Format::Debezium, true) => ChangeFormat::DebeziumEnvelope,
         };
+        if let Some(address) = self.location.server()? {
+            return remote::run(&self, &address).map(|()| ExitCode::SUCCESS);
+        }
         self.location.with_existing(|database| {
             let mut subscription = self.subscribe(database)?;
-            let _host = (!database.is_read_only()).then(|| Host::start(database)).transpose()?;
+            let _host = self.follow.then(|| run_connectors(database)).transpose()?;
             let named = subscription.schemas().iter().zip(&self.relations);
             let mut printer = Printer {
                 writer: named.fold(ChangeWriter::new(format), |it, (of, name)| it.name(of, name)),

@@ -4,22 +4,26 @@ use std::fmt::Display;
 
 use freshetdb::{Row, Value};
 
-/// A row as a JSON object, with a member for each column, in order.
+/// Names and their values as a JSON object, in order.
 ///
 /// Numbers keep all their digits, and a JSON value is embedded. What JSON has no form for, such as a
 /// date or NaN, is a string with its SQL text.
-pub fn to_json(row: &Row) -> String {
-    image(Some(row), value)
+pub fn to_json<'a>(members: impl IntoIterator<Item = (impl Display, &'a Value)>) -> String {
+    object(members, value)
+}
+
+fn object<'a>(
+    members: impl IntoIterator<Item = (impl Display, &'a Value)>,
+    encode: fn(&Value) -> String,
+) -> String {
+    let members = members.into_iter().map(|(name, it)| format!("{}:{}", string(name), encode(it)));
+    format!("{{{}}}", Vec::from_iter(members).join(","))
 }
 
 /// A row as an object whose values `encode` writes, or else null.
 pub(crate) fn image(row: Option<&Row>, encode: fn(&Value) -> String) -> String {
     let Some(row) = row else { return "null".into() };
-    let members = row.columns().iter().zip(row.values());
-    let member = |(column, it): (&freshetdb::Column, Value)| {
-        format!("{}:{}", string(column.name()), encode(&it))
-    };
-    format!("{{{}}}", Vec::from_iter(members.map(member)).join(","))
+    object(row.columns().iter().map(|column| column.name()).zip(&row.values()), encode)
 }
 
 pub(crate) fn value(value: &Value) -> String {

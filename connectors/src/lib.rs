@@ -2,7 +2,8 @@
 
 mod changes;
 #[cfg(feature = "postgres")]
-mod client;
+#[doc(hidden)]
+pub mod client;
 mod csv;
 mod host;
 mod json;

@@ -6,8 +6,11 @@ mod files;
 #[path = "../../../tests/views/generator/mod.rs"]
 mod generator;
 mod postgres;
+mod remote;
 mod serve;
 mod tail;
+#[cfg(unix)]
+mod terminal;
 
 use std::io::Write;
 use std::path::PathBuf;

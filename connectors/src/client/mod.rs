@@ -5,7 +5,11 @@
 //! client.next()      Columns, Row, Done, and then an error, after which it takes the next query
 //! ```
 
-#![allow(dead_code, unused_imports, reason = "the source alone does not use it all")]
+#![allow(
+    missing_docs,
+    clippy::should_implement_trait,
+    reason = "only the `freshet` command may use it"
+)]
 
 mod address;
 mod error;
@@ -14,6 +18,7 @@ mod login;
 mod reply;
 mod socket;
 mod tls;
+mod types;
 
 use std::io::{self, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -29,6 +34,7 @@ pub use self::error::{Error, Report, Result, malformed};
 pub use self::fields::Fields;
 pub use self::reply::{Column, Reply};
 use self::socket::Socket;
+pub use self::types::{scalar_type, values};
 
 /// The longest that a client blocks without asking its [`Stop`].
 const POLL: Duration = Duration::from_millis(50);
@@ -171,6 +177,26 @@ impl Client {
 
     pub fn query_one<const N: usize>(&mut self, sql: &str) -> Result<[String; N]> {
         self.query(sql)?.pop().ok_or_else(malformed)
+    }
+
+    /// Runs a COPY TO STDOUT, hands over its bytes as they arrive, and returns its tag. If `take`
+    /// fails, the client is of no more use.
+    pub fn copy_out<E: From<Error>>(
+        &mut self,
+        sql: &str,
+        mut take: impl FnMut(&[u8]) -> Result<(), E>,
+    ) -> Result<String, E> {
+        self.start(sql)?;
+        let mut tag = None;
+        loop {
+            match self.next()? {
+                Reply::CopyData(bytes) => take(&bytes)?,
+                Reply::Done(done) => tag = Some(done),
+                Reply::CopyOut | Reply::Notice(_) => {}
+                Reply::Ready => return Ok(tag.ok_or_else(malformed)?),
+                _ => return Err(malformed().into()),
+            }
+        }
     }
 
     /// Sends a piece of a copy, which may end anywhere in a row.
