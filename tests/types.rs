@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use freshet_connectors::CsvImport;
+use freshet_connectors::Import;
 use freshetdb::arrow::array::{
     ArrayRef, BinaryArray, Decimal128Array, DurationMillisecondArray, FixedSizeListArray,
     LargeBinaryArray, LargeListArray, LargeStringArray, RecordBatch, Time32SecondArray,
@@ -102,7 +102,7 @@ fn every_type_survives_the_log_a_segment_views_and_a_consumer() {
         db.execute(&format!("INSERT INTO t VALUES (0, '{low}')"), ()).unwrap();
         db.execute("INSERT INTO t SELECT 1, $1", [sql_type.parse(middle).unwrap()]).unwrap();
         let csv = format!("id,v\n2,\"{}\"\n3,\n", high.replace('"', "\"\""));
-        CsvImport::new().run(&db, "t", csv.as_bytes()).unwrap();
+        Import::new().run(&db, "t", csv.as_bytes()).unwrap();
         let rows = db.query("SELECT id, v FROM t WHERE v IS NOT NULL", ()).unwrap();
         for batch in rows.into_batches() {
             db.append("keyed", &batch.unwrap()).unwrap();

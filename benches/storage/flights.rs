@@ -1,11 +1,9 @@
 //! A year of flights many times over, imported from CSV in one transaction, and then queried.
 
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::BufReader;
 use std::path::{Path, PathBuf};
 
-use freshet_connectors::CsvImport;
+use freshet_connectors::Import;
 use freshet_workloads::flights::column::{CARRIER, DAY, DEP_DELAY, DEST, DISTANCE, MONTH, TAILNUM};
 use freshet_workloads::flights::{TABLES, Year};
 use freshetdb::Database;
@@ -85,10 +83,7 @@ pub fn step(db: &Database, folder: &Path, step: &str) -> Result<String> {
         return answer(db, sql);
     } else if step == "import" {
         db.execute(TABLES[0], ())?;
-        return Ok(CsvImport::new()
-            .run(db, "flights", BufReader::new(File::open(csv_path(folder))?))?
-            .rows
-            .to_string());
+        return Ok(Import::new().run_file(db, "flights", csv_path(folder))?.rows.to_string());
     }
     let (mut totals, mut last) = ((0, 0), i64::MIN);
     for row in db.query("SELECT * FROM flights ORDER BY dep_delay", ())? {

@@ -101,7 +101,7 @@ fn ask(client: &mut Client, statement: Statement) -> Result<Answer<'_>> {
     let columns = loop {
         match reply(client, &statement)? {
             Reply::Columns(columns) => break columns,
-            Reply::Done(tag) => changed = count_in(&tag),
+            Reply::Done(tag) => changed = client::changed_rows(&tag),
             Reply::CopyIn => client.end_copy(Some(NO_COPY))?,
             // A subscription would go on for ever.
             Reply::CopyOut => is_copy = client.canceler().is_none_or(|it| it.cancel().is_ok()),
@@ -150,13 +150,6 @@ fn reply(client: &mut Client, statement: &Statement) -> Result<Reply> {
         }
         other => Ok(other?),
     }
-}
-
-/// The rows that a command's tag says were changed.
-fn count_in(tag: &str) -> u64 {
-    let is_write =
-        ["INSERT ", "UPDATE ", "DELETE ", "SELECT "].iter().any(|it| tag.starts_with(it));
-    tag.rsplit(' ').next().and_then(|count| count.parse().ok()).filter(|_| is_write).unwrap_or(0)
 }
 
 /// Text as a string in SQL.

@@ -4,11 +4,13 @@ mod backup;
 mod check;
 mod connection;
 mod consumers;
+mod export;
 mod import;
 mod key;
 mod location;
 mod metrics;
 mod output;
+mod progress;
 mod replica;
 mod rotate;
 mod serve;
@@ -37,8 +39,10 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 enum Command {
     /// Run SQL statements, from -c, -f or standard input. On a terminal it is a shell
     Sql(sql::Sql),
-    /// Load a CSV file with a header into a table, all or nothing
+    /// Load CSV, JSON, Parquet or Debezium's changes into a table, which is created if it is missing
     Import(import::Import),
+    /// Write a table, a view or the result of a query to a file
+    Export(export::Export),
     /// Print the changes of tables and views, one a line
     Tail(tail::Tail),
     /// Serve a database to psql and PostgreSQL's other clients
@@ -75,6 +79,7 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Sql(command) => command.run(),
         Command::Import(command) => command.run(),
+        Command::Export(command) => command.run(),
         Command::Tail(command) => command.run(),
         Command::Serve(command) => command.run(),
         Command::Watch(command) => command.run(),

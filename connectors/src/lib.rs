@@ -4,7 +4,8 @@ mod changes;
 #[cfg(feature = "postgres")]
 #[doc(hidden)]
 pub mod client;
-mod csv;
+#[cfg(feature = "files")]
+mod files;
 mod host;
 mod json;
 #[cfg(feature = "postgres")]
@@ -13,7 +14,11 @@ mod postgres;
 mod server;
 
 pub use self::changes::{ChangeFormat, ChangeWriter};
-pub use self::csv::{CsvImport, ImportError, Imported};
+#[cfg(feature = "files")]
+pub use self::files::{
+    DateOrder, DecimalMark, Epoch, Export, FileError, FileFormat, Import, Imported, Progress,
+    Reachable,
+};
 pub use self::host::Host;
 pub use self::json::to_json;
 #[cfg(feature = "server")]

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use freshet_connectors::CsvImport;
+use freshet_connectors::Import;
 use freshetdb::Database;
 use serde::Serialize;
 use serde_json::json;
@@ -184,7 +184,7 @@ fn a_stream_takes_a_csv_import() {
         "CREATE STREAM s (id INTEGER PRIMARY KEY, at TIMESTAMP, WATERMARK FOR at AS at)",
     );
     let import = |text: &str| {
-        CsvImport::new()
+        Import::new()
             .run(&db, "s", text.as_bytes())
             .map(|it| (it.rows, it.late_rows, it.duplicates))
     };

@@ -1,11 +1,11 @@
 //! Work on a database that another process wrote.
 
 use std::fs::File;
-use std::io::{BufReader, BufWriter, Write};
+use std::io::{BufWriter, Write};
 use std::process::Command;
 use std::time::Instant;
 
-use freshet_connectors::CsvImport;
+use freshet_connectors::Import;
 use freshet_workloads::flights::{self, COPIES, QUERIES, TABLES, Year};
 use freshet_workloads::orders::{BY_REGION, Orders};
 use freshet_workloads::{Digest, Job, Measure, Meter, Result};
@@ -81,7 +81,7 @@ pub fn flights(job: &Job, query: usize) -> Result<Measure> {
         db.execute_script(&TABLES.join(";"))?;
         year.write(COPIES, &csv)?;
         for (table, file) in [("flights", &csv), ("planes", &flights::planes()?)] {
-            CsvImport::new().run(&db, table, BufReader::new(File::open(file)?))?;
+            Import::new().run_file(&db, table, file)?;
         }
         std::fs::remove_file(csv)?;
         Ok(db.close()?)

@@ -114,7 +114,7 @@ fn an_import_is_all_or_nothing() {
     std::fs::write(folder.path().join("orders.csv"), "id,amount\n1,5\n2,12 kg\n").unwrap();
     run_here(&["sql", "db", "-f", "setup.sql"], "").ok();
 
-    let message = "error: orders.csv, line 3, column \"amount\": \"12 kg\" is not an INTEGER. Nothing was imported.\n";
+    let message = "error: orders.csv, line 3, column \"amount\": \"12 kg\" is not an INTEGER. Nothing was imported.\n  Fix the row, or pass --skip-bad-rows rejects.csv.\n";
     assert_eq!(
         run_here(&["import", "db", "Orders", "orders.csv"], ""),
         Ran { out: "".into(), err: message.into(), code: 1 }

@@ -97,7 +97,7 @@ fn a_database_is_backed_up_checked_damaged_and_restored() {
 fn only_sql_creates_a_database_at_a_mistyped_path() {
     let desk = Desk::new();
     for line in
-        ["backup typo b", "check typo", "import typo t -", "rotate-key typo FRESHET_NEW_PASSWORD=x"]
+        ["backup typo b", "check typo", "export typo t", "rotate-key typo FRESHET_NEW_PASSWORD=x"]
     {
         desk.refuses(line, "there is no database at typo");
     }

@@ -2,9 +2,12 @@
 
 mod commands;
 mod debezium;
+mod export;
 mod files;
+mod follow;
 #[path = "../../../tests/views/generator/mod.rs"]
 mod generator;
+mod import;
 mod postgres;
 mod remote;
 mod serve;

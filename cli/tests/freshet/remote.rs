@@ -105,7 +105,7 @@ fn tail_prints_the_same_lines_and_acknowledges_them() {
     );
     assert!(as_consumer().contains(r#""op":"u""#));
     assert_eq!(as_consumer(), "");
-    desk.refuses(&format!("tail {} it's", server.url), "\"it's\" does not exist");
+    desk.refuses(&format!("tail {} it's", server.url), "is named \"it's\"");
 }
 
 #[test]
@@ -154,4 +154,60 @@ fn a_replica_follows_through_a_kill_of_either_side_and_can_be_promoted() {
     drop((primary, replica));
     desk.run("promote copy", "").ok();
     assert_eq!(desk.run("sql copy", "DELETE FROM orders WHERE id = 1").ok(), "1 row changed\n");
+}
+
+#[test]
+fn files_go_to_a_server_and_come_back_as_they_do_with_a_folder() {
+    let setup = r#"CREATE SCHEMA s; CREATE TABLE s."It's" (id SERIAL PRIMARY KEY, t TEXT, d DECIMAL(6,2), j JSON,
+        v VECTOR(2), g GEOMETRY, b BYTES, at TIMESTAMPTZ(3), a TEXT[], f FLOAT, ok BOOLEAN);
+        CREATE STREAM e (id INT PRIMARY KEY, at TIMESTAMP, WATERMARK FOR at AS at);
+        INSERT INTO e VALUES (1, '2026-01-02');
+        INSERT INTO s."It's" VALUES (1, E'a,"\n\\.', 1.5, '{"k": [1]}', '[1,2.5]', 'POINT(1 2)', '\x00ff',
+            '2026-01-31 12:00:00.5+00', '{"",NULL}', 'NaN', true);
+        INSERT INTO s."It's" (id, t) VALUES (2, ''), (3, NULL), (4, 'NA')"#;
+    let said = |is_remote: bool| {
+        let (desk, mut said) = (Desk::with(setup), Vec::new());
+        let server = is_remote.then(|| Running::server(&desk, "db"));
+        let db = server.as_ref().map_or("db", |it| &it.url);
+        let mut run = |line: &str, input| said.push(desk.run(&line.replace("DB", db), input));
+        for format in ["csv", "jsonl", "parquet"] {
+            run(&format!("export DB s.It's out.{format}"), "");
+            run("sql DB", r#"TRUNCATE s."It's""#);
+            run(&format!("import DB s.It's out.{format}"), "");
+            run("export DB s.It's --format json", "");
+        }
+        run("import DB New - --key id", "ID;Day\n1;31.01.2024\n2;NA\n");
+        run("import DB new -", "id,day\n3,\n1,\n");
+        run("import DB new - --skip-bad-rows bad.csv", "id,day\n3,\n1,\n4,x\n5,\n");
+        run("import DB new - --format debezium", r#"{"op":"d","before":{"id":2},"after":null}"#);
+        run("export DB new", "");
+        run("import DB e -", "id,at\n1,2026-01-03\n2,2026-01-01\n3,2026-01-04\n");
+        run("export DB nothing", "");
+        (said, std::fs::read_to_string(desk.path("bad.csv")).unwrap())
+    };
+    let local = said(false);
+    assert_eq!(local.0.iter().filter(|ran| ran.code != 0).count(), 2, "{local:#?}");
+    assert_eq!(local.0[16].out, "id,day\n1,2024-01-31\n3,\n5,\n");
+    let remote = said(true);
+    remote.0.iter().zip(&local.0).for_each(|(remote, local)| assert_eq!(remote, local));
+    assert_eq!(remote.1, local.1);
+}
+
+#[test]
+fn a_file_is_followed_into_a_server_and_an_export_writes_nothing() {
+    let desk = Desk::new();
+    let server = Running::server(&desk, "db");
+    let follow = |text| {
+        std::fs::write(desk.path("it's.csv"), text).unwrap();
+        let mut import =
+            Running::start(&desk, &format!("import {} t it's.csv --follow", server.url));
+        std::iter::repeat_with(|| import.line())
+            .find(|it| it.starts_with("Imported") && !it.contains(" 0 "))
+    };
+    assert_eq!(follow("n\n1\n2\n").unwrap(), "Imported 2 rows into t.");
+    assert_eq!(follow("n\n1\n2\n3\n").unwrap(), "Imported 1 row into t.");
+    for sql in ["DELETE FROM t RETURNING n", "COMMIT; DELETE FROM t RETURNING n"] {
+        assert_eq!(crate::run(&mut freshet(&["export", &server.url, sql]), "").code, 1);
+    }
+    assert_eq!(desk.run(&format!("export {} t", server.url), "").ok(), "n\n1\n2\n3\n");
 }

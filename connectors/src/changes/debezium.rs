@@ -14,7 +14,7 @@ use freshetdb::{
 use crate::json::{self, array, image, string};
 
 /// What Debezium calls the connector, the server and the database.
-const NAME: &str = "freshet";
+pub(crate) const NAME: &str = "freshet";
 
 /// The members of `source`, each with its type and whether it may be null.
 const SOURCE: [(&str, &str, bool); 10] = [
@@ -78,7 +78,7 @@ fn code(changes: &Changes) -> Option<char> {
     }
 }
 
-fn value(value: &Value) -> String {
+pub(crate) fn value(value: &Value) -> String {
     match value {
         Value::Timestamp(micros) | Value::Time(micros) => micros.to_string(),
         // With no schema, `1` would be taken for an integer.

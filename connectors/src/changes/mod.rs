@@ -1,6 +1,6 @@
 //! A subscription's changes as lines of JSON.
 
-mod debezium;
+pub(crate) mod debezium;
 mod lines;
 
 use std::io::{self, Write};

@@ -32,7 +32,7 @@ use postgres_protocol::message::frontend;
 pub use self::address::{Address, Tls};
 pub use self::error::{Error, Report, Result, malformed};
 pub use self::fields::Fields;
-pub use self::reply::{Column, Reply};
+pub use self::reply::{Column, Reply, changed_rows};
 use self::socket::Socket;
 pub use self::types::{scalar_type, values};
 

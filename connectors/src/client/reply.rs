@@ -70,3 +70,10 @@ fn column(fields: &mut Fields) -> Result<Column> {
     let (type_modifier, _format) = (fields.i32()?, fields.i16()?);
     Ok(Column { name, type_oid, type_modifier })
 }
+
+/// The rows that a command's tag says were written.
+pub fn changed_rows(tag: &str) -> u64 {
+    let is_write =
+        ["INSERT ", "UPDATE ", "DELETE ", "SELECT ", "COPY "].iter().any(|it| tag.starts_with(it));
+    tag.rsplit(' ').next().and_then(|count| count.parse().ok()).filter(|_| is_write).unwrap_or(0)
+}

@@ -92,7 +92,9 @@ fn a_mirror_under_pgbench_ends_equal_with_each_side_killed_in_turn() {
     shell = Shell::open(folder.path(), "full");
     shell.await_status("running");
     shell.sql(BOOKS);
-    let snapshots = pg.snapshots();
+    // One table is copied again, and must meet the others at the same place in the log.
+    let snapshots = pg.snapshots() + 1;
+    pg.sql("ALTER TABLE pgbench_tellers ALTER tbalance TYPE bigint");
 
     for sync in ["none", "normal", "full"] {
         shell.follow(&pg);

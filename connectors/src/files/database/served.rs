@@ -1,0 +1,228 @@
+//! A database on a Freshet server. Rows travel as text, by COPY and by plain queries.
+
+use std::fmt::Write;
+
+use freshetdb::arrow::array::RecordBatch;
+use freshetdb::arrow::compute::{CastOptions, cast_with_options};
+use freshetdb::{ColumnarBuffer, SqlType, Value};
+
+use super::{Action, Batches, Diverted, Field, Link, Name, Reachable};
+use crate::client::{self, Client, Reply, malformed};
+use crate::files::export::cells::value;
+use crate::files::names::{literal, quoted};
+use crate::files::{FileError, Result};
+
+const BATCH_ROWS: usize = 8192;
+/// About the most that is held for a batch, or sent in one message.
+const BATCH_BYTES: usize = 512 << 10;
+
+struct Served<'a>(&'a mut Client);
+
+impl<'a> Reachable<'a> for &'a mut Client {
+    fn link(self) -> Box<dyn Link + 'a> {
+        Box::new(Served(self))
+    }
+}
+
+impl From<client::Error> for FileError {
+    fn from(error: client::Error) -> Self {
+        Self::new(error)
+    }
+}
+
+/// The type of a column that is declared so.
+fn declared(text: &str) -> Option<SqlType> {
+    use SqlType::*;
+    if let Some(element) = text.strip_suffix("[]") {
+        return declared(element)?.array().ok();
+    }
+    let plain = [
+        Integer,
+        Float,
+        Boolean,
+        Text,
+        Timestamp,
+        Date,
+        Numeric,
+        Uuid,
+        Bytes,
+        Json,
+        Time,
+        Interval,
+        TimestampTz,
+        Geometry,
+    ];
+    match Vec::from_iter(text.split_terminator(['(', ',', ')']))[..] {
+        ["DECIMAL", digits, scale] => {
+            SqlType::decimal(digits.parse().ok()?, scale.parse().ok()?).ok()
+        }
+        ["VECTOR", dimensions] => SqlType::vector(dimensions.parse().ok()?).ok(),
+        [name, ..] => plain.into_iter().find(|it| it.to_string() == name),
+        [] => None,
+    }
+}
+
+impl Served<'_> {
+    fn begin(&mut self) -> Result<()> {
+        if self.0.in_transaction() { Ok(()) } else { Ok(self.0.execute("BEGIN")?) }
+    }
+
+    /// Reads a statement's replies to their end, and gives the number in its tag and its last notice.
+    fn finish(&mut self) -> client::Result<(u64, String)> {
+        let (mut count, mut notice) = (0, String::new());
+        loop {
+            match self.0.next()? {
+                Reply::Done(tag) => count = client::changed_rows(&tag),
+                Reply::Notice(report) => notice = report.message,
+                Reply::Ready => return Ok((count, notice)),
+                _ => return Err(malformed()),
+            }
+        }
+    }
+
+    fn send(&mut self, batch: &RecordBatch) -> Result<()> {
+        let (exactly, mut columns) =
+            (CastOptions { safe: false, ..Default::default() }, Vec::new());
+        for array in batch.columns() {
+            let unknown = || FileError::new(format!("no column can hold {}", array.data_type()));
+            let sql_type = SqlType::holding(array.data_type()).ok_or_else(unknown)?;
+            columns.push((cast_with_options(array, &sql_type.arrow_type(), &exactly)?, sql_type));
+        }
+        let mut text = String::new();
+        for row in 0..batch.num_rows() {
+            for (place, (array, sql_type)) in columns.iter().enumerate() {
+                text.extend((place > 0).then_some(','));
+                match value(array, *sql_type, row).map_err(FileError::of_bad_row)? {
+                    Value::Null => {}
+                    Value::Integer(number) => _ = write!(text, "{number}"),
+                    other => text += &quoted(&other.to_string()),
+                }
+            }
+            text.push('\n');
+            if text.len() >= BATCH_BYTES || row + 1 == batch.num_rows() {
+                text.as_bytes().chunks(BATCH_BYTES).try_for_each(|part| self.0.write_copy(part))?;
+                text.clear();
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Link for Served<'_> {
+    fn columns(&mut self, schema: &str, name: &str) -> Result<Option<Vec<Field>>> {
+        let columns = self.0.query(&format!(
+            "SELECT column_name, declared_type, is_nullable, column_default IS NOT NULL OR is_identity = 'YES'
+             FROM information_schema.columns WHERE table_schema = {} AND table_name = {} ORDER BY ordinal_position",
+            literal(schema),
+            literal(name)
+        ))?;
+        let field = |[name, sql_type, is_nullable, has_default]: [String; 4]| Field {
+            name,
+            sql_type: declared(&sql_type).unwrap_or(SqlType::Text),
+            is_nullable: is_nullable == "YES",
+            has_default: has_default == "t",
+        };
+        Ok(Some(Vec::from_iter(columns.into_iter().map(field))).filter(|it| !it.is_empty()))
+    }
+
+    fn rows(&mut self, sql: &str) -> Result<Vec<Vec<Value>>> {
+        let mut rows = Vec::new();
+        self.0.each_row(sql, |cells| {
+            client::values(&cells, &vec![SqlType::Text; cells.len()]).map(|row| rows.push(row))
+        })?;
+        Ok(rows)
+    }
+
+    fn batches(
+        &mut self,
+        sql: &str,
+        known: Option<Vec<Field>>,
+    ) -> Result<(Vec<Field>, Batches<'_>)> {
+        let mut splitter = freshetdb::Splitter::default();
+        if splitter.push(&format!("{sql}\n")).into_iter().chain(splitter.finish()).count() > 1 {
+            return Err(FileError::new("give one query, and not several statements"));
+        }
+        self.0.execute("BEGIN READ ONLY")?;
+        self.0.start(sql)?;
+        let Reply::Columns(sent) = self.0.next()? else {
+            return Err(FileError::new("the statement gives no rows"));
+        };
+        let field = |it: &client::Column| Field {
+            name: it.name.clone(),
+            sql_type: it.sql_type(),
+            is_nullable: true,
+            has_default: false,
+        };
+        // The protocol has no type for a vector or a geometry.
+        let is_same =
+            |known: &Vec<Field>| known.iter().map(|it| &it.name).eq(sent.iter().map(|it| &it.name));
+        let columns = known.filter(is_same).unwrap_or_else(|| sent.iter().map(field).collect());
+        let (names, types): (Vec<_>, Vec<_>) =
+            columns.iter().map(|it| (it.name.clone(), it.sql_type)).unzip();
+        let mut has_ended = false;
+        let mut next = move || {
+            let mut rows = ColumnarBuffer::new(types.clone());
+            while !has_ended && rows.len() < BATCH_ROWS && rows.bytes() < BATCH_BYTES {
+                has_ended = true;
+                match self.0.next()? {
+                    Reply::Row(cells) => rows.push(client::values(&cells, &types)?)?,
+                    Reply::Ready => break,
+                    _ => {}
+                }
+                has_ended = false;
+            }
+            Ok((!rows.is_empty()).then(|| rows.to_batch(&names)).transpose()?)
+        };
+        Ok((columns, Box::new(std::iter::from_fn(move || next().transpose()))))
+    }
+
+    fn execute(&mut self, sql: &str) -> Result<u64> {
+        self.begin()?;
+        self.0.start(sql)?;
+        Ok(self.finish()?.0)
+    }
+
+    fn write(&mut self, table: &Name, action: Action, batch: &RecordBatch) -> Result<u64> {
+        let table = table.sql();
+        if batch.num_columns() == 0 {
+            let sql = format!("INSERT INTO {table} DEFAULT VALUES");
+            return (0..batch.num_rows()).map(|_| self.execute(&sql)).sum();
+        }
+        let names = Vec::from_iter(batch.schema_ref().fields().iter().map(|it| quoted(it.name())))
+            .join(", ");
+        self.begin()?;
+        self.0
+            .start(&format!("COPY {table} ({names}) FROM STDIN (FORMAT csv, ACTION {action:?})"))?;
+        let Reply::CopyIn = self.0.next()? else { return Err(malformed().into()) };
+        let sent = self.send(batch);
+        self.0.end_copy(sent.is_err().then_some("a value has no text"))?;
+        let outcome = self.finish().map_err(|error| match &error {
+            // These are the classes of faults in data, and of broken constraints.
+            client::Error::Server(it)
+                if ["22", "23"].iter().any(|class| it.sqlstate.starts_with(class)) =>
+            {
+                FileError::from(error).of_bad_row()
+            }
+            _ => error.into(),
+        });
+        Ok(sent.and(outcome)?.0)
+    }
+
+    fn commit(&mut self) -> Result<Diverted> {
+        if !self.0.in_transaction() {
+            return Ok(Diverted::default());
+        }
+        self.0.start("COMMIT")?;
+        let (_, notice) = self.finish().map_err(|error| match error {
+            client::Error::Server(ref it) if it.sqlstate != "08007" => error.into(),
+            _ => FileError::from(error).of_unknown_outcome(),
+        })?;
+        let mut counts = notice.split(' ').filter_map(|word| word.parse().ok());
+        let [late_rows, duplicates] = [(); 2].map(|()| counts.next().unwrap_or(0));
+        Ok(Diverted { late_rows, duplicates })
+    }
+
+    fn roll_back(&mut self) {
+        _ = self.0.execute("ROLLBACK");
+    }
+}
