@@ -26,6 +26,13 @@ pub(crate) fn image(row: Option<&Row>, encode: fn(&Value) -> String) -> String {
     object(row.columns().iter().map(|column| column.name()).zip(&row.values()), encode)
 }
 
+/// The same, with only the columns at `places`.
+#[cfg(feature = "kafka")]
+pub(crate) fn part(row: &Row, places: &[usize], encode: fn(&Value) -> String) -> String {
+    let (columns, values) = (row.columns(), row.values());
+    object(places.iter().map(|&at| (columns[at].name(), &values[at])), encode)
+}
+
 pub(crate) fn value(value: &Value) -> String {
     match value {
         Value::Null => "null".into(),

@@ -8,6 +8,10 @@ pub mod client;
 mod files;
 mod host;
 mod json;
+#[cfg(feature = "kafka")]
+mod kafka;
+#[cfg(any(feature = "kafka", feature = "postgres"))]
+mod net;
 #[cfg(feature = "postgres")]
 mod postgres;
 #[cfg(feature = "server")]

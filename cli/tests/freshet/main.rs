@@ -8,6 +8,7 @@ mod follow;
 #[path = "../../../tests/views/generator/mod.rs"]
 mod generator;
 mod import;
+mod kafka;
 mod postgres;
 mod remote;
 mod serve;

@@ -30,7 +30,8 @@ const SOURCE: [(&str, &str, bool); 10] = [
     ("position", "string", true),
 ];
 
-pub(super) fn write(set: &ChangeSet, has_envelope: bool, out: &mut dyn Write) -> io::Result<()> {
+/// Writes a line for each row that is changed, truncate and drop.
+pub(crate) fn write(set: &ChangeSet, has_envelope: bool, out: &mut dyn Write) -> io::Result<()> {
     let (version, time, release) =
         (set.version().0, set.timestamp().div_euclid(1000), env!("CARGO_PKG_VERSION"));
     let mut batches = set.batches().iter().filter_map(|it| Some((it, code(it)?))).peekable();
@@ -65,6 +66,24 @@ pub(super) fn write(set: &ChangeSet, has_envelope: bool, out: &mut dyn Write) ->
         }
     }
     Ok(())
+}
+
+/// The key of a row's messages, if its relation has one.
+#[cfg(feature = "kafka")]
+pub(crate) fn key(
+    relation: &TableSchema,
+    row: &freshetdb::Row,
+    has_envelope: bool,
+) -> Option<String> {
+    let places = relation.key()?;
+    let payload = json::part(row, places, value);
+    if !has_envelope {
+        return Some(payload);
+    }
+    // Nothing here changes with a renaming, or the row's next message would have another key.
+    let column = |it: &Column| field(it.name(), &kind(it.sql_type()), true);
+    let schema = record(places.iter().map(|&place| column(&relation.columns()[place])));
+    Some(format!(r#"{{"schema":{{{schema},"optional":false}},"payload":{payload}}}"#))
 }
 
 fn code(changes: &Changes) -> Option<char> {

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::Fields;
+use crate::net;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -34,6 +35,15 @@ pub struct Report {
 
 pub fn malformed() -> Error {
     Error::Connection("the server's answer is not in PostgreSQL's protocol".into())
+}
+
+impl From<net::Error> for Error {
+    fn from(error: net::Error) -> Self {
+        match error {
+            net::Error::Connection(cause) => Self::Connection(cause),
+            net::Error::Stopped => Self::Stopped,
+        }
+    }
 }
 
 impl Report {

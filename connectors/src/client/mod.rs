@@ -16,13 +16,11 @@ mod error;
 mod fields;
 mod login;
 mod reply;
-mod socket;
 mod tls;
 mod types;
 
 use std::io::{self, Write};
 use std::net::{SocketAddr, TcpStream};
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -33,20 +31,16 @@ pub use self::address::{Address, Tls};
 pub use self::error::{Error, Report, Result, malformed};
 pub use self::fields::Fields;
 pub use self::reply::{Column, Reply, changed_rows};
-use self::socket::Socket;
 pub use self::types::{scalar_type, values};
+pub use crate::net::Stop;
+use crate::net::{POLL, Socket};
 
-/// The longest that a client blocks without asking its [`Stop`].
-const POLL: Duration = Duration::from_millis(50);
 /// No message of PostgreSQL's is longer.
 const MAX_MESSAGE_BYTES: usize = 1 << 30;
 /// Before the login, the other end may be anything.
 const MAX_LOGIN_MESSAGE_BYTES: usize = 1 << 16;
 /// How long a request to cancel may hold up its thread.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// Once it gives `true`, whatever the client is waiting for ends in [`Error::Stopped`].
-pub type Stop = Arc<dyn Fn() -> bool + Send + Sync>;
 
 /// After any error but [`Error::Server`] it is of no more use. Dropping it cancels its query.
 pub struct Client {
@@ -71,7 +65,7 @@ impl Client {
     /// Logs in. `settings` go in the startup message, beside the user, the database and UTF-8.
     pub fn connect(address: &Address, settings: &[(&str, &str)], stop: Stop) -> Result<Self> {
         let mut client = Self {
-            socket: Socket::connect(address, stop)?,
+            socket: tls::connect(address, stop)?,
             received: BytesMut::new(),
             message_limit: MAX_LOGIN_MESSAGE_BYTES,
             canceler: None,
@@ -218,7 +212,7 @@ impl Client {
     fn send(&mut self, write: impl FnOnce(&mut BytesMut) -> io::Result<()>) -> Result<()> {
         let mut message = BytesMut::new();
         write(&mut message).map_err(|cause| Error::Usage(format!("cannot send it: {cause}")))?;
-        self.socket.write(&message)
+        Ok(self.socket.write(&message)?)
     }
 
     fn await_ready(&mut self) -> Result<()> {

@@ -1,88 +1,28 @@
-//! TLS, and how far each `sslmode` trusts the server's certificate.
+//! Asking a server for TLS, as each `sslmode` does.
 
-use std::sync::Arc;
+use bytes::BytesMut;
+use postgres_protocol::message::frontend;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{self, WebPkiSupportedAlgorithms};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{
-    ClientConfig, ClientConnection, DigitallySignedStruct, RootCertStore, SignatureScheme,
-};
+use super::{Address, Error, Result, Stop, Tls, malformed};
+use crate::net::{Socket, Trust};
 
-use super::{Address, Error, Tls};
-
-pub fn client(address: &Address) -> Result<ClientConnection, Error> {
-    configure(address).map_err(|cause| Error::Connection(cause.to_string()))
-}
-
-fn configure(address: &Address) -> Result<ClientConnection, Box<dyn std::error::Error>> {
-    #[allow(
-        deprecated,
-        reason = "it lacks post-quantum key exchange, but the other needs more to build"
-    )]
-    let provider = Arc::new(crypto::ring::default_provider());
-    let anyone = Arc::new(AnyCertificate(provider.signature_verification_algorithms));
-    let config =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    let config = match &address.tls {
-        Tls::VerifyFull(file) => config.with_root_certificates(roots(file.as_deref())?),
-        _ => config.dangerous().with_custom_certificate_verifier(anyone),
+pub fn connect(address: &Address, stop: Stop) -> Result<Socket> {
+    let mut socket = Socket::connect(&address.host, address.port, address.timeout, stop)?;
+    let trust = match &address.tls {
+        Tls::Disable => return Ok(socket),
+        // As in libpq, these encrypt, and do not ask whom to.
+        Tls::Prefer | Tls::Require => Trust::Anyone,
+        Tls::VerifyFull(file) => Trust::Roots(file.as_deref()),
     };
-    let name = ServerName::try_from(address.host.clone())?;
-    Ok(ClientConnection::new(Arc::new(config.with_no_client_auth()), name)?)
-}
-
-fn roots(file: Option<&str>) -> Result<RootCertStore, String> {
-    let certificates = match file {
-        Some(path) => CertificateDer::pem_file_iter(path)
-            .and_then(Iterator::collect)
-            .map_err(|cause| format!("cannot read the sslrootcert {path}: {cause}"))?,
-        None => rustls_native_certs::load_native_certs().certs,
-    };
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates);
-    if roots.is_empty() {
-        return Err("there is no root certificate. Give sslrootcert a PEM file with one".into());
+    let mut request = BytesMut::new();
+    frontend::ssl_request(&mut request);
+    socket.write(&request)?;
+    // One byte only: whatever follows it must come through TLS.
+    match socket.read_byte()? {
+        b'S' => socket.encrypt(&address.host, trust)?,
+        b'N' if address.tls == Tls::Prefer => {}
+        b'N' => return Err(Error::Connection("the server has no TLS, which sslmode needs".into())),
+        _ => return Err(malformed()),
     }
-    Ok(roots)
-}
-
-/// As in libpq, `prefer` and `require` encrypt, and do not ask whom to.
-#[derive(Debug)]
-struct AnyCertificate(WebPkiSupportedAlgorithms);
-
-impl ServerCertVerifier for AnyCertificate {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls12_signature(message, certificate, signature, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(message, certificate, signature, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
-    }
+    Ok(socket)
 }

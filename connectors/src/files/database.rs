@@ -5,7 +5,7 @@ mod embedded;
 mod served;
 
 use freshetdb::arrow::array::RecordBatch;
-use freshetdb::{SqlType, Value};
+use freshetdb::{Column, SqlType, Value};
 
 use super::names::{literal, quoted};
 use super::{FileError, Result};
@@ -20,6 +20,16 @@ pub struct Field {
     pub sql_type: SqlType,
     pub is_nullable: bool,
     pub has_default: bool,
+}
+
+pub(super) fn fields(columns: &[Column]) -> Vec<Field> {
+    let field = |column: &Column| Field {
+        name: column.name().into(),
+        sql_type: column.sql_type(),
+        is_nullable: column.is_nullable(),
+        has_default: column.has_default(),
+    };
+    columns.iter().map(field).collect()
 }
 
 /// What to do with a batch, as the methods of [`Database`](freshetdb::Database) with these names do.

@@ -22,6 +22,8 @@ pub use self::database::Reachable;
 pub use self::error::FileError;
 pub use self::export::Export;
 pub use self::import::{Import, Imported};
+#[cfg(feature = "kafka")]
+pub(crate) use self::read::single::{Cells, Decoder, Event};
 pub use self::spelling::{DateOrder, DecimalMark, Epoch};
 
 type Result<T, E = FileError> = std::result::Result<T, E>;

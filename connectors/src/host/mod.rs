@@ -9,8 +9,8 @@
 //!
 //! To add a kind, implement [`Kind`] and list it in [`Host::start`].
 
-// What only kinds call is unused in a build that has none.
-#![cfg_attr(not(feature = "postgres"), allow(dead_code))]
+// What only kinds call is unused in a build that lacks them.
+#![cfg_attr(not(all(feature = "kafka", feature = "postgres")), allow(dead_code))]
 
 mod kind;
 mod positions;
@@ -29,7 +29,7 @@ use std::thread::JoinHandle;
 use freshetdb::Database;
 
 pub(crate) use self::kind::{Failure, Kind};
-#[cfg(feature = "postgres")]
+#[cfg(any(feature = "kafka", feature = "postgres"))]
 pub(crate) use self::settings::Settings;
 use self::supervisor::Supervisor;
 pub(crate) use self::task::Task;
@@ -64,6 +64,10 @@ impl Host {
         Self::with_kinds(
             database,
             vec![
+                #[cfg(feature = "kafka")]
+                Arc::new(crate::kafka::KafkaSink),
+                #[cfg(feature = "kafka")]
+                Arc::new(crate::kafka::KafkaSource),
                 #[cfg(feature = "postgres")]
                 Arc::new(crate::postgres::PostgresSource),
             ],

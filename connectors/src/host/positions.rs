@@ -10,7 +10,15 @@ use super::Task;
 
 const TABLE: &str = "freshet.source_positions";
 
+/// A consumer's name that goes on with a sink's id is that sink's.
+const CONSUMER: &str = "freshet.sink.";
+
 impl Task {
+    /// The name of a sink's consumer. Any other that it needs adds a dot and a word to that.
+    pub fn consumer(&self) -> String {
+        format!("{CONSUMER}{}", self.connector().id)
+    }
+
     /// The stored position of each part. Call it before the transactions that store one, since it
     /// creates the table.
     pub fn positions(&self) -> Result<BTreeMap<String, String>> {
@@ -48,8 +56,17 @@ impl Task {
     }
 }
 
-/// Deletes the positions of sources that the catalog has forgotten.
+/// Deletes the positions and the consumers of connectors that the catalog has forgotten.
 pub(super) fn sweep(database: &Database) -> Result<()> {
+    let (consumers, connectors) = (database.consumers()?, database.connectors()?);
+    for consumer in consumers.iter().filter(|consumer| !consumer.is_connected) {
+        let rest = consumer.name.strip_prefix(CONSUMER);
+        let sink = rest.and_then(|rest| rest.split('.').next()?.parse::<u64>().ok());
+        if sink.is_some_and(|sink| connectors.iter().all(|connector| connector.id != sink)) {
+            // Another sweep may have come first, and the next one tries again.
+            _ = database.drop_consumer(&consumer.name);
+        }
+    }
     if !database.table_exists(TABLE)? {
         return Ok(());
     }

@@ -64,8 +64,13 @@ impl Task {
             return Err(Failure::Stopped);
         }
         let version = transaction.commit()?;
-        self.has_committed.store(true, Ordering::Relaxed);
+        self.note_progress();
         Ok(version)
+    }
+
+    /// Has the next failure tried again soon. [`Task::commit`] does it too.
+    pub fn note_progress(&self) {
+        self.has_committed.store(true, Ordering::Relaxed);
     }
 
     /// Waits until no crash can take back what has been committed, whatever the `sync` setting.

@@ -28,6 +28,8 @@ impl Worker {
                 former.join();
             }
             work(&own, &kind);
+            // After DROP with FORCE, the supervisor may have found a sink's consumer still in use.
+            _ = positions::sweep(own.database());
         });
         Self { task, thread }
     }

@@ -1,9 +1,9 @@
 //! A database in this process.
 
 use freshetdb::arrow::array::RecordBatch;
-use freshetdb::{Column, Database, ErrorKind, Transaction, Value};
+use freshetdb::{Database, ErrorKind, Transaction, Value};
 
-use super::{Action, Batches, Diverted, Field, Link, Name, Reachable};
+use super::{Action, Batches, Diverted, Field, Link, Name, Reachable, fields};
 use crate::files::{FileError, Result};
 
 struct Embedded<'a> {
@@ -15,16 +15,6 @@ impl<'a> Reachable<'a> for &'a Database {
     fn link(self) -> Box<dyn Link + 'a> {
         Box::new(Embedded { database: self, transaction: None })
     }
-}
-
-fn fields(columns: &[Column]) -> Vec<Field> {
-    let field = |column: &Column| Field {
-        name: column.name().into(),
-        sql_type: column.sql_type(),
-        is_nullable: column.is_nullable(),
-        has_default: column.has_default(),
-    };
-    columns.iter().map(field).collect()
 }
 
 impl Embedded<'_> {

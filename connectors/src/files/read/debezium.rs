@@ -57,7 +57,8 @@ pub struct Debezium {
     /// The last schema, and what it says of each column.
     schema: String,
     declared: Vec<Option<(SqlType, Wire)>>,
-    table: Option<String>,
+    /// The table of the first event, which all must have.
+    pub table: Option<String>,
 }
 
 impl Debezium {

@@ -8,6 +8,8 @@ mod header;
 pub mod json;
 mod members;
 pub mod parquet;
+#[cfg(feature = "kafka")]
+pub mod single;
 mod text;
 mod wire;
 

@@ -29,7 +29,7 @@ pub struct Schema {
     r#type: String,
     name: Option<String>,
     parameters: Option<HashMap<String, String>>,
-    fields: Vec<Schema>,
+    pub fields: Vec<Schema>,
     items: Option<Box<Schema>>,
 }
 

@@ -6,11 +6,10 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
-use postgres_protocol::message::frontend;
 use rustls::ClientConnection;
 use socket2::{SockRef, TcpKeepalive};
 
-use super::{Address, Error, POLL, Result, Stop, Tls, malformed, tls};
+use super::{Error, POLL, Result, Stop, Trust, tls};
 
 const READ_BYTES: usize = 64 << 10;
 
@@ -31,33 +30,29 @@ trait Duplex: Read + Write {}
 impl<T: Read + Write> Duplex for T {}
 
 impl Socket {
-    pub fn connect(address: &Address, stop: Stop) -> Result<Self> {
-        let mut socket = Self {
-            tcp: dial(address, &stop)?,
+    pub fn connect(host: &str, port: u16, timeout: Duration, stop: Stop) -> Result<Self> {
+        Ok(Self {
+            tcp: dial((host.into(), port), timeout, &stop)?,
             stop,
             tls: None,
-            timeout: address.timeout,
+            timeout,
             silence: Duration::ZERO,
             wait: POLL,
             scratch: vec![0; READ_BYTES],
-        };
-        if address.tls == Tls::Disable {
-            return Ok(socket);
-        }
-        let (mut request, mut answer) = (BytesMut::new(), [0]);
-        frontend::ssl_request(&mut request);
-        socket.write(&request)?;
-        // One byte only: whatever follows it must come through TLS.
-        socket.persist(|stream| stream.read_exact(&mut answer))?;
-        match &answer {
-            b"S" => socket.tls = Some(tls::client(address)?),
-            b"N" if address.tls == Tls::Prefer => {}
-            b"N" => {
-                return Err(Error::Connection("the server has no TLS, which sslmode needs".into()));
-            }
-            _ => return Err(malformed()),
-        }
-        Ok(socket)
+        })
+    }
+
+    /// Has all that follows go through TLS.
+    pub fn encrypt(&mut self, host: &str, trust: Trust) -> Result<()> {
+        let tls = tls::client(host, trust).map_err(|cause| Error::Connection(cause.to_string()));
+        self.tls = Some(tls?);
+        Ok(())
+    }
+
+    /// Reads one byte, and no more.
+    pub fn read_byte(&mut self) -> Result<u8> {
+        let mut byte = [0];
+        self.persist(|stream| stream.read_exact(&mut byte)).map(|()| byte[0])
     }
 
     pub fn is_encrypted(&self) -> bool {
@@ -130,8 +125,7 @@ impl Socket {
 
 /// Neither looking up a name nor connecting can be interrupted. So they have a thread of their own,
 /// which holds nothing and is left to end by itself.
-fn dial(address: &Address, stop: &Stop) -> Result<TcpStream> {
-    let (address, timeout) = ((address.host.clone(), address.port), address.timeout);
+fn dial(address: (String, u16), timeout: Duration, stop: &Stop) -> Result<TcpStream> {
     let (sender, outcome) = mpsc::channel();
     std::thread::spawn(move || _ = sender.send(open(&address, timeout)));
     loop {
