@@ -67,6 +67,12 @@ fn they_are_stored_with_their_secrets_and_listed_without() {
     db.backup(dir.path().join("backup")).unwrap();
     let copy = Database::restore(dir.path().join("backup"), "memory://", Options::new()).unwrap();
     assert!(copy.connectors().unwrap().iter().all(|connector| connector.is_paused));
+    // Only what the copy has taken over is left for a host to clean up after.
+    run(&copy, "ALTER SINK out RESUME; DROP SINK out; DROP SOURCE shop");
+    assert_eq!(
+        query(&copy, "SELECT name, status FROM information_schema.connectors"),
+        ["(out, dropping)"]
+    );
 }
 
 #[test]
@@ -105,5 +111,5 @@ fn a_promoted_replica_has_them_paused() {
     run(&primary, "CREATE SOURCE late FROM postgres");
     crate::eventually(|| replica.connectors().unwrap().len() == 2);
     replica.promote().unwrap();
-    assert!(replica.connectors().unwrap().iter().all(|it| it.is_paused));
+    assert!(replica.connectors().unwrap().iter().all(|it| it.is_paused && it.is_inherited));
 }

@@ -37,21 +37,21 @@ fn an_error_names_the_line_and_the_column_and_nothing_is_imported() {
     let cases: [(&[u8], &str); 14] = [
         (b"id,name\n1,\"a\nb\"\n12 kg,c\n", "line 4, column \"id\": \"12 kg\" is not an INTEGER"),
         (b"id,day\n1,2023-02-29\n", "line 2, column \"day\": \"2023-02-29\" is not a DATE"),
-        (b"id,name\nNA,a\n", "line 2, table \"t\": column \"id\": NULL is not allowed"),
+        (b"id,name\nNA,a\n", "line 2: table \"t\": column \"id\": NULL is not allowed"),
         (
             b"id,name\n1,far too long\n",
-            "line 2, table \"t\": column \"name\": the text is longer than the limit of 9",
+            "line 2: table \"t\": column \"name\": the text is longer than the limit of 9",
         ),
-        (b"id,name\n1,\xcc\xee\xf1\xea\xe2\xe0\n", "line 2, the text is not UTF-8"),
+        (b"id,name\n1,\xcc\xee\xf1\xea\xe2\xe0\n", "line 2: the text is not UTF-8"),
         (b"id,name\n1,a\n2,\"b\n3,c\n", "line 3, column \"name\": a quote is never closed"),
         (b"id,name\n1,\"a\"b\n", "line 2, column \"name\": text follows a closing quote"),
         (b"id,name\n1\n", "line 2, column \"name\": wrong number of fields: the row has 1,"),
-        (b"id,name\n1,a,b\n", "line 2, column \"name\": wrong number of fields: the row has 3,"),
-        (many.as_bytes(), "line 20002, \"t\" already has a row with the key (id) = (5)"),
-        (b"id,nmae\n", "line 1, \"t\" has no column \"nmae\""),
+        (b"id,name\n1,a,b\n", "line 2: wrong number of fields: the row has 3,"),
+        (many.as_bytes(), "line 20002: \"t\" already has a row with the key (id) = (5)"),
+        (b"id,nmae\n", "line 1: \"t\" has no column \"nmae\""),
         (b"name\na\n", "line 1, column \"id\": the header lacks it"),
         (b"id,id\n", "line 1, column \"id\": the file names it twice"),
-        (b"", "line 1, the file is empty"),
+        (b"", "line 1: the file is empty"),
     ];
     for (text, start) in cases {
         let message = import(Import::new(), text).unwrap_err();

@@ -113,8 +113,13 @@ fn each_write_needs_just_its_privileges() {
 #[test]
 fn only_an_admin_reaches_the_schema_the_settings_and_the_files() {
     let (dir, (db, app)) = (tempfile::tempdir().unwrap(), shop("memory://"));
-    run(&db, "GRANT COMMAND TO app");
+    run(
+        &db,
+        "GRANT COMMAND TO app; CREATE SCHEMA freshet; CREATE TABLE freshet.p (n INTEGER PRIMARY KEY)",
+    );
     let statements = [
+        "INSERT INTO freshet.p VALUES (1)",
+        "UPDATE freshet.p SET n = 2 WHERE n = 1",
         "CREATE TABLE t (n INTEGER)",
         "ALTER TABLE t ADD COLUMN m INTEGER",
         "TRUNCATE t",
@@ -269,7 +274,8 @@ fn the_changes_of_a_dropped_table_are_only_for_those_who_could_read_it() {
             .start()
     };
     assert_eq!(sqlstate(follow("shut")), DENIED);
-    assert_eq!(delivered(&mut follow("open").unwrap())[0], ["Insert open (1)"]);
+    let first = follow("open").unwrap().next().unwrap().unwrap();
+    assert_eq!(format!("{:?}", Vec::from_iter(first.changes())), "[Insert open (1)]");
     assert_eq!(
         Vec::from_iter(app.consumers().unwrap().into_iter().map(|it| it.name)),
         ["app/open"]

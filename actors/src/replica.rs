@@ -155,7 +155,8 @@ impl Engine {
         let primary = self.replication.stop();
         block_on(self.fence())?;
         // The primary may still be running them.
-        let pauses = self.store().latest().catalog.pauses().into_iter().map(Piece::Catalog);
+        let pauses =
+            self.store().latest().catalog.inherit_connectors().into_iter().map(Piece::Catalog);
         let pieces = [Piece::Upstream(None)].into_iter().chain(pauses).collect();
         block_on(self.commit(WriteSet { pieces, ..WriteSet::default() }))?;
         block_on(self.sync())?;

@@ -4,7 +4,6 @@
 //! the next, so the more writers there are, the more commits share a sync. A commit that finds the WAL
 //! idle is logged by its own caller, in the actor's [`Seat`].
 
-mod gather;
 mod log;
 
 use std::sync::Arc;
@@ -17,9 +16,9 @@ use kameo::Actor;
 use kameo::actor::{ActorRef, WeakActorRef};
 use kameo::mailbox::{MailboxReceiver, Signal};
 use kameo::message::{Context, Message};
+use parking_lot::Mutex;
 use tokio::time::timeout_at;
 
-use self::gather::Queue;
 pub(crate) use self::log::Log;
 use crate::router::Captures;
 use crate::seat::{Seat, Seated};
@@ -43,7 +42,7 @@ pub(crate) struct WalRef {
 struct Desk {
     seat: Seat<Log>,
     /// The commits that wait, in order. They are added in the Writer's seat, and taken in this one.
-    queue: Queue<(Append, flume::Sender<Verdict>)>,
+    queue: Mutex<Vec<(Append, flume::Sender<Verdict>)>>,
 }
 
 /// A commit to be logged, and its verdict for when it is published.
@@ -71,7 +70,7 @@ pub(crate) struct Barrier {
 
 impl Wal {
     pub fn new(shared: &Arc<Shared>, log: Log) -> Self {
-        let desk = Desk { seat: Seat::new("WAL", shared, log), queue: Queue::new() };
+        let desk = Desk { seat: Seat::new("WAL", shared, log), queue: Mutex::default() };
         Self { desk: desk.into(), sync_due: None }
     }
 
@@ -88,10 +87,9 @@ impl Desk {
     /// Logs the commits that wait as one group, does `more`, and says when the next sync is due.
     fn step(&self, more: impl FnOnce(&mut Log) -> Result<()>) -> Option<Instant> {
         self.seat.take().step(|log| {
-            let (group, replies): (Vec<_>, Vec<_>) = self.queue.take().into_iter().unzip();
-            let (sync, waiting) = (log.complete(&group)?, self.queue.len());
+            let (group, replies): (Vec<_>, Vec<_>) = self.queue.lock().drain(..).unzip();
+            log.complete(&group)?;
             replies.iter().zip(group).for_each(|(reply, append)| _ = reply.send(append.verdict));
-            sync.into_iter().for_each(|sync| self.queue.gather(waiting, replies.len(), sync));
             more(log).map(|()| log.sync_due())
         })?
     }
@@ -100,7 +98,7 @@ impl Desk {
 impl WalRef {
     /// The WAL's seat, if every earlier commit has been published. Call it in the Writer's.
     pub fn take_if_idle(&self) -> Option<Seated<'_, Log>> {
-        self.desk.seat.try_take().filter(|_| self.desk.queue.is_empty())
+        self.desk.seat.try_take().filter(|_| self.desk.queue.lock().is_empty())
     }
 
     /// Logs and publishes one commit in that seat, unless the WAL has failed.
@@ -117,7 +115,10 @@ impl WalRef {
 
     /// Adds a commit to the next group, and returns the size of that. Call it in the Writer's seat.
     pub fn enqueue(&self, append: Append, reply: flume::Sender<Verdict>) -> usize {
-        let size = self.desk.queue.push((append, reply));
+        let mut queue = self.desk.queue.lock();
+        queue.push((append, reply));
+        let size = queue.len();
+        drop(queue);
         if size == 1 {
             self.nudge();
         }

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use freshet_connectors::client::{self, Client, Reply};
+pub use freshet_connectors::quoting::{identifier, literal};
 use freshetdb::{CancelToken, Outcome, Rows, Session, SqlPosition, SqlType, Statement, Value};
 
 use crate::{Result, output};
@@ -150,16 +151,6 @@ fn reply(client: &mut Client, statement: &Statement) -> Result<Reply> {
         }
         other => Ok(other?),
     }
-}
-
-/// Text as a string in SQL.
-pub fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
-}
-
-/// A name as it is stored, in SQL.
-pub fn identifier(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
 }
 
 impl fmt::Display for Refusal {

@@ -81,12 +81,17 @@ impl Export {
         if self.file == *"-" {
             return self.write(database, format, io::stdout()).map(|_| ExitCode::SUCCESS);
         }
-        let rows = replace(&self.file, |file| self.write(database, format, file))?;
-        // The file may be standard output under another name.
-        if fs::symlink_metadata(&self.file)?.is_file() {
-            let file = self.file.to_string_lossy();
-            writeln!(io::stdout(), "Exported {} to {}.", counted(rows), printable(&file))?;
-        }
+        let unwritable = |cause| unwritable(&self.file, cause);
+        let Some(path) = replaceable(&self.file).map_err(unwritable)? else {
+            // It may be standard output under another name, so nothing is printed and nothing is cut.
+            let file = File::options().write(true).append(self.file.is_file()).open(&self.file);
+            return self
+                .write(database, format, file.map_err(unwritable)?)
+                .map(|_| ExitCode::SUCCESS);
+        };
+        let rows = replace(&path, |file| self.write(database, format, file))?;
+        let file = self.file.to_string_lossy();
+        writeln!(io::stdout(), "Exported {} to {}.", counted(rows), printable(&file))?;
         Ok(ExitCode::SUCCESS)
     }
 
@@ -120,14 +125,33 @@ fn plain(error: FileError) -> Box<dyn Error> {
     }
 }
 
-/// Writes a file under another name first, so that a failure leaves what was there. A link, a pipe or a
-/// device is written to as it is.
-fn replace<T>(path: &Path, write: impl FnOnce(File) -> Result<T>) -> Result<T> {
-    let unwritable = |cause| format!("cannot write {}: {cause}", path.display());
-    let old = fs::symlink_metadata(path).ok();
-    if old.as_ref().is_some_and(|old| !old.is_file()) {
-        return write(File::create(path).map_err(unwritable)?);
+fn unwritable(path: &Path, cause: io::Error) -> String {
+    format!("cannot write {}: {cause}", path.display())
+}
+
+/// The regular file, there or not, that a path leads to through any links. It is `None` for a pipe, a
+/// device, or a descriptor such as `/dev/stdout`.
+fn replaceable(path: &Path) -> io::Result<Option<PathBuf>> {
+    let mut path = path.to_owned();
+    loop {
+        // The system refuses a loop, and a link that it does not let this user follow.
+        match fs::metadata(&path) {
+            Ok(found) if !found.is_file() => return Ok(None),
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),
+            _ if !path.is_symlink() => return Ok(Some(path)),
+            _ => {}
+        }
+        let folder = path.with_file_name(".").canonicalize()?;
+        if folder.starts_with("/proc") {
+            return Ok(None);
+        }
+        path = folder.join(fs::read_link(&path)?);
     }
+}
+
+/// Writes a file under another name first, so that a failure leaves what was there.
+fn replace<T>(path: &Path, write: impl FnOnce(File) -> Result<T>) -> Result<T> {
+    let (old, unwritable) = (fs::metadata(path).ok(), |cause| unwritable(path, cause));
     let partial = path.with_added_extension(format!("{}.partial", std::process::id()));
     let file = File::create_new(&partial).map_err(unwritable)?;
     let written = (|| {

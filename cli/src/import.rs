@@ -110,6 +110,12 @@ impl Import {
         if self.follow && self.file == *"-" {
             return Err("--follow needs a file, since a pipe has no position to resume from".into());
         }
+        // A mistyped name should leave no new database behind.
+        if self.file != *"-"
+            && let Err(cause) = self.file.metadata()
+        {
+            return Err(format!("cannot open {}: {cause}", self.file.display()).into());
+        }
         match self.location.server()? {
             Some(address) => self.import(&mut connect(&address)?),
             None => self.location.with(|database| self.import(database)),

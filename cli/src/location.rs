@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use clap::Args;
 use freshet_connectors::Host;
-use freshet_connectors::client::{Address, Client};
+use freshet_connectors::client::{Address, Client, Error};
 use freshetdb::{Database, Options};
 
 use crate::connection::Connection;
@@ -30,7 +30,14 @@ pub fn server(url: &str) -> Result<Address> {
 }
 
 pub fn connect(address: &Address) -> Result<Client> {
-    Ok(Client::connect(address, &[("application_name", "freshet")], Arc::new(|| false))?)
+    Client::connect(address, &[("application_name", "freshet")], Arc::new(|| false)).map_err(
+        |error| match error {
+            Error::Usage(need) if address.password.is_none() && need.contains("password") => {
+                format!("{need}. Set PGPASSWORD").into()
+            }
+            other => other.into(),
+        },
+    )
 }
 
 /// Runs the database's sources and sinks for as long as what it returns is kept.
@@ -46,7 +53,10 @@ impl Location {
 
     /// For opening it in this process.
     pub fn options(&self) -> Result<Options> {
-        if self.db.to_str().is_some_and(Address::is_url) {
+        let text = self.db.to_string_lossy();
+        if is_meant_as_server(&text) && !self.db.exists() {
+            return Err("give a server as postgres://USER@HOST:PORT. For a folder of such a name, begin with ./".into());
+        } else if Address::is_url(&text) {
             return Err(
                 "this command works on a database's folder, and not through a server".into()
             );
@@ -79,6 +89,15 @@ impl Location {
         };
         if creates { self.with(work) } else { self.with_existing(work) }
     }
+}
+
+/// Whether a location is `host:port`, has a password, or is a connection string of libpq's.
+fn is_meant_as_server(text: &str) -> bool {
+    let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    let has_login = text.split_once('@').is_some_and(|(login, _)| login.contains(':'));
+    let has_setting =
+        text.split(' ').any(|it| it.starts_with("host=") || it.starts_with("password="));
+    !text.contains("://") && !text.starts_with(['.', '/']) && (has_port || has_login || has_setting)
 }
 
 /// Closes the database in good order even if `work` fails.

@@ -21,7 +21,7 @@ mod watch;
 
 use std::error::Error;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -76,7 +76,18 @@ fn input(path: &Path) -> Result<Box<dyn BufRead>> {
 }
 
 fn main() -> ExitCode {
-    let outcome = match Command::parse() {
+    freshet_connectors::hush_caught_panics();
+    let command = Command::try_parse().unwrap_or_else(|usage| {
+        let text = usage.to_string();
+        match output::without_passwords(&text) {
+            same if same == text => usage.exit(),
+            masked => {
+                _ = write!(io::stderr(), "{masked}");
+                std::process::exit(usage.exit_code())
+            }
+        }
+    });
+    let outcome = match command {
         Command::Sql(command) => command.run(),
         Command::Import(command) => command.run(),
         Command::Export(command) => command.run(),
@@ -98,6 +109,9 @@ fn main() -> ExitCode {
             (_, Some(io::ErrorKind::BrokenPipe)) => {}
             (Some(ErrorKind::KeyMissing), _) => {
                 output::report(format_args!("{error}, in {}", Key::SOURCES));
+            }
+            (Some(ErrorKind::Locked), _) if error.to_string().contains("another process") => {
+                output::report(format_args!("{error}. If that is a server, give its URL"));
             }
             _ => output::report(error),
         }

@@ -2,11 +2,12 @@
 
 mod grid;
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, Write};
 
 use clap::ValueEnum;
+use freshet_connectors::quoting::csv_field;
+pub use freshet_connectors::quoting::printable;
 use freshet_connectors::to_json;
 use freshetdb::Value;
 
@@ -42,20 +43,26 @@ impl Format {
 }
 
 pub fn report(error: impl Display) {
-    let lines: Vec<_> =
-        error.to_string().lines().map(|line| printable(line).into_owned()).collect();
+    let lines: Vec<_> = without_passwords(&error.to_string())
+        .lines()
+        .map(|line| printable(line).into_owned())
+        .collect();
     _ = writeln!(io::stderr(), "error: {}", lines.join("\n  "));
+}
+
+/// A message that may quote a server's URL, which was given in the wrong place.
+pub fn without_passwords(message: &str) -> String {
+    let masked = |word: &str| {
+        let (scheme, rest) = word.split_once("://").filter(|(it, _)| it.contains("postgres"))?;
+        let (login, host) = rest.rsplit_once('@')?;
+        Some(format!("{scheme}://{}:***@{host}", login.split_once(':')?.0))
+            .filter(|_| !rest.starts_with("user:password@"))
+    };
+    Vec::from_iter(message.split(' ').map(|word| masked(word).unwrap_or(word.into()))).join(" ")
 }
 
 pub fn counted(rows: u64) -> String {
     format!("{rows} {}", if rows == 1 { "row" } else { "rows" })
-}
-
-/// Text with its control characters written as escapes.
-pub fn printable(text: &str) -> Cow<'_, str> {
-    let escaped =
-        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
-    if text.contains(char::is_control) { text.chars().map(escaped).collect() } else { text.into() }
 }
 
 /// A value as psql prints it.
@@ -94,7 +101,7 @@ fn csv(table: Table, shown: impl Fn(String) -> String, out: &mut impl Write) -> 
     let quote = |text: String| {
         // psql also quotes `\.`, which would end the input of COPY.
         let special = text.contains([',', '"', '\r', '\n']) || text == "\\.";
-        shown(if special { format!("\"{}\"", text.replace('"', "\"\"")) } else { text })
+        shown(if special { csv_field(&text) } else { text })
     };
     let mut line = |cells: Vec<String>| {
         writeln!(out, "{}", cells.into_iter().map(quote).collect::<Vec<_>>().join(","))

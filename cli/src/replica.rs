@@ -3,6 +3,8 @@
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::RecvTimeoutError;
 use std::time::Duration;
 
@@ -45,6 +47,7 @@ pub struct Promote {
 struct Link {
     address: Address,
     client: Option<Client>,
+    is_following: Arc<AtomicBool>,
     /// Whether the user has been told that it is down.
     is_down: bool,
 }
@@ -53,11 +56,13 @@ impl Replica {
     pub fn run(self) -> Result<ExitCode> {
         let (address, options) = (server(&self.primary)?, self.location.options()?);
         let (limits, metrics) = (self.serving.options()?, self.serving.export_metrics()?);
-        let mut link = Link { client: Some(connect(&address)?), address, is_down: false };
+        let (client, is_following) = (Some(connect(&address)?), Arc::<AtomicBool>::default());
+        let mut link = Link { client, address, is_following: is_following.clone(), is_down: false };
         let ask =
             move |request: &[u8]| link.ask(request).map_err(|it| io::Error::other(it.to_string()));
         closing(Database::open_remote_replica(&self.location.db, options, ask)?, |replica| {
             let ends = requests_to_end()?;
+            is_following.store(true, Ordering::Relaxed);
             writeln!(io::stdout(), "Following the primary.")?;
             let _server =
                 self.listen.map(|at| self.serving.listen(replica, at, limits)).transpose()?;
@@ -74,8 +79,14 @@ impl Replica {
 impl Link {
     fn ask(&mut self, request: &[u8]) -> Result<Vec<u8>> {
         let answer = self.exchange(request);
+        // Until the replica is open, an error ends the command, and needs no warning.
+        if !self.is_following.load(Ordering::Relaxed) {
+            return answer;
+        }
         match (&answer, std::mem::replace(&mut self.is_down, answer.is_err())) {
-            (Err(cause), false) => warn(format_args!("the primary is out of reach: {cause}")),
+            (Err(cause), false) => {
+                warn(format_args!("cannot follow the primary, and will try again: {cause}"))
+            }
             (Ok(_), true) => warn("the primary is back"),
             _ => {}
         }

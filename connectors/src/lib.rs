@@ -14,6 +14,10 @@ mod kafka;
 mod net;
 #[cfg(feature = "postgres")]
 mod postgres;
+#[doc(hidden)]
+pub mod quoting;
+#[cfg(any(feature = "files", feature = "server"))]
+mod relation;
 #[cfg(feature = "server")]
 mod server;
 
@@ -21,7 +25,7 @@ pub use self::changes::{ChangeFormat, ChangeWriter};
 #[cfg(feature = "files")]
 pub use self::files::{
     DateOrder, DecimalMark, Epoch, Export, FileError, FileFormat, Import, Imported, Progress,
-    Reachable,
+    Reachable, hush_caught_panics,
 };
 pub use self::host::Host;
 pub use self::json::to_json;

@@ -64,7 +64,7 @@ impl Link {
 
     fn ask(&self, request: Request) -> Result<Vec<u8>> {
         let answer = self.0.lock()(&request.encode()?);
-        decode_answer(&answer.map_err(|cause| error!(Io, "cannot reach the primary: {cause}"))?)
+        decode_answer(&answer.map_err(|cause| error!(Io, "cannot ask the primary: {cause}"))?)
     }
 
     /// See [`Engine::seed`](crate::Engine::seed).

@@ -1,7 +1,7 @@
 //! The WAL's steps: making a group of commits durable, and showing it to readers and flows.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use freshet_storage::disk::{LogFile, LogId, LogWriter};
 use freshet_storage::store::Snapshot;
@@ -49,14 +49,11 @@ impl Log {
         self.sync_due
     }
 
-    /// Makes a group as durable as the settings ask, then tells readers and flows. Under `sync=full`,
-    /// it says how long the sync took.
-    pub fn complete(&mut self, group: &[Append]) -> Result<Option<Duration>> {
-        let Some(last) = group.last().map(|append| append.applied.edition()) else {
-            return Ok(None);
-        };
+    /// Makes a group as durable as the settings ask, then tells readers and flows.
+    pub fn complete(&mut self, group: &[Append]) -> Result<()> {
+        let Some(last) = group.last().map(|append| append.applied.edition()) else { return Ok(()) };
         let (version, commits) = (last.version, || group.iter().map(|it| &it.applied.commit));
-        let (mut is_durable, mut unsynced, mut sync_time) = (true, None, None);
+        let (mut is_durable, mut unsynced) = (true, None);
         if let Some(writer) = &mut self.writer {
             let before = writer.appended();
             commits().try_for_each(|it| writer.append(it).map(|file| self.files.push(file)))?;
@@ -68,7 +65,7 @@ impl Log {
             is_durable =
                 mode == SyncMode::Full || self.sync_due.is_some_and(|due| due <= Instant::now());
             if is_durable {
-                sync_time = self.sync_file()?.filter(|_| mode == SyncMode::Full);
+                self.sync_file()?;
             } else {
                 unsynced = writer.flush_for_sync()?;
                 let due = || (mode == SyncMode::Normal).then(|| Instant::now() + sync_interval);
@@ -100,18 +97,16 @@ impl Log {
         router.wake().for_each(drop);
         hint_if_crowded(&self.checkpointer, &self.shared);
         hint_if_due(&self.checkpointer, &self.shared.settings, &mut self.bytes_since_checkpoint);
-        Ok(sync_time)
+        Ok(())
     }
 
-    /// Syncs its file if it has one, and says how long that took.
-    fn sync_file(&mut self) -> Result<Option<Duration>> {
+    fn sync_file(&mut self) -> Result<()> {
         self.sync_due = None;
-        let Some(writer) = &mut self.writer else { return Ok(None) };
+        let Some(writer) = &mut self.writer else { return Ok(()) };
         let start = Instant::now();
         writer.sync()?;
-        let time = start.elapsed();
-        self.shared.figures.wal_sync_seconds.record(time);
-        Ok(Some(time))
+        self.shared.figures.wal_sync_seconds.record(start.elapsed());
+        Ok(())
     }
 
     /// Makes everything published durable.

@@ -76,6 +76,12 @@ impl Shell<'_> {
                 (false, _) => "     ..> ",
             };
             match self.editor.readline(prompt) {
+                Ok(line)
+                    if typed.is_empty()
+                        && ["exit", "quit"].contains(&line.trim().trim_end_matches(';')) =>
+                {
+                    return Ok(());
+                }
                 Ok(line) if typed.is_empty() && line.trim_start().starts_with('\\') => {
                     self.remember(&line);
                     if !self.obey(line.trim().trim_end_matches(';'))? {
@@ -113,7 +119,7 @@ impl Shell<'_> {
             ("\\q", "") => return Ok(false),
             ("\\?", "") => writeln!(io::stdout(), "{HELP}")?,
             ("\\timing", "") => self.shows_time = !self.shows_time,
-            ("\\d", "") => {
+            ("\\d" | "\\dt", "") => {
                 let list =
                     "SELECT table_schema AS schema, table_name AS name, lower(table_type) AS kind
                             FROM information_schema.tables ORDER BY 1, 2";

@@ -206,3 +206,39 @@ fn the_name_of_a_file_gives_its_format_and_a_failure_leaves_the_old_file() {
     );
     assert_eq!(fs::read_dir(desk.0.path()).unwrap().count(), 5);
 }
+
+#[test]
+fn a_header_that_needs_all_its_quotes_loses_no_row() {
+    for names in [["2023", "2024"], ["true", "NA"], ["a,b", "2024-01-31"], ["-1", "-2"]] {
+        let columns = names.map(|name| format!("\"{name}\" TEXT")).join(", ");
+        let db = database(&format!(
+            "CREATE TABLE t ({columns}); INSERT INTO t VALUES ('a', 'b'), ('', ''), ('', NULL), ('1', ' ')"
+        ));
+        for format in [FileFormat::Csv, FileFormat::Tsv] {
+            db.execute(&format!("CREATE TABLE copy ({columns})"), ()).unwrap();
+            round_trip(&db, Export::new(format), Import::new(), "copy");
+            round_trip(&db, Export::new(format), Import::new(), "new");
+            round_trip(&db, Export::new(format).spreadsheet(), Import::new().spreadsheet(), "new");
+        }
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_link_stays_and_its_file_is_replaced_only_by_a_whole_one() {
+    let desk = Desk::with("CREATE TABLE t (n INTEGER); INSERT INTO t VALUES (0)");
+    fs::create_dir(desk.path("in")).unwrap();
+    for (link, target) in [("link", "in/next"), ("in/next", "file"), ("loop", "loop")] {
+        std::os::unix::fs::symlink(target, desk.path(link)).unwrap();
+    }
+    assert_eq!(desk.run("export db t link", "").ok(), "Exported 1 row to link.\n");
+    desk.refuses("export db SELECT\t1/n\tFROM\tt link", "division by zero");
+    assert_eq!(fs::read_to_string(desk.path("in/file")).unwrap(), "n\n0\n");
+    assert!(desk.path("link").is_symlink() && desk.path("in/next").is_symlink());
+    desk.refuses("export db t loop", "cannot write loop");
+
+    let out = fs::File::options().append(true).open(desk.path("link")).unwrap();
+    let mut export = crate::freshet(&["export", "db", "t", "/dev/stdout"]);
+    assert!(export.current_dir(desk.path("")).stdout(out).status().unwrap().success());
+    assert_eq!(fs::read_to_string(desk.path("in/file")).unwrap(), "n\n0\nn\n0\n");
+}

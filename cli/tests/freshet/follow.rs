@@ -99,3 +99,15 @@ fn a_follower_that_is_killed_neither_loses_nor_repeats_a_row() {
         Vec::from_iter(0..next)
     );
 }
+
+#[test]
+fn a_table_has_one_position_however_its_name_is_written() {
+    let (desk, db) = (Desk::new(), database(""));
+    append(&desk.path("log"), "n\n1\n");
+    for name in ["public.t", "t", "PUBLIC.T"] {
+        let followed =
+            Import::new().follow(&db, name, desk.path("log"), |_| ControlFlow::Break(()));
+        assert_eq!(followed.unwrap().table, "t");
+    }
+    assert_eq!(rows(&db, "SELECT * FROM t"), ["(1)"]);
+}

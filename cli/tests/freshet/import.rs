@@ -1,6 +1,7 @@
 //! `freshet import`, of files as people save them.
 
 mod corpus;
+mod faults;
 
 use std::fs;
 use std::io::Write;
@@ -147,7 +148,7 @@ fn what_stays_ambiguous_is_refused_with_the_flag_that_settles_it() {
         (
             "",
             "1,Oslo\n2,Rome\n",
-            "line 1, the header looks like a row",
+            "line 1: the header looks like a row",
             "--no-header",
             new().no_header(),
             "(1, Oslo)(2, Rome)",
@@ -155,7 +156,7 @@ fn what_stays_ambiguous_is_refused_with_the_flag_that_settles_it() {
         (
             "",
             "city,2023\nOslo,5\n",
-            "line 1, the header looks like a row",
+            "line 1: the header looks like a row",
             "--header-line 1",
             new().header_line(1),
             "(Oslo, 5)",
@@ -318,9 +319,9 @@ fn json_fills_defaults_and_dotted_columns_and_a_cut_file_is_refused() {
     let deep = format!("{{\"n\": {}}}", "[".repeat(100_000));
     let cut = gzipped(b"n\n1\n2\n");
     for (file, why) in [
-        (&b"[{\"n\": 1},\n{\"n\": 2}"[..], "line 2, the array is never closed"),
-        (b"{\"n\": 1}\n{\"m\": 2}\n", "line 2, none of its fields"),
-        (deep.as_bytes(), "line 1, the JSON is malformed"),
+        (&b"[{\"n\": 1},\n{\"n\": 2}"[..], "line 2: the array is never closed"),
+        (b"{\"n\": 1}\n{\"m\": 2}\n", "line 2: none of its fields"),
+        (deep.as_bytes(), "line 1: the JSON is malformed"),
         (&cut[..cut.len() - 4], "cut short"),
         (b"PAR1\x15 and no more", "cannot be read as Parquet"),
         (b"PK\x03\x04", "workbook"),

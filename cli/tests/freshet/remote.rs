@@ -79,6 +79,17 @@ fn a_password_comes_from_the_url_or_the_environment_and_is_never_printed() {
     for refused in [sql("app:hunter3", ""), sql("app:hunter/2", "")] {
         assert!(refused.code == 1 && !refused.err.contains("hunter"), "{refused:?}");
     }
+    for line in [
+        "sql app:hunter2@localhost",
+        "import new t postgres://app:hunter2@h",
+        "sql new postgres://app:hunter2@h",
+    ] {
+        let refused = desk.run(line, "");
+        assert!(refused.code > 0 && !refused.err.contains("hunter"), "{refused:?}");
+    }
+    desk.refuses("sql 127.0.0.1:5433", "postgres://USER@HOST:PORT");
+    assert_eq!(std::fs::read_dir(desk.path("")).unwrap().count(), 1);
+    desk.refuses("sql db", "give its URL");
     desk.refuses(&format!("check {}", server.url), "not through a server");
 }
 
@@ -210,4 +221,25 @@ fn a_file_is_followed_into_a_server_and_an_export_writes_nothing() {
         assert_eq!(crate::run(&mut freshet(&["export", &server.url, sql]), "").code, 1);
     }
     assert_eq!(desk.run(&format!("export {} t", server.url), "").ok(), "n\n1\n2\n3\n");
+}
+
+#[test]
+fn a_client_is_left_with_no_transaction_however_the_work_ends() {
+    use freshet_connectors::client::{Address, Client};
+    use freshet_connectors::{Export, FileFormat, Import};
+
+    let desk = Desk::with("CREATE TABLE t (n INTEGER)");
+    let server = Running::server(&desk, "db");
+    let address = Address::parse(&server.url).unwrap();
+    let client = &mut Client::connect(&address, &[], std::sync::Arc::new(|| false)).unwrap();
+    let export = Export::new(FileFormat::Csv);
+    assert_eq!(export.run(&mut *client, "SELECT 1", Vec::new()).unwrap(), 1);
+    assert!(!client.in_transaction());
+    Import::new().run(&mut *client, "new", &b"a,b\n1,2\n3\n"[..]).unwrap_err();
+    assert!(!client.in_transaction());
+    assert_eq!(client.query_one("SHOW TABLES").unwrap(), ["t"]);
+    for query in ["SELECT * FROM generate_series(1, 10000000000)", "SELECT 1 / 0"] {
+        export.run(&mut *client, query, &mut [0; 0][..]).unwrap_err();
+        assert!(!client.in_transaction(), "{query}");
+    }
 }

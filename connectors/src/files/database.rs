@@ -7,8 +7,9 @@ mod served;
 use freshetdb::arrow::array::RecordBatch;
 use freshetdb::{Column, SqlType, Value};
 
-use super::names::{literal, quoted};
 use super::{FileError, Result};
+use crate::quoting::{identifier, literal};
+use crate::relation::{PUBLIC, spelled};
 
 /// How far each followed file has been imported into each table.
 const POSITIONS: &str = "freshet_imports";
@@ -95,7 +96,7 @@ pub trait Link {
 pub struct Name {
     schema: String,
     bare: String,
-    /// As a user would write it.
+    /// The same however the user has written it.
     whole: String,
 }
 
@@ -104,9 +105,10 @@ impl Name {
     /// case, so the name that the user typed there is found too.
     fn find(link: &mut dyn Link, given: &str) -> Result<(Self, Option<Vec<Field>>)> {
         let mut found = None;
-        for whole in [given.into(), given.to_ascii_lowercase()] {
-            for (schema, bare) in [("public", &*whole)].into_iter().chain(whole.split_once('.')) {
-                let name = Self { schema: schema.into(), bare: bare.into(), whole: whole.clone() };
+        for text in [given.into(), given.to_ascii_lowercase()] {
+            for (schema, bare) in [(PUBLIC, &*text)].into_iter().chain(text.split_once('.')) {
+                let whole = spelled(schema, bare);
+                let name = Self { schema: schema.into(), bare: bare.into(), whole };
                 match link.columns(schema, bare)? {
                     None => found = Some(name),
                     columns => return Ok((name, columns)),
@@ -118,8 +120,8 @@ impl Name {
 
     fn sql(&self) -> String {
         match &*self.schema {
-            "public" => quoted(&self.bare),
-            schema => format!("{}.{}", quoted(schema), quoted(&self.bare)),
+            PUBLIC => identifier(&self.bare),
+            schema => format!("{}.{}", identifier(schema), identifier(&self.bare)),
         }
     }
 }
@@ -199,7 +201,7 @@ impl<'a> Target<'a> {
     }
 
     pub fn position(&mut self, file: &str) -> Result<Option<String>> {
-        self.has_positions = self.link.columns("public", POSITIONS)?.is_some();
+        self.has_positions = self.link.columns(PUBLIC, POSITIONS)?.is_some();
         if !self.has_positions {
             return Ok(None);
         }

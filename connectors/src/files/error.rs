@@ -121,7 +121,8 @@ pub(super) fn of_parquet(error: ParquetError) -> FileError {
 
 impl fmt::Display for FileError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.place.map_or(Ok(()), |(unit, number)| write!(f, "{unit} {number}, "))?;
+        let mark = if self.message.starts_with("column \"") { ',' } else { ':' };
+        self.place.map_or(Ok(()), |(unit, number)| write!(f, "{unit} {number}{mark} "))?;
         f.write_str(&self.message)
     }
 }

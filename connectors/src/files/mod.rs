@@ -22,6 +22,7 @@ pub use self::database::Reachable;
 pub use self::error::FileError;
 pub use self::export::Export;
 pub use self::import::{Import, Imported};
+pub use self::read::panics::hush_caught_panics;
 #[cfg(feature = "kafka")]
 pub(crate) use self::read::single::{Cells, Decoder, Event};
 pub use self::spelling::{DateOrder, DecimalMark, Epoch};

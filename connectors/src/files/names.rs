@@ -29,14 +29,6 @@ pub(super) fn loose(name: &str) -> String {
     folded(name).char_indices().filter(is_kept).map(|(_, c)| c).collect()
 }
 
-pub(super) fn quoted(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-pub(super) fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
-}
-
 /// The names of a new table's columns. Those that folding would make equal stay as they are.
 pub(super) fn of_new_columns(names: &[String]) -> Vec<String> {
     let mut counts = HashMap::<String, usize>::new();

@@ -35,6 +35,8 @@ pub(crate) enum Failure {
     Stopped,
     /// It may go away by itself, so the host tries again.
     Passing(String),
+    /// Once may be chance, so the host tries again. If it soon comes again, it is lasting.
+    Suspect(String),
     /// The user must act. The host tries again after the next statement on a connector.
     Lasting(String),
 }
@@ -45,6 +47,7 @@ impl Failure {
         match self {
             Self::Stopped => Self::Stopped,
             Self::Passing(cause) => Self::Passing(format!("{place}: {cause}")),
+            Self::Suspect(cause) => Self::Suspect(format!("{place}: {cause}")),
             Self::Lasting(cause) => Self::Lasting(format!("{place}: {cause}")),
         }
     }
@@ -53,10 +56,13 @@ impl Failure {
 impl From<freshetdb::Error> for Failure {
     fn from(error: freshetdb::Error) -> Self {
         let is_read_only = error.sqlstate() == "25006";
+        // Queries share their memory, so others may have had it. Only the text tells this limit apart.
+        let lacks_memory = error.to_string().contains("the query needs more memory");
         match error.kind() {
             ErrorKind::Conflict | ErrorKind::Canceled | ErrorKind::Locked | ErrorKind::Io => {
                 Self::Passing(error.to_string())
             }
+            ErrorKind::Limit if lacks_memory => Self::Passing(error.to_string()),
             _ if is_read_only => Self::Passing(error.to_string()),
             _ => Self::Lasting(error.to_string()),
         }

@@ -54,6 +54,14 @@ impl Task {
         }
         .map(drop)
     }
+
+    /// Sets a part's position in a commit of its own, which is no progress, and which an ALTER does
+    /// not hold back.
+    pub fn record(&self, part: &str, position: &str) -> Result<()> {
+        let mut transaction = self.database().begin()?;
+        self.store_position(&mut transaction, part, Some(position))?;
+        transaction.commit().map(drop)
+    }
 }
 
 /// Deletes the positions and the consumers of connectors that the catalog has forgotten.

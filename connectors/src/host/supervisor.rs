@@ -56,14 +56,17 @@ impl Supervisor {
     /// No later process can resume the sources of a database in memory, or clean up after them.
     fn release_sources(&self, database: &Database) {
         let deadline = Instant::now() + LAST_CLEAN_UP;
-        for connector in database.connectors().unwrap_or_default() {
+        for connector in database.connectors().into_iter().flatten().filter(|it| !it.is_inherited) {
             let (ConnectorRole::Source, Ok(kind)) = (connector.role, self.kind_of(&connector))
             else {
                 continue;
             };
-            let task = Task::new(database.clone(), connector, starting());
+            let task = Task::new(database.clone(), connector, Arc::default());
             task.signal.stop_in(deadline.saturating_duration_since(Instant::now()));
-            if let Err(Failure::Passing(cause) | Failure::Lasting(cause)) = kind.clean_up(&task) {
+            if let Err(
+                Failure::Passing(cause) | Failure::Suspect(cause) | Failure::Lasting(cause),
+            ) = kind.clean_up(&task)
+            {
                 task.report_failure("dropping", cause);
             }
         }
@@ -83,8 +86,7 @@ impl Supervisor {
                     same
                 }
                 former => {
-                    let status =
-                        self.statuses.lock().entry(connector.id).or_insert_with(starting).clone();
+                    let status = self.statuses.lock().entry(connector.id).or_default().clone();
                     let task = Task::new(database.clone(), connector.clone(), status);
                     Worker::start(task, self.kind_of(connector), former)
                 }
@@ -113,12 +115,6 @@ impl Supervisor {
     }
 }
 
-fn starting() -> Arc<Mutex<ConnectorStatus>> {
-    let mut status = ConnectorStatus::default();
-    status.state = "starting".into();
-    Arc::new(Mutex::new(status))
-}
-
 impl ConnectorHost for Supervisor {
     fn check(&self, connector: &Connector) -> Result<(), String> {
         self.kind_of(connector)?.check(connector)
@@ -129,7 +125,7 @@ impl ConnectorHost for Supervisor {
     }
 
     fn status(&self, id: u64) -> Option<ConnectorStatus> {
-        let status = self.statuses.lock().get(&id).cloned().unwrap_or_else(starting);
-        Some(status.lock().clone())
+        let status = self.statuses.lock().get(&id)?.lock().clone();
+        Some(status).filter(|status| !status.state.is_empty())
     }
 }

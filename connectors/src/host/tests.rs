@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use freshetdb::{Connector, ConnectorRole, Database};
+use freshetdb::{Connector, ConnectorRole, Database, ErrorKind};
 
 use super::settings::Settings;
 use super::{Failure, Host, Kind, Task};
@@ -33,6 +33,7 @@ impl Kind for Puppet {
         match &*options["act"] {
             "panic" if run < 2 => panic!("run {run}"),
             "fail" if run < 1 => return Err(Failure::Lasting("mend it".into())),
+            "stumble" => return Err(Failure::Suspect(format!("run {run}"))),
             _ => {}
         }
         let count = task.positions()?.get("count").map_or(0, |text| text.parse().unwrap()) + 1;
@@ -107,6 +108,26 @@ fn a_failed_source_waits_for_resume() {
     await_status(&db, "failed | mend it");
     db.execute("ALTER SOURCE s RESUME", ()).unwrap();
     await_status(&db, "running | fail 1 | mend it");
+}
+
+#[test]
+fn a_suspect_failure_is_tried_again_once() {
+    let (db, _, _host) = hosted("act = 'stumble'");
+    await_status(&db, "failed | run 1");
+}
+
+#[test]
+fn a_lack_of_memory_may_pass_and_another_limit_does_not() {
+    let db = Database::open("memory://?memory_limit=1MB").unwrap();
+    let failure = |sql| {
+        let error = db.query_one::<i64>(sql, ()).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Limit, "{error}");
+        Failure::from(error)
+    };
+    let greedy = "SELECT cardinality(array_agg(repeat('x', 1000) || n)) FROM generate_series(1, 50000) s (n)";
+    assert!(matches!(failure(greedy), Failure::Passing(_)));
+    let deep = format!("SELECT {}1{}", "(".repeat(10_000), ")".repeat(10_000));
+    assert!(matches!(failure(&deep), Failure::Lasting(_)));
 }
 
 #[test]

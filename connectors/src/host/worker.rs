@@ -9,6 +9,8 @@ use super::{Failure, Kind, Task, positions};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+/// A suspect failure is forgotten after an attempt that has made progress, and lasted this long.
+const PROBATION: Duration = Duration::from_secs(600);
 
 pub(super) struct Worker {
     pub task: Arc<Task>,
@@ -54,12 +56,14 @@ fn work(task: &Task, kind: &Result<Arc<dyn Kind>, String>) {
     }
     task.report(if connector.is_dropped { "dropping" } else { "starting" }, None);
     let state = |usual| if connector.is_dropped { "dropping" } else { usual };
-    let mut backoff = FIRST_BACKOFF;
+    let (mut backoff, mut is_on_probation) = (FIRST_BACKOFF, false);
     while !task.signal.is_stopped() {
         // An attempt that was under way when the host began to close is not the last.
         let (began, is_last) = (Instant::now(), task.signal.is_ending());
         let outcome = catch_unwind(AssertUnwindSafe(|| attempt(task, kind)));
-        if task.take_progress() || began.elapsed() > LONGEST_BACKOFF {
+        let has_progressed = task.take_progress();
+        is_on_probation &= !(has_progressed && began.elapsed() > PROBATION);
+        if has_progressed || began.elapsed() > LONGEST_BACKOFF {
             backoff = FIRST_BACKOFF;
         }
         let pause = match outcome.unwrap_or_else(|panic| Err(of_panic(&*panic))) {
@@ -70,7 +74,12 @@ fn work(task: &Task, kind: &Result<Arc<dyn Kind>, String>) {
                 task.report_failure(state("retrying"), cause);
                 Some(backoff)
             }
-            Err(Failure::Lasting(cause)) => {
+            Err(Failure::Suspect(cause)) if !is_on_probation => {
+                is_on_probation = true;
+                task.report_failure(state("retrying"), cause);
+                Some(backoff)
+            }
+            Err(Failure::Suspect(cause) | Failure::Lasting(cause)) => {
                 task.report_failure(state("failed"), cause);
                 None
             }

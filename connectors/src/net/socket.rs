@@ -161,6 +161,9 @@ fn is_wait(cause: &io::Error) -> bool {
 fn broken(cause: io::Error) -> Error {
     Error::Connection(match cause.kind() {
         ErrorKind::UnexpectedEof => "the server closed the connection".into(),
+        _ if cause.to_string().contains("CaUsedAsEndEntity") => {
+            "the server's certificate is that of an authority. Make it with basicConstraints=critical,CA:FALSE".into()
+        }
         _ => cause.to_string(),
     })
 }

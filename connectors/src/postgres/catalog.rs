@@ -66,7 +66,8 @@ impl Table {
     }
 }
 
-/// All the published tables, or the one with an oid, as the client sees them.
+/// All the published tables, or the one with an oid, as the client sees them. Either way,
+/// PostgreSQL may take a lock on each published table.
 pub fn tables(source: &Source, client: &mut Client, only: Option<u32>) -> Result<Vec<Table>> {
     let names: Vec<_> = source.origin.publications().iter().map(|it| escape_literal(it)).collect();
     let filters = match source.origin.server.version {

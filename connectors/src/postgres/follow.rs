@@ -6,7 +6,7 @@ use super::applier::Applier;
 use super::catalog::{self, Table};
 use super::lsn::Lsn;
 use super::stream::Stream;
-use super::{Result, Source, publication};
+use super::{Result, Source, publication, session};
 use crate::client::Client;
 use crate::host::Task;
 
@@ -18,6 +18,7 @@ const ADVANCE_EVERY: Duration = Duration::from_secs(1);
 /// The catalog is read this often, or more seldom if that would take over a fiftieth of the time.
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
 const SURVEY_SHARE: u32 = 50;
+const LONGEST_SURVEY_PAUSE: Duration = Duration::from_secs(5);
 
 /// The published tables, and a place in the log that is after all the DDL that made them so.
 struct Survey {
@@ -48,9 +49,12 @@ pub fn follow(source: &Source, catalog: &mut Client) -> Result<()> {
         } else if survey.is_none() && next_survey <= Instant::now() {
             let began = Instant::now();
             applier.begin_survey();
-            let tables = publication::survey(source, catalog)?;
-            survey = Some(Survey { tables, place: catalog::end_of_log(catalog)? });
-            next_survey = began + SURVEY_EVERY.max(began.elapsed() * SURVEY_SHARE);
+            let tables = session::unless_locked(catalog, |it| publication::survey(source, it))?;
+            if let Some(tables) = tables {
+                survey = Some(Survey { tables, place: catalog::end_of_log(catalog)? });
+            }
+            let pause = began.elapsed() * SURVEY_SHARE;
+            next_survey = Instant::now() + pause.clamp(SURVEY_EVERY, LONGEST_SURVEY_PAUSE);
         }
 
         let is_due = match applier.began() {

@@ -58,6 +58,8 @@ mod part {
     pub const MIRRORS: &str = "mirrors";
     /// The names that were last put in the source's own publications.
     pub const LISTED: &str = "listed";
+    /// Where the server's log ended, when that was found to be before the place.
+    pub const REWOUND: &str = "rewound";
 }
 
 impl Kind for PostgresSource {
@@ -116,6 +118,6 @@ fn json(value: &impl serde::Serialize) -> String {
 
 fn tampered(part: &str) -> Failure {
     Failure::Lasting(format!(
-        "its \"{part}\" in freshet.source_positions cannot be read. Drop the source with FORCE, drop its slot, and create it again"
+        "its \"{part}\" in freshet.source_positions cannot be read. Drop the source with FORCE, drop its mirrors here and its slot there, and create it again"
     ))
 }

@@ -68,6 +68,7 @@ impl Origin {
         task.store_position(&mut transaction, part::ORIGIN, Some(&json(&origin)))?;
         task.store_position(&mut transaction, part::LSN, None)?;
         task.store_position(&mut transaction, part::LISTED, None)?;
+        task.store_position(&mut transaction, part::REWOUND, None)?;
         task.commit(transaction)?;
         task.make_durable()?;
         Ok(origin)
@@ -151,17 +152,30 @@ impl Source<'_> {
     pub fn check_slot(&self, client: &mut Client, from: Lsn) -> Result<()> {
         let fault = match self.origin.await_slot(self.task, client)? {
             None => "has gone",
+            Some(_) if self.is_rewound(client, from)? => {
+                "is on a server that has gone back in time"
+            }
             Some([_, status]) if status == "lost" => "has lost its log to max_slot_wal_keep_size",
             Some([confirmed, _]) if Lsn::parse(&confirmed) > Some(from) => {
                 "is past this database, as when that has been restored from a backup"
-            }
-            Some(_) if catalog::end_of_log(client)? < from => {
-                "is on a server that has gone back in time"
             }
             Some(_) => return Ok(()),
         };
         let advice = self.origin.advice(self.task);
         Err(Failure::Lasting(format!("the slot {} {fault}. {advice}", self.origin.slot)))
+    }
+
+    /// It is remembered, since nothing shows it once the server has written past the place again.
+    fn is_rewound(&self, client: &mut Client, from: Lsn) -> Result<bool> {
+        if self.task.positions()?.contains_key(part::REWOUND) {
+            return Ok(true);
+        }
+        let end = catalog::end_of_log(client)?;
+        if end < from {
+            self.task.record(part::REWOUND, &end.to_string())?;
+            self.task.make_durable()?;
+        }
+        Ok(end < from)
     }
 }
 

@@ -13,6 +13,9 @@ use super::names::quote;
 use super::pgoutput::{Cell, Change};
 use super::session::malformed;
 
+const UNFIT: &str = "the log has a value of it that Freshet cannot hold";
+const UNMATCHED: &str = "the log changes a row of it that cannot be found in its mirror";
+
 pub struct Pending {
     layout: Layout,
     /// Each key that has changed, with its row unless it is deleted, and its place in that list.
@@ -21,19 +24,18 @@ pub struct Pending {
     /// For a table with no key. Rows to delete are text, since values that differ may be equal in SQL.
     inserted: ColumnarBuffer,
     deleted: HashMap<Vec<Option<String>>, u64>,
-    /// A change was to a row that the mirror lacks, or had a value that it cannot hold.
-    has_diverged: bool,
+    divergence: Option<&'static str>,
 }
 
 impl Pending {
     pub fn new(layout: Layout) -> Self {
         let (inserted, (latest, places, deleted)) = (layout.buffer(), Default::default());
-        Self { layout, latest, places, inserted, deleted, has_diverged: false }
+        Self { layout, latest, places, inserted, deleted, divergence: None }
     }
 
-    /// If so, only a copy can mend the mirror.
-    pub fn has_diverged(&self) -> bool {
-        self.has_diverged
+    /// Why only a copy can mend the mirror, if that is so.
+    pub fn divergence(&self) -> Option<&'static str> {
+        self.divergence
     }
 
     /// Returns roughly the memory that the change takes here.
@@ -41,14 +43,16 @@ impl Pending {
         let read = |cells: &Option<Vec<Cell>>| cells.as_ref().map(|it| self.read(it)).transpose();
         let (Ok(old), Ok(new)) = (read(&change.old), read(&change.new)) else {
             // A value that does not fit stays in the log, but may have left the table. If not, the copy says so.
-            self.has_diverged = true;
+            self.divergence.get_or_insert(UNFIT);
             return Ok(change.bytes());
         };
         let outcome = match self.layout.key.is_empty() {
             true => self.add_to_bag(change.is_insert, old, new)?,
             false => self.add_by_key(transaction, old, new)?,
         };
-        self.has_diverged |= outcome.is_none();
+        if outcome.is_none() {
+            self.divergence.get_or_insert(UNMATCHED);
+        }
         Ok(change.bytes() + outcome.unwrap_or(0))
     }
 
@@ -193,7 +197,9 @@ impl Pending {
                 self.layout.append(transaction, &mut self.inserted)?;
             }
         }
-        self.has_diverged |= deleted.values().any(|&count| count > 0);
+        if deleted.values().any(|&count| count > 0) {
+            self.divergence.get_or_insert(UNMATCHED);
+        }
         self.layout.append(transaction, &mut self.inserted)
     }
 }

@@ -122,6 +122,30 @@ fn lack_of_identity(client: &mut Client, name: &Name) -> Result<Option<String>> 
     }))
 }
 
+/// A mirror with no key finds a row by all its values, and a partition with a key of its own logs
+/// only that. Every update or delete would then end in a copy.
+pub fn check_partitions(source: &Source, client: &mut Client, table: &Table) -> Result<()> {
+    if !table.is_partitioned || !table.key.is_empty() {
+        return Ok(());
+    }
+    let names: Vec<_> = source.origin.publications().iter().map(|it| escape_literal(it)).collect();
+    let lacking = client.query(&format!(
+        "SELECT relid FROM pg_partition_tree({}) JOIN pg_class c ON c.oid = relid
+         WHERE relkind = 'r' AND relreplident <> 'f' AND EXISTS (
+             SELECT FROM pg_publication_tables JOIN pg_publication USING (pubname)
+             WHERE pubname IN ({}) AND (pubupdate OR pubdelete) AND schemaname = {} AND tablename = {})",
+        table.oid,
+        names.join(", "),
+        escape_literal(&table.name.schema),
+        escape_literal(&table.name.bare),
+    ))?;
+    let Some([partition]) = lacking.first() else { return Ok(()) };
+    Err(Failure::Lasting(format!(
+        "{} has no key of its own, so its partitions must log whole rows. Give it a primary key, or run ALTER TABLE {partition} REPLICA IDENTITY FULL there, as for every partition. Then RESUME",
+        table.name
+    )))
+}
+
 /// SQL for the table that has a name now, or NULL.
 pub fn regclass(name: &Name) -> String {
     format!("to_regclass({})", escape_literal(&name.quoted()))

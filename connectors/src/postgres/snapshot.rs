@@ -15,7 +15,7 @@ use super::lsn::Lsn;
 use super::names::quote;
 use super::origin::unique_name;
 use super::pgoutput::Message;
-use super::publication::regclass;
+use super::publication::{check_partitions, regclass};
 use super::session::{Mode, malformed};
 use super::stream::Stream;
 use super::{Result, Source};
@@ -45,7 +45,9 @@ pub fn take(source: &Source) -> Result<()> {
     }
     let empty = applier.align(catalog::tables(source, &mut client, None)?)?;
     for &mirror in &empty {
-        hold(&mut client, &applier.mirrors()[mirror].table)?;
+        let table = &applier.mirrors()[mirror].table;
+        hold(&mut client, table)?;
+        check_partitions(source, &mut client, table)?;
     }
     for &mirror in &empty {
         copy(source, &mut applier, &mut client, mirror)?;

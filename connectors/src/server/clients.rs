@@ -1,7 +1,8 @@
 //! Who is connected: for the limit on their number, for cancellation, and for shutting down.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::net::{Shutdown, TcpStream};
+use std::net::{IpAddr, Ipv6Addr, Shutdown, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use super::fault::{Result, fault, refuse};
 
 /// Besides as many as may be logged in, so many more may be logging in or asking to cancel.
 const SPARE_SOCKETS: usize = 64;
-/// How long shutting down waits for clients to hear of it, and then again for their threads.
+/// How long a client that is dismissed has to hear of it, and then again for its thread to end.
 const GRACE: Duration = Duration::from_secs(3);
 
 #[derive(Debug)]
@@ -34,6 +35,7 @@ struct State {
 #[derive(Debug)]
 struct Client {
     socket: TcpStream,
+    origin: IpAddr,
     /// It has one while it is logged in.
     key: Option<Key>,
     token: CancelToken,
@@ -48,6 +50,25 @@ pub(super) struct Seat {
     id: u64,
 }
 
+/// One machine has a whole network of IPv6 addresses.
+pub(super) fn origin(peer: IpAddr) -> IpAddr {
+    match peer.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        other => other,
+    }
+}
+
+impl State {
+    /// Hangs up on the oldest socket that is not logged in, of the address that has most of those.
+    fn evict(&self) {
+        let waiting = || self.open.iter().filter(|(_, client)| client.key.is_none());
+        let mut counts = HashMap::<IpAddr, usize>::new();
+        waiting().for_each(|(_, client)| *counts.entry(client.origin).or_default() += 1);
+        let chosen = waiting().max_by_key(|&(id, client)| (counts[&client.origin], Reverse(id)));
+        chosen.into_iter().for_each(|(_, client)| _ = client.socket.shutdown(Shutdown::Both));
+    }
+}
+
 impl Clients {
     pub fn new(database: &Database, limit: usize) -> Self {
         let connections =
@@ -55,16 +76,20 @@ impl Clients {
         Self { limit, state: Mutex::default(), has_left: Condvar::new(), connections }
     }
 
-    /// A seat, unless there are too many sockets even to tell this one so.
+    /// A seat, for which a socket that is not logged in may have to go.
     pub fn seat(self: &Arc<Self>, socket: TcpStream) -> Option<Seat> {
-        let mut state = self.state.lock();
+        let (origin, mut state) = (origin(socket.peer_addr().ok()?.ip()), self.state.lock());
         let room = self.limit.saturating_mul(2).saturating_add(SPARE_SOCKETS);
+        if state.open.len() >= room {
+            state.evict();
+            self.has_left.wait_while_for(&mut state, |state| state.open.len() >= room, GRACE);
+        }
         if state.is_stopping || state.open.len() >= room {
             return None;
         }
         state.last_id += 1;
         let id = state.last_id;
-        state.open.insert(id, Client { socket, key: None, token: CancelToken::new() });
+        state.open.insert(id, Client { socket, origin, key: None, token: CancelToken::new() });
         Some(Seat { clients: self.clone(), id })
     }
 

@@ -7,7 +7,7 @@ use super::connection::Connection;
 use super::fault::{Result, refuse};
 use super::results::Cursor;
 use super::tag::{Tag, first_words};
-use super::words::quoted;
+use crate::quoting::{identifier, literal};
 
 /// What a command came to.
 pub(super) enum Answer {
@@ -112,7 +112,7 @@ impl Connection<'_> {
     pub fn showing(&self, name: &str) -> Result<Sql> {
         let sql = match self.settings.get(name) {
             Some((name, value)) => {
-                format!("SELECT '{}' AS {}", value.replace('\'', "''"), quoted(name))
+                format!("SELECT {} AS {}", literal(value), identifier(name))
             }
             None => format!("SHOW {name}"),
         };

@@ -11,6 +11,7 @@ use pgwire::messages::copy::{CopyData, CopyDone};
 use super::connection::Connection;
 use super::copy::{self, Format};
 use super::fault::{Fault, Result, fault, refuse};
+use super::name::Name;
 use super::values::Form;
 use super::wire::Wire;
 use super::words::Words;
@@ -21,9 +22,15 @@ const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// The version, the position, the relation and the operation.
 const LEADING_COLUMNS: usize = 4;
 
+enum Relation {
+    Named(Name),
+    /// As the engine's API takes it.
+    Spelled(String),
+}
+
 #[derive(Default)]
 pub(super) struct Subscribe {
-    relations: Vec<String>,
+    relations: Vec<Relation>,
     query: Option<String>,
     snapshot: bool,
     from: Option<Position>,
@@ -44,8 +51,8 @@ impl Subscribe {
             it.query = Some(words.enclosed()?.into());
         } else {
             it.relations = words.list(",", |words| match words.take_string() {
-                Some(name) => Ok(name),
-                None => Ok(words.list(".", Words::name)?.join(".")),
+                Some(name) => Ok(Relation::Spelled(name)),
+                None => Name::parse(words).map(Relation::Named),
             })?;
         }
         let choices = match words.take("WITH") {
@@ -85,10 +92,10 @@ impl Subscribe {
         Ok(it)
     }
 
-    fn start(&self, database: &Database) -> freshetdb::Result<Subscription> {
+    fn start(&self, database: &Database, names: &[String]) -> freshetdb::Result<Subscription> {
         let mut start = match &self.query {
             Some(query) => database.subscribe_query(query, ()),
-            None => database.subscribe(&self.relations),
+            None => database.subscribe(names),
         };
         if let Some(name) = &self.consumer {
             start = start.consumer(name);
@@ -120,9 +127,14 @@ struct Feed<'a> {
 impl Connection<'_> {
     /// Gives the number of lines, if it comes to an end.
     pub fn subscribe(&mut self, request: &Subscribe) -> Result<u64> {
-        let started = request.start(&self.database);
+        let spelled = |relation: &Relation| match relation {
+            Relation::Named(name) => name.spelled(&mut self.session).map_err(Fault::unplaced),
+            Relation::Spelled(name) => Ok(name.clone()),
+        };
+        let names: Vec<_> = request.relations.iter().map(spelled).collect::<Result<_>>()?;
+        let started = request.start(&self.database, &names);
         let mut subscription = started.map_err(|error| Fault::from(error).unplaced())?;
-        let mut feed = Feed::new(request, subscription.schemas());
+        let mut feed = Feed::new(request, &names, subscription.schemas());
         copy::begin_output(self.wire, Form::Text, feed.width)?;
         // A slow subscriber holds up nobody, so it may take its time.
         self.wire.limit_stall(None)?;
@@ -153,9 +165,9 @@ impl Connection<'_> {
 }
 
 impl<'a> Feed<'a> {
-    fn new(request: &'a Subscribe, schemas: &[TableSchema]) -> Self {
+    fn new(request: &'a Subscribe, names: &[String], schemas: &[TableSchema]) -> Self {
         let named = |format| {
-            let names = schemas.iter().zip(&request.relations);
+            let names = schemas.iter().zip(names);
             names.fold(ChangeWriter::new(format), |writer, (of, name)| writer.name(of, name))
         };
         let widest = schemas.iter().map(|schema| schema.columns().len()).max().unwrap_or(0);

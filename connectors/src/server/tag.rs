@@ -1,7 +1,6 @@
 //! What kind of statement some SQL is, by its first words, and how its completion is reported.
 
-use sqlparser::dialect::PostgreSqlDialect;
-use sqlparser::tokenizer::{Token, Tokenizer};
+use super::pieces::{is_word, pieces};
 
 const WRITES: [&str; 3] = ["INSERT", "UPDATE", "DELETE"];
 
@@ -10,47 +9,23 @@ const WRITES: [&str; 3] = ["INSERT", "UPDATE", "DELETE"];
 pub(super) struct Tag(String);
 
 /// The words that a statement begins with, in upper case. A long statement is read no further.
-pub(super) fn first_words(mut sql: &str) -> impl Iterator<Item = String> {
-    std::iter::from_fn(move || {
-        let mut depth = 0_usize;
-        loop {
-            let skipped = match sql.chars().next()? {
-                '/' if sql.starts_with("/*") => {
-                    depth += 1;
-                    2
-                }
-                '*' if depth > 0 && sql.starts_with("*/") => {
-                    depth -= 1;
-                    2
-                }
-                other if depth > 0 || other.is_whitespace() || other == '(' => other.len_utf8(),
-                '-' if sql.starts_with("--") => sql.find('\n')?,
-                _ => break,
-            };
-            sql = &sql[skipped..];
-        }
-        let end = sql.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(sql.len());
-        let word;
-        (word, sql) = sql.split_at(end);
-        (!word.is_empty()).then(|| word.to_ascii_uppercase())
-    })
+pub(super) fn first_words(sql: &str) -> impl Iterator<Item = String> {
+    let pieces = pieces(sql).filter(|&piece| piece != "(");
+    pieces.take_while(|piece| is_word(piece)).map(str::to_ascii_uppercase)
 }
 
-/// The verb that follows the queries of a WITH.
+/// The verb that follows the queries of a WITH. It reads no further.
 fn main_verb(sql: &str) -> &'static str {
-    let mut depth = 0;
-    for token in Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize().unwrap_or_default() {
-        match token {
-            Token::LParen => depth += 1,
-            Token::RParen => depth -= 1,
-            Token::Word(word) if depth == 0 && word.quote_style.is_none() => {
-                let mut verbs = WRITES.into_iter().chain(["SELECT"]);
-                if let Some(verb) = verbs.find(|verb| verb.eq_ignore_ascii_case(&word.value)) {
-                    return verb;
-                }
-            }
-            _ => {}
+    let (mut depth, mut has_closed) = (0_isize, false);
+    for piece in pieces(sql) {
+        if has_closed && piece != "," && !piece.eq_ignore_ascii_case("AS") {
+            return WRITES
+                .into_iter()
+                .find(|it| it.eq_ignore_ascii_case(piece))
+                .unwrap_or("SELECT");
         }
+        depth += isize::from(piece == "(") - isize::from(piece == ")");
+        has_closed = depth == 0 && piece == ")";
     }
     "SELECT"
 }
@@ -119,6 +94,11 @@ mod tests {
             ("WITH \"delete\" AS (SELECT 1) SELECT * FROM t FOR UPDATE", "SELECT 2"),
             ("create or replace materialized view v as select 1", "CREATE MATERIALIZED VIEW"),
             ("CREATE UNIQUE INDEX ON t (a)", "CREATE INDEX"),
+            ("WITH update (a) AS (SELECT 1), b AS (SELECT 2) (SELECT 3)", "SELECT 2"),
+            (r#"WITH a AS (SELECT ')''\', E'a''\')', 1 AS ")") DELETE FROM t"#, "DELETE 2"),
+            ("WITH a AS (SELECT $1, $é$ ) $$ $é$, a$b$ /* ) */ -- )\n) UPDATE t SET", "UPDATE 2"),
+            ("WITH a AS (SELECT 1) INSERT INTO t VALUES ('never read", "INSERT 0 2"),
+            ("WITH a AS (SELECT E'\\", "SELECT 2"),
             ("end", "COMMIT"),
             ("/* never closed", ""),
         ] {

@@ -14,11 +14,6 @@ pub(super) struct Words<'a> {
     next: usize,
 }
 
-/// A name in SQL.
-pub(super) fn quoted(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
 /// An option's name, and its value if it has one.
 pub(super) struct Choice {
     pub name: String,

@@ -7,6 +7,7 @@
 //! WHERE placed > $1      placed > CAST('7305141900000001' AS TIMESTAMP)
 //! ```
 
+use std::ops::ControlFlow;
 use std::panic::AssertUnwindSafe;
 
 use datafusion::common::ScalarValue;
@@ -23,7 +24,7 @@ use crate::execute::{is_deep, plan_only};
 use crate::plan::Context;
 use crate::rights::authorize;
 use crate::text::{locate, parameter};
-use crate::{Statement, dml, stack};
+use crate::{Statement, dml, on_deep_stack, stack};
 
 /// The mark of the first parameter. It reads as a number, since text beside a DECIMAL is read at once.
 const FIRST_MARK: usize = 7_305_141_900_000_001;
@@ -40,17 +41,34 @@ impl Guesses {
         }
     }
 
-    /// Notes that an expression is given to a column, if it is a parameter.
-    pub fn assigned(&self, expr: &ast::Expr, column: &Column) {
+    /// Notes that an expression must be of a type, if it is a parameter.
+    pub fn wanted(&self, expr: &ast::Expr, sql_type: SqlType) {
         match expr {
-            ast::Expr::Nested(inner) => self.assigned(inner, column),
+            ast::Expr::Nested(inner) => self.wanted(inner, sql_type),
             ast::Expr::Value(ast::ValueWithSpan {
                 value: ast::Value::Placeholder(name), ..
             }) => {
-                parameter(name).into_iter().for_each(|place| self.guess(place, column.sql_type()));
+                parameter(name).into_iter().for_each(|place| self.guess(place, sql_type));
             }
             _ => {}
         }
+    }
+
+    /// Notes the operands of AND, OR and NOT, for which no text can stand.
+    fn note_conditions(&self, tree: &ast::Statement) {
+        use ast::BinaryOperator::{And, Or};
+        _ = ast::visit_expressions(tree, |expr| {
+            match expr {
+                ast::Expr::BinaryOp { left, op: And | Or, right } => {
+                    [left, right].iter().for_each(|it| self.wanted(it, SqlType::Boolean));
+                }
+                ast::Expr::UnaryOp { op: ast::UnaryOperator::Not, expr } => {
+                    self.wanted(expr, SqlType::Boolean);
+                }
+                _ => {}
+            }
+            ControlFlow::<()>::Continue(())
+        });
     }
 
     /// Notes what the marks in a typed plan are converted to.
@@ -107,6 +125,7 @@ pub async fn describe(
     let guesses = Guesses(Mutex::new(types.collect()));
     if let Some(tree) = statement.form().tree() {
         dml::guess_assigned(tree, workspace, &guesses);
+        on_deep_stack(|| guesses.note_conditions(tree));
     }
     let mut plan = async |arguments: Vec<Value>| {
         let context = Context { arguments: &arguments, now: clock.now(), guesses: Some(&guesses) };

@@ -32,6 +32,9 @@ pub struct Connector {
     pub is_paused: bool,
     /// Whether it has been dropped. It stays until its host has cleaned up, and has it forgotten.
     pub is_dropped: bool,
+    /// Whether it came with a backup or a replica, and has not been resumed since. What it has made
+    /// on another system is then the original's.
+    pub is_inherited: bool,
 }
 
 /// Which way a [`Connector`] moves rows.
@@ -83,8 +86,13 @@ impl Connector {
     /// One with no option, that is to run.
     #[doc(hidden)]
     pub fn new(id: u64, name: String, role: ConnectorRole, kind: String) -> Self {
-        let (relations, options, is_paused, is_dropped) = Default::default();
-        Self { id, name, role, kind, relations, options, is_paused, is_dropped }
+        let (relations, options, is_paused, is_dropped, is_inherited) = Default::default();
+        Self { id, name, role, kind, relations, options, is_paused, is_dropped, is_inherited }
+    }
+
+    /// Readies it for a copy of its database, where it would take the original's changes from that.
+    pub(crate) fn inherit(&mut self) {
+        (self.is_paused, self.is_inherited) = (true, true);
     }
 
     /// Its options that are no secrets.

@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 pub use self::verifier::Verifier;
 use crate::{Definition, Error, RelationId, Result, bail, error};
 
+/// Where sources and sinks keep their state.
+const OWN_SCHEMA: &str = "freshet";
+
 /// Names one user for good. A new user of the same name has another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct UserId(pub u32);
@@ -128,6 +131,10 @@ impl User {
 
     /// Refuses what it may not do to a relation.
     pub fn require(&self, wanted: Privileges, relation: &Definition) -> Result<()> {
+        // Where a source has got to decides what it does with an admin's credentials.
+        if relation.name.schema() == OWN_SCHEMA && wanted != Privileges::SELECT {
+            return Err(self.not_admin("write in the schema \"freshet\""));
+        }
         let lacking = wanted - self.privileges(relation.id);
         if !lacking.is_empty() {
             bail!(

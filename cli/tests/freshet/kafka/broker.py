@@ -106,6 +106,9 @@ class Broker:
     def faults_left(self):
         return len(self.proxy.faults)
 
+    def count(self, request):
+        return self.proxy.counts[request]
+
     def produce(self, topic, messages, compression="none", transaction=None):
         """A message is [partition, key, value]. With no partition, it goes where Java's client would put it."""
         settings = {"partitioner": "murmur2_random", "compression.type": compression, "linger.ms": 1000}

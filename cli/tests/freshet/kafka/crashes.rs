@@ -1,12 +1,12 @@
 //! Lost requests and answers, brokers that fail, and a Freshet that is killed.
 
 use std::io::{BufRead, BufReader, Write};
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
 use super::{Broker, Hosted, brief, eventually};
-use crate::{Desk, freshet};
+use crate::{Desk, freshet, run};
 
 /// The `n` of each message of a topic, in order of size.
 fn numbers(broker: &mut Broker, topic: &str) -> Vec<i64> {
@@ -135,4 +135,34 @@ fn from_topic_to_topic_each_message_passes_once_however_often_freshet_is_killed(
     hosted.await_rows("SELECT count(DISTINCT n), count(*) FROM t", &format!("{count}|{count}"));
     hosted.await_sent();
     assert_eq!(numbers(&mut broker, "out"), Vec::from_iter(0..count));
+}
+
+#[test]
+fn a_sink_that_is_fenced_twice_fails_and_fences_nobody_as_it_goes() {
+    let Some(mut broker) = Broker::start("a_sink_that_is_fenced", &["--mock"]) else { return };
+    broker.create("t", 1);
+    broker.front(json!({"faults": [["EndTxn", 0, "fence"], ["EndTxn", 0, "fence"]]}));
+    let hosted = Hosted::new("CREATE TABLE t (n INT PRIMARY KEY); INSERT INTO t VALUES (1), (2)");
+    hosted.run(&broker.sink("t", "t", ""));
+    hosted.await_status(&["failed | cannot commit a transaction", "Raise transaction_timeout"]);
+    assert_eq!(broker.call("count", json!({"request": "InitProducerId"})), 2);
+    hosted.run("ALTER SINK out SET (transaction_timeout = 900)");
+    hosted.await_sent();
+    assert_eq!(numbers(&mut broker, "t"), [1, 2]);
+}
+
+#[test]
+fn a_copy_of_the_folder_does_not_take_the_originals_position() {
+    let Some(mut broker) = Broker::start("a_copy_of_the_folder", &["--mock"]) else { return };
+    broker.create("t", 1);
+    broker.front(json!({}));
+    let (desk, sink) = (Desk::new(), broker.sink("t", "t", ""));
+    let send = |script: &str| Hosted::at(desk.path("db"), script).await_sent();
+    send(&format!("CREATE TABLE t (n INT PRIMARY KEY); INSERT INTO t VALUES (1); {sink}"));
+    run(Command::new("cp").args(["-r", "db", "copy"]).current_dir(desk.path("")), "").ok();
+    send("INSERT INTO t VALUES (2)");
+    Hosted::at(desk.path("copy"), "INSERT INTO t VALUES (9)")
+        .await_status(&["failed | another copy of this database has written"]);
+    send("INSERT INTO t VALUES (3)");
+    assert_eq!(numbers(&mut broker, "t"), [1, 2, 3]);
 }

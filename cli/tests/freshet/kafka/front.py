@@ -7,6 +7,7 @@ import os
 import socket
 import ssl
 import threading
+from collections import Counter
 
 from ledger import Ledger
 from wire import Reader, array, pack, receive
@@ -56,8 +57,10 @@ class Front:
         self.lock, self.ledger = threading.Lock(), Ledger()
         # A test sets these: [certificate, key], [mechanism, user, password], the requests that the brokers are
         # to lack, the partitions that a topic is to seem to have, and [request, how many to pass, act].
-        self.tls = self.sasl = self.partitions = None
+        # `damaged` is the first offset of a batch that is to arrive with a wrong byte.
+        self.tls = self.sasl = self.partitions = self.damaged = None
         self.lacks, self.faults = [], []
+        self.counts = Counter()
         self.ports = {}
         for port in ports:
             listener = socket.create_server(("127.0.0.1", 0))
@@ -85,6 +88,7 @@ class Front:
 
     def fault(self, name):
         with self.lock:
+            self.counts[name] += 1
             if self.faults and self.faults[0][0] == name:
                 self.faults[0][1] -= 1
                 if self.faults[0][1] < 0:
@@ -109,6 +113,9 @@ class Session:
         fault = front.fault(name)
         if fault == "lose request" or not (self.is_known or name.startswith(("Api", "Sasl"))):
             raise ConnectionError
+        if fault == "fence":
+            # InvalidProducerEpoch, in the form of the answer to EndTxn.
+            return pack("iih", correlation, 0, 47)
         own = {
             "ApiVersions": lambda *_: self.versions(version),
             "SaslHandshake": self.handshake,
@@ -171,8 +178,9 @@ class Session:
     def fetch(self, body, ask):
         answer, topics = Reader(ask(body)), []
         start = answer.take(10)
+        ledger, damaged = self.front.ledger, self.front.damaged
         with self.front.lock:
             for topic in (answer.read("S") for _ in answer.each()):
-                partitions = [self.front.ledger.committed(topic, answer.read("i"), answer) for _ in answer.each()]
+                partitions = [ledger.committed(topic, answer.read("i"), answer, damaged) for _ in answer.each()]
                 topics.append(pack("S", topic) + array(partitions))
         return start + array(topics)

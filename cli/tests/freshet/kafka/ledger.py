@@ -86,7 +86,7 @@ class Ledger:
         offset, metadata = self.offsets.get((group, topic, partition), (-1, ""))
         return pack("iiSiiqiShh", 0, 1, topic, 1, partition, offset, -1, metadata, 0, 0)
 
-    def committed(self, topic, partition, answer):
+    def committed(self, topic, partition, answer, damaged):
         """A partition of a fetch, without the open transactions and with the list of the aborted."""
         code, high, stable, start = answer.read("hqqq")
         for _ in answer.each():
@@ -101,5 +101,5 @@ class Ledger:
             for producer, first, last in self.aborted[topic, partition]
             if kept and kept[0][0] <= last
         ]
-        records = b"".join(pack("qB", *batch) for batch in kept)
+        records = b"".join(pack("qB", first, rest[:-1] + b"!" if first == damaged else rest) for first, rest in kept)
         return pack("ihqqq", partition, code, high, stable, start) + array(aborted) + pack("iB", replica, records)

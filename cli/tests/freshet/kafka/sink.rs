@@ -37,6 +37,48 @@ fn json_has_keys_and_tombstones_and_each_relation_keeps_its_topic() {
 }
 
 #[test]
+fn a_relation_may_take_the_name_of_another_while_it_is_paused() {
+    let Some(mut broker) = Broker::start("a_relation_may_take", &[]) else { return };
+    broker.create("a", 1);
+    broker.create("b", 1);
+    let hosted = Hosted::new("CREATE TABLE a (n INT); CREATE TABLE b (n INT)");
+    hosted.run(&broker.sink("a, b", "{table}", ""));
+    for script in [
+        "ALTER TABLE a RENAME TO old; ALTER TABLE b RENAME TO a; INSERT INTO old VALUES (1); INSERT INTO a VALUES (2)",
+        "ALTER TABLE a RENAME TO b; ALTER TABLE old RENAME TO a; INSERT INTO a VALUES (3); INSERT INTO b VALUES (4)",
+    ] {
+        hosted.await_sent();
+        hosted.run("ALTER SINK out PAUSE");
+        hosted.await_status(&["paused"]);
+        hosted.run(&format!("{script}; ALTER SINK out RESUME"));
+    }
+    hosted.await_sent();
+    assert_eq!(brief(&broker.consume("a")), [r#"- {"n":1}"#, r#"- {"n":3}"#]);
+    assert_eq!(brief(&broker.consume("b")), [r#"- {"n":2}"#, r#"- {"n":4}"#]);
+}
+
+#[test]
+fn changes_never_go_to_a_topic_that_lacks_the_snapshot() {
+    let Some(mut broker) = Broker::start("changes_never_go", &["--mock"]) else { return };
+    broker.create("t", 1);
+    let hosted = Hosted::new("CREATE TABLE t (n INT); INSERT INTO t VALUES (1)");
+    hosted.run(&broker.sink("t", "t", ", timeout = 2"));
+    hosted.await_sent();
+    hosted.run("ALTER SINK out SET (topic = 'u'); INSERT INTO t VALUES (2)");
+    hosted.await_status(&["failed | it has sent its snapshot to t, so u would get only"]);
+    hosted.run("ALTER SINK out SET (topic = 't')");
+    hosted.await_sent();
+    assert_eq!(broker.consume("t").len(), 2);
+
+    broker.call("mock", json!({"call": ["topic_delete", "t"]}));
+    hosted.run("INSERT INTO t VALUES (3)");
+    hosted.await_status(&["retrying | cannot find the topic t"]);
+    broker.create("t", 1);
+    hosted.await_status(&["failed | the topic t has been made anew"]);
+    assert_eq!(broker.consume("t"), []);
+}
+
+#[test]
 fn keys_go_to_the_partitions_that_javas_client_would_choose() {
     let Some(mut broker) = Broker::start("keys_go_to", &[]) else { return };
     broker.create("ours", 7);

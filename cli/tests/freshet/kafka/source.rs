@@ -10,6 +10,12 @@ fn numbers(partition: i32, range: std::ops::Range<i32>) -> Value {
         .collect()
 }
 
+/// Runs the statement that an error ends in, and resumes.
+fn follow_advice(hosted: &Hosted, status: &str) {
+    let advice = status.split_once("run ").unwrap().1;
+    hosted.run(&advice.replace(", and RESUME", "; ALTER SOURCE t_in RESUME"));
+}
+
 #[test]
 fn json_replaces_and_deletes_by_key_in_a_table_and_is_appended_to_a_stream() {
     let Some(mut broker) = Broker::start("json_replaces", &[]) else { return };
@@ -211,8 +217,7 @@ fn messages_that_kafka_no_longer_has_are_never_passed_over_in_silence() {
     broker.call("mock", json!({"call": ["partition_delete_records", "t", 0, 5]}));
     hosted.run("ALTER SOURCE t_in RESUME");
     let status = hosted.await_status(&["failed | t, partition 0: offsets 0 to 4 were deleted"]);
-    let advice = status.split_once("run ").unwrap().1;
-    hosted.run(&advice.replace(", and RESUME", "; ALTER SOURCE t_in RESUME"));
+    follow_advice(&hosted, &status);
     hosted.await_rows("SELECT n FROM t ORDER BY n", "5 6");
 
     hosted.run("ALTER SOURCE t_in PAUSE");
@@ -224,4 +229,42 @@ fn messages_that_kafka_no_longer_has_are_never_passed_over_in_silence() {
     hosted.await_status(&["failed | the topic t has been made anew"]);
     hosted.run("DROP SOURCE t_in");
     hosted.await_rows("SELECT count(*) FROM freshet.source_positions", "0");
+}
+
+#[test]
+fn a_partition_that_was_cut_short_is_remembered_after_it_has_grown_again() {
+    let Some(mut broker) = Broker::start("a_partition_that_was_cut", &["--mock"]) else { return };
+    broker.create("t", 1);
+    // The proxy gives no topic an id, so one that is made anew seems to have lost its messages.
+    broker.front(json!({}));
+    broker.produce("t", numbers(0, 0..3));
+    let hosted = Hosted::new(&format!("CREATE TABLE t (n INT); {}", broker.source("t", "t", "")));
+    hosted.await_rows("SELECT count(*) FROM t", "3");
+    hosted.run("ALTER SOURCE t_in PAUSE");
+    hosted.await_status(&["paused"]);
+    broker.call("mock", json!({"call": ["topic_delete", "t"]}));
+    broker.create("t", 1);
+    let fault = "failed | t, partition 0: it ended at offset 0, and had been read up to 3";
+    hosted.run("ALTER SOURCE t_in RESUME");
+    hosted.await_status(&[fault]);
+    hosted.run("ALTER SOURCE t_in PAUSE");
+    hosted.await_status(&["paused"]);
+    broker.produce("t", numbers(0, 3..8));
+    hosted.run("ALTER SOURCE t_in RESUME");
+    follow_advice(&hosted, &hosted.await_status(&[fault]));
+    hosted.await_rows("SELECT n FROM t ORDER BY n", "0 1 2 3 4 5 6 7");
+}
+
+#[test]
+fn a_batch_that_cannot_be_read_can_be_passed_over() {
+    let Some(mut broker) = Broker::start("a_batch_that_cannot", &["--mock"]) else { return };
+    broker.create("t", 1);
+    for range in [0..2, 2..5, 5..6] {
+        broker.produce("t", numbers(0, range));
+    }
+    broker.front(json!({"damaged": 2}));
+    let hosted = Hosted::new(&format!("CREATE TABLE t (n INT); {}", broker.source("t", "t", "")));
+    let fault = "failed | t, partition 0: offsets 2 to 4 are in a batch that cannot be read";
+    follow_advice(&hosted, &hosted.await_status(&[fault]));
+    hosted.await_rows("SELECT n FROM t ORDER BY n", "0 1 5");
 }

@@ -164,3 +164,69 @@ fn sigterm_tells_each_client_and_keeps_what_was_committed() {
     assert_eq!(all.map(|mut bare| bare.hear()), ["E:57P01"; 5]);
     assert_eq!(served.desk.run("sql db --format csv", "SELECT n FROM t").ok(), "n\n1\n");
 }
+
+#[test]
+fn the_deepest_query_of_the_catalog_gets_an_answer() {
+    let served = Served::new("");
+    let mut bare = Bare::new(&served);
+    for (start, link) in [("1", "+1"), ("1", "::a"), ("1::int", "[]"), ("1", " UNION SELECT 1")] {
+        let chain = link.repeat(32_000 / link.len());
+        // A call is cloned, and one of the catalog's is also printed and read again.
+        for call in ["abs", "pg_get_expr"] {
+            let heard = bare
+                .query(&format!("SELECT {call}((SELECT {start}{chain})) FROM pg_class, missing"));
+            assert!(heard.starts_with("E:") && heard.ends_with("Z:I"), "{link}: {heard}");
+        }
+    }
+}
+
+#[test]
+fn an_aggregate_of_an_empty_catalog_has_its_row() {
+    let served = Served::new("");
+    let mut bare = Bare::new(&served);
+    for (sql, heard) in [
+        ("SELECT max(oid) IS NULL FROM pg_proc", "T D:t C:SELECT 1"),
+        (
+            "SELECT coalesce(pg_catalog.min(pronargs), 7) + count (*) FROM pg_proc",
+            "T D:7 C:SELECT 1",
+        ),
+        ("SELECT 1 FROM pg_proc HAVING count(*) = 0", "T D:1 C:SELECT 1"),
+        ("SELECT count(*) FROM pg_proc HAVING sum(oid) > 0", "T C:SELECT 0"),
+        ("SELECT count(*) FROM pg_proc GROUP BY proname", "T C:SELECT 0"),
+        ("SELECT max(oid) OVER (), (SELECT count(*)), 'count(' FROM pg_proc", "T C:SELECT 0"),
+    ] {
+        assert_eq!(bare.query(sql), format!("{heard} Z:I"), "{sql}");
+    }
+}
+
+#[test]
+fn a_name_with_a_dot_never_reaches_another_relation() {
+    let served = Served::new(
+        r#"CREATE SCHEMA a; CREATE TABLE a.b (n INT); CREATE TABLE "a.b" (n INT); CREATE TABLE a.c (n INT);
+           CREATE TABLE t (n INT); CREATE TABLE "public.t" (n INT)"#,
+    );
+    let mut bare = Bare::new(&served);
+    assert_eq!(bare.query("COPY a.b FROM STDIN"), "E:42P09 Z:I");
+    for name in ["a.b", r#""a.c""#] {
+        assert_eq!(bare.query(&format!("COPY (SUBSCRIBE {name}) TO STDOUT")), "E:42P09 Z:I");
+    }
+    for name in [r#""a.b""#, "a.c", "public.t", r#""public.t""#] {
+        assert_eq!(bare.query(&format!("COPY {name} FROM STDIN")), "G");
+        assert_eq!(bare.send(b"d", b"1\n").send(b"c", b"").hear(), "C:COPY 1 Z:I");
+        assert_eq!(bare.query(&format!("SELECT n FROM {name}")), "T D:1 C:SELECT 1 Z:I");
+        let subscribe = format!("COPY (SUBSCRIBE {name} WITH (snapshot, follow off)) TO STDOUT");
+        assert_eq!(bare.query(&subscribe), "H");
+        assert!(bare.hear().starts_with("d d "), "{name}");
+    }
+}
+
+#[test]
+fn silent_sockets_give_way_to_a_client() {
+    let served = Served::with(Desk::new(), "", "--max-connections 2");
+    let mut first = Bare::new(&served);
+    let connect = |_| TcpStream::connect(("127.0.0.1", served.port)).unwrap();
+    let mut silent = Vec::from_iter((0..100).map(connect));
+    assert_eq!(Bare::new(&served).query("SELECT 2"), "T D:2 C:SELECT 1 Z:I");
+    assert_eq!(first.query("SELECT 1"), "T D:1 C:SELECT 1 Z:I");
+    assert_eq!(silent[0].read(&mut [0]).unwrap(), 0);
+}

@@ -5,6 +5,7 @@ use freshetdb::{Database, ErrorKind, Transaction, Value};
 
 use super::{Action, Batches, Diverted, Field, Link, Name, Reachable, fields};
 use crate::files::{FileError, Result};
+use crate::relation::{rival, spelled};
 
 struct Embedded<'a> {
     database: &'a Database,
@@ -26,8 +27,9 @@ impl Embedded<'_> {
 
 impl Link for Embedded<'_> {
     fn columns(&mut self, schema: &str, name: &str) -> Result<Option<Vec<Field>>> {
-        match self.database.columns(&format!("{schema}.{name}")) {
+        match self.database.columns(&spelled(schema, name)) {
             Err(missing) if missing.kind() == ErrorKind::Invalid => Ok(None),
+            Ok(_) if rival(schema, name, |sql| self.database.query(sql, ()))?.is_some() => Ok(None),
             found => Ok(Some(fields(&found?))),
         }
     }

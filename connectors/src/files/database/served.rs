@@ -1,6 +1,7 @@
 //! A database on a Freshet server. Rows travel as text, by COPY and by plain queries.
 
 use std::fmt::Write;
+use std::time::Duration;
 
 use freshetdb::arrow::array::RecordBatch;
 use freshetdb::arrow::compute::{CastOptions, cast_with_options};
@@ -9,18 +10,24 @@ use freshetdb::{ColumnarBuffer, SqlType, Value};
 use super::{Action, Batches, Diverted, Field, Link, Name, Reachable};
 use crate::client::{self, Client, Reply, malformed};
 use crate::files::export::cells::value;
-use crate::files::names::{literal, quoted};
 use crate::files::{FileError, Result};
+use crate::quoting::{csv_field, identifier, literal};
 
 const BATCH_ROWS: usize = 8192;
 /// About the most that is held for a batch, or sent in one message.
 const BATCH_BYTES: usize = 512 << 10;
+/// How long a query that is no longer wanted may be silent before it is left to itself.
+const PATIENCE: Duration = Duration::from_secs(3);
 
-struct Served<'a>(&'a mut Client);
+struct Served<'a> {
+    client: &'a mut Client,
+    /// Whether a statement has replies that have not been read.
+    is_busy: bool,
+}
 
 impl<'a> Reachable<'a> for &'a mut Client {
     fn link(self) -> Box<dyn Link + 'a> {
-        Box::new(Served(self))
+        Box::new(Served { client: self, is_busy: false })
     }
 }
 
@@ -62,16 +69,61 @@ fn declared(text: &str) -> Option<SqlType> {
     }
 }
 
+/// Whether the server takes another statement after this.
+fn is_last(reply: Result<&Reply, &client::Error>) -> bool {
+    match reply {
+        Err(client::Error::Server(report)) => report.severity == "ERROR",
+        other => matches!(other, Ok(Reply::Ready)),
+    }
+}
+
+impl Drop for Served<'_> {
+    fn drop(&mut self) {
+        self.roll_back();
+    }
+}
+
 impl Served<'_> {
+    fn start(&mut self, sql: &str) -> client::Result<()> {
+        self.client.start(sql).inspect(|()| self.is_busy = true)
+    }
+
+    fn next(&mut self) -> client::Result<Reply> {
+        let reply = self.client.next();
+        self.is_busy = !is_last(reply.as_ref());
+        reply
+    }
+
+    /// Runs a statement that gives no rows.
+    fn run(&mut self, sql: &str) -> Result<u64> {
+        self.start(sql)?;
+        Ok(self.finish()?.0)
+    }
+
     fn begin(&mut self) -> Result<()> {
-        if self.0.in_transaction() { Ok(()) } else { Ok(self.0.execute("BEGIN")?) }
+        if self.client.in_transaction() { Ok(()) } else { self.run("BEGIN").map(drop) }
+    }
+
+    /// Ends the statement that is under way, unless the server is out of reach.
+    fn abandon(&mut self) {
+        if self.client.canceler().is_none_or(|it| it.cancel().is_err()) {
+            return;
+        }
+        while self.is_busy
+            && let Some(reply) = self.client.next_within(PATIENCE).transpose()
+        {
+            self.is_busy = !is_last(reply.as_ref());
+            if reply.is_err() {
+                return;
+            }
+        }
     }
 
     /// Reads a statement's replies to their end, and gives the number in its tag and its last notice.
     fn finish(&mut self) -> client::Result<(u64, String)> {
         let (mut count, mut notice) = (0, String::new());
         loop {
-            match self.0.next()? {
+            match self.next()? {
                 Reply::Done(tag) => count = client::changed_rows(&tag),
                 Reply::Notice(report) => notice = report.message,
                 Reply::Ready => return Ok((count, notice)),
@@ -95,12 +147,14 @@ impl Served<'_> {
                 match value(array, *sql_type, row).map_err(FileError::of_bad_row)? {
                     Value::Null => {}
                     Value::Integer(number) => _ = write!(text, "{number}"),
-                    other => text += &quoted(&other.to_string()),
+                    other => text += &csv_field(&other.to_string()),
                 }
             }
             text.push('\n');
             if text.len() >= BATCH_BYTES || row + 1 == batch.num_rows() {
-                text.as_bytes().chunks(BATCH_BYTES).try_for_each(|part| self.0.write_copy(part))?;
+                text.as_bytes()
+                    .chunks(BATCH_BYTES)
+                    .try_for_each(|part| self.client.write_copy(part))?;
                 text.clear();
             }
         }
@@ -110,27 +164,38 @@ impl Served<'_> {
 
 impl Link for Served<'_> {
     fn columns(&mut self, schema: &str, name: &str) -> Result<Option<Vec<Field>>> {
-        let columns = self.0.query(&format!(
+        let columns = self.rows(&format!(
             "SELECT column_name, declared_type, is_nullable, column_default IS NOT NULL OR is_identity = 'YES'
              FROM information_schema.columns WHERE table_schema = {} AND table_name = {} ORDER BY ordinal_position",
             literal(schema),
             literal(name)
         ))?;
-        let field = |[name, sql_type, is_nullable, has_default]: [String; 4]| Field {
-            name,
-            sql_type: declared(&sql_type).unwrap_or(SqlType::Text),
-            is_nullable: is_nullable == "YES",
-            has_default: has_default == "t",
+        let field = |row: Vec<Value>| {
+            let [name, sql_type, is_nullable, has_default] =
+                <[Value; 4]>::try_from(row).map_err(|_| malformed())?.map(|it| it.to_string());
+            Ok(Field {
+                name,
+                sql_type: declared(&sql_type).unwrap_or(SqlType::Text),
+                is_nullable: is_nullable == "YES",
+                has_default: has_default == "t",
+            })
         };
-        Ok(Some(Vec::from_iter(columns.into_iter().map(field))).filter(|it| !it.is_empty()))
+        let fields: Vec<_> = columns.into_iter().map(field).collect::<Result<_>>()?;
+        Ok(Some(fields).filter(|it| !it.is_empty()))
     }
 
     fn rows(&mut self, sql: &str) -> Result<Vec<Vec<Value>>> {
         let mut rows = Vec::new();
-        self.0.each_row(sql, |cells| {
-            client::values(&cells, &vec![SqlType::Text; cells.len()]).map(|row| rows.push(row))
-        })?;
-        Ok(rows)
+        self.start(sql)?;
+        loop {
+            match self.next()? {
+                Reply::Row(cells) => {
+                    rows.push(client::values(&cells, &vec![SqlType::Text; cells.len()])?);
+                }
+                Reply::Ready => return Ok(rows),
+                _ => {}
+            }
+        }
     }
 
     fn batches(
@@ -142,9 +207,13 @@ impl Link for Served<'_> {
         if splitter.push(&format!("{sql}\n")).into_iter().chain(splitter.finish()).count() > 1 {
             return Err(FileError::new("give one query, and not several statements"));
         }
-        self.0.execute("BEGIN READ ONLY")?;
-        self.0.start(sql)?;
-        let Reply::Columns(sent) = self.0.next()? else {
+        self.run("BEGIN READ ONLY")?;
+        self.start(sql)?;
+        let first = self.next()?;
+        let Reply::Columns(sent) = first else {
+            if matches!(first, Reply::CopyIn) {
+                self.client.end_copy(Some("an export sends no rows"))?;
+            }
             return Err(FileError::new("the statement gives no rows"));
         };
         let field = |it: &client::Column| Field {
@@ -164,7 +233,7 @@ impl Link for Served<'_> {
             let mut rows = ColumnarBuffer::new(types.clone());
             while !has_ended && rows.len() < BATCH_ROWS && rows.bytes() < BATCH_BYTES {
                 has_ended = true;
-                match self.0.next()? {
+                match self.next()? {
                     Reply::Row(cells) => rows.push(client::values(&cells, &types)?)?,
                     Reply::Ready => break,
                     _ => {}
@@ -178,8 +247,7 @@ impl Link for Served<'_> {
 
     fn execute(&mut self, sql: &str) -> Result<u64> {
         self.begin()?;
-        self.0.start(sql)?;
-        Ok(self.finish()?.0)
+        self.run(sql)
     }
 
     fn write(&mut self, table: &Name, action: Action, batch: &RecordBatch) -> Result<u64> {
@@ -188,14 +256,14 @@ impl Link for Served<'_> {
             let sql = format!("INSERT INTO {table} DEFAULT VALUES");
             return (0..batch.num_rows()).map(|_| self.execute(&sql)).sum();
         }
-        let names = Vec::from_iter(batch.schema_ref().fields().iter().map(|it| quoted(it.name())))
-            .join(", ");
+        let names =
+            Vec::from_iter(batch.schema_ref().fields().iter().map(|it| identifier(it.name())))
+                .join(", ");
         self.begin()?;
-        self.0
-            .start(&format!("COPY {table} ({names}) FROM STDIN (FORMAT csv, ACTION {action:?})"))?;
-        let Reply::CopyIn = self.0.next()? else { return Err(malformed().into()) };
+        self.start(&format!("COPY {table} ({names}) FROM STDIN (FORMAT csv, ACTION {action:?})"))?;
+        let Reply::CopyIn = self.next()? else { return Err(malformed().into()) };
         let sent = self.send(batch);
-        self.0.end_copy(sent.is_err().then_some("a value has no text"))?;
+        self.client.end_copy(sent.is_err().then_some("a value has no text"))?;
         let outcome = self.finish().map_err(|error| match &error {
             // These are the classes of faults in data, and of broken constraints.
             client::Error::Server(it)
@@ -209,10 +277,10 @@ impl Link for Served<'_> {
     }
 
     fn commit(&mut self) -> Result<Diverted> {
-        if !self.0.in_transaction() {
+        if !self.client.in_transaction() {
             return Ok(Diverted::default());
         }
-        self.0.start("COMMIT")?;
+        self.start("COMMIT")?;
         let (_, notice) = self.finish().map_err(|error| match error {
             client::Error::Server(ref it) if it.sqlstate != "08007" => error.into(),
             _ => FileError::from(error).of_unknown_outcome(),
@@ -223,6 +291,11 @@ impl Link for Served<'_> {
     }
 
     fn roll_back(&mut self) {
-        _ = self.0.execute("ROLLBACK");
+        if self.is_busy {
+            self.abandon();
+        }
+        if !self.is_busy && self.client.in_transaction() {
+            _ = self.run("ROLLBACK");
+        }
     }
 }

@@ -11,10 +11,11 @@ use std::io::Write;
 use freshetdb::Value;
 
 use super::cells::each_row;
-use super::{Export, escaped, whole_float};
+use super::{Export, whole_float};
 use crate::files::database::Answer;
-use crate::files::spelling::looks_typed;
+use crate::files::spelling::{looks_typed, needs_quotes};
 use crate::files::{FileFormat, Result, is_formula};
+use crate::quoting::{csv_field, printable};
 
 pub fn write(options: &Export, answer: Answer, out: &mut impl Write) -> Result<()> {
     if options.is_spreadsheet {
@@ -50,17 +51,10 @@ pub fn write(options: &Export, answer: Answer, out: &mut impl Write) -> Result<(
 
 fn push(options: &Export, text: &str, is_mistakable: bool, line: &mut String) {
     let guard = if options.is_spreadsheet && is_formula(text) { "'" } else { "" };
-    // Any delimiter may be taken for the file's, and PostgreSQL's COPY ends at `\.`.
-    let needs_quotes = is_mistakable
-        || matches!(text, "" | "NA" | "\\.")
-        || text.trim() != text
-        || text.starts_with('\u{feff}')
-        || text
-            .bytes()
-            .any(|byte| matches!(byte, b',' | b';' | b'\t' | b'|' | b'"' | b'\r' | b'\n'));
-    let text = if options.is_terminal { escaped(text) } else { text.into() };
-    match needs_quotes {
-        true => line.extend(["\"", guard, &text.replace('"', "\"\""), "\""]),
+    let is_quoted = is_mistakable || needs_quotes(text);
+    let text = if options.is_terminal { printable(text) } else { text.into() };
+    match is_quoted {
+        true => line.push_str(&csv_field(&[guard, &text].concat())),
         false => line.extend([guard, &text]),
     }
 }

@@ -5,7 +5,6 @@ mod csv;
 mod json;
 mod parquet;
 
-use std::borrow::Cow;
 use std::io::{BufWriter, Write};
 use std::sync::Arc;
 
@@ -114,12 +113,6 @@ impl Export {
         out.flush()?;
         Ok(rows)
     }
-}
-
-/// Text with its control characters written as escapes.
-pub(super) fn escaped(text: &str) -> Cow<'_, str> {
-    let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
-    if text.contains(char::is_control) { text.chars().map(escape).collect() } else { text.into() }
 }
 
 /// A whole FLOAT gets a fraction, so that a new table does not take it for an INTEGER.

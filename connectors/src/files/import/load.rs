@@ -133,11 +133,9 @@ impl<'a, 't> Load<'a, 't> {
             return self.writer.reject(error, record.line, record.as_written());
         }
         match (record.operation, self.has_key) {
-            (Operation::Insert, false) => {
-                self.push(Action::Append, record, Record::field).map(drop)
-            }
-            (Operation::Insert, true) => self.push(Action::Upsert, record, Record::field).map(drop),
-            (Operation::Delete, true) => self.push(Action::Delete, record, Record::field).map(drop),
+            (Operation::Insert, false) => self.push(Action::Append, record, Record::field),
+            (Operation::Insert, true) => self.push(Action::Upsert, record, Record::field),
+            (Operation::Delete, true) => self.push(Action::Delete, record, Record::field),
             (Operation::Update, true) => {
                 let keys = || {
                     self.columns
@@ -147,11 +145,10 @@ impl<'a, 't> Load<'a, 't> {
                 };
                 let has_moved =
                     keys().all(|(old, _)| is_value(old)) && keys().any(|(old, new)| old != new);
-                // The old row goes first, since the new one may have its unique values.
-                if !has_moved || self.push(Action::Delete, record, Record::field_before)? {
-                    self.push(Action::Upsert, record, Record::field)?;
+                match has_moved {
+                    true => self.move_row(record),
+                    false => self.push(Action::Upsert, record, Record::field),
                 }
-                Ok(())
             }
             (Operation::Truncate, _) => {
                 self.flush()?;
@@ -173,14 +170,37 @@ impl<'a, 't> Load<'a, 't> {
         }
     }
 
-    /// Adds a row to the batch, and says whether it was sound.
+    /// An update of the key. The old row goes first, since the new one may have its unique values.
+    fn move_row(&mut self, record: &Record) -> Result<()> {
+        if self.options.rejects.is_none() {
+            self.push(Action::Delete, record, Record::field_before)?;
+            return self.push(Action::Upsert, record, Record::field);
+        }
+        // If either half is set aside, the other must not happen.
+        self.flush()?;
+        let Imported { bad_rows, deleted_rows, .. } = self.writer.totals;
+        self.writer.target.execute("SAVEPOINT moved")?;
+        self.push(Action::Delete, record, Record::field_before)?;
+        self.flush()?;
+        if self.writer.totals.bad_rows == bad_rows {
+            self.push(Action::Upsert, record, Record::field)?;
+            self.flush()?;
+        }
+        if self.writer.totals.bad_rows > bad_rows {
+            self.writer.target.execute("ROLLBACK TO moved")?;
+            self.writer.totals.deleted_rows = deleted_rows;
+        }
+        self.writer.target.execute("RELEASE moved").map(drop)
+    }
+
+    /// Adds a row to the batch, or sets it aside.
     #[inline]
     fn push(
         &mut self,
         action: Action,
         record: &Record,
         field: impl Fn(&Record, usize) -> (Kind, &str),
-    ) -> Result<bool> {
+    ) -> Result<()> {
         let is_given = |column: &Column| match action {
             Action::Delete => column.is_key,
             _ => !column.field.has_default || field(record, column.place).0 != Kind::Missing,
@@ -214,7 +234,7 @@ impl<'a, 't> Load<'a, 't> {
                     let mut rest = self.columns[at..].iter_mut().filter(|column| column.is_given);
                     rest.try_for_each(|column| column.builder.push_null())?;
                     self.origins.spoiled.push(self.origins.len());
-                    return Ok(false);
+                    return Ok(());
                 }
             }
         }
@@ -222,7 +242,7 @@ impl<'a, 't> Load<'a, 't> {
         if self.options.rejects.is_some() {
             self.origins.texts.push(record.as_written().into());
         }
-        Ok(true)
+        Ok(())
     }
 
     /// Finds the convention of the column `at`, whose field in `record` reads in two ways.

@@ -13,9 +13,8 @@ use freshetdb::arrow::array::RecordBatch;
 
 use super::{Import, Imported};
 use crate::files::database::{Action, Field, Target};
-use crate::files::export::escaped;
-use crate::files::names::{self, quoted};
-use crate::files::{FileError, Result};
+use crate::files::{FileError, Result, names};
+use crate::quoting::{csv_field, identifier, printable};
 
 /// The line and the text of a batch's row.
 type Origin<'o> = &'o dyn Fn(usize) -> (u64, String);
@@ -51,7 +50,7 @@ impl<'a> Writer<'a> {
             )));
         }
         let mut parts = Vec::from_iter(
-            columns.iter().map(|it| format!("{} {}", quoted(&it.name), it.sql_type)),
+            columns.iter().map(|it| format!("{} {}", identifier(&it.name), it.sql_type)),
         );
         let key = self.options.key.iter().zip(names::places(&self.options.key, &columns)).map(
             |(name, place)| {
@@ -61,7 +60,7 @@ impl<'a> Writer<'a> {
                         names::listed(names.iter())
                     ))
                 };
-                place.map(|place| quoted(&columns[place].name)).ok_or_else(unknown)
+                place.map(|place| identifier(&columns[place].name)).ok_or_else(unknown)
             },
         );
         let key = key.collect::<Result<Vec<_>>>()?;
@@ -137,11 +136,11 @@ impl<'a> Writer<'a> {
         let Some(path) = self.options.rejects.as_ref().filter(|_| error.is_bad_row()) else {
             return Err(error.at_number(self.unit, line));
         };
-        let mut row = format!("{line},{},{}", quoted(error.message()), quoted(text));
+        let mut row = format!("{line},{},{}", csv_field(error.message()), csv_field(text));
         self.totals.bad_rows += 1;
         let written = self.rejects(path).and_then(|file| {
             if file.get_ref().is_terminal() {
-                row = escaped(&row).into();
+                row = printable(&row).into();
             }
             writeln!(file, "{row}")
         });

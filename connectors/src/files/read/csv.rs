@@ -161,7 +161,7 @@ impl Csv {
                 let fault = format!(
                     "wrong number of fields: the row has {width}, and the header has {named}"
                 );
-                record.blame(Some(width.min(named - 1)), fault);
+                record.blame((width < named).then_some(width), fault);
             }
             return Ok(true);
         }

@@ -6,14 +6,12 @@ use serde_json::value::RawValue;
 
 use super::json::malformed;
 use super::members::Members;
+use super::placeholder::is_placeholder;
 use super::wire::{Schema, Wire};
 use super::{Cell, Kind, Operation, Record};
 use crate::files::database::Field;
 use crate::files::error::excerpt;
 use crate::files::{FileError, Result};
-
-/// What stands for a large value that an update has not changed.
-const UNAVAILABLE: &str = "\"__debezium_unavailable_value\"";
 
 /// An event or its envelope.
 #[derive(Deserialize)]
@@ -104,7 +102,8 @@ impl Debezium {
                     presumed => presumed.unwrap_or(&Wire::Plain),
                 },
             };
-            if record.operation != Operation::Delete && record.field(place).1 == UNAVAILABLE {
+            if record.operation != Operation::Delete && is_placeholder(record.field(place).1, wire)
+            {
                 record.blame(
                     Some(place),
                     "the event lacks its value. Give the source table REPLICA IDENTITY FULL",

@@ -16,7 +16,7 @@ use super::csv::{Csv, Dialect};
 use super::{Kind, Record, Text};
 use crate::files::database::Field;
 use crate::files::names::{self, MAX_COLUMNS};
-use crate::files::spelling::is_number_or_date;
+use crate::files::spelling::{is_number_or_date, looks_typed, needs_quotes};
 use crate::files::{FileError, Result};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
@@ -200,7 +200,7 @@ pub fn read(
     let padded_width = first_row.map_or(0, |row| row.fields.len()).max(line.fields.len());
     let quotes_all = line.is_all_quoted
         && layout.header != Header::Absent
-        && names.iter().any(|name| is_word(name));
+        && (0..line.reach).any(|place| is_word(record.field(place).1));
     Ok(Some(Csv { dialect, names, header_line, padded_width, quotes_all, total_line: None }))
 }
 
@@ -233,7 +233,8 @@ fn unnamed(place: usize) -> String {
     format!("column_{}", place + 1)
 }
 
-/// Whether a name needs no quotes.
+/// Whether an export would write a name without quotes, with or without a spreadsheet's guard.
 fn is_word(name: &str) -> bool {
-    name.trim() == name && !name.contains([',', ';', '\t', '|', '"', '\r', '\n'])
+    let unguarded = name.strip_prefix('\'').unwrap_or(name);
+    ![name, unguarded].into_iter().any(|text| needs_quotes(text) || looks_typed(text))
 }

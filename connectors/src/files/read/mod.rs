@@ -7,7 +7,9 @@ mod format;
 mod header;
 pub mod json;
 mod members;
+pub(super) mod panics;
 pub mod parquet;
+mod placeholder;
 #[cfg(feature = "kafka")]
 pub mod single;
 mod text;

@@ -11,6 +11,7 @@ use freshetdb::arrow::json::writer::{EncoderOptions, make_encoder};
 use parquet::arrow::arrow_reader::{ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder};
 use parquet::basic::ConvertedType;
 
+use super::panics::catching;
 use crate::files::{FileError, Result};
 
 /// In a field's metadata, the type of its values or elements, where it is one of [`TAGGED`].
@@ -27,11 +28,16 @@ pub struct Parquet {
     pub names: Vec<String>,
     pub types: Vec<SqlType>,
     pub rows: u64,
+    read_rows: u64,
     batches: ParquetRecordBatchReader,
 }
 
 impl Parquet {
     pub fn open(file: File) -> Result<Self> {
+        catching(|| Self::of_footer(file)).map_err(damaged)?
+    }
+
+    fn of_footer(file: File) -> Result<Self> {
         let builder = ParquetRecordBatchReaderBuilder::try_new(file).map_err(unreadable)?;
         // The Arrow reader would drop its months.
         let mut leaves = builder.parquet_schema().columns().iter();
@@ -61,17 +67,30 @@ impl Parquet {
             names: fields.iter().map(|field| field.name().clone()).collect(),
             types: fields.iter().enumerate().map(sql_type).collect(),
             rows: metadata.file_metadata().num_rows().max(0).cast_unsigned(),
+            read_rows: 0,
             batches: builder.with_batch_size(batch_rows as usize).build().map_err(unreadable)?,
         })
     }
 
     pub fn read(&mut self) -> Result<Option<RecordBatch>> {
-        self.batches.next().transpose().map_err(unreadable)
+        let batch = catching(|| self.batches.next()).map_err(damaged)?;
+        let Some(batch) = batch.transpose().map_err(unreadable)? else {
+            return match (self.rows, self.read_rows) {
+                (listed, read) if listed == read => Ok(None),
+                (listed, read) => Err(damaged(format!("it lists {listed} rows, and gave {read}"))),
+            };
+        };
+        self.read_rows += batch.num_rows() as u64;
+        Ok(Some(batch))
     }
 }
 
 fn unreadable(cause: impl std::fmt::Display) -> FileError {
     FileError::new(format!("the file cannot be read as Parquet: {cause}"))
+}
+
+fn damaged(sign: String) -> FileError {
+    unreadable(format!("it is damaged ({sign})"))
 }
 
 fn tagged(field: &Field) -> Option<SqlType> {
@@ -118,6 +137,8 @@ pub fn admissible(array: &ArrayRef, to: SqlType) -> Result<ArrayRef> {
     let Some(from) = holding(array.data_type()) else { return as_json(array) };
     Ok(match (from, to) {
         (SqlType::Array(_) | SqlType::Vector { .. }, SqlType::Json) => as_json(array)?,
+        // WKB, which as BYTES would reach a server in the wrong text.
+        (SqlType::Bytes, SqlType::Geometry) => cast(array, &to.arrow_type())?,
         _ if *array.data_type() == DataType::UInt64 => cast(array, &from.arrow_type())?,
         _ => array.clone(),
     })

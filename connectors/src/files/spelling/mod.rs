@@ -133,3 +133,12 @@ pub(super) fn is_number_or_date(text: &str) -> bool {
 pub(super) fn looks_typed(text: &str) -> bool {
     Profile::is_typed(text)
 }
+
+/// Whether a field of any type needs quotes to be read as it is.
+pub(super) fn needs_quotes(text: &str) -> bool {
+    // Any delimiter may be taken for the file's, and PostgreSQL's COPY ends at `\.`.
+    matches!(text, "" | "NA" | "\\.")
+        || text.trim() != text
+        || text.starts_with('\u{feff}')
+        || text.bytes().any(|it| matches!(it, b',' | b';' | b'\t' | b'|' | b'"' | b'\r' | b'\n'))
+}

@@ -36,6 +36,8 @@ pub struct Batches {
     bytes: Bytes,
     /// The offset of the first message that has not been given.
     pub next: i64,
+    /// The offset after the last batch that was tried, whether or not it could be read.
+    pub past: i64,
     /// The aborted transactions that have yet to begin, the first of them last.
     upcoming: Vec<AbortedTransaction>,
     aborting: HashSet<i64>,
@@ -57,7 +59,14 @@ impl Batches {
         mut aborted: Vec<AbortedTransaction>,
     ) -> Self {
         aborted.sort_by_key(|transaction| std::cmp::Reverse(transaction.first_offset));
-        Self { partition, bytes, next: from, upcoming: aborted, aborting: HashSet::new() }
+        Self {
+            partition,
+            bytes,
+            next: from,
+            past: from,
+            upcoming: aborted,
+            aborting: HashSet::new(),
+        }
     }
 
     /// The committed messages of the next batch. A fetch may end in a part of one, which is left.
@@ -65,7 +74,11 @@ impl Batches {
         let length = self.bytes.get(8..12).map(|mut it| (it.get_u32() as usize).saturating_add(12));
         let Some(length) = length.filter(|&it| it <= self.bytes.len()) else { return Ok(None) };
         let mut batch = self.bytes.split_to(length);
-        let header = Header::read(&batch)?;
+        let header = Header::read(&batch);
+        // In the older formats, the offset at the start is that of the last message.
+        let last = header.as_ref().map_or((&batch[..]).get_i64(), |it| it.last_offset);
+        self.past = last.max(self.next).saturating_add(1);
+        let header = header?;
         while let Some(begun) = self.upcoming.pop_if(|it| it.first_offset <= header.last_offset) {
             self.aborting.insert(begun.producer_id.0);
         }

@@ -43,6 +43,11 @@ impl Error {
         }
     }
 
+    /// Whether the broker has shut this producer out.
+    pub fn is_fencing(&self) -> bool {
+        matches!(self, Self::Refused(Code::InvalidProducerEpoch | Code::ProducerFenced, _))
+    }
+
     pub fn within(self, place: impl Display) -> Self {
         Self::Other(Failure::from(self).within(place))
     }
@@ -59,6 +64,7 @@ impl From<net::Error> for Error {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
+        let is_fencing = error.is_fencing();
         let (code, asked) = match error {
             Error::Refused(code, asked) => (code, asked),
             Error::Other(failure) => return failure,
@@ -75,6 +81,7 @@ impl From<Error> for Failure {
             | Code::RecordListTooLarge
             | Code::UnsupportedForMessageFormat
             | Code::UnsupportedSaslMechanism => Self::Lasting(text),
+            _ if is_fencing => Self::Suspect(text),
             _ => Self::Passing(text),
         }
     }
@@ -100,7 +107,7 @@ fn advice(code: Code) -> Option<&'static str> {
             "Set transaction_timeout within the broker's transaction.max.timeout.ms"
         }
         Code::InvalidProducerEpoch | Code::ProducerFenced => {
-            "The transaction took longer than transaction_timeout, or a copy of this database runs the same sink"
+            "The transaction took longer than transaction_timeout, or a copy of this database runs the same sink. Raise transaction_timeout, or drop the copy's sink and RESUME"
         }
         _ => return None,
     })

@@ -10,7 +10,7 @@ use kafka_protocol::messages::list_offsets_request::{ListOffsetsPartition, ListO
 use kafka_protocol::messages::{BrokerId, FetchRequest, ListOffsetsRequest};
 
 use super::batches::Batches;
-use super::error::{check, incomplete, lasting};
+use super::error::{check, incomplete};
 use super::{Cluster, Endpoint, Message, Result, millis, topic_name};
 
 const READ_COMMITTED: i8 = 1;
@@ -37,7 +37,16 @@ pub struct Fetched {
     pub lag: i64,
     /// A partition that does not have the offset that was asked for.
     pub out_of_range: Option<i32>,
+    pub unreadable: Option<Unreadable>,
     bytes: usize,
+}
+
+/// A batch that cannot be read, at the offset that was asked for.
+pub struct Unreadable {
+    pub partition: i32,
+    /// The offset after it.
+    pub past: i64,
+    pub cause: String,
 }
 
 impl Cluster {
@@ -87,9 +96,7 @@ impl Cluster {
             if let Err(cause) = fetched.unpack(&mut batches)
                 && batches.next == offset
             {
-                return Err(lasting(format!(
-                    "{topic}, partition {partition}, offset {offset}: the batch cannot be read: {cause}"
-                )));
+                fetched.unreadable = Some(Unreadable { partition, past: batches.past, cause });
             }
             fetched.next.extend((batches.next != offset).then_some((partition, batches.next)));
             let lag = answer.last_stable_offset.saturating_sub(batches.next).max(0);

@@ -22,9 +22,9 @@ use kafka_protocol::messages::TopicName;
 use kafka_protocol::protocol::StrBytes;
 
 pub use self::batches::Message;
-pub use self::cluster::Cluster;
+pub use self::cluster::{Cluster, Topic};
 use self::error::{Error, Result};
-pub use self::fetch::{Edge, Fetched};
+pub use self::fetch::{Edge, Fetched, Unreadable};
 pub use self::login::{Login, Mechanism};
 pub use self::producer::Producer;
 pub use self::transactions::Transactions;

@@ -1,6 +1,7 @@
 //! Writing messages in batches, within transactions or with none.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use kafka_protocol::ResponseError as Code;
@@ -12,7 +13,7 @@ use kafka_protocol::records::{
 };
 
 use super::error::{check, incomplete, lasting};
-use super::{Cluster, Endpoint, Result, Transactions, millis, text, topic_name};
+use super::{Cluster, Endpoint, Error, Result, Topic, Transactions, millis, text, topic_name};
 
 /// Half of what a broker takes by default. A larger message goes alone.
 const BATCH_BYTES: usize = 500_000;
@@ -47,16 +48,16 @@ impl Producer {
         self.transactions.is_some()
     }
 
-    /// How many partitions a topic has. A broker that creates topics on demand does so.
-    pub fn partitions(&mut self, topic: &str) -> Result<i32> {
-        self.cluster.persist(|cluster| Ok(cluster.topic(topic, true)?.partitions()))
+    /// It never creates one.
+    pub fn topic(&mut self, name: &str) -> Result<Arc<Topic>> {
+        self.cluster.persist(|cluster| cluster.topic(name, false))
     }
 
     pub fn send(&mut self, place: Place, key: Option<Bytes>, value: Option<Bytes>) -> Result<()> {
         let bytes = MESSAGE_BYTES + key.iter().chain(&value).map(Bytes::len).sum::<usize>();
         let is_full = self.pending.get(&place).is_some_and(|it| it.bytes + bytes > BATCH_BYTES);
         if is_full || self.pending_bytes + bytes > PENDING_BYTES {
-            self.flush()?;
+            self.flush().inspect_err(|error| self.note(error))?;
         }
         let batch = self.pending.entry(place).or_default();
         batch.records.push(record(key, value));
@@ -67,13 +68,21 @@ impl Producer {
 
     /// Returns once every replica has the messages. A transaction commits them with `position`.
     pub fn commit(&mut self, position: &str) -> Result<()> {
-        self.flush()?;
-        self.transactions.iter_mut().try_for_each(|it| it.commit(&mut self.cluster, position))
+        let outcome = self.flush().and_then(|()| {
+            self.transactions.iter_mut().try_for_each(|it| it.commit(&mut self.cluster, position))
+        });
+        outcome.inspect_err(|error| self.note(error))
     }
 
     /// The position of the last transaction that committed, if the broker has it.
     pub fn position(&mut self) -> Result<Option<String>> {
         self.transactions.as_ref().map_or(Ok(None), |it| it.position(&mut self.cluster))
+    }
+
+    fn note(&mut self, error: &Error) {
+        if error.is_fencing() {
+            self.transactions.iter_mut().for_each(Transactions::note_fencing);
+        }
     }
 
     fn flush(&mut self) -> Result<()> {

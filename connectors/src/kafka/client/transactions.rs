@@ -172,6 +172,11 @@ impl Transactions {
         Ok(())
     }
 
+    /// The broker has ended the transaction. To abort it would shut out the producer that came after.
+    pub(super) fn note_fencing(&mut self) {
+        self.enrolled.clear();
+    }
+
     /// It does not wait. If this is lost, the next producer or the timeout aborts the transaction.
     ///
     /// A plain abort could be overtaken by a batch that is under way, which a later transaction would

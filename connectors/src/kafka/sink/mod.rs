@@ -6,17 +6,22 @@
 mod messages;
 mod options;
 mod partitioner;
+mod renames;
+mod run;
+mod stored;
 mod topics;
 
 use std::time::{Duration, Instant};
 
 use freshetdb::{
-    ChangeSet, Connector, ConnectorRole, ConsumerStatus, ErrorKind, Operation, Position, Subscribe,
+    ChangeSet, Connector, ConnectorRole, ConsumerStatus, ErrorKind, Operation, Position,
     Subscription,
 };
 
 use self::messages::Messages;
 use self::options::Options;
+use self::renames::Renames;
+use self::run::Run;
 use self::topics::Topics;
 use super::Result;
 use super::client::{Cluster, Producer, Transactions};
@@ -31,8 +36,9 @@ pub(crate) struct KafkaSink;
 struct Sink<'a> {
     task: &'a Task,
     options: Options,
-    relations: Vec<String>,
+    renames: Renames,
     topics: Topics,
+    run: Run,
     producer: Producer,
     /// Whether the broker has given back a position. Some take one, and do not keep it.
     is_exact: bool,
@@ -52,8 +58,8 @@ impl Kind for KafkaSink {
     }
 
     fn run(&self, task: &Task) -> Result<()> {
-        let mut sink = Sink::connect(task)?;
-        let mut subscription = sink.resume()?;
+        let (mut sink, committed) = Sink::connect(task)?;
+        let mut subscription = sink.resume(committed)?;
         sink.follow(&mut subscription)
     }
 
@@ -64,44 +70,60 @@ impl Kind for KafkaSink {
 }
 
 impl<'a> Sink<'a> {
-    fn connect(task: &'a Task) -> Result<Self> {
+    /// Also gives the position that Kafka has.
+    fn connect(task: &'a Task) -> Result<(Self, Option<Position>)> {
         let options = Options::read(task.connector()).map_err(Failure::Lasting)?;
-        let relations = current(task)?.relations;
-        let topics = Topics::settle(task, &options, &relations)?;
+        let mut topics = Topics::settle(task, &options, &current(task)?.relations)?;
+        let has_acknowledged = acknowledged(task)?.is_some();
+        if has_acknowledged {
+            // Otherwise the advice for a new name would be to create that topic.
+            topics.check(task)?;
+        }
         let (mut cluster, timeout) =
             (Cluster::new(options.address.clone(), task.stop()), options.transaction_timeout);
-        for topic in topics.names() {
-            cluster.persist(|cluster| cluster.topic(topic, true))?;
-        }
+        topics.find(&mut cluster, !has_acknowledged)?;
         let transactions = match options.wants_transactions {
             true => Transactions::start(&mut cluster, &topics.id, topics.first(), timeout)?,
             false => None,
         };
-        let producer = Producer::new(cluster, transactions);
-        Ok(Self { task, options, relations, topics, producer, is_exact: false })
+        let mut producer = Producer::new(cluster, transactions);
+        let (run, committed) = Run::begin(task, &mut producer)?;
+        if has_acknowledged || committed.is_some() {
+            topics.check(task)?;
+        }
+        topics.store(task)?;
+        let (renames, is_exact) = (Renames::load(task)?, committed.is_some());
+        Ok((Self { task, options, renames, topics, run, producer, is_exact }, committed))
     }
 
-    fn resume(&mut self) -> Result<Subscription> {
-        let name = self.task.consumer();
-        let committed = self.producer.position()?.and_then(|text| text.parse::<Position>().ok());
-        let acknowledged = self.consumer(&name)?.and_then(|consumer| consumer.position);
+    fn resume(&mut self, committed: Option<Position>) -> Result<Subscription> {
+        let (task, acknowledged) = (self.task, acknowledged(self.task)?);
         let later = acknowledged.into_iter().chain(committed).max_by_key(|it| it.version());
-        self.is_exact = committed.is_some();
+        let relations = match acknowledged.or(committed) {
+            Some(position) => self.renames.at(position.version())?,
+            None => current(task)?.relations,
+        };
+        let subscribe = |consumer: String| {
+            task.database().subscribe(&relations).consumer(consumer).heartbeat(Duration::ZERO)
+        };
 
         // With no transaction to take it back, a snapshot that was broken off has left rows in the
         // topic. So a second consumer holds the deletes from before the first try.
-        let is_again = self.consumer(&self.deletes())?.is_some();
+        let is_again = consumer(task, &self.deletes())?.is_some();
         let deletes =
             (later.is_none() && (is_again || !self.producer.is_transactional())).then(|| {
-                self.subscribe(self.deletes())
+                subscribe(self.deletes())
                     .operations([Operation::Delete, Operation::Truncate])
                     .start()
             });
         let deletes = deletes.transpose().map_err(explained)?;
-        let start = self.subscribe(name).with_snapshot();
+        let start = subscribe(task.consumer()).with_snapshot();
         let start = if let Some(position) = later { start.after(position) } else { start };
         let subscription = start.start().map_err(explained)?;
-        self.task.make_durable()?;
+        if later.is_none() {
+            self.renames.reset(task, subscription.schemas())?;
+        }
+        task.make_durable()?;
         self.report(later);
         if let Some(mut deletes) = deletes.filter(|_| is_again) {
             for set in deletes.catch_up() {
@@ -133,6 +155,9 @@ impl<'a> Sink<'a> {
             }
             if let Some((set, messages)) = next? {
                 let began = whole.take().map_or_else(Instant::now, |(_, began)| began);
+                for changes in set.batches() {
+                    self.renames.note(self.task, set.version(), changes.schema())?;
+                }
                 self.send(messages)?;
                 whole = set.position().map(|_| (set, began));
             }
@@ -142,11 +167,12 @@ impl<'a> Sink<'a> {
     fn send(&mut self, each: Vec<Messages>) -> Result<()> {
         for Messages { relation, all } in each {
             let topic = self.topics.of(relation)?;
-            let count = self.producer.partitions(topic)?;
+            let found = self.producer.topic(&topic.name)?;
+            topic.check(&topic.name, found.id.as_deref())?;
             for message in all {
-                for partition in message.partitions(count) {
+                for partition in message.partitions(found.partitions()) {
                     let (key, value) = (message.key.clone(), message.value.clone());
-                    self.producer.send((topic.into(), partition), key, value)?;
+                    self.producer.send((topic.name.clone(), partition), key, value)?;
                 }
             }
         }
@@ -154,11 +180,11 @@ impl<'a> Sink<'a> {
     }
 
     fn commit(&mut self, last: &ChangeSet) -> Result<()> {
-        let position = last.position().expect("only a whole commit is committed").to_string();
+        let position = self.run.sign(last.position().expect("only a whole commit is committed"));
         self.producer.commit(&position)?;
         last.ack()?;
         self.task.note_progress();
-        if self.consumer(&self.deletes())?.is_some() {
+        if consumer(self.task, &self.deletes())?.is_some() {
             self.task.database().drop_consumer(&self.deletes())?;
         }
         self.is_exact = self.is_exact || self.producer.position()? == Some(position);
@@ -182,17 +208,17 @@ impl<'a> Sink<'a> {
         }
     }
 
-    fn subscribe(&self, consumer: String) -> Subscribe {
-        self.task.database().subscribe(&self.relations).consumer(consumer).heartbeat(Duration::ZERO)
-    }
-
-    fn consumer(&self, name: &str) -> Result<Option<ConsumerStatus>> {
-        Ok(self.task.database().consumers()?.into_iter().find(|consumer| consumer.name == name))
-    }
-
     fn deletes(&self) -> String {
         format!("{}.deletes", self.task.consumer())
     }
+}
+
+fn consumer(task: &Task, name: &str) -> Result<Option<ConsumerStatus>> {
+    Ok(task.database().consumers()?.into_iter().find(|consumer| consumer.name == name))
+}
+
+fn acknowledged(task: &Task) -> Result<Option<Position>> {
+    Ok(consumer(task, &task.consumer())?.and_then(|consumer| consumer.position))
 }
 
 /// The sink in the catalog, whose relations may have been renamed since the task began. It stops the

@@ -15,7 +15,7 @@ use self::offsets::Offsets;
 use self::options::Options;
 use self::target::Target;
 use super::Result;
-use super::client::{Cluster, Edge, Fetched, Message};
+use super::client::{Cluster, Edge, Fetched, Message, Unreadable};
 use crate::host::{Failure, Kind, Task};
 
 /// How long a broker with no news holds a fetch, and with it those of the others.
@@ -80,6 +80,13 @@ impl Source<'_> {
             let fetched = self.cluster.fetch(topic, &from, wait)?;
             if let Some(partition) = fetched.out_of_range {
                 return Err(self.out_of_range(partition)?);
+            }
+            if let Some(Unreadable { partition, past, cause }) = &fetched.unreadable {
+                let (offset, last) = (self.offsets.next[partition], past - 1);
+                let fault = format!(
+                    "offsets {offset} to {last} are in a batch that cannot be read: {cause}"
+                );
+                return Err(self.offsets.gap(*partition, &fault, *past));
             }
             let lag = fetched.lag;
             wait = if fetched.next.is_empty() { WAIT } else { Duration::ZERO };
@@ -157,24 +164,17 @@ impl Source<'_> {
         let (topic, offset) = (&self.options.topic, self.offsets.next[&partition]);
         let first = self.cluster.offset_at(topic, partition, Edge::Earliest)?;
         let end = self.cluster.offset_at(topic, partition, Edge::Latest)?;
-        let place = format!("{topic}, partition {partition}");
-        let (fault, resumed) = match offset {
-            _ if offset < first => (
-                format!("offsets {offset} to {} were deleted before they were read", first - 1),
-                first,
-            ),
-            _ if offset > end => (
-                format!(
-                    "it ends at offset {end}, and had been read up to {offset}, so Kafka has lost messages"
-                ),
-                end,
-            ),
-            _ => return Ok(Failure::Passing(format!("{place}: the broker lacks offset {offset}"))),
-        };
-        let moving = self.offsets.moving(partition, resumed);
-        Ok(Failure::Lasting(format!(
-            "{place}: {fault}. To go on without them, run {moving}, and RESUME"
-        )))
+        if offset < first {
+            let fault =
+                format!("offsets {offset} to {} were deleted before they were read", first - 1);
+            Ok(self.offsets.gap(partition, &fault, first))
+        } else if offset > end {
+            self.offsets.store_loss(partition, end)
+        } else {
+            Ok(Failure::Passing(format!(
+                "{topic}, partition {partition}: the broker lacks offset {offset}"
+            )))
+        }
     }
 
     fn report(&self, lag: i64) {

@@ -3,6 +3,7 @@
 //! ```text
 //! orders      the topic's id, which is another once the topic has been made anew
 //! orders/0    the next offset of partition 0
+//! orders/1    "9, cut to 4", if the partition was found to end before the next offset
 //! /skipped    how many bad messages it has left out
 //! ```
 
@@ -16,6 +17,7 @@ use crate::kafka::Result;
 use crate::kafka::client::{Cluster, Edge};
 
 const SKIPPED: &str = "/skipped";
+const CUT: &str = ", cut to ";
 
 /// It follows what has been stored, so it is of no use after a commit has failed.
 pub struct Offsets<'a> {
@@ -38,8 +40,12 @@ impl<'a> Offsets<'a> {
                 _ if part == topic => offsets.id = Some(text),
                 _ if part == SKIPPED => offsets.skipped = text.parse().map_err(|_| tampered())?,
                 Some((name, partition)) if name == topic => {
-                    let entry = partition.parse::<i32>().ok().zip(text.parse::<i64>().ok());
-                    offsets.next.extend([entry.ok_or_else(tampered)?]);
+                    let number = |text: &str| text.parse::<i64>().map_err(|_| tampered());
+                    let partition = partition.parse().map_err(|_| tampered())?;
+                    if let Some((next, end)) = text.split_once(CUT) {
+                        return Err(offsets.loss(partition, number(next)?, number(end)?));
+                    }
+                    offsets.next.insert(partition, number(&text)?);
                 }
                 _ => {}
             }
@@ -96,13 +102,27 @@ impl<'a> Offsets<'a> {
         Ok(())
     }
 
-    /// The statement that moves a partition to an offset.
-    pub fn moving(&self, partition: i32, offset: i64) -> String {
-        format!(
-            "UPDATE freshet.source_positions SET position = '{offset}' WHERE source = {} AND part = '{}'",
-            self.task.connector().id,
-            self.part(partition)
-        )
+    /// Stores that a partition ends too early, since nothing shows it once that has grown again.
+    pub fn store_loss(&self, partition: i32, end: i64) -> Result<Failure> {
+        let next = self.next[&partition];
+        self.task.record(&self.part(partition), &format!("{next}{CUT}{end}"))?;
+        self.task.make_durable()?;
+        Ok(self.loss(partition, next, end))
+    }
+
+    fn loss(&self, partition: i32, next: i64, end: i64) -> Failure {
+        let fault = format!(
+            "it ended at offset {end}, and had been read up to {next}, so Kafka has lost messages"
+        );
+        self.gap(partition, &fault, end)
+    }
+
+    /// A failure for messages that cannot be had, with the statement that goes on from `resumed`.
+    pub fn gap(&self, partition: i32, fault: &str, resumed: i64) -> Failure {
+        let (topic, source, part) = (self.topic, self.task.connector().id, self.part(partition));
+        Failure::Lasting(format!(
+            "{topic}, partition {partition}: {fault}. To go on without them, run UPDATE freshet.source_positions SET position = '{resumed}' WHERE source = {source} AND part = '{part}', and RESUME"
+        ))
     }
 
     fn part(&self, partition: i32) -> String {

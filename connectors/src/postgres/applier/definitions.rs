@@ -10,6 +10,8 @@ use crate::postgres::evolution::evolve;
 use crate::postgres::mirror::Mirror;
 use crate::postgres::pgoutput::Shape;
 
+const REDEFINED: &str = "it is new to the source, or the log cannot describe how it was altered";
+
 impl Applier<'_> {
     /// Call it before reading the tables for [`Applier::review`].
     pub fn begin_survey(&mut self) {
@@ -62,8 +64,14 @@ impl Applier<'_> {
             let place = former.iter().position(|mirror| mirror.target == target);
             let found = place.or_else(|| former.iter().position(is_renamed));
             let found = found.map(|place| former.remove(place));
-            let current = found.as_ref().filter(|it| is_same(it) && !stale.contains(&table.oid));
+            let reason = stale.get(&table.oid).copied();
+            let current = found.as_ref().filter(|it| is_same(it) && reason.is_none());
             let evolved = current.and_then(|mirror| evolve(&mirror.table, &table.shape(), &table));
+            if evolved.is_none() && self.position.is_some() {
+                let (connector, reason) =
+                    (&source.task.connector().name, reason.unwrap_or(REDEFINED));
+                tracing::warn!(connector, "copying {}, since {reason}", table.name);
+            }
             empty.extend(evolved.is_none().then_some(self.mirrors.len()));
             let transaction = self.transaction()?;
             let mirror = match (found, evolved) {
@@ -87,10 +95,10 @@ impl Applier<'_> {
         let target = self.source.options.target(&shape.name);
         let holder = self.mirrors.iter().position(|mirror| mirror.target == target);
         let place = self.place_of(now.oid).filter(|&place| holder.is_none_or(|it| it == place));
-        let place = place.filter(|_| !self.stale.contains(&now.oid));
+        let place = place.filter(|_| !self.stale.contains_key(&now.oid));
         let evolved = place.and_then(|place| evolve(&self.mirrors[place].table, shape, now));
         let Some((place, table)) = place.zip(evolved) else {
-            self.stale.insert(now.oid);
+            self.stale.entry(now.oid).or_insert(REDEFINED);
             return Ok(());
         };
         if holder.is_none() || self.mirrors[place].table != table {

@@ -13,7 +13,7 @@ use super::lsn::Lsn;
 use super::mirror::{self, Mirror};
 use super::pending::Pending;
 use super::pgoutput::{Message, Shape};
-use super::session::malformed;
+use super::session::{malformed, unless_locked};
 use super::{Result, Source, catalog, json, part, stored, tampered};
 use crate::client::Client;
 
@@ -29,8 +29,8 @@ pub struct Applier<'a> {
     shapes: HashMap<u32, Shape>,
     pending: BTreeMap<u32, Option<Pending>>,
     pending_bytes: usize,
-    /// The tables that need a copy.
-    stale: BTreeSet<u32>,
+    /// The tables that need a copy, each with the first reason.
+    stale: BTreeMap<u32, &'static str>,
     /// The tables that have been looked up since the last survey began, which so has older news.
     looked_up: BTreeSet<u32>,
 }
@@ -52,7 +52,7 @@ impl<'a> Applier<'a> {
             shapes: HashMap::new(),
             pending: BTreeMap::new(),
             pending_bytes: 0,
-            stale: BTreeSet::new(),
+            stale: BTreeMap::new(),
             looked_up: BTreeSet::new(),
         })
     }
@@ -116,8 +116,8 @@ impl<'a> Applier<'a> {
         for (&oid, slot) in &mut self.pending {
             let Some(pending) = slot else { continue };
             pending.write(transaction)?;
-            if pending.has_diverged() {
-                self.stale.insert(oid);
+            if let Some(reason) = pending.divergence() {
+                self.stale.entry(oid).or_insert(reason);
                 *slot = None;
             }
         }
@@ -152,7 +152,7 @@ impl<'a> Applier<'a> {
             for lost in self.mirrors.extract_if(.., |mirror| !marked.contains(&mirror.target)) {
                 self.have_mirrors_changed = true;
                 if lost.is_followed {
-                    self.stale.insert(lost.table.oid);
+                    self.stale.insert(lost.table.oid, "its mirror was dropped or renamed");
                     self.pending.remove(&lost.table.oid);
                 }
             }
@@ -173,19 +173,20 @@ impl<'a> Applier<'a> {
         }
         let shape = self.shapes.remove(&oid).ok_or_else(malformed)?;
         self.looked_up.insert(oid);
-        match (catalog::tables(self.source, catalog, Some(oid))?.pop(), self.place_of(oid)) {
+        let (source, place) = (self.source, self.place_of(oid));
+        let old = place.map(|place| &self.mirrors[place].table);
+        let fits = old.is_some_and(|old| evolve(old, &shape, old).as_ref() == Some(old));
+        let look_up = |catalog: &mut Client| Ok(catalog::tables(source, catalog, Some(oid))?.pop());
+        // Rows that fit need not wait. A later survey finds any DDL that their shape does not show.
+        let now = if fits { unless_locked(catalog, look_up)?.flatten() } else { look_up(catalog)? };
+        match (now, place) {
             (Some(now), _) => self.adapt(&shape, &now)?,
             // It has left the publication since. Its last changes are taken while they fit.
-            (None, Some(place)) => {
-                let old = &self.mirrors[place].table;
-                if evolve(old, &shape, old).as_ref() != Some(old) {
-                    self.abandon(place)?;
-                }
-            }
-            (None, None) => {}
+            (None, Some(place)) if !fits => self.abandon(place)?,
+            (None, _) => {}
         }
         self.shapes.insert(oid, shape);
-        let place = self.place_of(oid).filter(|_| !self.stale.contains(&oid));
+        let place = self.place_of(oid).filter(|_| !self.stale.contains_key(&oid));
         let layout = place.map(|place| self.mirrors[place].layout(self.source)).transpose()?;
         self.pending.insert(oid, layout.map(Pending::new));
         Ok(())

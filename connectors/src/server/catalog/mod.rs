@@ -8,6 +8,7 @@
 //! WITH _relations AS (...), pg_class AS (...) SELECT relname FROM pg_class
 //! ```
 
+mod empty;
 mod rewrite;
 
 use std::sync::LazyLock;
@@ -15,11 +16,17 @@ use std::sync::LazyLock;
 use regex::Regex;
 use sqlparser::ast::{Statement, VisitMut};
 
-use self::rewrite::{EMPTY, Rewriter, parser};
+use self::empty::EMPTY;
+use self::rewrite::{Rewriter, parser};
 use super::fault::Result;
 
 /// A longer query is the engine's as it stands. This bounds the depth of its tree.
 const MAX_BYTES: usize = 32 << 10;
+/// The parser builds `1+1+1` in a loop, a level for two bytes, and to clone, print or drop that
+/// recurses. The stack is only reserved.
+const STACK_PER_BYTE: usize = if cfg!(debug_assertions) { 32 << 10 } else { 8 << 10 };
+/// For the definitions that are put into the tree.
+const SPARE_STACK_BYTES: usize = 2 << 20;
 
 /// What any query has that needs translating, so that no other is parsed twice.
 static SIGN: LazyLock<Regex> = LazyLock::new(|| {
@@ -41,6 +48,11 @@ pub(super) fn translate(sql: &str, user: &str) -> Result<Option<String>> {
     if sql.len() > MAX_BYTES || !SIGN.is_match(sql) {
         return Ok(None);
     }
+    let stack = SPARE_STACK_BYTES + STACK_PER_BYTE * sql.len();
+    stacker::maybe_grow(stack, stack, || rewritten(sql, user))
+}
+
+fn rewritten(sql: &str, user: &str) -> Result<Option<String>> {
     // What is wrong with the text is for the engine to say.
     let mut statements = parser(sql).and_then(|mut it| it.parse_statements()).unwrap_or_default();
     let [Statement::Query(query)] = &mut statements[..] else { return Ok(None) };

@@ -5,36 +5,15 @@ use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
 use sqlparser::ast::{
-    BinaryOperator, DataType, Expr, FunctionArguments, Ident, JoinOperator, ObjectName, Query,
-    Select, SelectItem, SetExpr, TableFactor, Value, VisitorMut,
+    BinaryOperator, DataType, Expr, FunctionArguments, Ident, ObjectName, Query, Select,
+    SelectItem, SetExpr, Value, VisitorMut,
 };
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::parser::{Parser, ParserError, ParserOptions};
 
+use super::empty;
+use crate::quoting::literal;
 use crate::server::fault::{Fault, Result, fault, refuse};
-use crate::server::words::quoted;
-
-/// The relations for what Freshet does not have. A SELECT that needs a row of one gives none, whatever
-/// columns and functions it names, and those differ from one version of psql to the next.
-pub(super) const EMPTY: &[&str] = &[
-    "pg_auth_members",
-    "pg_collation",
-    "pg_depend",
-    "pg_description",
-    "pg_enum",
-    "pg_extension",
-    "pg_inherits",
-    "pg_partitioned_table",
-    "pg_policy",
-    "pg_proc",
-    "pg_publication",
-    "pg_range",
-    "pg_rewrite",
-    "pg_sequence",
-    "pg_statistic_ext",
-    "pg_tablespace",
-    "pg_trigger",
-];
 
 /// A definition may repeat its arguments, so calls inside one another grow fast.
 const MAX_EXPANSION_BYTES: usize = 64 << 10;
@@ -71,12 +50,12 @@ fn expand(definition: &str, arguments: &[String]) -> Result<Expr> {
     expression(&format!("({sql})"))
 }
 
-fn folded(name: &Ident) -> String {
+pub(super) fn folded(name: &Ident) -> String {
     if name.quote_style.is_some() { name.value.clone() } else { name.value.to_ascii_lowercase() }
 }
 
 /// The name of something that is, or may be, in `pg_catalog`.
-fn bare(name: &ObjectName) -> Option<String> {
+pub(super) fn bare(name: &ObjectName) -> Option<String> {
     match &name.0[..] {
         [bare] => bare.as_ident().map(folded),
         [schema, bare] if folded(schema.as_ident()?) == "pg_catalog" => bare.as_ident().map(folded),
@@ -93,7 +72,7 @@ fn catalog_type(data_type: &DataType) -> Option<String> {
 }
 
 /// What PostgreSQL calls the column of an expression.
-fn label(expr: &Expr) -> Option<String> {
+pub(super) fn label(expr: &Expr) -> Option<String> {
     match expr {
         Expr::Identifier(name) => Some(folded(name)),
         Expr::CompoundIdentifier(names) => names.last().map(folded),
@@ -101,30 +80,6 @@ fn label(expr: &Expr) -> Option<String> {
         Expr::Cast { expr, data_type, .. } => label(expr).or_else(|| catalog_type(data_type)),
         _ => None,
     }
-}
-
-/// Whether it gives no row because it reads one of [`EMPTY`], and what its columns are called.
-fn columns_if_empty(select: &Select) -> Option<Vec<String>> {
-    let is_empty = |item: &TableFactor| match item {
-        TableFactor::Table { name, .. } => bare(name).is_some_and(|name| EMPTY.contains(&&*name)),
-        _ => false,
-    };
-    let needs_empty = select.from.iter().any(|from| {
-        use JoinOperator::{CrossJoin, FullOuter, Inner, Join, Right, RightOuter};
-        let kinds = || from.joins.iter().map(|join| (&join.join_operator, &join.relation));
-        let mut inner =
-            kinds().filter(|(kind, _)| matches!(kind, Join(_) | Inner(_) | CrossJoin(_)));
-        !kinds().any(|(kind, _)| matches!(kind, Right(_) | RightOuter(_) | FullOuter(_)))
-            && (is_empty(&from.relation) || inner.any(|(_, item)| is_empty(item)))
-    });
-    let column = |item: &SelectItem| match item {
-        // A count of no rows is a row.
-        _ if item.to_string().to_ascii_lowercase().contains("count(") => None,
-        SelectItem::UnnamedExpr(expr) => Some(label(expr).unwrap_or("?column?".into())),
-        SelectItem::ExprWithAlias { alias, .. } => Some(folded(alias)),
-        _ => None,
-    };
-    select.projection.iter().map(column).collect::<Option<_>>().filter(|_| needs_empty)
 }
 
 pub(super) struct Rewriter<'a> {
@@ -137,18 +92,16 @@ impl<'a> Rewriter<'a> {
         Self { user, has_changed: false }
     }
 
-    /// Replaces each SELECT that gives no row with a plain one, and says whether that was all of them.
+    /// Replaces each SELECT that reads no row with a plain one, and says whether the whole gives none.
     fn blank(&mut self, body: &mut SetExpr) -> Result<bool> {
         match body {
             SetExpr::SetOperation { left, right, .. } => Ok(self.blank(left)? & self.blank(right)?),
             SetExpr::Select(select) => {
-                let Some(columns) = columns_if_empty(select) else { return Ok(false) };
-                let null = |name: &String| format!("CAST(NULL AS TEXT) AS {}", quoted(name));
-                let nulls = Vec::from_iter(columns.iter().map(null)).join(", ");
-                let blank = parser(&format!("SELECT {nulls} WHERE false"));
-                **select = blank.and_then(|mut it| it.parse_select()).map_err(unreadable)?;
+                let Some((plain, has_row)) = empty::replacement(select) else { return Ok(false) };
+                **select =
+                    parser(&plain).and_then(|mut it| it.parse_select()).map_err(unreadable)?;
                 self.has_changed = true;
-                Ok(true)
+                Ok(!has_row)
             }
             _ => Ok(false),
         }
@@ -181,7 +134,7 @@ impl<'a> Rewriter<'a> {
             }
             Expr::Function(call) => match (bare(&call.name).as_deref(), &call.args) {
                 (Some("current_user" | "session_user"), FunctionArguments::None) => {
-                    expression(&format!("'{}'", self.user.replace('\'', "''")))?
+                    expression(&literal(self.user))?
                 }
                 (Some(name), FunctionArguments::List(list))
                     if let Some(found) = definition(name) =>

@@ -4,18 +4,18 @@ use freshetdb::{ColumnarBuffer, Session, SqlType, Value};
 use pgwire::messages::copy::CopyInResponse;
 
 use super::records::Records;
-use super::{Format, joined};
+use super::{Format, listed};
+use crate::quoting::identifier;
 use crate::server::connection::Connection;
 use crate::server::fault::{Fault, Result, fault, refuse};
+use crate::server::name::Name;
 use crate::server::values::{self, Form};
-use crate::server::words::quoted;
 
 const BATCH_ROWS: usize = 16_384;
 const BATCH_BYTES: usize = 16 << 20;
 
 pub(super) struct Target {
-    /// The parts of its name.
-    pub table: Vec<String>,
+    pub table: Name,
     /// With none, it is all of them.
     pub columns: Option<Vec<String>>,
     pub action: Action,
@@ -79,7 +79,7 @@ impl Connection<'_> {
 
 impl Load {
     fn new(session: &mut Session, target: &Target, format: &Format) -> Result<Self> {
-        let table = joined(&target.table, ".");
+        let table = target.table.sql();
         let names = match &target.columns {
             Some(names) => names.clone(),
             None => {
@@ -92,16 +92,16 @@ impl Load {
         let alike = match target.action {
             Action::Append | Action::Upsert => {
                 let values = Vec::from_iter(places.map(|(_, n)| format!("${n}"))).join(", ");
-                format!("INSERT INTO {table} ({}) VALUES ({values})", joined(&names, ", "))
+                format!("INSERT INTO {table} ({}) VALUES ({values})", listed(&names))
             }
             Action::Delete => {
-                let terms = places.map(|(name, n)| format!("{} = ${n}", quoted(name)));
+                let terms = places.map(|(name, n)| format!("{} = ${n}", identifier(name)));
                 format!("DELETE FROM {table} WHERE {}", Vec::from_iter(terms).join(" AND "))
             }
         };
         let types = session.describe(&alike, &[])?.parameters().to_vec();
         Ok(Self {
-            table: target.table.join("."),
+            table: target.table.spelled(session)?,
             action: target.action,
             names,
             rows: ColumnarBuffer::new(types.clone()),

@@ -13,10 +13,12 @@ use self::load::{Action, Target};
 use super::command::Sql;
 use super::connection::Connection;
 use super::fault::{Result, refuse};
+use super::name::Name;
 use super::perform::Answer;
 use super::values::Form;
 use super::wire::Wire;
-use super::words::{Words, quoted};
+use super::words::Words;
+use crate::quoting::identifier;
 
 pub(super) struct Copy {
     direction: Direction,
@@ -40,7 +42,7 @@ impl Copy {
             }
             words.expect("TO").map(|()| Direction::Out(query))?
         } else {
-            let (table, mut columns) = (words.list(".", Words::name)?, None);
+            let (table, mut columns) = (Name::parse(words)?, None);
             if words.take("(") {
                 columns = Some(words.list(",", Words::name)?);
                 words.expect(")")?;
@@ -49,8 +51,8 @@ impl Copy {
                 Direction::In(Target { table, columns, action: Action::Append })
             } else {
                 words.expect("TO")?;
-                let columns = columns.map_or("*".into(), |columns| joined(&columns, ", "));
-                let query = format!("SELECT {columns} FROM {}", joined(&table, "."));
+                let columns = columns.map_or("*".into(), |columns| listed(&columns));
+                let query = format!("SELECT {columns} FROM {}", table.sql());
                 Direction::Out(Sql::derived(query, user)?)
             }
         };
@@ -84,8 +86,8 @@ impl Copy {
     }
 }
 
-fn joined(names: &[String], separator: &str) -> String {
-    Vec::from_iter(names.iter().map(|name| quoted(name))).join(separator)
+fn listed(names: &[String]) -> String {
+    Vec::from_iter(names.iter().map(|name| identifier(name))).join(", ")
 }
 
 pub(super) fn begin_output(wire: &mut Wire, form: Form, columns: usize) -> Result<()> {

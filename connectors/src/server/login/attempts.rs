@@ -5,8 +5,10 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
+
+use crate::server::clients::origin;
 
 const WINDOW: Duration = Duration::from_secs(60);
 const PER_USER: usize = 10;
@@ -19,14 +21,6 @@ pub(super) struct Attempts {
     /// The time of each failure, oldest first, with a hash of the name.
     failures: HashMap<IpAddr, VecDeque<(Instant, u64)>>,
     hasher: RandomState,
-}
-
-/// One machine has a whole network of IPv6 addresses.
-fn origin(peer: IpAddr) -> IpAddr {
-    match peer.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        other => other,
-    }
 }
 
 impl Attempts {

@@ -80,7 +80,13 @@ impl ConnectorDdl {
                     checked.map_err(|why| error!(InvalidArgument, "{role} \"{name}\": {why}"))?;
                 }
             }
-            Action::Pause(is_paused) => stored.connector.is_paused = *is_paused,
+            Action::Pause(true) => stored.connector.is_paused = true,
+            Action::Pause(false) => {
+                (stored.connector.is_paused, stored.connector.is_inherited) = (false, false)
+            }
+            Action::Drop { .. } if stored.connector.is_inherited => {
+                return workspace.alter(CatalogChange::ForgetConnector(stored.connector.id));
+            }
             Action::Drop { .. } => (stored.connector.is_dropped, stored.reads) = (true, Vec::new()),
         }
         workspace.alter(CatalogChange::PutConnector(stored.into()))

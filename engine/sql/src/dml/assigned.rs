@@ -28,7 +28,7 @@ pub(crate) fn guess_assigned(
                 && let Ok(places) = inserted_columns(insert, &table, width)
             {
                 for (cell, &place) in cells.into_iter().zip(places.iter().cycle()) {
-                    cell.inspect(|cell| guesses.assigned(cell, &table.columns[place]));
+                    cell.inspect(|cell| guesses.wanted(cell, table.columns[place].sql_type()));
                 }
             }
             let Resolution::Update { assignments, .. } =
@@ -45,7 +45,7 @@ pub(crate) fn guess_assigned(
         _ => return None,
     };
     for (value, &place) in set.values.iter().zip(&set.places) {
-        value.iter().for_each(|value| guesses.assigned(value, &table.columns[place]));
+        value.iter().for_each(|value| guesses.wanted(value, table.columns[place].sql_type()));
     }
     Some(())
 }

@@ -3,15 +3,12 @@
 //! Whatever has a type that others depend on is settled while DataFusion builds the plan, through
 //! [`Typing`]. The rest waits for [`plan`], which also sees all that DataFusion built unasked.
 
-use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::Transformed;
-use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::planner::{
     ExprPlanner, PlannerResult, RawBinaryExpr, RawFieldAccessExpr, RawScalarExpr,
 };
-use datafusion::logical_expr::{
-    BinaryExpr, Expr, GetFieldAccess, LogicalPlan, Operator, cast, lit,
-};
+use datafusion::logical_expr::{BinaryExpr, Expr, GetFieldAccess, LogicalPlan, Operator, lit};
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 use freshet_storage::data::SqlType;
 use freshet_storage::error;
@@ -128,25 +125,11 @@ fn read_number(operand: &mut Expr, other: &Expr, schema: &DFSchema) -> Result<()
     Ok(())
 }
 
-/// Quoted text that stands for a condition is a BOOLEAN.
-fn read_truth(operand: &mut Expr) {
-    if let Expr::Literal(ScalarValue::Utf8(Some(_)), _) = operand {
-        *operand = cast(std::mem::take(operand), DataType::Boolean);
-    }
-}
-
 /// Settles one node, whose operands have been settled. Doing so again changes nothing.
 fn settle(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
     let is_ours = Function::called(&expr).is_some();
     let replacement = match &mut expr {
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::And | Operator::Or, right }) => {
-            [left, right].into_iter().for_each(|operand| read_truth(operand));
-            None
-        }
-        Expr::Not(operand) => {
-            read_truth(operand);
-            None
-        }
+        Expr::BinaryExpr(BinaryExpr { op: Operator::And | Operator::Or, .. }) => None,
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
             operators::binary(left, *op, right, schema)?
         }

@@ -201,7 +201,7 @@ impl Backup {
         }
         expect(&mut self.file, END)?;
         let epoch = Epoch(random_id()?);
-        self.manifest.globals.pause_connectors();
+        self.manifest.globals.inherit_connectors();
         Manifest { epoch, ..self.manifest }.install(folder)?;
         self.last_step.map_or(Ok(()), |step| step(epoch))
     }

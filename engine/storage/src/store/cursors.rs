@@ -64,6 +64,10 @@ impl Cursors {
             (_, Some(next)) => {
                 bail!(Conflict, "version {} of the primary is not the replica's next", next.version)
             }
+            // A promotion may pause sources and sinks.
+            _ if writes.pieces.others().any(|piece| matches!(piece, Piece::Upstream(None))) => {
+                Ok(Some(last))
+            }
             _ if !writes.changes_data() && writes.pieces.others().all(Piece::is_bookkeeping) => {
                 Ok(Some(last))
             }

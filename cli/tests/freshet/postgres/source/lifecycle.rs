@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpListener;
+use std::process::Command;
 
 use freshet_connectors::Host;
 use freshetdb::Database;
@@ -82,8 +83,9 @@ fn two_sources_read_another_encoding_after_an_md5_login() {
 }
 
 #[test]
-fn a_server_that_is_silent_or_is_no_postgresql_is_tried_again() {
+fn a_server_that_is_silent_or_is_no_postgresql_gives_a_clear_error() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.set_nonblocking(true).unwrap();
     let db = Database::open("memory://").unwrap();
     let _host = Host::start(&db).unwrap();
     db.execute(
@@ -98,9 +100,11 @@ fn a_server_that_is_silent_or_is_no_postgresql_is_tried_again() {
         (b"R\0\0\0\x08\0\0\0\x03", "wants the password in the clear"),
     ] {
         eventually(|| {
-            let mut connection = listener.accept().unwrap().0;
-            _ = connection.write_all(answer);
-            _ = connection.read_to_end(&mut Vec::new());
+            if let Ok((mut connection, _)) = listener.accept() {
+                connection.set_nonblocking(false).unwrap();
+                _ = connection.write_all(answer);
+                _ = connection.read_to_end(&mut Vec::new());
+            }
             let seen = rows(&db, "SELECT last_error FROM information_schema.connectors");
             if seen.contains(fault) { Ok(()) } else { Err(seen) }
         });
@@ -168,6 +172,41 @@ fn a_gap_is_never_passed_over() {
 }
 
 #[test]
+fn a_server_that_went_back_in_time_is_remembered_after_it_has_written_on() {
+    let Some(pair) = Pair::start("a restored server", TABLE, "tables = 't'") else { return };
+    let while_stopped = |script: &str| {
+        pair.pg.stop("fast");
+        run(Command::new("sh").args(["-c", script]).current_dir(pair.pg.server.folder.path()), "")
+            .ok();
+        pair.pg.resume("");
+    };
+    let leap = "\\c - postgres\n SELECT pg_switch_wal(); UPDATE t SET id = id + 1;";
+    pair.await_status("running", "");
+    while_stopped("cp -a data backup");
+    pair.pg.sql(leap);
+    pair.await_same("SELECT * FROM t");
+    while_stopped("rm -r data && mv backup data");
+    pair.await_status("failed", "has gone back in time");
+    pair.while_paused(&[leap; 3].join("\n"));
+    pair.await_status("failed", "has gone back in time");
+    assert_eq!(rows(&pair.db, "SELECT * FROM t"), "2");
+    pair.run("ALTER SOURCE s SET (generation = 2)");
+    pair.await_rows("SELECT * FROM t", "4");
+    pair.await_status("running", "");
+}
+
+#[test]
+fn the_servers_own_wal_sender_timeout_does_not_hold() {
+    let Some(pg) = Upstream::start("wal_sender_timeout") else { return };
+    pg.sql(&format!("{TABLE} ALTER USER app SET wal_sender_timeout = '1ms'"));
+    let pair = Pair::on(pg, "memory://", "tables = 't'");
+    pair.await_status("running", "");
+    pair.pg.sql("INSERT INTO t SELECT generate_series(2, 5000)");
+    pair.await_same("SELECT count(*) FROM t");
+    assert_eq!(pair.status(), "running");
+}
+
+#[test]
 fn a_snapshot_that_waits_for_a_transaction_can_be_dropped() {
     let Some(pg) = Upstream::start("a waiting snapshot") else { return };
     pg.stop("fast");
@@ -202,7 +241,7 @@ fn tls_is_used_and_verified_as_asked() {
         std::fs::write(data.join(name), text).unwrap();
     }
     if crate::postgres::is_root() {
-        run(std::process::Command::new("chown").args(["-R", "postgres"]).arg(&data), "").ok();
+        run(Command::new("chown").args(["-R", "postgres"]).arg(&data), "").ok();
     }
     pair.pg.stop("fast");
     pair.pg.admit("hostssl all all 127.0.0.1/32 scram-sha-256");

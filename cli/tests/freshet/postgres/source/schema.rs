@@ -1,6 +1,6 @@
 //! DDL on either side.
 
-use super::{Pair, rows};
+use super::{Pair, Upstream, rows};
 
 const ORDERS: &str = "CREATE TABLE t (id int PRIMARY KEY, a text, n int); INSERT INTO t VALUES (1, 'x', 10), (2, 'y', 20);";
 
@@ -108,6 +108,51 @@ fn a_partitioned_table_is_one_mirror() {
         pair.pg.sql(script);
         pair.await_same("SELECT * FROM t");
     }
+}
+
+#[test]
+fn partitions_under_a_table_with_no_key_must_log_whole_rows() {
+    let setup = "CREATE TABLE t (id int, n int) PARTITION BY RANGE (id);
+        CREATE TABLE low PARTITION OF t (PRIMARY KEY (id)) FOR VALUES FROM (0) TO (10);
+        INSERT INTO t VALUES (1, 1), (2, 2)";
+    let Some(pair) = Pair::start("partitions with keys", setup, "insert_only = 't'") else {
+        return;
+    };
+    pair.await_same("SELECT * FROM t");
+    pair.run(
+        "BEGIN; ALTER SOURCE s SET (tables = 't'); ALTER SOURCE s RESET (insert_only); COMMIT",
+    );
+    pair.await_status("failed", "ALTER TABLE public.low REPLICA IDENTITY FULL");
+    pair.while_paused("ALTER TABLE low REPLICA IDENTITY FULL; INSERT INTO t VALUES (3, 3)");
+    pair.await_same("SELECT * FROM t");
+    let snapshots = pair.pg.snapshots();
+    pair.pg.sql("UPDATE t SET n = 5 WHERE id = 1; DELETE FROM t WHERE id = 2");
+    pair.await_same("SELECT * FROM t");
+    assert_eq!(pair.pg.snapshots(), snapshots);
+}
+
+#[test]
+fn a_table_that_is_locked_holds_up_no_other() {
+    let Some(pg) = Upstream::start("a locked table") else { return };
+    pg.stop("fast");
+    pg.resume("-c max_prepared_transactions=1");
+    // Version 15 locks only a table that has a filter, and those before it none.
+    let has_filters = pg.sql("SELECT current_setting('server_version_num')::int >= 150000") == "t";
+    let filter = if has_filters { "WHERE (id > 0)" } else { "" };
+    pg.sql(&format!(
+        "{ORDERS} CREATE TABLE busy (id int PRIMARY KEY); CREATE PUBLICATION p FOR TABLE t, busy {filter}"
+    ));
+    let pair = Pair::on(pg, "memory://", "publication = 'p'");
+    pair.await_status("running", "");
+    pair.while_paused(
+        "INSERT INTO busy VALUES (1); BEGIN; ALTER TABLE busy ADD n int DEFAULT 7; PREPARE TRANSACTION 'slow'",
+    );
+    pair.await_rows("SELECT * FROM busy", "1");
+    pair.pg.sql("INSERT INTO t VALUES (3)");
+    pair.await_same("SELECT * FROM t");
+    pair.pg.sql("COMMIT PREPARED 'slow'");
+    pair.await_rows("SELECT * FROM busy", "1|7");
+    assert_eq!((pair.status(), pair.pg.snapshots()), ("running".into(), 1));
 }
 
 /// `FRESHET_SEEDS=100..200` runs other seeds.

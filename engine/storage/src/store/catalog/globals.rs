@@ -27,9 +27,9 @@ impl Default for Globals {
 }
 
 impl Globals {
-    /// Readies them for a copy of the database, whose sources would take the original's changes from it.
-    pub(crate) fn pause_connectors(&mut self) {
-        self.connectors.values_mut().for_each(|it| Arc::make_mut(it).connector.is_paused = true);
+    /// Readies them for a copy of the database.
+    pub(crate) fn inherit_connectors(&mut self) {
+        self.connectors.values_mut().for_each(|it| Arc::make_mut(it).connector.inherit());
     }
 }
 
@@ -70,14 +70,15 @@ impl Catalog {
         Connector { relations, ..stored.connector.clone() }
     }
 
-    /// The changes that pause every source and sink.
-    pub fn pauses(&self) -> Vec<CatalogChange> {
-        let pause = |stored: &Arc<StoredConnector>| {
-            let mut paused = StoredConnector::clone(stored);
-            (paused.connector.is_paused, paused.revision) = (true, stored.revision.wrapping_add(1));
-            CatalogChange::PutConnector(paused.into())
+    /// The changes that make its sources and sinks those of a copy.
+    pub fn inherit_connectors(&self) -> Vec<CatalogChange> {
+        let inherit = |stored: &Arc<StoredConnector>| {
+            let mut next =
+                StoredConnector { revision: stored.revision.wrapping_add(1), ..(**stored).clone() };
+            next.connector.inherit();
+            CatalogChange::PutConnector(next.into())
         };
-        self.connectors().filter(|it| !it.connector.is_paused).map(pause).collect()
+        self.connectors().map(inherit).collect()
     }
 
     pub(super) fn put_user(&mut self, user: &Arc<User>) -> Result<()> {
