@@ -14,7 +14,7 @@ pub use self::tls::Trust;
 /// The longest that a socket blocks without asking its [`Stop`].
 pub const POLL: Duration = Duration::from_millis(50);
 
-/// Once it gives `true`, whatever a socket is waiting for ends in [`Error::Stopped`].
+/// Once it gives `true`, whatever a socket is waiting for ends in an error that says so.
 pub type Stop = Arc<dyn Fn() -> bool + Send + Sync>;
 
 type Result<T, E = Error> = std::result::Result<T, E>;
