@@ -64,6 +64,8 @@ fn a_parameter_has_the_type_of_where_it_stands() {
         ("INSERT INTO t (id) VALUES (7)", "->"),
         ("CREATE USER app PASSWORD $1", "TEXT ->"),
         ("SHOW TABLES", "-> table_name TEXT"),
+        ("SELECT id FROM t AS OF VERSION $1", "INTEGER -> id INTEGER"),
+        ("SELECT id FROM t AS OF TIMESTAMP $1 WHERE day = $2", "TIMESTAMPTZ, DATE -> id INTEGER"),
         ("BEGIN", "->"),
         ("VACUUM ANALYZE t", "->"),
     ] {

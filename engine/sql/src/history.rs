@@ -79,8 +79,15 @@ async fn version(
     let (TableVersion::VersionAsOf(expr) | TableVersion::TimestampAsOf(expr)) = clause else {
         bail!(Unsupported, "{clause} is not supported");
     };
-    let value = dml::evaluate(vec![expr], workspace, context).await?.remove(0);
     let is_time = matches!(clause, TableVersion::TimestampAsOf(_));
+    // A parameter has no value yet while its statement is described, so the present stands for the past.
+    if let Some(guesses) = context.guesses
+        && let ast::Expr::Value(ast::ValueWithSpan { value: ast::Value::Placeholder(_), .. }) = expr
+    {
+        guesses.wanted(expr, if is_time { SqlType::TimestampTz } else { SqlType::Integer });
+        return Ok(workspace.snapshot().version());
+    }
+    let value = dml::evaluate(vec![expr], workspace, context).await?.remove(0);
     match (is_time, &value) {
         (_, Value::Null) => bail!(InvalidArgument, "AS OF takes a version or a time, and not NULL"),
         (false, Value::Integer(_) | Value::Text(_)) => match value.cast(SqlType::Integer)? {
