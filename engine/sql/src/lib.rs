@@ -15,6 +15,7 @@ mod dml;
 mod error;
 mod execute;
 mod explain;
+pub mod extend;
 pub mod functions;
 mod history;
 mod hoist;

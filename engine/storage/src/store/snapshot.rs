@@ -1,5 +1,6 @@
 //! Which version readers get, and which versions they still hold.
 
+use std::any::Any;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -38,6 +39,7 @@ pub struct Store {
     next_id: AtomicU32,
     consumers: OnceLock<ConsumerLister>,
     host: Mutex<Option<Weak<dyn ConnectorHost>>>,
+    extensions: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
 type ConsumerLister = Box<dyn Fn() -> Vec<ConsumerStatus> + Send + Sync>;
@@ -127,7 +129,15 @@ impl Store {
             next_id: next_relation.0.into(),
             consumers: OnceLock::new(),
             host: Mutex::default(),
+            extensions: OnceLock::new(),
         }))
+    }
+
+    /// What the program has added to this database. Its one type is the SQL crate's.
+    #[inline]
+    pub fn extensions<T: Any + Default + Send + Sync>(&self) -> &T {
+        let extensions = self.extensions.get_or_init(|| Box::<T>::default());
+        extensions.downcast_ref().expect("extensions have one type")
     }
 
     /// Pins the published version.
