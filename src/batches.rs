@@ -56,10 +56,14 @@ impl BatchWrite {
         }
         let mut write = Write::new(&table, workspace, clock)?;
         let changed = match self {
-            Self::Append => write.insert(write.admit_arrays(given, count)?).map(|()| count as u64),
+            Self::Append => {
+                let rows = write.admit_arrays(given, count)?;
+                write.insert(rows).map(|()| count as u64)
+            }
             Self::Upsert => {
                 key(definition)?;
-                write.upsert(write.admit_arrays(given, count)?).map(|()| count as u64)
+                let rows = write.admit_arrays(given, count)?;
+                write.upsert(rows).map(|()| count as u64)
             }
             Self::Delete => write.delete(&slots),
         };

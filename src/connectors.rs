@@ -29,7 +29,7 @@ impl Database {
             None => {}
         }
         drop(workspace);
-        block_on(core.commit(draft, None, false, &Default::default())).map(drop)
+        block_on(core.commit(draft, None, false, &Default::default(), &None)).map(drop)
     }
 
     /// Makes `host` the one that checks connectors, hears of their changes and says how they fare, for

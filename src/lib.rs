@@ -7,6 +7,7 @@ mod database;
 mod defaults;
 mod description;
 mod events;
+mod extend;
 mod location;
 mod methods;
 mod opening;
@@ -29,8 +30,9 @@ mod work;
 pub use arrow;
 /// The version of chrono whose dates and times Freshet takes and gives.
 pub use chrono;
-pub use freshet_actors::{RecorderId, Recovery, Stage, SyncMode};
+pub use freshet_actors::{Committed, RecorderId, Recovery, SchemaChanged, Stage, SyncMode};
 pub use freshet_sql::CancelToken;
+pub use freshet_sql::extend::{Firing, Procedure, Trigger};
 pub use freshet_storage::data::{
     ColumnarBuffer, Decimal, ElementType, Geometry, Interval, Json, SqlArray, SqlType, Uuid, Value,
 };
@@ -45,6 +47,7 @@ pub use freshet_storage::{
 pub use self::cache::CacheStats;
 pub use self::database::Database;
 pub use self::description::Description;
+pub use self::extend::{Listener, PendingCommit};
 pub use self::opening::{CheckReport, ReplicaFeed};
 pub use self::options::Options;
 pub use self::params::{Arguments, Params};
@@ -83,4 +86,8 @@ mod manual {
     struct Backup;
     #[doc = include_str!("../docs/users.md")]
     struct Users;
+    #[doc = include_str!("../docs/extend/triggers.md")]
+    struct Triggers;
+    #[doc = include_str!("../docs/extend/commits.md")]
+    struct Commits;
 }

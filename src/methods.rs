@@ -26,7 +26,7 @@ macro_rules! reading_methods {
             /// but for aggregates of large tables.
             pub async fn query_async(&$($mutable)? self, sql: &(impl Sql + ?Sized), params: impl Params) -> Result<Rows> {
                 let outcome = self.dispatch(sql.source(), params.into_arguments(), Wanted::Rows).await;
-                outcome.map_err(|error| sql.source().place(error))?.rows()
+                outcome.map(|it| it.rows()).map_err(|error| sql.source().place(error))
             }
 
             /// The one row of a query, as a value, a tuple or any other [`FromRow`]. No row is an

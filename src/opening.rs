@@ -20,6 +20,7 @@ pub(crate) use self::identity::{Identity, Restriction};
 pub use self::replica::ReplicaFeed;
 use crate::Options;
 use crate::defaults::Defaults;
+use crate::extend::Interceptors;
 use crate::location::Location;
 use crate::turns::Turns;
 
@@ -30,16 +31,24 @@ pub(crate) struct Core {
     pub results: ResultCache,
     pub turns: Turns,
     pub defaults: Defaults,
+    pub interceptors: Interceptors,
 }
 
 impl Core {
     fn new(engine: Engine) -> Arc<Self> {
-        let (statements, turns, defaults): (_, _, Defaults) = Default::default();
+        let (statements, turns, interceptors, defaults): (_, _, _, Defaults) = Default::default();
         let (settings, memory) = (engine.settings(), &engine.store().space.memory);
         let results = ResultCache::new(memory.result_share(), settings.query_cache_enabled);
         defaults.set_isolation(settings.isolation);
         defaults.set_statement_timeout(settings.statement_timeout);
-        Arc::new(Self { engine: Arc::new(engine), statements, results, turns, defaults })
+        Arc::new(Self {
+            engine: Arc::new(engine),
+            statements,
+            results,
+            turns,
+            defaults,
+            interceptors,
+        })
     }
 }
 
@@ -72,6 +81,8 @@ enum Tenure {
     Own(Arc<Seat>),
     /// It is a user's, and lasts no longer than this open.
     Lent(Arc<Opening>, Identity),
+    /// It is a trigger's or a procedure's, and lasts no longer than their statement.
+    Within(Option<Identity>),
 }
 
 impl Opening {
@@ -152,7 +163,7 @@ fn leave(seat: &Seat, core: &Arc<Core>) -> Result<()> {
     }
     let closed = core.engine.close();
     drop(held);
-    core.engine.clear_recorders();
+    core.drop_extensions();
     closed
 }
 

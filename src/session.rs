@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use freshet_actors::block_on;
-use freshet_sql::Control;
+use freshet_sql::{Control, ResultSet};
 use freshet_storage::data::SqlType;
 use freshet_storage::store::Draft;
 use freshet_storage::{Result, bail, error};
@@ -45,9 +45,12 @@ impl Outcome {
         }
     }
 
-    pub(crate) fn rows(self) -> Result<Rows> {
-        let Self::Rows(rows) = self else { bail!(Internal, "a query gave no result") };
-        Ok(rows)
+    pub(crate) fn rows(self) -> Rows {
+        match self {
+            Self::Rows(rows) => rows,
+            // A CALL of a procedure that has no result.
+            Self::Changed(_) => Rows::new(ResultSet::of_batches([].into(), [])),
+        }
     }
 
     /// Makes a query that is still running depend on `opening`.

@@ -1,21 +1,24 @@
 //! Several statements that commit together or not at all.
 
 mod control;
+mod nested;
 mod receipt;
 mod retry;
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arrow::array::RecordBatch;
 use freshet_actors::{Acknowledgement, block_on};
-use freshet_storage::store::{self, Draft};
+use freshet_storage::store::{self, Draft, Workspace};
 use freshet_storage::{Error, ErrorKind, Isolation, Result, Version, bail};
 use serde::Serialize;
 
 use self::control::Savepoint;
 pub use self::control::TransactionMode;
+use self::nested::Outer;
 pub use self::receipt::Receipt;
 use crate::batches::BatchWrite;
 use crate::events::to_json;
@@ -49,6 +52,8 @@ pub struct Transaction {
     savepoints: Vec<Savepoint>,
     /// Each keeps its consumer from another reader until the transaction has ended.
     acknowledgements: Vec<Acknowledgement>,
+    /// The statement whose trigger or procedure has it, if one has.
+    outer: Option<Outer>,
     /// It comes last, so that the draft's files go before the database can close.
     opening: Arc<Opening>,
 }
@@ -68,16 +73,20 @@ reading_methods!(Transaction: &mut);
 writing_methods!(Transaction: &mut);
 script_method!(Transaction);
 
+fn next_id() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(1);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
 impl Transaction {
     pub(crate) fn begin(
         opening: &Arc<Opening>,
         TransactionMode(modes): TransactionMode,
     ) -> Result<Self> {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let core = opening.core()?;
         let isolation = modes.isolation.unwrap_or_else(|| core.defaults.isolation());
         Ok(Self {
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            id: next_id(),
             isolation,
             read_only: modes.read_only.unwrap_or(false),
             began: core.engine.settings().clock.now(),
@@ -87,6 +96,7 @@ impl Transaction {
             pinned: None,
             savepoints: Vec::new(),
             acknowledgements: Vec::new(),
+            outer: None,
             opening: opening.clone(),
         })
     }
@@ -137,11 +147,20 @@ impl Transaction {
     ///
     /// They must be this database's, and have a [`position`](ChangeSet::position).
     pub fn ack(&mut self, changes: &ChangeSet) -> Result<()> {
-        self.check_sound()?;
+        self.check_sound().and_then(|()| self.check_own("acknowledge changes"))?;
         let moved = changes.delivery.acknowledgement(&self.opening.core()?.engine);
         let moved = moved.inspect_err(|cause| self.fail(cause))?;
         moved.add_to(&mut self.draft);
         self.acknowledgements.push(moved);
+        self.state = State::Active;
+        Ok(())
+    }
+
+    /// Gives an event to the [listeners](crate::Database::listen) of its type, if the transaction
+    /// commits. A rollback to an earlier savepoint takes it back. There may be 65,536.
+    pub fn emit(&mut self, event: impl Any + Clone + Send + Sync) -> Result<()> {
+        self.check_sound()?;
+        self.draft.emit(Arc::new(event)).inspect_err(|cause| self.fail(cause))?;
         self.state = State::Active;
         Ok(())
     }
@@ -170,9 +189,11 @@ impl Transaction {
                 "a statement in the transaction had failed, so it has been rolled back"
             );
         }
+        self.check_own("commit")?;
         self.savepoints.clear();
         let (draft, pinned) = (std::mem::take(&mut self.draft), self.pinned.take());
-        core.commit(draft, pinned, has_turn, &Default::default()).await
+        let user = if core.interceptors.is_empty() { None } else { self.opening.restriction()? };
+        core.commit(draft, pinned, has_turn, &Default::default(), &user).await
     }
 
     /// Discards its writes.
@@ -184,7 +205,7 @@ impl Transaction {
             let is_conflict = cause.kind() == ErrorKind::Conflict;
             self.state = if is_conflict { State::Conflicted } else { State::Failed };
         }
-        if self.savepoints.is_empty() {
+        if self.savepoints.is_empty() && self.outer.is_none() {
             (self.draft, self.pinned) = Default::default();
         }
     }
@@ -209,6 +230,28 @@ impl Transaction {
         block_on(async { self.perform(work).await?.finish().await })
     }
 
+    /// Does some work that is no SQL and never waits, as one statement at the time `now()`.
+    pub(crate) fn work_directly<T>(
+        &mut self,
+        work: impl FnOnce(&Opening, &mut Workspace, i64) -> Result<T>,
+    ) -> Result<T> {
+        self.check_sound()?;
+        self.state = State::Failed;
+        let snapshot = self.snapshot();
+        let outcome = self.check_may_write().and_then(|()| {
+            let workspace = Workspace::new(snapshot, &mut self.draft)?;
+            work(&self.opening, &mut workspace.restricted(self.opening.restriction()?), self.began)
+        });
+        outcome.inspect(|_| self.state = State::Active).inspect_err(|cause| self.fail(cause))
+    }
+
+    fn check_may_write(&self) -> Result<()> {
+        if self.read_only {
+            bail!(ReadOnly, "the transaction is read-only");
+        }
+        Ok(())
+    }
+
     async fn dispatch(
         &mut self,
         source: Source<'_>,
@@ -216,7 +259,10 @@ impl Transaction {
         wanted: Wanted,
     ) -> Result<Outcome> {
         let call = source.call(&self.opening, arguments, wanted);
-        let call = call.inspect_err(|cause| self.fail(cause))?;
+        let mut call = call.inspect_err(|cause| self.fail(cause))?;
+        if let Some(Outer { interrupt: Some(outer) }) = &self.outer {
+            call.interrupt = outer.clone();
+        }
         self.perform_call(call).await
     }
 
@@ -251,9 +297,9 @@ impl Transaction {
             self.opening.core()?.catch_up(&work).await.inspect_err(|cause| self.fail(cause))?;
         }
         let (snapshot, core) = (self.snapshot(), self.opening.core()?);
-        let outcome = match self.read_only && !work.only_reads() {
-            true => Err(freshet_storage::error!(ReadOnly, "the transaction is read-only")),
-            false => core.perform(&work, snapshot, &mut self.draft, Some(self.began)).await,
+        let outcome = match self.check_may_write() {
+            Err(refusal) if !work.only_reads() => Err(refusal),
+            _ => core.perform(&work, snapshot, &mut self.draft, Some(self.began)).await,
         };
         let mut outcome = outcome.inspect_err(|cause| self.fail(cause))?;
         if let Outcome::Rows(rows) = &mut outcome {
@@ -287,8 +333,9 @@ impl Transaction {
     /// What its next statement reads.
     fn snapshot(&mut self) -> store::Snapshot {
         let store = self.opening.engine().store();
+        self.draft.transaction = Some((self.id, self.isolation));
         match self.isolation {
-            Isolation::ReadCommitted => store.snapshot(),
+            Isolation::ReadCommitted if self.outer.is_none() => store.snapshot(),
             _ => self.pinned.get_or_insert_with(|| store.snapshot()).clone(),
         }
     }

@@ -13,6 +13,7 @@ use freshet_sql::{Interrupt, NewView, Statement, Upkeep, on_deep_stack};
 use freshet_storage::store::{Draft, Snapshot, Workspace};
 use freshet_storage::{Clock, Definition, ErrorKind, Isolation, Result, bail};
 use futures::FutureExt;
+use tokio::task::block_in_place;
 
 use crate::batches::BatchWrite;
 use crate::opening::{Core, Opening, Restriction};
@@ -207,13 +208,19 @@ impl Core {
         pinned: Option<Snapshot>,
         has_turn: bool,
         interrupt: &Interrupt,
+        user: &Restriction,
     ) -> Result<Receipt> {
         let store = self.engine.store();
-        let writes = draft.finish(|| pinned.clone().unwrap_or_else(|| store.snapshot()))?;
+        let snapshot = || pinned.clone().unwrap_or_else(|| store.snapshot());
+        let writes = match self.interceptors.is_empty() {
+            true => draft.finish(snapshot)?,
+            false => self.finish_intercepted(draft, snapshot(), user)?,
+        };
         if writes.is_empty() {
+            self.engine.emit(&writes.events);
             return Ok(Receipt::new(store.published.get(), Default::default()));
         }
-        freshet_actors::check_outside_recorder()?;
+        freshet_actors::check_outside_recorder().and_then(|()| self.check_outside_hook())?;
         // Whoever has a turn must not wait for a flow, or the DROP that would end it could not pass.
         if !has_turn {
             interrupt.guard(pin!(self.engine.admit(&writes))).await?;
@@ -231,7 +238,13 @@ impl Core {
             }
         }
         let (core, work) = (self.clone(), work.into_owned());
-        self.engine.spawn(async move { core.perform_in_turn(&work).await }).await?
+        let in_turn = async move {
+            let turn = core.perform_in_turn(&work);
+            // The program's code blocks, and may wait for a flow that needs this thread.
+            if core.has_hooks() { block_in_place(|| block_on(turn)) } else { turn.await }
+        };
+        self.check_outside_hook()?;
+        self.engine.spawn(in_turn).await?
     }
 
     async fn perform_in_turn(&self, work: &Work<'_>) -> Result<Outcome> {
@@ -251,12 +264,17 @@ impl Core {
         // One snapshot is all that any level asks of a lone query.
         let isolation =
             if work.only_reads() { Isolation::ReadCommitted } else { self.defaults.isolation() };
-        let (snapshot, mut draft) = (self.engine.store().snapshot(), new_draft(isolation).brief());
+        let (snapshot, mut draft) = (self.engine.store().snapshot(), new_draft(isolation));
+        // An interceptor is shown rows under the latest catalog, which only a whole draft is checked against.
+        if self.interceptors.is_empty() {
+            draft = draft.brief();
+        }
         let pinned = (isolation != Isolation::ReadCommitted).then(|| snapshot.clone());
         let outcome = match self.perform(work, snapshot, &mut draft, None).await {
-            Ok(outcome) if !work.only_reads() => {
-                self.commit(draft, pinned, has_turn, &work.interrupt()).await.map(|_| outcome)
-            }
+            Ok(outcome) if !work.only_reads() => self
+                .commit(draft, pinned, has_turn, &work.interrupt(), work.user())
+                .await
+                .map(|_| outcome),
             other => other,
         };
         Some(outcome).filter(|outcome| {

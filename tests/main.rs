@@ -14,6 +14,7 @@ mod ddl;
 mod describe;
 mod disk;
 mod encryption;
+mod extend;
 mod faults;
 mod figures;
 mod flips;

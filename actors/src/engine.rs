@@ -1,5 +1,6 @@
 //! A running database: its actors, started and stopped in order, and the ways to reach them.
 
+use std::any::TypeId;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -7,7 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use freshet_storage::disk::{EncryptionKey, Folder, Series};
-use freshet_storage::store::{Store, Watermark};
+use freshet_storage::store::{Event, Store, Watermark};
 use freshet_storage::{Error, MutationRecorder, Result, Upstream, bail, error};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
@@ -27,7 +28,7 @@ use crate::shared::{Shared, closed};
 use crate::supervise::{Threaded, prepare, request};
 use crate::wal::{Log, Resync, Wal};
 use crate::writer::{LastApplied, Writer, read_only};
-use crate::{Access, RecorderId, Recovery, Settings, block_on, in_recorder, timers};
+use crate::{Access, Inbox, RecorderId, Recovery, Settings, block_on, in_recorder, timers};
 
 const MAILBOX_SIZE: usize = 256;
 /// Flows run on the runtime's workers, and a deep plan takes a deep stack.
@@ -129,6 +130,7 @@ impl Engine {
             upstream: Default::default(),
             flows: Default::default(),
             recorders,
+            listeners: Default::default(),
             figures,
             runtime: handle,
             fault,
@@ -303,6 +305,18 @@ impl Engine {
     /// Drops every recorder. One that owns a handle of this database would keep it in memory.
     pub fn clear_recorders(&self) {
         self.shared.recorders.clear();
+    }
+
+    /// Begins to queue the events of a type.
+    pub fn listen(&self, wanted: TypeId) -> Inbox {
+        self.shared.listeners.add(wanted, self.store().clone())
+    }
+
+    /// Queues events that belong to no commit.
+    pub fn emit(&self, events: &[Event]) {
+        if !events.is_empty() {
+            self.shared.listeners.send(self.store().published.get(), events);
+        }
     }
 
     /// Stops each actor once those that feed it have stopped, so each finishes all that it was

@@ -22,6 +22,7 @@ mod engine;
 mod figures;
 mod flow;
 mod inspect;
+mod listeners;
 mod open;
 mod recorders;
 mod replica;
@@ -41,6 +42,7 @@ pub use cdc::{Acknowledgement, Delivery, Follower, Leap, Selection, Stage, Start
 pub use checkpoint::Frozen;
 pub use engine::{Engine, check_outside_recorder};
 pub use inspect::Inspection;
+pub use listeners::{Committed, Inbox, SchemaChanged};
 pub use open::Recovery;
 pub use recorders::{RecorderId, in_recorder};
 pub use replica::{Link, Primary, ReplicaFeed};

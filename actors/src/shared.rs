@@ -14,6 +14,7 @@ use crate::Settings;
 use crate::cdc::{Consumers, Feeds, Release};
 use crate::figures::Figures;
 use crate::flow::Flows;
+use crate::listeners::Listeners;
 use crate::recorders::Recorders;
 use crate::replica::Copied;
 use crate::settings::Tuning;
@@ -38,6 +39,7 @@ pub(crate) struct Shared {
     pub upstream: Copied,
     pub flows: Flows,
     pub recorders: Recorders,
+    pub listeners: Listeners,
     pub figures: Figures,
     pub runtime: Handle,
     /// What stopped the database, if it was not closed.
@@ -75,6 +77,7 @@ impl Shared {
             watermark.end(reason.clone());
         }
         self.feeds.end(&reason);
+        self.listeners.end();
     }
 
     /// Notes what a commit that has just been published says of the database as a whole.

@@ -104,9 +104,9 @@ impl Writer {
     fn apply(
         &self,
         sequencer: &mut Sequencer,
-        writes: WriteSet,
+        mut writes: WriteSet,
     ) -> Result<std::result::Result<Append, Verdict>> {
-        let shared = &self.shared;
+        let (shared, events) = (&self.shared, std::mem::take(&mut writes.events));
         let refusal = shared.poisoned.get().cloned().or_else(|| shared.wal_full.lock().clone());
         let is_copy = || writes.pieces.others().any(|piece| matches!(piece, Piece::Upstream(_)));
         let is_barred = shared.tuning.borrow().read_only && writes.changes_data() && !is_copy();
@@ -132,6 +132,7 @@ impl Writer {
             }
         }
 
+        shared.listeners.announce(&applied, &events);
         let error = shared.recorders.record(&applied).map(|cause| {
             _ = shared.poisoned.set(error!(
                 Stopped,

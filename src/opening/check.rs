@@ -146,7 +146,7 @@ impl Core {
             Work::Statement(sql.source().call_as(self, None, Arguments::new(), Wanted::Rows)?);
         let outcome = self.perform(&work, snapshot.clone(), &mut draft, None);
         let (mut count, mut sum) = (0, 0_u64);
-        for batch in block_on(outcome)?.rows()?.into_batches() {
+        for batch in block_on(outcome)?.rows().into_batches() {
             let batch = batch?;
             count += batch.num_rows();
             for row in Key::of_arrays(batch.columns(), batch.num_rows(), Zeros::Equal) {

@@ -18,6 +18,10 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
+    fn of(user: &User) -> Self {
+        Self { id: user.id, name: user.name.clone() }
+    }
+
     pub fn restriction(&self, catalog: &Catalog) -> Result<Restriction> {
         match catalog.user(self.id) {
             Some(user) => Ok(Some(user.clone()).filter(|user| !user.is_admin())),
@@ -30,13 +34,26 @@ impl Opening {
     /// One with a user's rights, which lasts no longer than the open that this came from.
     pub fn for_user(self: &Arc<Self>, user: &User) -> Self {
         let owner = if let Tenure::Lent(owner, _) = &self.tenure { owner } else { self };
-        let tenure = Tenure::Lent(owner.clone(), Identity { id: user.id, name: user.name.clone() });
+        let tenure = Tenure::Lent(owner.clone(), Identity::of(user));
         Self { core: self.core.clone(), tenure, closed: AtomicBool::new(false) }
+    }
+
+    /// One for the statements within another, with a user's rights or else an admin's.
+    pub fn within(core: Arc<Core>, user: Option<&User>) -> Self {
+        Self {
+            core,
+            tenure: Tenure::Within(user.map(Identity::of)),
+            closed: AtomicBool::new(false),
+        }
     }
 
     #[inline]
     pub fn identity(&self) -> Option<&Identity> {
-        if let Tenure::Lent(_, identity) = &self.tenure { Some(identity) } else { None }
+        match &self.tenure {
+            Tenure::Own(_) => None,
+            Tenure::Lent(_, identity) => Some(identity),
+            Tenure::Within(identity) => identity.as_ref(),
+        }
     }
 
     pub fn user_name(&self) -> Option<&str> {

@@ -61,6 +61,8 @@ impl Core {
     fn commits_at_once(&self) -> bool {
         may_block()
             && !in_recorder()
+            && !self.is_in_hook()
+            && self.interceptors.is_empty()
             && self.defaults.isolation() == Isolation::ReadCommitted
             && self.turns.are_over()
             && self.engine.admits_all()

@@ -89,7 +89,7 @@ impl Engine {
     ) -> Result<()> {
         let pieces = [Piece::Consumer(ConsumerChange { name: name.into(), cursor })];
         let writes =
-            WriteSet { pieces: pieces.into_iter().collect(), preconditions, offers: Vec::new() };
+            WriteSet { pieces: pieces.into_iter().collect(), preconditions, ..WriteSet::default() };
         self.commit(writes).await.map(drop)
     }
 }

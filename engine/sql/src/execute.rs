@@ -13,7 +13,7 @@ use crate::rights::authorize;
 use crate::statement::Form;
 use crate::text::locate;
 use crate::{
-    ExplainedView, NewView, ResultCache, ResultSet, Statement, dml, explain, history, stack,
+    ExplainedView, NewView, ResultCache, ResultSet, Statement, dml, explain, extend, history, stack,
 };
 
 /// What a statement came to.
@@ -117,6 +117,7 @@ pub(crate) async fn plan_only(
             tree.locks.clear();
             result_columns(&Planner::for_statement(workspace, context).plan(*tree)?)
         }
+        ast::Statement::Call(call) => extend::plan_call(&call, workspace, context),
         other => Err(unsupported(&other)),
     };
     match tree {
@@ -146,7 +147,10 @@ async fn plan_and_run(
     cache: &ResultCache,
 ) -> Result<Outcome> {
     match statement.form() {
-        Form::Ddl(ddl) => return ddl.run(statement.sql(), workspace, context).await,
+        Form::Ddl(ddl) => {
+            workspace.check_outside_trigger()?;
+            return ddl.run(statement.sql(), workspace, context).await;
+        }
         Form::Show(show) => return show.run(workspace, context).await.map(Outcome::Rows),
         Form::Idle => return Ok(Outcome::Changed(0)),
         _ => {}
@@ -167,6 +171,7 @@ async fn plan_and_run(
             let analyze = analyze | explain::asks_to_analyze(&options.unwrap_or_default())?;
             explain::explain(*statement, analyze, workspace, context).await.map(Outcome::Rows)
         }
+        ast::Statement::Call(call) => extend::call(&call, workspace, context).await,
         other => Err(unsupported(&other)),
     }
 }

@@ -189,10 +189,12 @@ impl Statement<'_> {
         self.parsed.is_query
     }
 
-    /// Whether it is a query, or a write with RETURNING.
+    /// Whether it is a query, a write with RETURNING, or a CALL, whose procedure may give a row.
     #[inline]
     pub fn returns_rows(&self) -> bool {
-        self.is_query() || self.form().tree().is_some_and(crate::dml::returns_rows)
+        let does =
+            |tree| matches!(tree, &ast::Statement::Call(_)) || crate::dml::returns_rows(tree);
+        self.is_query() || self.form().tree().is_some_and(does)
     }
 
     /// The setting that it reads or changes, if it is a PRAGMA.

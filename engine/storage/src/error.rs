@@ -25,6 +25,8 @@ pub enum ErrorKind {
     Canceled,
     /// The write would break a constraint.
     Constraint,
+    /// A trigger, an interceptor or other code of the program's said no, with [`Error::refused`].
+    Refused,
     /// The user lacks the right, or gave a wrong password.
     Denied,
     /// Another transaction came first. Run the transaction again.
@@ -102,6 +104,7 @@ codes! {
     ReadOnly "25006" Invalid,
     NoTransaction "25P01" Invalid,
     TransactionFailed "25P02" Invalid,
+    TriggeredChange "27000" Invalid,
     KeyMissing "28000" KeyMissing,
     NotEncrypted "28F01" NotEncrypted,
     WrongKey "28P01" WrongKey,
@@ -141,6 +144,7 @@ codes! {
     Stopped "57P01" Stopped,
     Io "58030" Io,
     PositionLost "72000" PositionLost,
+    Refused "P0001" Refused,
     NoRows "P0002" NoRows,
     TooManyRows "P0003" Data,
     Internal "XX000" Internal,
@@ -216,6 +220,11 @@ impl Error {
     /// An error of the kind [`ErrorKind::Data`], for a conversion of your own that refuses a value.
     pub fn conversion(message: impl fmt::Display) -> Self {
         Self::new(Code::DataException, message.to_string())
+    }
+
+    /// An error of the kind [`ErrorKind::Refused`], for a trigger, a procedure or other code of your own.
+    pub fn refused(message: impl fmt::Display) -> Self {
+        Self::new(Code::Refused, message.to_string())
     }
 
     /// The same error with `context` before its message.

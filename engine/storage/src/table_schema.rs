@@ -1,9 +1,11 @@
 //! What a consumer can know of a table or a view.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::{Column, Definition};
+use crate::store::Catalog;
+use crate::{CatalogChange, Column, Definition, Pieces};
 
 /// The name, columns and key of a table or a view at one time. It is cheap to clone.
 #[derive(Clone, PartialEq)]
@@ -18,6 +20,24 @@ impl TableSchema {
     #[doc(hidden)]
     pub fn definition(&self) -> &Arc<Definition> {
         &self.0
+    }
+
+    /// Each relation that the DDL among `pieces` concerns, as two catalogs have it.
+    #[doc(hidden)]
+    pub fn changed(
+        pieces: &Pieces,
+        former: &Catalog,
+        catalog: &Catalog,
+    ) -> Vec<(Option<Self>, Option<Self>)> {
+        let ids = pieces.ddl().filter_map(|change| match change {
+            CatalogChange::Create(relation) | CatalogChange::Alter(relation) => Some(relation.id),
+            CatalogChange::Drop(id) => Some(*id),
+            _ => None,
+        });
+        let of = |catalog: &Catalog, id| Some(Self(catalog.get(id)?.definition.clone()));
+        let pairs =
+            BTreeSet::from_iter(ids).into_iter().map(|id| (of(former, id), of(catalog, id)));
+        pairs.filter(|(before, after)| before.is_some() || after.is_some()).collect()
     }
 
     /// A number that the relation keeps whatever it is renamed to, and that no other ever has in

@@ -117,7 +117,8 @@ impl<'t> Insertion<'t> {
                 for cells in cells.chunks(MAX_BATCH_ROWS * places.len()) {
                     let values: Vec<Option<Value>> =
                         cells.iter().map(|cell| cell.and_then(|_| given.next())).collect();
-                    sink.take(sink.write.admit_values(&places, values.into_iter())?).await?;
+                    let rows = sink.write.admit_values(&places, values.into_iter())?;
+                    sink.take(rows).await?;
                 }
             }
         }
@@ -126,7 +127,7 @@ impl<'t> Insertion<'t> {
 }
 
 /// Inserts the rows of a plan, whose columns go to `places`, as INSERT would, but that a column
-/// that is GENERATED ALWAYS keeps its values. Returns their number.
+/// that is GENERATED ALWAYS keeps its values and no trigger runs. Returns their number.
 pub(crate) async fn insert_plan(
     table: &Relation,
     places: &[usize],
@@ -135,7 +136,7 @@ pub(crate) async fn insert_plan(
     context: Context<'_>,
 ) -> Result<u64> {
     let mut sink = Sink::new(table, workspace, context.now, None, Tally::default())?;
-    sink.write.overrides_counters = true;
+    sink.write.only_copy();
     let count = sink.take_all(places, plan).await?;
     sink.write.finish().map(|()| count)
 }
@@ -169,7 +170,8 @@ impl<'w, 'a> Sink<'w, 'a> {
                 .iter()
                 .zip(batch.columns())
                 .for_each(|(&at, array)| given[at] = Some(array.clone()));
-            self.take(self.write.admit_arrays(given, batch.len())?).await?;
+            let admitted = self.write.admit_arrays(given, batch.len())?;
+            self.take(admitted).await?;
             count += batch.len() as u64;
         }
         Ok(count)

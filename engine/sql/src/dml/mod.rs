@@ -22,7 +22,7 @@ pub(crate) use self::assignments::Assignments;
 use self::insert::{Insertion, Source};
 pub(crate) use self::insert::{insert_plan, inserted_columns, values};
 use self::queries::Queries;
-pub(crate) use self::queries::evaluate;
+pub(crate) use self::queries::{check, evaluate};
 pub(crate) use self::target::Target;
 use self::update::Change;
 pub(crate) use self::upsert::{EXCLUDED, OnConflict, Resolution};

@@ -91,3 +91,8 @@ pub(crate) async fn evaluate(
 ) -> Result<Vec<Value>> {
     Queries { with: None, context }.evaluate(cells, workspace).await
 }
+
+/// Plans such expressions, and computes none.
+pub(crate) fn check(cells: Vec<&Expr>, workspace: &Workspace, context: Context) -> Result<()> {
+    Queries { with: None, context }.check(cells.into_iter(), workspace)
+}

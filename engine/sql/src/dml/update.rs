@@ -106,8 +106,7 @@ impl Change {
                 let given = |place| if set.is_default(place) { None } else { computed.next() };
                 let given = (0..table.definition.columns.len()).map(given).collect();
                 let rows = write.revised(given, slots.len())?;
-                values = rows.columns().cloned().collect();
-                write.update(&slots, rows, &set.places)?;
+                values = write.update(&slots, rows, &set.places)?.columns().cloned().collect();
             } else {
                 write.delete(&slots)?;
             }

@@ -234,8 +234,7 @@ impl Upsert {
                     continue;
                 }
                 let slots: Vec<_> = step.updating.iter().map(|(_, slot)| *slot).collect();
-                write.update(&slots, after.clone(), &assignments.places)?;
-                parts.push(after);
+                parts.push(write.update(&slots, after, &assignments.places)?);
             }
             write.insert(parts[0].clone())?;
             write.propagate()?;

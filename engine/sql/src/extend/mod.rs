@@ -1,10 +1,27 @@
 //! What a program adds to SQL while its database is open. None of it is stored.
 
+mod named;
+mod nested;
+mod procedure;
+mod trigger;
+
 use freshet_storage::store::Store;
+
+pub use self::named::Named;
+pub use self::nested::Nested;
+pub use self::procedure::{AddedProcedure, Procedure};
+pub(crate) use self::procedure::{call, plan_call};
+pub(crate) use self::trigger::nullable;
+pub use self::trigger::{AddedTrigger, Firing, Trigger};
 
 /// A database's extensions. All its opens share them.
 #[derive(Default)]
-pub struct Extensions {}
+pub struct Extensions {
+    /// Its triggers, also those whose table has been dropped.
+    pub triggers: Named<AddedTrigger>,
+    /// Its procedures.
+    pub procedures: Named<AddedProcedure>,
+}
 
 impl Extensions {
     /// Those of a store.

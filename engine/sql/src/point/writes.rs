@@ -3,7 +3,7 @@
 
 use datafusion::sql::sqlparser::ast;
 use freshet_storage::data::{Batch, ColumnarBuffer, MAX_BATCH_ROWS, Value};
-use freshet_storage::{Result, Slot};
+use freshet_storage::{Operation, Result, Slot};
 use smallvec::SmallVec;
 
 use super::scalar::{Scalar, Scope, evaluate};
@@ -54,6 +54,10 @@ impl Insert {
     }
 
     pub fn run(&self, write: &mut Write, arguments: &[Value]) -> Result<Option<Batch>> {
+        // Its update may yet need the planner, by which time a trigger would have run.
+        if self.set.is_some() && write.has_triggers() {
+            return Ok(None);
+        }
         let mut values = SmallVec::<[Option<Value>; 4]>::with_capacity(self.cells.len());
         for cell in &self.cells {
             match cell.as_ref().map(|scalar| scalar.evaluate(arguments, &[])).transpose()? {
@@ -103,8 +107,8 @@ impl Set {
         let Some(values) = evaluate(&self.values, arguments, &row)? else { return Ok(None) };
         row.truncate(write.table.definition.columns.len());
         self.places.iter().zip(values).for_each(|(&place, value)| row[place] = value);
-        write.table.definition.accept(&mut row)?;
+        write.acceptor(Operation::Update).accept(&mut row)?;
         let rows = Batch::from(ColumnarBuffer::of_fitting(write.table.rows().types().clone(), row));
-        write.update(&[slot], rows.clone(), &self.places).map(|()| Some(rows))
+        write.update(&[slot], rows, &self.places).map(Some)
     }
 }

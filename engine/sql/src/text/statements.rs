@@ -11,7 +11,7 @@ const EXPLAINS: &str = "explain describe desc";
 const EXPLAIN_OPTIONS: &str =
     "analyze verbose query plan estimate format text json graphviz tree traditional";
 /// The statements of PostgreSQL and of other databases. Any other word is a syntax error.
-const NOT_RUN: &str = "analyze assert attach cache call case close cluster comment copy deallocate \
+const NOT_RUN: &str = "analyze assert attach cache case close cluster comment copy deallocate \
     declare deny discard do exec execute export fetch flush grant if kill listen load lock merge move \
     msck notify open prepare print raise raiserror reassign reindex rename return revoke show throw \
     uncache unlisten unload use waitfor while";
@@ -24,7 +24,7 @@ fn is_run(first: &Token) -> bool {
     *first == Token::LParen || is_among(first, RUN)
 }
 
-/// Refuses all but one query or write, which may follow EXPLAIN.
+/// Refuses all but one CALL, or one query or write, which may follow EXPLAIN.
 pub(super) fn admit(tokens: &[TokenWithSpan]) -> Result<()> {
     let is_code = |token: &&TokenWithSpan| !matches!(token.token, Token::Whitespace(_));
     let statements = tokens.split(|token| token.token == Token::SemiColon);
@@ -34,7 +34,7 @@ pub(super) fn admit(tokens: &[TokenWithSpan]) -> Result<()> {
     let (word, count) = (&first.token, 1 + statements.count());
     if count > 1 {
         bail!(Syntax, "these are {count} statements. Run them one at a time, or as a script");
-    } else if is_run(word) {
+    } else if is_run(word) || is_word(word, "call") {
         return Ok(());
     } else if is_among(word, EXPLAINS) {
         return admit_explained(code);

@@ -21,13 +21,15 @@ use super::keys::Reference;
 use super::table::Write;
 
 /// Takes all the actions that follow from `changes`, and adds the changes that they make to `made`.
+/// Those that have triggers after them are also added to `unfired`.
 pub(super) fn follow(
     changes: &Pieces,
     made: &mut PieceWriter,
+    unfired: &mut Option<Box<PieceWriter>>,
     workspace: &mut Workspace,
     now: i64,
 ) -> Result<()> {
-    let mut waves = Waves { queue: VecDeque::new(), first_moves: HashSet::new(), now };
+    let mut waves = Waves { queue: VecDeque::new(), first_moves: HashSet::new(), unfired, now };
     waves.spread(changes, workspace)?;
     while let Some(wave) = waves.queue.pop_front() {
         waves.spread(&wave, workspace)?;
@@ -36,24 +38,27 @@ pub(super) fn follow(
     Ok(())
 }
 
-struct Waves {
+struct Waves<'a> {
     queue: VecDeque<Pieces>,
     /// The first move that each wave of updates has cascaded: the child, its foreign key, and the
     /// old and the new key. Keys that are traded around a cycle of tables would move for ever, and
     /// then one of these comes again.
     first_moves: HashSet<(RelationId, String, Key, Key)>,
+    unfired: &'a mut Option<Box<PieceWriter>>,
     now: i64,
 }
 
-impl Waves {
+impl Waves<'_> {
     fn spread(&mut self, wave: &Pieces, workspace: &mut Workspace) -> Result<()> {
         let catalog = workspace.catalog().clone();
         for &parent in wave.relations() {
             let parent = catalog.require(parent)?;
             for (child, name, key) in catalog.references(parent.definition.id) {
                 let mut write = Write::new(child, workspace, self.now)?;
+                write.unfired = self.unfired.take();
                 self.act(wave, Reference { child, name, key, parent }, &mut write)?;
                 self.queue.extend(write.take_changes()?);
+                *self.unfired = write.unfired;
             }
         }
         Ok(())
@@ -158,5 +163,5 @@ fn apply(write: &mut Write, places: &[usize], staged: &Batch) -> Result<()> {
     let mut columns: Vec<_> =
         write.workspace.fetch(write.table, &slots)?.columns().cloned().collect();
     places.iter().zip(staged.columns()).for_each(|(&place, array)| columns[place] = array.clone());
-    write.update(&slots, columns.into_iter().collect(), places)
+    write.update(&slots, columns.into_iter().collect(), places).map(drop)
 }

@@ -9,7 +9,7 @@ use arrow::array::{Array, ArrayRef, AsArray, Int64Array, new_null_array};
 use arrow::compute::max;
 use arrow::datatypes::{DataType, Int64Type};
 use freshet_storage::data::{Batch, Cells, ColumnBuilder, ColumnarBuffer, Value, conform_array};
-use freshet_storage::{Column, Error, Result};
+use freshet_storage::{Column, Error, Operation, Result};
 
 use super::declare::value_of;
 use super::rules::{Fallback, refuse_explicit};
@@ -19,11 +19,11 @@ impl Write<'_, '_> {
     /// New rows from their values for the columns in `places`, one row after another. `None` asks
     /// for the default.
     pub fn admit_values(
-        &self,
+        &mut self,
         places: &[usize],
         values: impl ExactSizeIterator<Item = Option<Value>>,
     ) -> Result<Batch> {
-        let (definition, count) = (&self.table.definition, values.len() / places.len());
+        let (definition, count) = (self.acceptor(Operation::Insert), values.len() / places.len());
         let width = definition.columns.len();
         let mut cells = Vec::from_iter((0..count * width).map(|_| Value::Null));
         // Which cells were given, if any default could ask.
@@ -55,17 +55,37 @@ impl Write<'_, '_> {
         }
         cells.truncate(kept * width);
         let rows = ColumnarBuffer::of_fitting(self.table.rows().types().clone(), cells);
-        self.checked(rows.into())
+        match self.fires(true, Operation::Insert) {
+            true => self.admit_triggered(rows.into()),
+            false => self.checked(rows.into()),
+        }
     }
 
     /// `count` new rows from an array for each column. `None` asks for the default.
-    pub fn admit_arrays(&self, mut given: Vec<Option<ArrayRef>>, count: usize) -> Result<Batch> {
+    pub fn admit_arrays(
+        &mut self,
+        mut given: Vec<Option<ArrayRef>>,
+        count: usize,
+    ) -> Result<Batch> {
         for (place, fallback) in &self.rules.defaults {
             if let (Fallback::Counter { is_always }, Some(array)) = (fallback, &given[*place]) {
                 given[*place] = Some(self.number_array(*place, *is_always, array)?);
             }
         }
-        let mut arrays = self.with_defaults(given, count)?;
+        let arrays = self.with_defaults(given, count)?;
+        match self.fires(true, Operation::Insert) {
+            true => self.admit_triggered(self.acceptor(Operation::Insert).accept_arrays(&arrays)?),
+            false => self.admit_whole(arrays, count),
+        }
+    }
+
+    fn admit_triggered(&mut self, rows: Batch) -> Result<Batch> {
+        let rows = self.fire_before_insert(rows)?;
+        self.admit_whole(rows.columns().cloned().collect(), rows.len())
+    }
+
+    /// `count` new rows from an array for every column.
+    fn admit_whole(&self, mut arrays: Vec<ArrayRef>, count: usize) -> Result<Batch> {
         let required = |(column, array): (&Column, &ArrayRef)| {
             array.logical_nulls().filter(|_| !column.is_nullable())
         };
@@ -86,7 +106,7 @@ impl Write<'_, '_> {
     /// The new versions of `count` rows, for [`Write::update`], from an array for each column.
     /// `None` asks for the default.
     pub(crate) fn revised(&self, given: Vec<Option<ArrayRef>>, count: usize) -> Result<Batch> {
-        self.table.definition.accept_arrays(&self.with_defaults(given, count)?)
+        self.acceptor(Operation::Update).accept_arrays(&self.with_defaults(given, count)?)
     }
 
     fn with_defaults(&self, given: Vec<Option<ArrayRef>>, count: usize) -> Result<Vec<ArrayRef>> {

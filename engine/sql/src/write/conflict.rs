@@ -154,7 +154,9 @@ impl Write<'_, '_> {
     /// if there is one.
     pub fn upsert(&mut self, rows: Batch) -> Result<()> {
         let (definition, rules) = (&self.table.definition, self.rules);
-        if rules.watched.is_empty() && rules.moves.is_empty() && !rules.is_immutable {
+        let is_plain = rules.watched.is_empty() && rules.moves.is_empty() && !rules.is_immutable;
+        if is_plain && !self.has_triggers() {
+            self.workspace.check_free(definition)?;
             return self.workspace.upsert(self.table, rows);
         }
         let keys = UniqueKey::all(definition);

@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 
+use arrow::array::ArrayRef;
 use datafusion::sql::sqlparser::ast::{self, Expr, Ident, visit_expressions_mut};
 use datafusion::sql::sqlparser::keywords::ALL_KEYWORDS;
 use datafusion::sql::sqlparser::tokenizer::Token;
@@ -50,10 +51,20 @@ pub(super) fn declare_condition(
     let no_rows = |at: usize| {
         arrow::array::new_empty_array(&table.columns[places[at]].sql_type().arrow_type())
     };
+    expect_boolean(clause, &check.sql, &formula, no_rows).map(|()| check)
+}
+
+/// Refuses a condition of another type. `no_rows` has an empty array for each of its columns.
+pub(super) fn expect_boolean(
+    clause: &str,
+    sql: &str,
+    formula: &Formula,
+    no_rows: impl Fn(usize) -> ArrayRef,
+) -> Result<()> {
     let verdicts = formula.evaluate(no_rows, 0, 0)?.remove(0);
     match conform_array(&verdicts)?.1 {
-        found if found == SqlType::Boolean || verdicts.data_type().is_null() => Ok(check),
-        other => bail!(TypeMismatch, "{clause} takes a BOOLEAN, and ({}) is {other}", check.sql),
+        found if found == SqlType::Boolean || verdicts.data_type().is_null() => Ok(()),
+        other => bail!(TypeMismatch, "{clause} takes a BOOLEAN, and ({sql}) is {other}"),
     }
 }
 
@@ -113,7 +124,7 @@ pub(super) fn value_of(default: &Formula, column: &Column, now: i64) -> Result<V
 }
 
 /// A copy of an expression that reads nothing but its row.
-fn of_one_row(expr: &Expr, clause: &str) -> Result<Expr> {
+pub(super) fn of_one_row(expr: &Expr, clause: &str) -> Result<Expr> {
     if has_subquery(expr) {
         bail!(Unsupported, "{clause} cannot use a subquery");
     }
@@ -137,7 +148,7 @@ pub(super) fn parse(sql: &str) -> Result<Expr> {
 
 /// An expression as text that reads back the same. sqlparser's own does not where text has two
 /// quotes together or one after a backslash, nor for `- -1`, which would begin a comment.
-fn print(mut expr: Expr) -> String {
+pub(super) fn print(mut expr: Expr) -> String {
     let in_quotes = |text: &str, quote: &str| {
         format!("{quote}{}{quote}", text.replace(quote, &quote.repeat(2)))
     };
@@ -170,7 +181,7 @@ fn is_plain(name: &str) -> bool {
         && ALL_KEYWORDS.binary_search(&&*name.to_ascii_uppercase()).is_err()
 }
 
-fn each_node(expr: &mut Expr, mut visit: impl FnMut(&mut Expr)) {
+pub(super) fn each_node(expr: &mut Expr, mut visit: impl FnMut(&mut Expr)) {
     _ = visit_expressions_mut(expr, |node| {
         visit(node);
         ControlFlow::<()>::Continue(())

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
 use chrono::DateTime;
 use datafusion::common::DFSchemaRef;
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -114,6 +114,14 @@ impl Formula {
         };
         let columns = self.read.iter().map(|&place| given(place)).collect();
         stack::run(self.is_deep, || self.stages.iter().try_fold(columns, run))
+    }
+}
+
+/// Which values of a condition are true.
+pub(super) fn are_true(verdicts: &ArrayRef) -> Vec<bool> {
+    match verdicts.as_boolean_opt() {
+        Some(verdicts) => verdicts.iter().map(|verdict| verdict == Some(true)).collect(),
+        None => vec![false; verdicts.len()],
     }
 }
 

@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::AsArray;
 use freshet_storage::data::Batch;
 use freshet_storage::store::Catalog;
 use freshet_storage::{Column, Definition, Result, bail};
 
 use super::declare::{declare_condition, parse};
-use super::formula::Formula;
+use super::formula::{Formula, are_true};
 use crate::on_deep_stack;
 use crate::text::Tokens;
 
@@ -66,10 +65,7 @@ impl Predicate {
         let verdicts = formula.evaluate(given, rows.len(), 0);
         let verdicts =
             verdicts.map_err(|it| it.within(format_args!("the filter ({})", self.sql)))?;
-        Ok(match verdicts[0].as_boolean_opt() {
-            Some(verdicts) => verdicts.iter().map(|verdict| verdict == Some(true)).collect(),
-            None => vec![false; rows.len()],
-        })
+        Ok(are_true(&verdicts[0]))
     }
 
     /// Rows from before a column was added have the value that it then gave them.

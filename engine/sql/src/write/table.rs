@@ -2,12 +2,14 @@
 
 use freshet_storage::data::Batch;
 use freshet_storage::store::{Relation, Workspace};
-use freshet_storage::{ChangeBatch, PieceWriter, Pieces, Result, Slot};
+use freshet_storage::{ChangeBatch, Operation, PieceWriter, Pieces, Result, Slot};
+use hashbrown::HashSet;
 
 use super::Now;
 use super::actions;
 use super::keys::check_changes;
 use super::rules::{Rules, refuse_if_immutable};
+use super::triggers::{Triggers, fire_after};
 
 /// Writes to a table under its constraints. They are not all checked until [`Write::finish`].
 pub struct Write<'w, 'a> {
@@ -18,7 +20,7 @@ pub struct Write<'w, 'a> {
     /// Whether a new row that breaks a NOT NULL or a CHECK is left out, and is no error.
     pub(crate) skips_invalid: bool,
     /// Whether a column that is GENERATED ALWAYS takes the values that it is given.
-    pub(crate) overrides_counters: bool,
+    pub(super) overrides_counters: bool,
     /// Whether the statement makes one call of `insert`, `update` or `delete`, and reads nothing after.
     pub(crate) writes_once: bool,
     /// Updated rows whose keys may have changed. Rows may trade keys, so none is added until all
@@ -28,6 +30,9 @@ pub struct Write<'w, 'a> {
     recent: Option<Box<PieceWriter>>,
     /// Such changes, to any table, whose actions have been taken.
     settled: Option<Box<PieceWriter>>,
+    pub(super) triggers: Option<Box<Triggers>>,
+    /// Changes, to any table, whose triggers run when the statement ends.
+    pub(super) unfired: Option<Box<PieceWriter>>,
 }
 
 impl<'w, 'a> Write<'w, 'a> {
@@ -41,6 +46,8 @@ impl<'w, 'a> Write<'w, 'a> {
         let rules = Rules::of(table, workspace.catalog())?;
         let (skips_invalid, overrides_counters, waiting, recent, settled) = Default::default();
         Ok(Self {
+            triggers: Triggers::of(table, workspace),
+            unfired: None,
             table,
             workspace,
             rules,
@@ -54,8 +61,21 @@ impl<'w, 'a> Write<'w, 'a> {
         })
     }
 
+    /// Makes it copy rows that a table has already, as they are: no counter refuses a value, and no
+    /// trigger runs.
+    pub(crate) fn only_copy(&mut self) {
+        (self.overrides_counters, self.triggers) = (true, None);
+    }
+
     /// Adds rows that have been admitted.
     pub fn insert(&mut self, rows: Batch) -> Result<()> {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        self.workspace.check_free(&self.table.definition)?;
+        if self.fires(false, Operation::Insert) {
+            rows.clone().bounded().try_for_each(|rows| self.keep_for_after(None, Some(rows)))?;
+        }
         if !self.rules.watched.is_empty() {
             rows.clone().bounded().try_for_each(|rows| self.note(None, Some(rows)))?;
         } else if self.is_sole(rows.len()) {
@@ -64,15 +84,44 @@ impl<'w, 'a> Write<'w, 'a> {
         self.workspace.insert(self.table, rows)
     }
 
-    /// Replaces the rows in `slots`, which differ from one another, with `rows`. Those have their
-    /// columns' types, and differ from the old ones only in the `assigned` columns.
-    pub(crate) fn update(&mut self, slots: &[Slot], rows: Batch, assigned: &[usize]) -> Result<()> {
-        let (table, rules) = (self.table, self.rules);
+    /// Replaces the rows in `slots`, which differ from one another, with `rows`, and returns those as
+    /// triggers left them. They have passed the [`acceptor`](Self::acceptor), and differ from the
+    /// old ones only in the `assigned` columns.
+    pub(crate) fn update(
+        &mut self,
+        slots: &[Slot],
+        rows: Batch,
+        assigned: &[usize],
+    ) -> Result<Batch> {
         if slots.is_empty() {
-            return Ok(());
-        } else if rules.is_immutable {
-            refuse_if_immutable(&table.definition)?;
+            return Ok(rows);
+        } else if self.rules.is_immutable {
+            refuse_if_immutable(&self.table.definition)?;
         }
+        let table = self.table;
+        self.workspace.check_free(&table.definition)?;
+        if !self.has_triggers() {
+            return self.replace_rows(slots, rows.clone(), assigned).map(|()| rows);
+        }
+        let mut written = Vec::new();
+        for run in table.rows().batches(slots)? {
+            let before = self.workspace.fetch(table, &slots[run.clone()])?;
+            let (after, mut assigned) = (rows.slice(run.start, run.len()), assigned.to_vec());
+            let mut change = ChangeBatch::new(table.definition.id, Some(before), Some(after));
+            self.fire_before(&mut change, &mut assigned)?;
+            let after = Vec::from_iter(change.after.iter().flat_map(Batch::columns).cloned());
+            let after = table.definition.accept_arrays(&after)?;
+            self.replace_rows(&slots[run], after.clone(), &assigned)?;
+            if self.fires(false, Operation::Update) {
+                self.keep_for_after(change.before, Some(after.clone()))?;
+            }
+            written.push(after);
+        }
+        Batch::concat(&written)
+    }
+
+    fn replace_rows(&mut self, slots: &[Slot], rows: Batch, assigned: &[usize]) -> Result<()> {
+        let (table, rules) = (self.table, self.rules);
         for check in rules.checks.iter().filter(|check| check.depends_on(assigned)) {
             check.enforce(&table.definition, &rows, self.now.get())?;
         }
@@ -111,6 +160,10 @@ impl<'w, 'a> Write<'w, 'a> {
         } else if self.rules.is_immutable {
             refuse_if_immutable(&self.table.definition)?;
         }
+        self.workspace.check_free(&self.table.definition)?;
+        if self.has_triggers() {
+            self.fire_for_delete(slots)?;
+        }
         if self.is_referred_to() {
             for run in self.table.rows().batches(slots)? {
                 let before = self.workspace.fetch(self.table, &slots[run])?;
@@ -122,6 +175,20 @@ impl<'w, 'a> Write<'w, 'a> {
         Ok(self.workspace.delete(self.table, slots) as u64)
     }
 
+    fn fire_for_delete(&mut self, slots: &[Slot]) -> Result<()> {
+        let (table, mut seen) = (self.table, HashSet::new());
+        let slots = Vec::from_iter(slots.iter().copied().filter(|&slot| seen.insert(slot)));
+        for run in table.rows().batches(&slots)? {
+            let before = self.workspace.fetch(table, &slots[run])?;
+            let mut change = ChangeBatch::new(table.definition.id, Some(before), None);
+            self.fire_before(&mut change, &mut Vec::new())?;
+            if self.fires(false, Operation::Delete) {
+                self.keep_for_after(change.before, None)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Completes the writes so far, with the actions of foreign keys, for later ones to build on.
     pub(crate) fn propagate(&mut self) -> Result<()> {
         let Some(changes) = self.act()? else { return Ok(()) };
@@ -129,13 +196,17 @@ impl<'w, 'a> Write<'w, 'a> {
         changes.batches(|_| true).try_for_each(|batch| settled.push(batch?.into_owned()))
     }
 
-    /// Ends the statement: takes the actions of foreign keys, and checks all keys.
+    /// Ends the statement: takes the actions of foreign keys, checks all keys, and runs the triggers
+    /// that come after.
     pub fn finish(mut self) -> Result<()> {
         if let Some(changes) = self.act()? {
             check_changes(&changes, self.workspace)?;
         }
-        match self.settled {
-            Some(settled) => check_changes(&settled.finish()?, self.workspace),
+        if let Some(settled) = self.settled {
+            check_changes(&settled.finish()?, self.workspace)?;
+        }
+        match self.unfired {
+            Some(unfired) => fire_after(&unfired.finish()?, self.workspace, self.now.get()),
             None => Ok(()),
         }
     }
@@ -145,7 +216,7 @@ impl<'w, 'a> Write<'w, 'a> {
         let Some(changes) = self.take_changes()? else { return Ok(None) };
         if self.is_referred_to() {
             let settled = opened(&mut self.settled, self.workspace);
-            actions::follow(&changes, settled, self.workspace, self.now.get())?;
+            actions::follow(&changes, settled, &mut self.unfired, self.workspace, self.now.get())?;
         }
         Ok(Some(changes))
     }
@@ -155,6 +226,10 @@ impl<'w, 'a> Write<'w, 'a> {
         if let Some(waiting) = self.waiting.take() {
             for batch in waiting.finish()?.batches(|_| true) {
                 let ChangeBatch { after, row_ids, .. } = batch?.into_owned();
+                // While they were out of the table, a trigger could take their parents away.
+                if self.has_triggers() {
+                    self.note(None, after.clone())?;
+                }
                 self.workspace.add_updated(self.table, after.expect("it has rows"), row_ids)?;
             }
         }
@@ -163,8 +238,8 @@ impl<'w, 'a> Write<'w, 'a> {
 
     /// Whether a write of so many rows is the one change of its transaction.
     fn is_sole(&self, rows: usize) -> bool {
-        let is_table = self.table.definition.stream.is_none();
-        self.writes_once && rows == 1 && is_table && self.workspace.takes_sole_change()
+        let is_plain = self.table.definition.stream.is_none() && !self.has_triggers();
+        self.writes_once && rows == 1 && is_plain && self.workspace.takes_sole_change()
     }
 
     fn is_referred_to(&self) -> bool {
@@ -177,7 +252,7 @@ impl<'w, 'a> Write<'w, 'a> {
     }
 }
 
-fn opened<'p>(
+pub(super) fn opened<'p>(
     pieces: &'p mut Option<Box<PieceWriter>>,
     workspace: &Workspace,
 ) -> &'p mut PieceWriter {

@@ -6,12 +6,19 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use roaring::RoaringTreemap;
 
+use super::nest::Nesting;
 use super::overlay::Overlay;
 use super::precondition::check_unaltered;
 use super::reads::Reads;
-use super::{Catalog, Offer, Precondition, Snapshot, WriteSet};
+use super::{Catalog, Event, Offer, Precondition, Snapshot, WriteSet};
 use crate::data::MAX_BATCH_ROWS;
-use crate::{CatalogChange, ChangeBatch, ConsumerChange, Cursor, Piece, Result, Slot, Version};
+use crate::{
+    CatalogChange, ChangeBatch, ConsumerChange, Cursor, Isolation, Piece, Result, Slot, Version,
+    bail,
+};
+
+/// The most events that one transaction may emit, and that wait for one listener.
+pub const MAX_EVENTS: usize = 1 << 16;
 
 /// The writes of one transaction.
 #[derive(Default)]
@@ -22,6 +29,11 @@ pub struct Draft {
     pub(super) overlays: Vec<Overlay>,
     /// The cursors that it moves, each with its consumer's name.
     acknowledgements: Vec<(String, Cursor)>,
+    /// What listeners are told if it commits.
+    events: Vec<Event>,
+    pub(super) nesting: Nesting,
+    /// The number and the level of its transaction, for the triggers and procedures that it runs.
+    pub transaction: Option<(u64, Isolation)>,
     /// What its DDL relies on.
     pub(super) preconditions: Vec<Precondition>,
     /// The user's version number, as its first statement saw it.
@@ -44,6 +56,7 @@ pub struct Savepoint {
     statement: Arc<Version>,
     ddl: usize,
     acknowledgements: usize,
+    events: usize,
     preconditions: usize,
     catalogs: Option<(Arc<Catalog>, Arc<Catalog>)>,
     overlays: Vec<Overlay>,
@@ -68,6 +81,7 @@ impl Draft {
 
     /// Begins a statement at `snapshot`, and returns the relations that it sees.
     pub(super) fn begin(&mut self, snapshot: &Snapshot) -> Result<Arc<Catalog>> {
+        self.nesting.check_whole()?;
         if self.statement == Version(0) {
             self.user_version = snapshot.catalog().user_version();
         }
@@ -105,13 +119,28 @@ impl Draft {
         self.acknowledgements.push((consumer.into(), cursor));
     }
 
-    /// Marks what it is now.
-    pub fn savepoint(&mut self) -> Savepoint {
-        let statement = Arc::new(self.statement);
+    /// Has listeners told of something, if it commits.
+    pub fn emit(&mut self, event: Event) -> Result<()> {
+        if self.events.len() == MAX_EVENTS {
+            bail!(Limit, "a transaction may emit at most {MAX_EVENTS} events");
+        }
+        self.events.push(event);
+        Ok(())
+    }
+
+    /// Keeps its private rows as they were after a statement, for as long as the result is held.
+    pub(super) fn keep(&mut self, statement: Version) -> Arc<Version> {
+        let statement = Arc::new(statement);
         self.savepoints.retain(|held| held.strong_count() > 0);
         self.savepoints.push(Arc::downgrade(&statement));
+        statement
+    }
+
+    /// Marks what it is now.
+    pub fn savepoint(&mut self) -> Savepoint {
         Savepoint {
-            statement,
+            statement: self.keep(self.statement),
+            events: self.events.len(),
             ddl: self.ddl.len(),
             acknowledgements: self.acknowledgements.len(),
             preconditions: self.preconditions.len(),
@@ -123,7 +152,9 @@ impl Draft {
     /// Undoes all that was written since one of its savepoints, which stays good. Later ones do not.
     /// What was read since still counts, as the caller may have acted on it.
     pub fn roll_back_to(&mut self, savepoint: &Savepoint) -> Result<()> {
+        self.nesting.check_whole()?;
         self.acknowledgements.truncate(savepoint.acknowledgements);
+        self.events.truncate(savepoint.events);
         if self.statement == Version(0) {
             return Ok(());
         }
@@ -155,7 +186,8 @@ impl Draft {
             (!numbers.is_empty()).then_some(CatalogChange::Count(id, numbers))
         });
         let pieces = self.ddl.into_iter().chain(counts).map(Piece::Catalog).collect();
-        let mut writes = WriteSet { pieces, offers: Vec::new(), preconditions: self.preconditions };
+        let (preconditions, events) = (self.preconditions, self.events);
+        let mut writes = WriteSet { pieces, offers: Vec::new(), preconditions, events };
         self.acknowledgements.sort_by_key(|(_, cursor)| cursor.version);
         for (name, cursor) in self.acknowledgements {
             writes.preconditions.push(Precondition::Unacknowledged(name.clone(), cursor.version));

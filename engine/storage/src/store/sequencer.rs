@@ -1,11 +1,16 @@
 //! The Writer's decisions: check a write set against everything applied, number it, apply it.
 
+use std::any::Any;
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::cursors::Cursors;
 use super::{Catalog, Edition, Offer, Precondition, Relation, Store};
 use crate::disk::Manifest;
 use crate::{CatalogChange, ChangeBatch, Commit, Piece, Pieces, Result, Version, bail};
+
+/// A value for the listeners of its type. It is not stored.
+pub type Event = Arc<dyn Any + Send + Sync>;
 
 /// What a transaction asks to commit.
 #[derive(Default)]
@@ -16,6 +21,8 @@ pub struct WriteSet {
     pub offers: Vec<Offer>,
     /// What must hold for them to be applied. Besides these, its DDL must still apply.
     pub preconditions: Vec<Precondition>,
+    /// What listeners are told once it has been committed.
+    pub events: Vec<Event>,
 }
 
 impl WriteSet {
@@ -27,6 +34,12 @@ impl WriteSet {
     /// The tables and streams that it has rows for.
     pub fn relations(&self) -> impl Iterator<Item = crate::RelationId> {
         self.pieces.relations().iter().copied().chain(self.offers.iter().map(|offer| offer.stream))
+    }
+
+    /// Its rows, for tables and then for streams.
+    pub fn batches(&self) -> impl Iterator<Item = Result<Cow<'_, ChangeBatch>>> {
+        let offered = self.offers.iter().map(|offer| &offer.rows);
+        [&self.pieces].into_iter().chain(offered).flat_map(|rows| rows.batches(|_| true))
     }
 
     /// Whether it changes rows or definitions, which a read-only database refuses.
@@ -97,7 +110,7 @@ impl Sequencer {
     /// can be made for its rows. It changes no row.
     pub fn prepare(&self, writes: WriteSet, now: i64) -> Result<Applied> {
         let replica_time = self.cursors.time_in_replica(&writes, self.timestamp)?;
-        let WriteSet { mut pieces, offers, preconditions } = writes;
+        let WriteSet { mut pieces, offers, preconditions, .. } = writes;
         if !pieces.relations().is_empty() || !offers.is_empty() {
             self.store.make_room()?;
         }

@@ -15,22 +15,25 @@ use super::precondition::{check_absent, check_live};
 use super::{Catalog, Draft, Relation, Scan, Snapshot, Table};
 use crate::data::{Batch, Key};
 use crate::{
-    ColumnId, Definition, Error, Privileges, RelationId, Result, RowId, Rule, Slot, User, error,
+    ColumnId, Definition, Error, Privileges, RelationId, Result, RowId, Rule, Slot, User, Version,
+    error,
 };
 
 /// Reads and writes for one statement. Rows that it is given must have passed their columns'
 /// [`accept`](crate::Column::accept).
 pub struct Workspace<'a> {
-    snapshot: Snapshot,
+    pub(super) snapshot: Snapshot,
     catalog: Arc<Catalog>,
-    draft: &'a mut Draft,
+    pub(super) draft: &'a mut Draft,
     user: Option<Arc<User>>,
+    /// Keeps the private rows that its scans read, once other statements have run within it.
+    pub(super) scanned: Option<Arc<Version>>,
 }
 
 impl<'a> Workspace<'a> {
     /// Lays `draft` over `snapshot`.
     pub fn new(snapshot: Snapshot, draft: &'a mut Draft) -> Result<Self> {
-        Ok(Self { catalog: draft.begin(&snapshot)?, snapshot, draft, user: None })
+        Ok(Self { catalog: draft.begin(&snapshot)?, snapshot, draft, user: None, scanned: None })
     }
 
     /// The same for a user who is no admin. It is for its callers to [`require`](Self::require) rights.

@@ -1,0 +1,33 @@
+//! What a program adds to an open database. None of it is stored.
+
+mod interceptors;
+mod listeners;
+mod procedures;
+mod triggers;
+
+use freshet_sql::extend::Extensions;
+
+pub(crate) use self::interceptors::Interceptors;
+pub use self::interceptors::PendingCommit;
+pub use self::listeners::Listener;
+use crate::opening::Core;
+
+impl Core {
+    pub fn extensions(&self) -> &Extensions {
+        Extensions::of(self.engine.store())
+    }
+
+    /// Whether a write may run the program's code.
+    pub fn has_hooks(&self) -> bool {
+        let Extensions { triggers, procedures, .. } = self.extensions();
+        !triggers.is_empty() || !procedures.is_empty() || !self.interceptors.is_empty()
+    }
+
+    /// Drops the program's code. Any that owns a handle of this database would keep it in memory.
+    pub fn drop_extensions(&self) {
+        self.engine.clear_recorders();
+        self.extensions().triggers.remove(|_, _| true);
+        self.extensions().procedures.remove(|_, _| true);
+        self.interceptors.remove(|_, _| true);
+    }
+}
