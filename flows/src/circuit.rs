@@ -9,15 +9,13 @@ use freshet_storage::{ColumnId, Error, RelationId, Result};
 
 use crate::compile::Compiler;
 use crate::error_rows::ErrorRows;
+use crate::fingerprint::Fingerprint;
 use crate::net::Net;
 use crate::operators::{Feedback, Operator};
 use crate::room::StateRoom;
 use crate::state::{self, Reader, SavedState, StateWriter};
 use crate::time::{Expiry, Finality, Time, moment};
 use crate::weighted::Weighted;
-
-/// Rises with any change to how operators are built from a plan or save their state.
-const STATE_FORMAT: u32 = 8;
 
 /// An operator's input, or with the node after the last, the circuit's output.
 #[derive(Clone, Copy)]
@@ -142,9 +140,13 @@ impl Results {
 impl Circuit {
     /// Compiles a view's plan, or says why it cannot be maintained.
     pub fn compile(plan: &LogicalPlan) -> Result<Self> {
-        let Compiler { nodes, sources, units, .. } = Compiler::compile(plan)?;
-        let fingerprint =
-            crc32c::crc32c_append(STATE_FORMAT, plan.display_indent().to_string().as_bytes());
+        let Compiler { mut nodes, sources, units, .. } = Compiler::compile(plan)?;
+        let mut fingerprint = Fingerprint::of(plan)?;
+        for node in &mut nodes {
+            fingerprint.add_operator(node.operator.state().is_some(), node.to);
+        }
+        sources.iter().for_each(|source| fingerprint.add_source(source));
+        let fingerprint = fingerprint.finish();
         Ok(Self { nodes, sources, units, fingerprint })
     }
 

@@ -14,6 +14,7 @@ mod append_only;
 mod circuit;
 mod compile;
 mod error_rows;
+mod fingerprint;
 mod flow;
 mod net;
 mod operators;

@@ -1,5 +1,6 @@
 //! Materialized views of every kind of query.
 
+mod circuits;
 mod generated;
 mod generator;
 mod joins;

@@ -116,7 +116,7 @@ impl Arithmetic {
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Checked {
     operators: Vec<Arithmetic>,
-    /// It spells the operators, since a printed plan is a circuit's fingerprint.
+    /// It spells the operators, since a circuit's fingerprint takes only a function's name.
     name: String,
     signature: Signature,
 }

@@ -135,7 +135,7 @@ enum Form {
 }
 
 impl Form {
-    /// The name spells the lengths, since a printed plan is a circuit's fingerprint.
+    /// The name spells the lengths, since a circuit's fingerprint takes only that.
     fn call(self, time: Expr) -> Expr {
         let name = match self {
             Self::Step(TimeStep::Shift(length)) => format!("plus[{}]", written(length)),

@@ -100,7 +100,7 @@ pub(in crate::plan) fn sessions(
 struct SessionEdge {
     edge: Edge,
     gap: i64,
-    /// It spells the gap, since a printed plan is a circuit's fingerprint.
+    /// It spells the gap, since a circuit's fingerprint takes only a function's name.
     name: String,
     signature: Signature,
 }
