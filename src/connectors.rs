@@ -9,6 +9,7 @@ use freshet_storage::{CatalogChange, Connector, ConnectorHost, Result, bail};
 use crate::Database;
 
 /// Only an admin may call these.
+#[doc(hidden)]
 impl Database {
     /// The sources and sinks, oldest first, with their secrets.
     pub fn connectors(&self) -> Result<Vec<Connector>> {

@@ -38,11 +38,13 @@ pub use freshet_storage::data::{
 };
 pub use freshet_storage::disk::{CutTail, EncryptionKey};
 pub use freshet_storage::{
-    Change, Changes, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, Connector,
-    ConnectorHost, ConnectorRole, ConnectorStatus, ConsumerStatus, Error, ErrorKind, FromRow,
-    FromValue, Isolation, MutationEvent, MutationRecorder, Operation, Position, Result, Row,
-    SqlPosition, TableSchema, ToValue, Verifier, Version,
+    Change, Changes, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, ConsumerStatus,
+    Error, ErrorKind, FromRow, FromValue, Isolation, MutationEvent, MutationRecorder, Operation,
+    Position, Result, Row, SqlPosition, TableSchema, ToValue, Version,
 };
+// These are for `freshet-connectors` alone.
+#[doc(hidden)]
+pub use freshet_storage::{Connector, ConnectorHost, ConnectorRole, ConnectorStatus, Verifier};
 
 pub use self::cache::CacheStats;
 pub use self::database::Database;

@@ -92,8 +92,17 @@ impl Session {
     }
 
     /// The transaction that BEGIN has opened, for the work that has no statement.
+    ///
+    /// It is hidden, since a caller could put another database's or another user's in its place.
+    #[doc(hidden)]
     pub fn transaction(&mut self) -> Option<&mut Transaction> {
         self.transaction.as_mut()
+    }
+
+    /// Gives that transaction up, to be committed or dropped.
+    #[doc(hidden)]
+    pub fn take_transaction(&mut self) -> Option<Transaction> {
+        self.transaction.take()
     }
 
     /// Whether that transaction has failed, and can only be rolled back.

@@ -79,7 +79,7 @@ impl fmt::Debug for Statement {
     }
 }
 
-/// What can be run: any text, or a [`Statement`].
+/// What can be run: any text, or a [`Statement`]. It is sealed.
 pub trait Sql: Sync {
     #[doc(hidden)]
     fn source(&self) -> Source<'_>;

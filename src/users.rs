@@ -40,6 +40,7 @@ impl Database {
     /// What a server checks a user's SCRAM-SHA-256 proof with. Only an admin may ask for it.
     ///
     /// For a user who does not exist or has no password, it accepts nothing, and a client cannot tell.
+    #[doc(hidden)]
     pub fn verifier(&self, user: &str) -> Result<Verifier> {
         let store = self.opening.admin("check a password")?.engine.store();
         let held = store.latest().catalog.user_named(user).ok().and_then(|it| it.verifier.clone());
@@ -47,6 +48,7 @@ impl Database {
     }
 
     /// Whether some user has a password, so that a server must have everyone log in.
+    #[doc(hidden)]
     pub fn requires_login(&self) -> bool {
         self.opening.engine().store().latest().catalog.users().any(|user| user.verifier.is_some())
     }

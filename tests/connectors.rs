@@ -32,11 +32,11 @@ const LISTED: &str = "SELECT name, role, kind, relations, options, status, last_
 fn they_are_stored_with_their_secrets_and_listed_without() {
     let dir = tempfile::tempdir().unwrap();
     let db = database(dir.path().join("db"), SALES);
-    let create = "CREATE SOURCE shop FROM Postgres WITH (host = 'h', port = 5432, sasl.password = $1, url = 'pg://u:hunter2@h')";
+    let create = "CREATE SOURCE shop FROM Postgres WITH (host = 'h', port = 5432, sasl.password = $1, database = 'pg://u:hunter2@h', user = 'u password=hunter2')";
     db.execute(create, ("hunter2",)).unwrap();
     run(
         &db,
-        "CREATE SINK out FROM sales, orders INTO kafka WITH (\"a.b\" = true); ALTER SINK out PAUSE",
+        "CREATE SINK out FROM sales, orders INTO kafka WITH (tls = true, \"pass.phrase\" = 'hunter2'); ALTER SINK out PAUSE",
     );
     run(
         &db,
@@ -48,7 +48,7 @@ fn they_are_stored_with_their_secrets_and_listed_without() {
     assert_eq!(
         query(&db, LISTED),
         [
-            r#"(out, sink, kafka, sales, o, {"a.b":"true"}, paused, NULL)"#,
+            r#"(out, sink, kafka, sales, o, {"tls":"true"}, paused, NULL)"#,
             r#"(shop, source, postgres, NULL, {"host":"other"}, unhosted, NULL)"#
         ]
     );

@@ -346,3 +346,25 @@ fn what_a_type_cannot_hold_or_do_is_refused() {
         assert_eq!(rows.map_err(|error| error.sqlstate()), Err(expected), "{sql}");
     }
 }
+
+#[test]
+fn a_type_is_read_as_it_prints() {
+    let db = database("memory://", "");
+    for (name, _) in TYPES {
+        let rows = db.query(&format!("SELECT CAST(NULL AS {name})"), ()).unwrap();
+        let sql_type = rows.columns()[0].sql_type();
+        assert_eq!(sql_type.to_string().parse(), Ok(sql_type), "{name}");
+    }
+    assert_eq!("decimal(10, 2)[]".parse(), SqlType::decimal(10, 2).unwrap().array());
+    for (text, state) in [
+        ("", "42704"),
+        ("MONEY", "42704"),
+        ("TEXT(3)", "42704"),
+        ("TEXT[][]", "42704"),
+        ("DECIMAL(x,2)", "42704"),
+        ("DECIMAL(99,2)", "22023"),
+        ("VECTOR(3)[]", "0A000"),
+    ] {
+        assert_eq!(sqlstate(text.parse::<SqlType>()), state, "{text}");
+    }
+}

@@ -1,7 +1,6 @@
 //! `freshet backup` and `freshet restore`.
 
-use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -11,10 +10,8 @@ use freshetdb::{Database, Version};
 
 use crate::location::connect;
 use crate::output::printable;
+use crate::replace::{replace, unwritable};
 use crate::{Location, Result};
-
-/// How every backup begins.
-const MAGIC: &[u8] = b"FRESHBK\n";
 
 #[derive(Args)]
 pub struct Backup {
@@ -57,34 +54,15 @@ impl Backup {
     }
 }
 
-/// Has a server take a backup, and returns its version. Whatever happens, `path` has either what it had or the whole of that.
+/// Has a server take a backup, and returns its version.
 fn download(client: &mut Client, path: &Path) -> Result<String> {
     let path = &path.canonicalize().unwrap_or(path.into());
-    let failed = |cause: io::Error| format!("cannot write {}: {cause}", path.display());
-    let mut start = Vec::new();
-    match File::open(path).and_then(|file| file.take(MAGIC.len() as u64).read_to_end(&mut start)) {
-        Ok(_) if start.is_empty() || start == MAGIC => {}
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
-        _ => {
-            let path = path.display();
-            return Err(format!(
-                "{path} is in use for something other than a backup. Choose another name"
-            )
-            .into());
-        }
-    }
-    let folder = path.parent().filter(|parent| *parent != "").unwrap_or(".".as_ref());
-    let mut file =
-        tempfile::Builder::new().suffix(".partial").tempfile_in(folder).map_err(failed)?;
-    let tag = client.copy_out("COPY (BACKUP) TO STDOUT", |bytes| -> Result<()> {
-        Ok(file.write_all(bytes).map_err(failed)?)
+    Database::check_backup_place(path)?;
+    let tag = replace(path, 0o600, |mut file| {
+        client.copy_out("COPY (BACKUP) TO STDOUT", |bytes| -> Result<()> {
+            Ok(file.write_all(bytes).map_err(|cause| unwritable(path, cause))?)
+        })
     })?;
-    file.as_file().sync_all().map_err(failed)?;
-    file.persist(path).map_err(|it| failed(it.error))?;
-    // Only Unix can open a folder to sync it.
-    if cfg!(unix) {
-        File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed)?;
-    }
     Ok(tag.trim_start_matches("BACKUP ").into())
 }
 

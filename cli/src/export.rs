@@ -12,6 +12,7 @@ use freshet_connectors::{FileError, FileFormat, Reachable};
 use crate::location::connect;
 use crate::output::{counted, printable};
 use crate::progress::Bar;
+use crate::replace::{replace, unwritable};
 use crate::{Location, Result};
 
 #[derive(Args)]
@@ -89,7 +90,7 @@ impl Export {
                 .write(database, format, file.map_err(unwritable)?)
                 .map(|_| ExitCode::SUCCESS);
         };
-        let rows = replace(&path, |file| self.write(database, format, file))?;
+        let rows = replace(&path, 0o666, |file| self.write(database, format, file))?;
         let file = self.file.to_string_lossy();
         writeln!(io::stdout(), "Exported {} to {}.", counted(rows), printable(&file))?;
         Ok(ExitCode::SUCCESS)
@@ -125,10 +126,6 @@ fn plain(error: FileError) -> Box<dyn Error> {
     }
 }
 
-fn unwritable(path: &Path, cause: io::Error) -> String {
-    format!("cannot write {}: {cause}", path.display())
-}
-
 /// The regular file, there or not, that a path leads to through any links. It is `None` for a pipe, a
 /// device, or a descriptor such as `/dev/stdout`.
 fn replaceable(path: &Path) -> io::Result<Option<PathBuf>> {
@@ -147,18 +144,4 @@ fn replaceable(path: &Path) -> io::Result<Option<PathBuf>> {
         }
         path = folder.join(fs::read_link(&path)?);
     }
-}
-
-/// Writes a file under another name first, so that a failure leaves what was there.
-fn replace<T>(path: &Path, write: impl FnOnce(File) -> Result<T>) -> Result<T> {
-    let (old, unwritable) = (fs::metadata(path).ok(), |cause| unwritable(path, cause));
-    let partial = path.with_added_extension(format!("{}.partial", std::process::id()));
-    let file = File::create_new(&partial).map_err(unwritable)?;
-    let written = (|| {
-        old.map_or(Ok(()), |old| file.set_permissions(old.permissions())).map_err(unwritable)?;
-        let value = write(file.try_clone()?)?;
-        file.sync_all().and_then(|()| fs::rename(&partial, path)).map_err(unwritable)?;
-        Ok(value)
-    })();
-    written.inspect_err(|_| _ = fs::remove_file(&partial))
 }

@@ -11,12 +11,14 @@ mod location;
 mod metrics;
 mod output;
 mod progress;
+mod replace;
 mod replica;
 mod rotate;
 mod serve;
 mod signals;
 mod sql;
 mod tail;
+mod warnings;
 mod watch;
 
 use std::error::Error;

@@ -15,7 +15,7 @@ use crate::location::run_connectors;
 use crate::metrics::Exporter;
 use crate::output::warn;
 use crate::signals::requests_to_end;
-use crate::{Location, Result};
+use crate::{Location, Result, warnings};
 
 #[derive(Args)]
 pub struct Serve {
@@ -66,6 +66,8 @@ impl Serve {
         let (options, ends) = (self.serving.options()?, requests_to_end()?);
         let metrics = self.serving.export_metrics()?;
         self.location.with(|database| {
+            // What went wrong while it was opened has been said.
+            warnings::show();
             let _host = run_connectors(database)?;
             let _server = self.serving.listen(database, self.listen, options)?;
             metrics.iter().try_for_each(Exporter::announce)?;

@@ -2,15 +2,14 @@
 
 mod remote;
 
-use std::collections::HashSet;
 use std::io::{self, BufWriter, StdoutLock, Write};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use clap::error::ErrorKind;
 use clap::{Args, ValueEnum};
-use freshet_connectors::{ChangeFormat, ChangeWriter};
-use freshetdb::{ChangeSet, Database, Operation, Position, Subscription, TableSchema};
+use freshet_connectors::{Beginning, ChangeFormat, ChangeWriter, Followed};
+use freshetdb::{ChangeSet, Database, Position, Subscription};
 
 use crate::location::run_connectors;
 use crate::{Location, Result, output};
@@ -66,8 +65,7 @@ struct Printer {
     /// The last whole commit that has been printed and not acknowledged, and when the one before was.
     printed: Option<ChangeSet>,
     settled: Instant,
-    /// The relations that it has not seen dropped.
-    remaining: HashSet<u64>,
+    remaining: Followed,
 }
 
 impl Tail {
@@ -96,7 +94,7 @@ impl Tail {
                 warns: format != ChangeFormat::Json,
                 printed: None,
                 settled: Instant::now(),
-                remaining: subscription.schemas().iter().map(TableSchema::id).collect(),
+                remaining: Followed::new(subscription.schemas()),
             };
             let outcome = printer.run(&mut subscription, self.follow);
             // After a failed write, nobody knows how much has gone out.
@@ -108,20 +106,9 @@ impl Tail {
     }
 
     fn subscribe(&self, database: &Database) -> Result<Subscription> {
-        let mut start = database.subscribe(&self.relations);
-        if let Some(name) = &self.consumer {
-            start = start.consumer(name);
-        }
-        if let Some(position) = self.from {
-            start = start.after(position);
-        }
-        if self.snapshot {
-            start = start.with_snapshot();
-        }
-        if self.compact {
-            start = start.with_compaction();
-        }
-        Ok(start.start()?)
+        let Self { from, snapshot, compact, .. } = *self;
+        let beginning = Beginning { consumer: self.consumer.clone(), from, snapshot, compact };
+        Ok(beginning.start(database.subscribe(&self.relations))?)
     }
 }
 
@@ -144,18 +131,9 @@ impl Printer {
     /// Says whether more can come.
     fn print(&mut self, set: ChangeSet) -> Result<bool> {
         self.writer.write(&set, &mut self.out)?;
-        for changes in set.batches() {
-            let news = match (changes.operation(), changes.error()) {
-                (Operation::Drop, _) => {
-                    self.remaining.remove(&changes.schema().id());
-                    "was dropped".into()
-                }
-                (_, Some(error)) => format!("fails: {error}"),
-                _ => continue,
-            };
-            if self.warns {
-                output::warn(format_args!("\"{}\" {news}", changes.relation()));
-            }
+        let warnings = self.remaining.note(&set);
+        if self.warns {
+            warnings.into_iter().for_each(output::warn);
         }
         if set.position().is_none() {
             return Ok(true);

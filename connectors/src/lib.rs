@@ -21,6 +21,8 @@ mod relation;
 #[cfg(feature = "server")]
 mod server;
 
+#[doc(hidden)]
+pub use self::changes::{Beginning, Followed};
 pub use self::changes::{ChangeFormat, ChangeWriter};
 #[cfg(feature = "files")]
 pub use self::files::{
@@ -28,6 +30,7 @@ pub use self::files::{
     Reachable, hush_caught_panics,
 };
 pub use self::host::Host;
+#[doc(hidden)]
 pub use self::json::to_json;
 #[cfg(feature = "server")]
 pub use self::server::{Server, ServerOptions};

@@ -12,7 +12,7 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use freshet_storage::{Error, Result};
+use freshet_storage::{Error, Result, stored};
 use serde::{Deserialize, Serialize};
 
 use crate::state::{self, Reader, StateWriter};
@@ -41,11 +41,11 @@ struct Settled {
 }
 
 #[derive(Serialize, Deserialize)]
-enum Saved<E> {
+enum Saved {
     /// It forgets all that were saved before.
     Reset,
-    Open(E, i64, Option<Deadline>),
-    Final(E, usize, i64),
+    Open(#[serde(with = "stored")] Error, i64, Option<Deadline>),
+    Final(#[serde(with = "stored")] Error, usize, i64),
 }
 
 impl ErrorRows {
@@ -104,10 +104,12 @@ impl ErrorRows {
     /// They are saved whole each time, as the entries of `node`.
     pub fn save(&self, node: usize, writer: &mut StateWriter) -> Result<()> {
         let open = self.open.iter().filter_map(|((deadline, error), &weight)| {
-            Some(Saved::Open(error.as_ref()?, weight, *deadline))
+            Some(Saved::Open(error.clone()?, weight, *deadline))
         });
         let settled = self.settled.iter().flat_map(|(&node, own)| {
-            own.moments.iter().map(move |(error, &moment)| Saved::Final(error, node, moment))
+            own.moments
+                .iter()
+                .map(move |(error, &moment)| Saved::Final(error.clone(), node, moment))
         });
         let mut entries = [Saved::Reset].into_iter().chain(open).chain(settled);
         entries.try_for_each(|entry| state::write(writer.block(node)?, &entry))

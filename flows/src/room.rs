@@ -45,7 +45,7 @@ impl StateRoom {
             let [state, share, limit] = [bytes, self.memory.flow_share(), self.memory.limit()]
                 .map(|bytes| bytes as f64 / f64::from(1 << 20));
             bail!(
-                Limit,
+                OutOfMemory,
                 "its state has grown to {state:.1} MB, and the state of all views together may take {share:.1} MB \
                  of the memory_limit of {limit:.1} MB. Open the database with a higher memory_limit, or drop the view"
             );

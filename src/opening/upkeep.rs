@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use freshet_actors::{Access, Origin, Recovery};
-use freshet_storage::disk::Backup;
+use freshet_storage::disk::{Backup, OsVfs};
 use freshet_storage::{Result, Version, bail};
 
 use super::Opening;
@@ -23,6 +23,12 @@ impl Database {
         // It is the target of a link that is replaced, and not the link.
         let target = file.as_ref().canonicalize();
         core.engine.backup(target.as_deref().unwrap_or(file.as_ref()))
+    }
+
+    /// Refuses a file that [`Database::backup`] would not replace.
+    #[doc(hidden)]
+    pub fn check_backup_place(file: &Path) -> Result<()> {
+        Backup::check_place(&OsVfs, file)
     }
 
     /// Makes a database from a backup and opens it. `location` is a folder that is missing or

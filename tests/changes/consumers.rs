@@ -224,3 +224,27 @@ fn a_consumer_can_be_acknowledged_from_elsewhere_and_only_forwards() {
     }
     assert_eq!(crate::sqlstate(db.acknowledge("none", positions[0])), "42704");
 }
+
+#[test]
+fn an_acknowledgement_from_elsewhere_does_not_undo_a_reset() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = database(folder.path(), crate::SALES);
+    for id in 0..40 {
+        let mut reader = db.subscribe(["orders"]).consumer("far").start().unwrap();
+        db.execute("INSERT INTO orders VALUES (?, 'a', 1)", (id,)).unwrap();
+        let position = reader.catch_up().filter_map(|set| set.unwrap().position()).last().unwrap();
+        drop(reader);
+        let together = std::sync::Barrier::new(2);
+        std::thread::scope(|threads| {
+            threads.spawn(|| {
+                together.wait();
+                db.acknowledge("far", position).unwrap();
+            });
+            together.wait();
+            db.reset_consumer("far").unwrap();
+        });
+        // In either order, the reset stands.
+        assert_eq!(db.consumers().unwrap()[0].position, None, "round {id}");
+        db.drop_consumer("far").unwrap();
+    }
+}

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use freshet_storage::store::Draft;
+use freshet_storage::store::{Draft, Precondition};
 use freshet_storage::{Cursor, Error, Result, Version, bail, error};
 use hashbrown::HashSet;
 use parking_lot::Mutex;
@@ -77,7 +77,7 @@ impl Consumer {
     /// is made durable in every sync mode: after a crash that took it back, no log would be kept.
     pub async fn connect(engine: &Arc<Engine>, lease: Lease, cursor: Cursor) -> Result<Arc<Self>> {
         if engine.shared.consumers.get(lease.name()).is_none_or(|known| known.cursor != cursor) {
-            engine.change_consumer(&lease, Some(cursor.clone()), Vec::new()).await?;
+            engine.commit_cursor(lease.name(), Some(cursor.clone()), None).await?;
             engine.shared.reach_deliverable(engine.store().published.get()).await?;
         }
         Ok(Arc::new(Self { engine: engine.clone(), lease, cursor }))
@@ -108,11 +108,12 @@ impl Consumer {
         if known.is_some_and(|it| it.cursor.version >= version && !it.cursor.needs_snapshot) {
             return Ok(());
         }
-        self.engine.move_on(self.name(), self.at(version)).await
+        let is_behind = Precondition::Unacknowledged(self.name().into(), version);
+        self.engine.move_on(self.name(), self.at(version), is_behind).await
     }
 
     /// Forgets it.
     pub async fn remove(&self) -> Result<()> {
-        self.engine.change_consumer(&self.lease, None, Vec::new()).await
+        self.engine.commit_cursor(self.lease.name(), None, None).await
     }
 }

@@ -20,7 +20,7 @@ impl Engine {
     /// Forgets a named consumer that has no reader, and lets go of the log that it held.
     pub async fn drop_consumer(&self, name: &str) -> Result<()> {
         let (lease, _) = self.idle_consumer(name)?;
-        self.change_consumer(&lease, None, Vec::new()).await
+        self.commit_cursor(lease.name(), None, None).await
     }
 
     /// Has a named consumer that has no reader begin with a snapshot.
@@ -32,7 +32,7 @@ impl Engine {
         // It is past any position that the consumer has stored, so that none counts any longer.
         let version = self.store().published.get().next();
         let cursor = Cursor { version, needs_snapshot: true, ..cursor };
-        self.change_consumer(&lease, Some(cursor), Vec::new()).await
+        self.commit_cursor(lease.name(), Some(cursor), None).await
     }
 
     /// Moves a named consumer that has no reader, to any position that the logs reach back to.
@@ -42,7 +42,7 @@ impl Engine {
             (self.shared.feeds.cover(cursor.scope.clone(), false), self.version_of(position)?);
         self.check_kept(&coverage, version)?;
         let cursor = Cursor { version, needs_snapshot: false, ..cursor };
-        self.change_consumer(&lease, Some(cursor), Vec::new()).await
+        self.commit_cursor(lease.name(), Some(cursor), None).await
     }
 
     /// Moves a named consumer on to a position, unless it is there or past it. It may have a reader.
@@ -53,13 +53,19 @@ impl Engine {
         } else if version < cursor.version {
             return Ok(());
         }
-        self.move_on(name, Cursor { version, needs_snapshot: false, ..cursor }).await
+        // It holds no lease, so the consumer may be reset or started anew before this commits.
+        let cursor = Cursor { version, needs_snapshot: false, ..cursor };
+        self.move_on(name, cursor.clone(), Precondition::Precedes(name.into(), cursor.into())).await
     }
 
-    /// Commits a cursor, unless the consumer has acknowledged that much.
-    pub(super) async fn move_on(&self, name: &str, cursor: Cursor) -> Result<()> {
-        let is_behind = vec![Precondition::Unacknowledged(name.into(), cursor.version)];
-        let outcome = self.commit_cursor(name, Some(cursor), is_behind).await;
+    /// Commits a cursor, unless `is_behind` finds that the consumer has got that far.
+    pub(super) async fn move_on(
+        &self,
+        name: &str,
+        cursor: Cursor,
+        is_behind: Precondition,
+    ) -> Result<()> {
+        let outcome = self.commit_cursor(name, Some(cursor), Some(is_behind)).await;
         outcome.or_else(|it| if it.code() == Code::DuplicateObject { Ok(()) } else { Err(it) })
     }
 
@@ -72,22 +78,15 @@ impl Engine {
         cursor.ok_or_else(|| error!(UndefinedObject, "no consumer is named \"{name}\""))
     }
 
-    pub(super) async fn change_consumer(
-        &self,
-        lease: &Lease,
-        cursor: Option<Cursor>,
-        preconditions: Vec<Precondition>,
-    ) -> Result<()> {
-        self.commit_cursor(lease.name(), cursor, preconditions).await
-    }
-
-    async fn commit_cursor(
+    /// Whoever calls it holds the lease, or else gives a precondition.
+    pub(super) async fn commit_cursor(
         &self,
         name: &str,
         cursor: Option<Cursor>,
-        preconditions: Vec<Precondition>,
+        precondition: Option<Precondition>,
     ) -> Result<()> {
         let pieces = [Piece::Consumer(ConsumerChange { name: name.into(), cursor })];
+        let preconditions = Vec::from_iter(precondition);
         let writes =
             WriteSet { pieces: pieces.into_iter().collect(), preconditions, ..WriteSet::default() };
         self.commit(writes).await.map(drop)

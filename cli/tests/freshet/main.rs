@@ -15,6 +15,7 @@ mod serve;
 mod tail;
 #[cfg(unix)]
 mod terminal;
+mod waiting;
 
 use std::io::Write;
 use std::path::PathBuf;

@@ -243,3 +243,21 @@ fn a_client_is_left_with_no_transaction_however_the_work_ends() {
         assert!(!client.in_transaction(), "{query}");
     }
 }
+
+#[test]
+fn a_server_prints_the_warnings_of_its_connectors() {
+    let desk = Desk::new();
+    // With no host, nothing checks it.
+    let db = freshetdb::Database::open(desk.path("db")).unwrap();
+    db.execute("CREATE SOURCE s FROM pigeon WITH (password = 'hunter2')", ()).unwrap();
+    db.close().unwrap();
+    let mut command = freshet(&["serve", "db", "--listen", "127.0.0.1:0"]);
+    command.current_dir(desk.path("")).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    let (out, err) = (child.stdout.take().unwrap(), child.stderr.take().unwrap());
+    let _server = Running { child, out: BufReader::new(out).lines(), url: String::new() };
+    assert_eq!(
+        BufReader::new(err).lines().next().unwrap().unwrap(),
+        r#"warning: there is no kind of source "pigeon". This build has kafka, postgres (connector "s") (state "failed")"#
+    );
+}

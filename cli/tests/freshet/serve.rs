@@ -9,7 +9,6 @@ mod protocol;
 use std::io::{BufRead, BufReader, Read};
 use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
-use std::time::{Duration, Instant};
 
 use tokio_postgres::{Client, NoTls};
 
@@ -105,16 +104,4 @@ fn program(name: &str, test: &str) -> Option<PathBuf> {
 fn sqlstate<T>(outcome: Result<T, tokio_postgres::Error>) -> String {
     let error = outcome.err().expect("it should fail");
     error.code().unwrap_or_else(|| panic!("{error:?}")).code().into()
-}
-
-/// Tries until there is an answer.
-async fn eventually<T>(mut attempt: impl AsyncFnMut() -> Option<T>) -> T {
-    let start = Instant::now();
-    loop {
-        if let Some(answer) = attempt().await {
-            return answer;
-        }
-        assert!(start.elapsed() < Duration::from_secs(120), "it never came to pass");
-        tokio::time::sleep(Duration::from_millis(10)).await;
-    }
 }

@@ -1,12 +1,14 @@
 //! A subscription's changes as lines of JSON.
 
 pub(crate) mod debezium;
+mod following;
 mod lines;
 
 use std::io::{self, Write};
 
 use freshetdb::{ChangeSet, TableSchema};
 
+pub use self::following::{Beginning, Followed};
 use self::lines::Names;
 
 /// How changes are written.

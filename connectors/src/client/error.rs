@@ -31,6 +31,9 @@ pub struct Report {
     pub hint: Option<String>,
     /// The place in the query, in characters from 1.
     pub position: Option<usize>,
+    /// From a Freshet server, the rows of a commit that streams did not take.
+    pub late_rows: u64,
+    pub duplicates: u64,
 }
 
 pub fn malformed() -> Error {
@@ -59,6 +62,8 @@ impl Report {
                 b'D' => report.detail = Some(text),
                 b'H' => report.hint = Some(text),
                 b'P' => report.position = text.parse().ok(),
+                b'l' => report.late_rows = text.parse().unwrap_or(0),
+                b'u' => report.duplicates = text.parse().unwrap_or(0),
                 _ => {}
             }
         }

@@ -60,7 +60,7 @@ pub struct Answer<'a> {
     pub batches: Batches<'a>,
 }
 
-/// A reference to a [`Database`](freshetdb::Database), or the command's client of a server.
+/// A reference to a [`Database`](freshetdb::Database), or the command's client of a server. It is sealed.
 pub trait Reachable<'a> {
     #[doc(hidden)]
     fn link(self) -> Box<dyn Link + 'a>;

@@ -55,15 +55,13 @@ impl Failure {
 
 impl From<freshetdb::Error> for Failure {
     fn from(error: freshetdb::Error) -> Self {
-        let is_read_only = error.sqlstate() == "25006";
-        // Queries share their memory, so others may have had it. Only the text tells this limit apart.
-        let lacks_memory = error.to_string().contains("the query needs more memory");
+        // A database may be made writable again, and other queries may have had the memory.
+        let may_pass = ["25006", "53200"].contains(&error.sqlstate());
         match error.kind() {
             ErrorKind::Conflict | ErrorKind::Canceled | ErrorKind::Locked | ErrorKind::Io => {
                 Self::Passing(error.to_string())
             }
-            ErrorKind::Limit if lacks_memory => Self::Passing(error.to_string()),
-            _ if is_read_only => Self::Passing(error.to_string()),
+            _ if may_pass => Self::Passing(error.to_string()),
             _ => Self::Lasting(error.to_string()),
         }
     }

@@ -126,6 +126,7 @@ fn a_lack_of_memory_may_pass_and_another_limit_does_not() {
     };
     let greedy = "SELECT cardinality(array_agg(repeat('x', 1000) || n)) FROM generate_series(1, 50000) s (n)";
     assert!(matches!(failure(greedy), Failure::Passing(_)));
+    assert_eq!(db.query_one::<i64>(greedy, ()).unwrap_err().sqlstate(), "53200");
     let deep = format!("SELECT {}1{}", "(".repeat(10_000), ")".repeat(10_000));
     assert!(matches!(failure(&deep), Failure::Lasting(_)));
 }
@@ -163,5 +164,25 @@ fn a_wrong_definition_is_refused_with_the_right_names() {
     ] {
         let refusal = db.execute(statement, ()).unwrap_err().to_string();
         assert!(refusal.contains(reason), "{refusal}");
+    }
+}
+
+#[test]
+#[cfg(all(feature = "kafka", feature = "postgres"))]
+fn every_option_of_every_kind_is_shown_but_the_password() {
+    for kind in ["SOURCE c FROM postgres", "SOURCE c FROM kafka", "SINK c FROM t INTO kafka"] {
+        let db = Database::open("memory://").unwrap();
+        db.execute("CREATE TABLE t (id INTEGER PRIMARY KEY)", ()).unwrap();
+        let host = Host::start(&db).unwrap();
+        let refusal = db.execute(&format!("CREATE {kind} WITH (x = 1)"), ()).unwrap_err();
+        drop(host);
+        let refusal = refusal.to_string();
+        let known = refusal.split_once("Its options are ").unwrap().1.split(", ");
+        let options = Vec::from_iter(known.map(|name| format!("\"{name}\" = 1"))).join(", ");
+        db.execute(&format!("CREATE {kind} WITH ({options})"), ()).unwrap();
+        let connector = &db.connectors().unwrap()[0];
+        let shown = connector.shown_options();
+        let hidden = connector.options.keys().filter(|name| !shown.contains_key(name.as_str()));
+        assert_eq!(Vec::from_iter(hidden), ["password"], "{kind}");
     }
 }

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use freshetdb::Error;
+
 use super::{Failure, Kind, Task, positions};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
@@ -66,7 +68,11 @@ fn work(task: &Task, kind: &Result<Arc<dyn Kind>, String>) {
         if has_progressed || began.elapsed() > LONGEST_BACKOFF {
             backoff = FIRST_BACKOFF;
         }
-        let pause = match outcome.unwrap_or_else(|panic| Err(of_panic(&*panic))) {
+        let outcome = outcome.unwrap_or_else(|panic| {
+            let text = Error::panic_text(&*panic);
+            Err(Failure::Passing(format!("it panicked, which is a fault in Freshet: {text}")))
+        });
+        let pause = match outcome {
             Ok(()) if connector.is_dropped => return,
             // If the catalog went back to this definition, no other worker comes.
             Ok(()) | Err(Failure::Stopped) => Some(backoff),
@@ -102,10 +108,4 @@ fn attempt(task: &Task, kind: &Result<Arc<dyn Kind>, String>) -> Result<(), Fail
     }
     kind.check(connector).map_err(Failure::Lasting)?;
     kind.run(task)
-}
-
-fn of_panic(panic: &(dyn std::any::Any + Send)) -> Failure {
-    let text = panic.downcast_ref::<String>().map(String::as_str);
-    let text = text.or_else(|| panic.downcast_ref::<&str>().copied()).unwrap_or("no reason given");
-    Failure::Passing(format!("it panicked, which is a fault in Freshet: {text}"))
 }

@@ -33,14 +33,12 @@ impl Connection<'_> {
 
     /// Commits as the session would, and tells the client of rows that a stream did not take.
     fn commit(&mut self) -> Result<()> {
-        let Some(open) = self.session.transaction() else { return Ok(()) };
-        // Only a transaction that is given up gives a receipt, so the session gets another to drop.
-        let open = std::mem::replace(open, self.database.begin()?);
-        (self.session, self.is_implicit) = (self.database.session(), false);
+        let Some(open) = self.session.take_transaction() else { return Ok(()) };
+        self.is_implicit = false;
         match open.commit_with_receipt()? {
             Receipt { late_rows: 0, duplicates: 0, .. } => Ok(()),
             Receipt { late_rows, duplicates, .. } => {
-                self.wire.notify(format!("{late_rows} late rows, {duplicates} duplicates"))
+                self.wire.notify_diverted(late_rows, duplicates)
             }
         }
     }

@@ -2,10 +2,9 @@
 //!
 //! The server cannot know what a client has handled, so it acknowledges nothing.
 
-use std::collections::HashSet;
 use std::time::Duration;
 
-use freshetdb::{ChangeSet, Database, Operation, Position, Row, Subscription, TableSchema, Value};
+use freshetdb::{ChangeSet, Database, Operation, Row, Subscription, TableSchema, Value};
 use pgwire::messages::copy::{CopyData, CopyDone};
 
 use super::connection::Connection;
@@ -15,7 +14,7 @@ use super::name::Name;
 use super::values::Form;
 use super::wire::Wire;
 use super::words::Words;
-use crate::{ChangeFormat, ChangeWriter};
+use crate::{Beginning, ChangeFormat, ChangeWriter, Followed};
 
 /// While nothing changes, it looks this often whether the client has canceled or gone.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -32,10 +31,7 @@ enum Relation {
 pub(super) struct Subscribe {
     relations: Vec<Relation>,
     query: Option<String>,
-    snapshot: bool,
-    from: Option<Position>,
-    consumer: Option<String>,
-    compact: bool,
+    beginning: Beginning,
     follow: bool,
     /// With none, it is rows.
     format: Option<ChangeFormat>,
@@ -61,10 +57,10 @@ impl Subscribe {
         };
         for choice in choices {
             match &*choice.name {
-                "snapshot" => it.snapshot = choice.truth()?,
-                "from" => it.from = Some(choice.text()?.parse()?),
-                "consumer" => it.consumer = Some(choice.text()?.into()),
-                "compact" => it.compact = choice.truth()?,
+                "snapshot" => it.beginning.snapshot = choice.truth()?,
+                "from" => it.beginning.from = Some(choice.text()?.parse()?),
+                "consumer" => it.beginning.consumer = Some(choice.text()?.into()),
+                "compact" => it.beginning.compact = choice.truth()?,
                 "follow" => it.follow = choice.truth()?,
                 "envelope" => envelope = choice.truth()?,
                 "commits" => it.commits = choice.truth()?,
@@ -84,7 +80,7 @@ impl Subscribe {
         }
         if (envelope || it.commits) && it.format != Some(ChangeFormat::Debezium) {
             refuse!("22023", "envelope and commits need format = 'debezium'");
-        } else if it.compact && it.consumer.is_none() {
+        } else if it.beginning.compact && it.beginning.consumer.is_none() {
             refuse!("22023", "compact needs a consumer");
         } else if envelope {
             it.format = Some(ChangeFormat::DebeziumEnvelope);
@@ -93,23 +89,10 @@ impl Subscribe {
     }
 
     fn start(&self, database: &Database, names: &[String]) -> freshetdb::Result<Subscription> {
-        let mut start = match &self.query {
+        self.beginning.start(match &self.query {
             Some(query) => database.subscribe_query(query, ()),
             None => database.subscribe(names),
-        };
-        if let Some(name) = &self.consumer {
-            start = start.consumer(name);
-        }
-        if let Some(position) = self.from {
-            start = start.after(position);
-        }
-        if self.snapshot {
-            start = start.with_snapshot();
-        }
-        if self.compact {
-            start = start.with_compaction();
-        }
-        start.start()
+        })
     }
 }
 
@@ -119,8 +102,7 @@ struct Feed<'a> {
     writer: Option<ChangeWriter>,
     /// The number of columns in a row.
     width: usize,
-    /// The relations that it has not seen dropped.
-    remaining: HashSet<u64>,
+    remaining: Followed,
     lines: u64,
 }
 
@@ -175,7 +157,7 @@ impl<'a> Feed<'a> {
             request,
             writer: request.format.map(named),
             width: if request.format.is_some() { 1 } else { LEADING_COLUMNS + widest },
-            remaining: schemas.iter().map(TableSchema::id).collect(),
+            remaining: Followed::new(schemas),
             lines: 0,
         }
     }
@@ -197,18 +179,9 @@ impl<'a> Feed<'a> {
             wire.send(CopyData::new(text.slice_ref(line)))?;
             self.lines += 1;
         }
-        for changes in set.batches() {
-            let news = match (changes.operation(), changes.error()) {
-                (Operation::Drop, _) => {
-                    self.remaining.remove(&changes.schema().id());
-                    "was dropped".into()
-                }
-                (_, Some(error)) => format!("fails: {error}"),
-                _ => continue,
-            };
-            if self.request.format != Some(ChangeFormat::Json) {
-                wire.warn(format!("\"{}\" {news}", changes.relation()))?;
-            }
+        let warnings = self.remaining.note(set);
+        if self.request.format != Some(ChangeFormat::Json) {
+            warnings.into_iter().try_for_each(|warning| wire.warn(warning))?;
         }
         Ok(!set.is_last() || !self.remaining.is_empty())
     }
@@ -247,7 +220,7 @@ impl<'a> Feed<'a> {
             }
         }
         // Only a named consumer has a use for a heartbeat's position.
-        if set.is_last() && (!set.is_heartbeat() || self.request.consumer.is_some()) {
+        if set.is_last() && (!set.is_heartbeat() || self.request.beginning.consumer.is_some()) {
             write(set.position().map(|it| it.to_string()).into(), Value::Null, "commit", None);
         }
         Ok(())

@@ -242,8 +242,13 @@ impl Wire {
         self.send(NoticeResponse::new(Fault::new("01000", message).into_fields("WARNING")))
     }
 
-    pub fn notify(&mut self, message: String) -> Result<()> {
-        self.send(NoticeResponse::new(Fault::new("00000", message).into_fields("NOTICE")))
+    /// Tells of the rows that streams did not take. For programs the counts are also in two fields of
+    /// our own, which the protocol has other clients pass over.
+    pub fn notify_diverted(&mut self, late_rows: u64, duplicates: u64) -> Result<()> {
+        let message = format!("{late_rows} late rows, {duplicates} duplicates");
+        let mut fields = Fault::new("00000", message).into_fields("NOTICE");
+        fields.extend([(b'l', late_rows.to_string()), (b'u', duplicates.to_string())]);
+        self.send(NoticeResponse::new(fields))
     }
 
     pub fn flush(&mut self) -> Result<()> {

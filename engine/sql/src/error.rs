@@ -22,7 +22,7 @@ pub fn convert_error(error: DataFusionError) -> Error {
 pub(crate) fn convert_failure(failure: DataFusionError, limit: usize) -> Error {
     match failure.find_root() {
         DataFusionError::ResourcesExhausted(_) => error!(
-            Limit,
+            OutOfMemory,
             "the query needs more memory than memory_limit ({}) leaves it, for something that cannot spill: one group's values, one window partition, or very long rows. Raise memory_limit",
             human_readable_size(limit)
         ),

@@ -14,3 +14,31 @@ pub(crate) fn one_partition(schema: SchemaRef) -> PlanProperties {
         Boundedness::Bounded,
     )
 }
+
+/// The methods of an `ExecutionPlan` that can be cloned, has no expression, and gives rows with the
+/// properties of its one `input`.
+macro_rules! passes_on_input {
+    () => {
+        fn properties(&self) -> &Arc<datafusion::physical_plan::PlanProperties> {
+            self.input.properties()
+        }
+
+        fn children(&self) -> Vec<&Plan> {
+            vec![&self.input]
+        }
+
+        fn apply_expressions(
+            &self,
+            _: &mut dyn FnMut(
+                &Arc<dyn datafusion::physical_expr::PhysicalExpr>,
+            ) -> Result<datafusion::common::tree_node::TreeNodeRecursion>,
+        ) -> Result<datafusion::common::tree_node::TreeNodeRecursion> {
+            Ok(datafusion::common::tree_node::TreeNodeRecursion::Continue)
+        }
+
+        fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+            Ok(Arc::new(Self { input: children.remove(0), ..(*self).clone() }))
+        }
+    };
+}
+pub(crate) use passes_on_input;

@@ -7,10 +7,11 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
 use crate::data::{Cells, ColumnBuilder, Key, SqlType, Value, Zeros, assign_array, check_array};
+use crate::stored::stored_as;
 use crate::{ColumnId, Error, Result, error};
 
 /// A column of a table, a view or a result.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Column {
     id: ColumnId,
     name: String,
@@ -23,6 +24,22 @@ pub struct Column {
     /// What it holds in the rows that are older than it, unless that is NULL.
     fill: Option<Key>,
 }
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Column")]
+struct OnDisk {
+    id: ColumnId,
+    name: String,
+    #[serde(with = "crate::stored")]
+    sql_type: SqlType,
+    nullable: bool,
+    max_chars: Option<u32>,
+    second_digits: Option<u8>,
+    default: Option<ColumnDefault>,
+    fill: Option<Key>,
+}
+
+stored_as!(Column, OnDisk);
 
 /// Where a column's value comes from when a write gives none.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,13 +6,17 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::RelationId;
+use crate::stored::stored_as;
 
-/// An option is not shown if its name or its value holds one of these. An `@` may end a URL's password.
-const SECRET_WORDS: [&str; 9] =
-    ["password", "secret", "token", "credential", "private", "api_key", "apikey", "jaas", "@"];
+/// The options that may be shown. Any other may be a secret, or the misspelled name of one.
+const SHOWN: &str = "brokers clamp_infinity database envelope epoch format generation host insert_only \
+    on_error on_truncate port publication sasl schema sslmode sslrootcert start table tables \
+    text_columns timeout tls topic transaction_timeout transactions user";
+/// A value with one of these may be a URL or a connection string, with a password in it.
+const SUSPECT: [char; 2] = ['@', '='];
 
 /// A source or a sink, as `CREATE SOURCE` or `CREATE SINK` describes it.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Connector {
     /// No other in this database has had it, or will.
@@ -24,7 +28,6 @@ pub struct Connector {
     /// What it connects to, in lower case, such as `postgres`.
     pub kind: String,
     /// The names of the tables and views that a sink reads, as they are now.
-    #[serde(skip)]
     pub relations: Vec<String>,
     /// Its options, with the secret ones, which `Debug` leaves out.
     pub options: BTreeMap<String, String>,
@@ -38,7 +41,7 @@ pub struct Connector {
 }
 
 /// Which way a [`Connector`] moves rows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ConnectorRole {
     /// Into the database.
     Source,
@@ -46,10 +49,36 @@ pub enum ConnectorRole {
     Sink,
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Connector")]
+struct OnDisk {
+    id: u64,
+    name: String,
+    #[serde(with = "RoleOnDisk")]
+    role: ConnectorRole,
+    kind: String,
+    #[serde(skip)]
+    relations: Vec<String>,
+    options: BTreeMap<String, String>,
+    is_paused: bool,
+    is_dropped: bool,
+    is_inherited: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "ConnectorRole")]
+enum RoleOnDisk {
+    Source,
+    Sink,
+}
+
+stored_as!(Connector, OnDisk);
+
 /// A [`Connector`] in the catalog.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StoredConnector {
     /// It, without the names of its relations.
+    #[serde(with = "crate::stored")]
     pub connector: Connector,
     /// How often it has been altered.
     pub revision: u32,
@@ -98,9 +127,9 @@ impl Connector {
     /// Its options that are no secrets.
     #[doc(hidden)]
     pub fn shown_options(&self) -> BTreeMap<&str, &str> {
-        let is_secret = |text: &str| SECRET_WORDS.iter().any(|it| text.to_lowercase().contains(it));
-        let shown =
-            self.options.iter().filter(|(name, value)| !is_secret(name) && !is_secret(value));
+        let shown = self.options.iter().filter(|(name, value)| {
+            SHOWN.split(' ').any(|shown| shown == *name) && !value.contains(SUSPECT)
+        });
         shown.map(|(name, value)| (&**name, &**value)).collect()
     }
 }

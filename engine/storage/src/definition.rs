@@ -22,6 +22,7 @@ pub struct Definition {
     /// Its name.
     pub name: Name,
     /// Its columns, in order.
+    #[serde(with = "crate::stored")]
     pub columns: Arc<[Column]>,
     /// The places of the columns that tell its rows apart. A view's key is derived from its
     /// query, and is empty if the view has at most one row.
@@ -65,6 +66,7 @@ pub struct Source {
     /// Its id.
     pub id: RelationId,
     /// Its columns as they were when the view was created, which is how the query knows them.
+    #[serde(with = "crate::stored")]
     pub columns: Arc<[Column]>,
     /// Those that the query uses. They cannot be dropped or retyped.
     pub used: Vec<ColumnId>,

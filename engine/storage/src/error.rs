@@ -1,10 +1,13 @@
 //! The one error type: a SQLSTATE, a kind that says what the caller can do, and a message.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 
 use arrow::error::ArrowError;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::stored::Storable;
 
 /// A result whose error is Freshet's.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -138,6 +141,7 @@ codes! {
     InvalidTable "42P16" Invalid,
     InvalidRecursion "42P19" Invalid,
     InvalidWindow "42P20" Invalid,
+    OutOfMemory "53200" Limit,
     Limit "54000" Limit,
     Locked "55P03" Locked,
     Canceled "57014" Canceled,
@@ -193,9 +197,7 @@ impl fmt::Display for SqlPosition {
 }
 
 /// An error from Freshet. Its message says what happened and, where it can, what to do.
-///
-/// It implements serde's traits for Freshet's own files. That form is no part of the API.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Error(Arc<Details>);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -279,9 +281,14 @@ impl Error {
     /// The error that stands for a caught panic.
     #[doc(hidden)]
     pub fn from_panic(panic: &(dyn std::any::Any + Send)) -> Self {
+        Self::new(Code::Internal, format!("panic: {}", Self::panic_text(panic)))
+    }
+
+    /// What a caught panic said.
+    #[doc(hidden)]
+    pub fn panic_text(panic: &(dyn std::any::Any + Send)) -> &str {
         let text = panic.downcast_ref::<String>().map(String::as_str);
-        let text = text.or(panic.downcast_ref::<&str>().copied());
-        Self::new(Code::Internal, format!("panic: {}", text.unwrap_or("no message")))
+        text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message")
     }
 
     /// What the caller can do about it.
@@ -327,6 +334,32 @@ impl fmt::Debug for Error {
 
 impl std::error::Error for Error {}
 
+/// A view keeps its errors in this order, and shows the first.
+#[doc(hidden)]
+impl Ord for Error {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.0.cmp(&other.0)
+    }
+}
+
+#[doc(hidden)]
+impl PartialOrd for Error {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Storable for Error {
+    fn store<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        self.0.serialize(to)
+    }
+
+    fn load<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Arc::deserialize(from).map(Self)
+    }
+}
+
+#[doc(hidden)]
 impl From<&ArrowError> for Error {
     fn from(error: &ArrowError) -> Self {
         match error {

@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::stored::stored_as;
 use crate::{ColumnId, Error, Result, error};
 
 /// A table's own choices. What it leaves open is the database's.
@@ -12,8 +13,10 @@ pub struct Layout {
     /// The order of its rows.
     pub profile: Profile,
     /// What guards its blocks.
+    #[serde(default, with = "crate::stored")]
     pub checksum: Option<Checksum>,
     /// What shrinks its blocks.
+    #[serde(default, with = "crate::stored")]
     pub compression: Option<Compression>,
 }
 
@@ -30,7 +33,7 @@ pub enum Profile {
 }
 
 /// What guards each block of a segment.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Checksum {
     /// CRC32C, of 32 bits.
@@ -43,7 +46,7 @@ pub enum Checksum {
 }
 
 /// What shrinks each block of a segment, once it is encoded.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Compression {
     /// Nothing.
@@ -54,6 +57,25 @@ pub enum Compression {
     /// Zstandard, which is the smaller.
     Zstd,
 }
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Checksum")]
+enum ChecksumOnDisk {
+    Crc32c,
+    Xxh3,
+    Shake256,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Compression")]
+enum CompressionOnDisk {
+    None,
+    Lz4,
+    Zstd,
+}
+
+stored_as!(Checksum, ChecksumOnDisk);
+stored_as!(Compression, CompressionOnDisk);
 
 impl FromStr for Checksum {
     type Err = Error;

@@ -31,6 +31,7 @@ mod recorder;
 mod row;
 mod space;
 pub mod store;
+pub mod stored;
 mod stream;
 mod table_schema;
 mod user;

@@ -80,9 +80,17 @@ impl fmt::Debug for Row {
 }
 
 /// A way to name a column: its name, or its place from 0.
-pub trait ColumnIndex {
+///
+/// It is sealed.
+pub trait ColumnIndex: sealed::Sealed {
     #[doc(hidden)]
     fn find(&self, columns: &[Column]) -> Result<usize>;
+}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for usize {}
+    impl Sealed for &str {}
 }
 
 impl ColumnIndex for usize {

@@ -28,6 +28,7 @@ pub struct User {
     /// Its name.
     pub name: String,
     /// What checks its password. With none, it cannot log in.
+    #[serde(default, with = "crate::stored")]
     pub verifier: Option<Verifier>,
     /// What it may do in the whole database.
     pub right: Option<Right>,

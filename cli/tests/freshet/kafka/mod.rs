@@ -7,13 +7,13 @@ mod source;
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdout, Command, Stdio};
-use std::time::{Duration, Instant};
 
 use freshet_connectors::Host;
 use freshetdb::{Database, Row};
 use serde_json::{Value, json};
 
 use crate::postgres::skip;
+use crate::waiting::eventually;
 
 /// A partition, a key and a value.
 type Message = (i32, Option<String>, Option<String>);
@@ -149,19 +149,6 @@ impl Hosted {
         let done = "SELECT count(*) FROM information_schema.consumers
             WHERE lag = 0 AND position IS NOT NULL AND name NOT LIKE '%.deletes'";
         self.await_rows(done, "1");
-    }
-}
-
-/// Waits for a condition, which says what it saw if it does not hold.
-#[track_caller]
-fn eventually<T>(mut condition: impl FnMut() -> Result<T, String>) -> T {
-    let began = Instant::now();
-    loop {
-        match condition() {
-            Ok(outcome) => return outcome,
-            Err(seen) => assert!(began.elapsed() < Duration::from_secs(60), "{seen}"),
-        }
-        std::thread::sleep(Duration::from_millis(25));
     }
 }
 

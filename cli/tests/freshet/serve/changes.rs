@@ -8,7 +8,8 @@ use freshetdb::{Database, Options, Stage};
 use futures::{StreamExt, TryStreamExt};
 use tokio_postgres::{Client, Error, NoTls};
 
-use super::{Served, eventually, sqlstate};
+use super::{Served, sqlstate};
+use crate::waiting::eventually_async;
 
 const SHOP: &str = "CREATE TABLE orders (id INTEGER PRIMARY KEY, region TEXT, amount INTEGER);
     CREATE MATERIALIZED VIEW sales AS SELECT region, sum(amount) FROM orders GROUP BY region;
@@ -100,7 +101,7 @@ async fn a_consumer_resumes_after_what_another_connection_acknowledged() {
 
     // The reader hangs up without a word.
     connection.abort();
-    eventually(async || bytes(&client, read).await.ok()).await;
+    eventually_async(async || bytes(&client, read).await.ok()).await;
     client.batch_execute("INSERT INTO orders VALUES (2, 'south', 7)").await.unwrap();
     for _unacknowledged in 0..2 {
         let rows = text(&client, read).await;

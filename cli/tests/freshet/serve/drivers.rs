@@ -9,7 +9,8 @@ use futures::{SinkExt, TryStreamExt};
 use tokio_postgres::types::{FromSql, FromSqlOwned, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{Client, NoTls};
 
-use super::{Served, eventually, sqlstate};
+use super::{Served, sqlstate};
+use crate::waiting::eventually_async;
 
 type Failure = Box<dyn std::error::Error + Sync + Send>;
 
@@ -129,7 +130,7 @@ async fn a_statement_is_canceled_or_times_out_and_the_connection_goes_on() {
     let served = Served::new("");
     let client = served.connect().await;
     // A request that comes before the statement has begun does nothing.
-    let canceling = eventually(async || {
+    let canceling = eventually_async(async || {
         client.cancel_token().cancel_query(NoTls).await.unwrap();
         None::<()>
     });
@@ -138,7 +139,7 @@ async fn a_statement_is_canceled_or_times_out_and_the_connection_goes_on() {
         () = canceling => {}
     }
     // One of those requests may still be on its way.
-    eventually(async || client.simple_query("SELECT 1").await.ok()).await;
+    eventually_async(async || client.simple_query("SELECT 1").await.ok()).await;
 
     let client = served.log_in("user=anyone options='-c statement_timeout=1h'").await.unwrap();
     let timed = "SET statement_timeout = 50; SELECT sleep(600)";

@@ -4,8 +4,9 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use super::{Served, eventually, sqlstate};
+use super::{Served, sqlstate};
 use crate::Desk;
+use crate::waiting::eventually_async;
 
 struct Bare(TcpStream);
 
@@ -143,10 +144,10 @@ async fn connections_are_limited_and_counted() {
         get("/metrics").lines().any(|it| it.starts_with(name) && it.ends_with(end))
     };
     assert!(has("freshet_server_connections{database=", "} 2"), "{}", get("/metrics"));
-    eventually(async || has("freshet_commits_total{database=", "} 1").then_some(())).await;
+    eventually_async(async || has("freshet_commits_total{database=", "} 1").then_some(())).await;
     assert!(get("/").starts_with("HTTP/1.1 404"));
     drop(second);
-    eventually(async || served.log_in("user=third").await.ok()).await;
+    eventually_async(async || served.log_in("user=third").await.ok()).await;
 }
 
 #[test]

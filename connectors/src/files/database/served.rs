@@ -37,35 +37,13 @@ impl From<client::Error> for FileError {
     }
 }
 
-/// The type of a column that is declared so.
-fn declared(text: &str) -> Option<SqlType> {
-    use SqlType::*;
-    if let Some(element) = text.strip_suffix("[]") {
-        return declared(element)?.array().ok();
-    }
-    let plain = [
-        Integer,
-        Float,
-        Boolean,
-        Text,
-        Timestamp,
-        Date,
-        Numeric,
-        Uuid,
-        Bytes,
-        Json,
-        Time,
-        Interval,
-        TimestampTz,
-        Geometry,
-    ];
-    match Vec::from_iter(text.split_terminator(['(', ',', ')']))[..] {
-        ["DECIMAL", digits, scale] => {
-            SqlType::decimal(digits.parse().ok()?, scale.parse().ok()?).ok()
-        }
-        ["VECTOR", dimensions] => SqlType::vector(dimensions.parse().ok()?).ok(),
-        [name, ..] => plain.into_iter().find(|it| it.to_string() == name),
-        [] => None,
+/// The type of a column that is declared so. The limit in `VARCHAR(9)` or `TIME(3)` is the column's,
+/// and no part of its type.
+fn declared(text: &str) -> freshetdb::Result<SqlType> {
+    match text.split_once('(') {
+        Some(("VARCHAR", _)) => Ok(SqlType::Text),
+        Some((time, _)) if time.starts_with("TIME") || time == "INTERVAL" => time.parse(),
+        _ => text.parse(),
     }
 }
 
@@ -119,14 +97,17 @@ impl Served<'_> {
         }
     }
 
-    /// Reads a statement's replies to their end, and gives the number in its tag and its last notice.
-    fn finish(&mut self) -> client::Result<(u64, String)> {
-        let (mut count, mut notice) = (0, String::new());
+    /// Reads a statement's replies to their end, and gives the number in its tag and the rows that streams did not take.
+    fn finish(&mut self) -> client::Result<(u64, Diverted)> {
+        let (mut count, mut diverted) = (0, Diverted::default());
         loop {
             match self.next()? {
                 Reply::Done(tag) => count = client::changed_rows(&tag),
-                Reply::Notice(report) => notice = report.message,
-                Reply::Ready => return Ok((count, notice)),
+                Reply::Notice(report) => {
+                    diverted.late_rows += report.late_rows;
+                    diverted.duplicates += report.duplicates;
+                }
+                Reply::Ready => return Ok((count, diverted)),
                 _ => return Err(malformed()),
             }
         }
@@ -173,9 +154,14 @@ impl Link for Served<'_> {
         let field = |row: Vec<Value>| {
             let [name, sql_type, is_nullable, has_default] =
                 <[Value; 4]>::try_from(row).map_err(|_| malformed())?.map(|it| it.to_string());
+            let sql_type = declared(&sql_type).map_err(|cause| {
+                FileError::new(format!(
+                    "column \"{name}\": {cause}. Use the server's release of Freshet"
+                ))
+            })?;
             Ok(Field {
                 name,
-                sql_type: declared(&sql_type).unwrap_or(SqlType::Text),
+                sql_type,
                 is_nullable: is_nullable == "YES",
                 has_default: has_default == "t",
             })
@@ -281,13 +267,11 @@ impl Link for Served<'_> {
             return Ok(Diverted::default());
         }
         self.start("COMMIT")?;
-        let (_, notice) = self.finish().map_err(|error| match error {
+        let (_, diverted) = self.finish().map_err(|error| match error {
             client::Error::Server(ref it) if it.sqlstate != "08007" => error.into(),
             _ => FileError::from(error).of_unknown_outcome(),
         })?;
-        let mut counts = notice.split(' ').filter_map(|word| word.parse().ok());
-        let [late_rows, duplicates] = [(); 2].map(|()| counts.next().unwrap_or(0));
-        Ok(Diverted { late_rows, duplicates })
+        Ok(diverted)
     }
 
     fn roll_back(&mut self) {

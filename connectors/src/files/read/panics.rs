@@ -12,10 +12,7 @@ pub fn catching<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     let was_catching = IS_CATCHING.replace(true);
     let outcome = panic::catch_unwind(AssertUnwindSafe(work));
     IS_CATCHING.set(was_catching);
-    outcome.map_err(|panic| match panic.downcast::<String>() {
-        Ok(message) => *message,
-        Err(other) => other.downcast_ref::<&str>().copied().unwrap_or_default().into(),
-    })
+    outcome.map_err(|panic| freshetdb::Error::panic_text(&*panic).into())
 }
 
 /// Keeps the panics that become errors off standard error. Others go to the hook that was there.

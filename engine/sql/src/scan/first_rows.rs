@@ -18,7 +18,6 @@ use arrow::array::RecordBatch;
 use arrow::compute::SortOptions;
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
-use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExpr;
@@ -26,12 +25,13 @@ use datafusion::physical_expr::expressions::{BinaryExpr, lit};
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 use freshet_storage::data::{Key, SqlType, Zeros};
 use freshet_storage::store::{ScanCounts, SortColumn};
 use futures::{TryStreamExt, stream};
 
 use super::rewrite::{Path, Plan, place_of};
+use crate::properties::passes_on_input;
 use crate::pushdown::is_comparable;
 
 /// The input of a sort with a limit, cut to the rows that may be among its first.
@@ -145,24 +145,7 @@ impl ExecutionPlan for FirstRowsExec {
         "FirstRowsExec"
     }
 
-    fn properties(&self) -> &Arc<PlanProperties> {
-        self.input.properties()
-    }
-
-    fn children(&self) -> Vec<&Plan> {
-        vec![&self.input]
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
-
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self { input: children.remove(0), ..(*self).clone() }))
-    }
+    passes_on_input!();
 
     fn execute(
         &self,

@@ -14,7 +14,6 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{JoinType, NullEquality, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
@@ -22,7 +21,7 @@ use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties,
 };
 use freshet_storage::data::{Cells, SqlType, Value};
 use freshet_storage::store::{Condition, Test};
@@ -30,6 +29,7 @@ use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::rewrite::{Path, Plan, place_of};
+use crate::properties::passes_on_input;
 use crate::pushdown::is_comparable;
 
 /// A smaller table is as quick to scan.
@@ -112,7 +112,7 @@ impl JoinKeys {
 }
 
 /// Passes on the left side of a join, and notes its keys.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct JoinKeysExec {
     input: Plan,
     keys: Arc<JoinKeys>,
@@ -129,24 +129,7 @@ impl ExecutionPlan for JoinKeysExec {
         "JoinKeysExec"
     }
 
-    fn properties(&self) -> &Arc<PlanProperties> {
-        self.input.properties()
-    }
-
-    fn children(&self) -> Vec<&Plan> {
-        vec![&self.input]
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
-
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self { input: children.remove(0), keys: self.keys.clone() }))
-    }
+    passes_on_input!();
 
     fn execute(
         &self,

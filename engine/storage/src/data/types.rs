@@ -1,12 +1,14 @@
 //! The SQL types. Each has an Arrow type of its own, so a plan that knows only those knows ours.
 
 use std::fmt;
+use std::str::FromStr;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, IntervalUnit, TimeUnit};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::decimal::MAX_DIGITS;
+use crate::stored::Storable;
 use crate::{Error, Result, bail, error};
 
 pub(super) const MAX_DIMENSIONS: u16 = 16_000;
@@ -16,8 +18,7 @@ const UTC: &str = "+00:00";
 const ARRAY: u8 = 0x80;
 
 /// The type of a column.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(into = "[u8; 3]", try_from = "[u8; 3]")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum SqlType {
     /// A signed integer of 64 bits.
@@ -258,6 +259,41 @@ impl TryFrom<[u8; 3]> for SqlType {
             _ => bail!(Corrupt, "no type has the number {kind}"),
         };
         sql_type.map_err(|cause| error!(Corrupt, "a stored type is malformed: {cause}"))
+    }
+}
+
+impl Storable for SqlType {
+    fn store<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        <[u8; 3]>::from(*self).serialize(to)
+    }
+
+    fn load<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Self::try_from(<[u8; 3]>::deserialize(from)?).map_err(de::Error::custom)
+    }
+}
+
+/// Reads a type as it prints, in any case, such as `DECIMAL(10,2)` or `text[]`. It does not know SQL's
+/// other names for them.
+impl FromStr for SqlType {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let unknown = || error!(UndefinedObject, "no type is named {text:?}");
+        let element = text.strip_suffix("[]");
+        let name = element.unwrap_or(text).to_ascii_uppercase();
+        let numbers = |of: &str| name.strip_prefix(of)?.strip_prefix('(')?.strip_suffix(')');
+        let scalar = if let Some((precision, scale)) =
+            numbers("DECIMAL").and_then(|numbers| numbers.split_once(','))
+        {
+            let [precision, scale] = [precision, scale].map(|it| it.trim().parse().ok());
+            Self::decimal(precision.ok_or_else(unknown)?, scale.ok_or_else(unknown)?)?
+        } else if let Some(dimensions) = numbers("VECTOR") {
+            Self::vector(dimensions.parse().map_err(|_| unknown())?)?
+        } else {
+            let mut plain = (0..ARRAY).filter_map(|kind| Self::try_from([kind, 0, 0]).ok());
+            plain.find(|it| it.to_string() == name).ok_or_else(unknown)?
+        };
+        if element.is_some() { scalar.array() } else { Ok(scalar) }
     }
 }
 

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::durability::{Durability, Unsynced};
 use super::frame::{Frame, FrameReader, FrameWriter, Header};
 use super::{FileName, Folder, LogId, record};
+use crate::stored::Stored;
 use crate::{Commit, Piece, PieceWriter, Pieces, RelationId, Result, Space, Version, error};
 
 /// The kinds of frame.
@@ -119,7 +120,7 @@ pub(super) fn encode_piece(piece: &Piece, put: impl FnOnce(u8, &[u8]) -> Result<
         Piece::Rows(batch) => put(ROWS, &record::encode(batch)?),
         Piece::Catalog(change) => put(CATALOG, &pack(change)?),
         Piece::Consumer(change) => put(CONSUMER, &pack(change)?),
-        Piece::Health(_, failure) => put(HEALTH, &pack(failure)?),
+        Piece::Health(_, failure) => put(HEALTH, &pack(&Stored(failure))?),
         Piece::Watermark(stream, time) => put(WATERMARK, &pack(&(stream, time))?),
         Piece::Diverted(stream, rows) => put(DIVERTED, &pack(&(stream, rows))?),
         Piece::Expiry(stream, slot) => put(EXPIRY, &pack(&(stream, slot))?),
@@ -134,7 +135,7 @@ pub(super) fn decode_piece(kind: u8, relation: RelationId, bytes: &AlignedVec) -
         ROWS => record::decode(relation, bytes).map(Piece::Rows),
         CATALOG => unpack(bytes).map(Piece::Catalog),
         CONSUMER => unpack(bytes).map(Piece::Consumer),
-        HEALTH => unpack(bytes).map(|failure| Piece::Health(relation, failure)),
+        HEALTH => unpack(bytes).map(|Stored(failure)| Piece::Health(relation, failure)),
         WATERMARK => unpack(bytes).map(|(stream, time)| Piece::Watermark(stream, time)),
         DIVERTED => unpack(bytes).map(|(stream, rows)| Piece::Diverted(stream, rows)),
         EXPIRY => unpack(bytes).map(|(stream, slot)| Piece::Expiry(stream, slot)),

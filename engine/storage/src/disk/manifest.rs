@@ -113,6 +113,7 @@ pub struct StateEntry {
     /// The whole state, then the changes at each later checkpoint, as file numbers and sizes.
     pub files: Vec<(u64, usize)>,
     /// The error of the view's query, if it fails.
+    #[serde(default, with = "crate::stored")]
     pub failure: Option<Error>,
     /// The versions in the view's log at which it was stopped. Their changes come at the end of each.
     pub gaps: Vec<Range<Version>>,

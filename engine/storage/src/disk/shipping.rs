@@ -8,6 +8,7 @@ use rkyv::util::AlignedVec;
 use serde::{Deserialize, Serialize};
 
 use super::log::{decode_piece, encode_piece, pack, unpack};
+use crate::stored::Stored;
 use crate::{
     Commit, Epoch, Error, Piece, PieceWriter, Pieces, RelationId, Result, Space, Version, bail,
     error,
@@ -97,7 +98,7 @@ impl Request {
 pub fn encode_answer(answer: Result<Vec<u8>>) -> Vec<u8> {
     let (mut bytes, mark) = match answer {
         Ok(bytes) => (bytes, ANSWERED),
-        Err(error) => (pack(&error).unwrap_or_default(), REFUSED),
+        Err(error) => (pack(&Stored(&error)).unwrap_or_default(), REFUSED),
     };
     bytes.insert(0, mark);
     bytes.extend(crc32c::crc32c(&bytes).to_le_bytes());
@@ -109,7 +110,9 @@ pub fn decode_answer(bytes: &[u8]) -> Result<Vec<u8>> {
     let is_intact = |(body, sum): &(&[u8], &[u8; 4])| crc32c::crc32c(body).to_le_bytes() == **sum;
     match bytes.split_last_chunk().filter(is_intact).and_then(|(body, _)| body.split_first()) {
         Some((&ANSWERED, answer)) => Ok(answer.into()),
-        Some((&REFUSED, error)) => Err(unpack(error).unwrap_or_else(|_| malformed())),
+        Some((&REFUSED, error)) => {
+            Err(unpack(error).map_or_else(|_| malformed(), |Stored(error)| error))
+        }
         _ => bail!(Io, "an answer of the primary was damaged on its way"),
     }
 }

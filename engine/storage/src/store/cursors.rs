@@ -5,48 +5,55 @@ use hashbrown::HashMap;
 
 use super::WriteSet;
 use crate::disk::Manifest;
-use crate::{Commit, ConsumerChange, Cursor, Piece, Result, Upstream, Version, bail};
+use crate::{Commit, ConsumerChange, Cursor, Piece, Result, Upstream, Version, bail, error};
 
 pub(super) struct Cursors {
-    /// What each consumer has acknowledged, unless it needs a snapshot.
-    acknowledged: HashMap<String, Option<Version>>,
+    consumers: HashMap<String, Cursor>,
     upstream: Option<Upstream>,
-}
-
-fn acknowledged(cursor: &Cursor) -> Option<Version> {
-    (!cursor.needs_snapshot).then_some(cursor.version)
 }
 
 impl Cursors {
     pub fn of(Manifest { consumers, upstream, .. }: &Manifest) -> Self {
-        let cursors = consumers.iter().map(|(name, cursor)| (name.clone(), acknowledged(cursor)));
-        Self { acknowledged: cursors.collect(), upstream: *upstream }
+        Self { consumers: consumers.clone().into_iter().collect(), upstream: *upstream }
     }
 
     pub fn apply(&mut self, commit: &Commit) {
         for piece in commit.pieces.others() {
             match piece {
                 Piece::Consumer(ConsumerChange { name, cursor: Some(cursor) }) => {
-                    self.acknowledged.insert(name.clone(), acknowledged(cursor));
+                    self.consumers.insert(name.clone(), cursor.clone());
                 }
-                Piece::Consumer(ConsumerChange { name, .. }) => _ = self.acknowledged.remove(name),
+                Piece::Consumer(ConsumerChange { name, .. }) => _ = self.consumers.remove(name),
                 Piece::Upstream(upstream) => self.upstream = *upstream,
                 _ => {}
             }
         }
     }
 
+    fn require(&self, name: &str) -> Result<&Cursor> {
+        let missing = || error!(UndefinedObject, "no consumer is named \"{name}\"");
+        self.consumers.get(name).ok_or_else(missing)
+    }
+
     pub fn check_unacknowledged(&self, name: &str, version: Version) -> Result<()> {
-        match self.acknowledged.get(name) {
-            None => bail!(UndefinedObject, "no consumer is named \"{name}\""),
-            Some(&done) if done >= Some(version) => {
-                bail!(
-                    DuplicateObject,
-                    "the consumer \"{name}\" has acknowledged version {version} already"
-                )
-            }
-            Some(_) => Ok(()),
+        let held = self.require(name)?;
+        if !held.needs_snapshot && held.version >= version {
+            bail!(
+                DuplicateObject,
+                "the consumer \"{name}\" has acknowledged version {version} already"
+            );
         }
+        Ok(())
+    }
+
+    pub fn check_precedes(&self, name: &str, next: &Cursor) -> Result<()> {
+        let held = self.require(name)?;
+        if held.version > next.version {
+            bail!(DuplicateObject, "the consumer \"{name}\" is past version {}", next.version);
+        } else if (&held.scope, held.compacts) != (&next.scope, next.compacts) {
+            bail!(Conflict, "the consumer \"{name}\" was started in another way meanwhile");
+        }
+        self.check_unacknowledged(name, next.version)
     }
 
     /// In a replica, the timestamp of a write set that it may take. Time moves there only with the

@@ -6,7 +6,7 @@ use super::cursors::Cursors;
 use super::reads::Reads;
 use super::{Applied, Relation, Table, integrity};
 use crate::data::Batch;
-use crate::{RelationId, Result, Slot, Version, bail};
+use crate::{Cursor, RelationId, Result, Slot, Version, bail};
 
 /// Something that must hold for a write set to be applied. Where it names a version, it was so then.
 pub enum Precondition {
@@ -25,6 +25,8 @@ pub enum Precondition {
     Follows(Version),
     /// The named consumer exists, and has not acknowledged this version.
     Unacknowledged(String, Version),
+    /// The named consumer has this cursor, but for being behind it. So it has not been reset.
+    Precedes(String, Box<Cursor>),
 }
 
 impl Precondition {
@@ -61,6 +63,7 @@ impl Precondition {
             }
             Self::Follows(_) => Ok(()),
             Self::Unacknowledged(ref name, version) => cursors.check_unacknowledged(name, version),
+            Self::Precedes(ref name, ref cursor) => cursors.check_precedes(name, cursor),
         }
     }
 }

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
+use crate::stored::stored_as;
 use crate::{Epoch, Result, bail, error};
 
 /// As PostgreSQL has it. A client does this work at each login.
@@ -25,13 +26,24 @@ const PREFIX: &str = "SCRAM-SHA-256$";
 type Hash = [u8; 32];
 
 /// Checks a user's SCRAM-SHA-256 proof, for a server that lets users log in.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq)]
 pub struct Verifier {
     salt: Vec<u8>,
     iterations: u32,
     stored_key: Hash,
     server_key: Hash,
 }
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Verifier")]
+struct OnDisk {
+    salt: Vec<u8>,
+    iterations: u32,
+    stored_key: Hash,
+    server_key: Hash,
+}
+
+stored_as!(Verifier, OnDisk);
 
 fn hmac(key: &[u8], message: &[u8]) -> Hash {
     let mac = Hmac::<Sha256>::new_from_slice(key).expect("a key may have any length");

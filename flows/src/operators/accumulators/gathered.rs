@@ -34,6 +34,7 @@ pub(crate) struct Gathered {
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Group {
     /// It has none until its first step ends.
+    #[serde(with = "freshet_storage::stored")]
     result: Option<Result<Key>>,
     #[serde(skip)]
     rows: Bag,

@@ -7,13 +7,13 @@ mod schema;
 
 use std::net::TcpListener;
 use std::process::Command;
-use std::time::{Duration, Instant};
 
 use freshet_connectors::Host;
 use freshetdb::{Database, Row};
 
 use super::{Postgres, skip};
 use crate::run;
+use crate::waiting::eventually;
 
 /// A server whose user `app` has no more rights than a source needs.
 struct Upstream {
@@ -167,16 +167,6 @@ fn rows(db: &Database, query: &str) -> String {
     match db.query_as::<Row>(query, ()) {
         Ok(rows) => Vec::from_iter(rows.iter().map(line)).join("\n"),
         Err(error) => error.to_string(),
-    }
-}
-
-/// Waits for a condition, which says what it saw if it does not hold.
-#[track_caller]
-fn eventually(mut condition: impl FnMut() -> Result<(), String>) {
-    let began = Instant::now();
-    while let Err(seen) = condition() {
-        assert!(began.elapsed() < Duration::from_secs(120), "{seen}");
-        std::thread::sleep(Duration::from_millis(25));
     }
 }
 

@@ -47,7 +47,9 @@ pub(super) struct FileEntry {
     pub number: u64,
     pub bytes: u64,
     salt: u64,
+    #[serde(with = "crate::stored")]
     checksum: Checksum,
+    #[serde(with = "crate::stored")]
     compression: Compression,
 }
 

@@ -21,6 +21,7 @@ pub const MAX_SEGMENT_ROWS: usize = 1 << 22;
 #[derive(Serialize, Deserialize)]
 pub(super) struct Footer {
     pub profile: Profile,
+    #[serde(with = "crate::stored")]
     pub columns: Vec<(ColumnId, SqlType)>,
     pub blocks: Vec<Block>,
     pub slots: SlotIndex,

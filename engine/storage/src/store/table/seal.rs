@@ -35,6 +35,7 @@ pub struct RowsEntry {
     pub(super) widest_row: usize,
     pub(super) segments: Vec<SegmentEntry>,
     /// The columns that history may still want, each with the version that dropped it.
+    #[serde(with = "crate::stored")]
     pub(super) dropped: Vec<(Version, Column)>,
     pub(super) expiry: Expiry,
 }
