@@ -26,6 +26,7 @@ mod import;
 mod indexes;
 mod isolation;
 mod kill;
+mod links;
 mod mirror;
 mod options;
 mod pruning;
