@@ -30,7 +30,7 @@ impl Database {
             None => {}
         }
         drop(workspace);
-        block_on(core.commit(draft, None, false, &Default::default(), &None)).map(drop)
+        block_on(core.commit(draft, None, false, &Default::default())).map(drop)
     }
 
     /// Makes `host` the one that checks connectors, hears of their changes and says how they fare, for

@@ -84,7 +84,7 @@ impl Database {
     /// [`Database::append_json`] as a future.
     pub async fn append_json_async(&self, table: &str, json: impl AsRef<[u8]>) -> Result<u64> {
         let work = Work::Events(table.into(), json.as_ref().into(), self.opening.restriction()?);
-        self.opening.core()?.perform_alone(work).await?.finish().await
+        self.opening.perform_alone(work).await?.finish().await
     }
 
     /// [`Database::append_json`] for structs or maps, of any type that serde can write as JSON.
@@ -129,7 +129,7 @@ impl Database {
 
     async fn write(&self, write: BatchWrite, table: &str, batch: &RecordBatch) -> Result<u64> {
         let work = Work::batch(write, table, batch, &self.opening)?;
-        self.opening.core()?.perform_alone(work).await?.finish().await
+        self.opening.perform_alone(work).await?.finish().await
     }
 
     /// Begins a transaction at the default level, which is the option `isolation`.
@@ -272,7 +272,7 @@ impl Database {
 
     /// Runs a statement outside any transaction.
     pub(crate) async fn perform(&self, call: Call<'_>) -> Result<Outcome> {
-        match self.opening.core()?.perform_alone_by_key(&call)? {
+        match self.opening.core()?.perform_alone_by_key(&call, self.opening.author())? {
             Some(outcome) => Ok(outcome),
             None => Box::pin(self.perform_in_full(call)).await,
         }
@@ -297,7 +297,9 @@ impl Database {
                 let rows = Rows::of_value(name, SqlType::Integer, (versions as i64).into())?;
                 Ok(Outcome::Rows(rows.of_write(versions)))
             }
-            _ => Ok(core.perform_alone(Work::Statement(call)).await?.tied_to(&self.opening)),
+            _ => {
+                Ok(self.opening.perform_alone(Work::Statement(call)).await?.tied_to(&self.opening))
+            }
         }
     }
 

@@ -16,7 +16,7 @@ use freshet_storage::{Result, bail};
 use parking_lot::Mutex;
 
 pub use self::check::CheckReport;
-pub(crate) use self::identity::{Identity, Restriction};
+pub(crate) use self::identity::{Author, Identity, Restriction};
 pub use self::replica::ReplicaFeed;
 use crate::Options;
 use crate::defaults::Defaults;

@@ -27,6 +27,7 @@ impl Core {
     ) -> Result<Outcome> {
         if !pragma.is_query() {
             workspace.require_admin("change a setting")?;
+            workspace.check_outside_trigger()?;
         }
         let Some(name) = pragma.name() else { return self.list(workspace) };
         let setting = Setting::named(name)?;

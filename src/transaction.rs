@@ -23,7 +23,7 @@ pub use self::receipt::Receipt;
 use crate::batches::BatchWrite;
 use crate::events::to_json;
 use crate::methods::{reading_methods, script_method, writing_methods};
-use crate::opening::Opening;
+use crate::opening::{Author, Opening};
 use crate::statement::{Call, Source, Wanted};
 use crate::work::{Work, new_draft};
 use crate::{Arguments, ChangeSet, Outcome};
@@ -39,6 +39,7 @@ use crate::{Arguments, ChangeSet, Outcome};
 /// be rolled back, whole or to a savepoint.
 pub struct Transaction {
     id: u64,
+    author: Author,
     isolation: Isolation,
     read_only: bool,
     /// `now()`, in microseconds.
@@ -87,6 +88,7 @@ impl Transaction {
         let isolation = modes.isolation.unwrap_or_else(|| core.defaults.isolation());
         Ok(Self {
             id: next_id(),
+            author: opening.author(),
             isolation,
             read_only: modes.read_only.unwrap_or(false),
             began: core.engine.settings().clock.now(),
@@ -104,6 +106,11 @@ impl Transaction {
     /// A number that no other transaction of this process has. It is not stored.
     pub fn id(&self) -> u64 {
         self.id
+    }
+
+    /// The [user](crate::Database::user) who began it. That is also so in a trigger, which has an admin's rights.
+    pub fn user(&self) -> Option<&str> {
+        self.author.as_deref()
     }
 
     /// Its isolation level.
@@ -192,8 +199,7 @@ impl Transaction {
         self.check_own("commit")?;
         self.savepoints.clear();
         let (draft, pinned) = (std::mem::take(&mut self.draft), self.pinned.take());
-        let user = if core.interceptors.is_empty() { None } else { self.opening.restriction()? };
-        core.commit(draft, pinned, has_turn, &Default::default(), &user).await
+        core.commit(draft, pinned, has_turn, &Default::default()).await
     }
 
     /// Discards its writes.
@@ -260,8 +266,9 @@ impl Transaction {
     ) -> Result<Outcome> {
         let call = source.call(&self.opening, arguments, wanted);
         let mut call = call.inspect_err(|cause| self.fail(cause))?;
-        if let Some(Outer { interrupt: Some(outer) }) = &self.outer {
-            call.interrupt = outer.clone();
+        if let Some(outer) = self.outer.as_ref().and_then(|outer| outer.interrupt.clone()) {
+            call.interrupt.check().inspect_err(|cause| self.fail(cause))?;
+            call.interrupt = call.interrupt.within(&outer);
         }
         self.perform_call(call).await
     }
@@ -333,7 +340,8 @@ impl Transaction {
     /// What its next statement reads.
     fn snapshot(&mut self) -> store::Snapshot {
         let store = self.opening.engine().store();
-        self.draft.transaction = Some((self.id, self.isolation));
+        (self.draft.transaction, self.draft.author) =
+            (Some((self.id, self.isolation)), self.author.clone());
         match self.isolation {
             Isolation::ReadCommitted if self.outer.is_none() => store.snapshot(),
             _ => self.pinned.get_or_insert_with(|| store.snapshot()).clone(),

@@ -3,12 +3,19 @@
 //! A commit waits until the turns that began before it have ended, and holds nothing. So a future
 //! that is never polled again keeps nobody out. A turn is held only by a task of the database's own.
 
+mod attempts;
+
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use freshet_storage::Version;
 use freshet_storage::store::Watermark;
 use parking_lot::Mutex;
+
+pub(crate) use self::attempts::Attempts;
+
+/// After this many conflicts, a statement keeps all other commits out until it has finished.
+pub(crate) const FREE_ATTEMPTS: usize = 3;
 
 #[derive(Default)]
 pub(crate) struct Turns {

@@ -1,27 +1,23 @@
 //! One statement's work: inside a draft, or alone with its own commit and retries.
 
+mod alone;
 mod by_key;
 
 use std::borrow::Cow;
 use std::pin::pin;
-use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use freshet_actors::block_on;
 use freshet_flows::{Circuit, view_horizons, view_key};
 use freshet_sql::{Interrupt, NewView, Statement, Upkeep, on_deep_stack};
 use freshet_storage::store::{Draft, Snapshot, Workspace};
-use freshet_storage::{Clock, Definition, ErrorKind, Isolation, Result, bail};
+use freshet_storage::{Clock, Definition, Isolation, Result, bail};
 use futures::FutureExt;
-use tokio::task::block_in_place;
 
 use crate::batches::BatchWrite;
 use crate::opening::{Core, Opening, Restriction};
 use crate::statement::{Call, Source};
 use crate::{Outcome, Receipt, Rows, events};
-
-/// After this many conflicts, a statement keeps all other commits out until it has finished.
-pub(crate) const FREE_ATTEMPTS: usize = 3;
 
 pub(crate) enum Work<'a> {
     Statement(Call<'a>),
@@ -208,13 +204,12 @@ impl Core {
         pinned: Option<Snapshot>,
         has_turn: bool,
         interrupt: &Interrupt,
-        user: &Restriction,
     ) -> Result<Receipt> {
         let store = self.engine.store();
         let snapshot = || pinned.clone().unwrap_or_else(|| store.snapshot());
         let writes = match self.interceptors.is_empty() {
             true => draft.finish(snapshot)?,
-            false => self.finish_intercepted(draft, snapshot(), user)?,
+            false => self.finish_intercepted(draft, snapshot())?,
         };
         if writes.is_empty() {
             self.engine.emit(&writes.events);
@@ -228,57 +223,5 @@ impl Core {
         }
         interrupt.check()?;
         self.engine.commit(writes).await.map(|(version, diverted)| Receipt::new(version, diverted))
-    }
-
-    /// Does the work as a transaction of its own, again and again until it meets no conflict.
-    pub async fn perform_alone(self: &Arc<Self>, work: Work<'_>) -> Result<Outcome> {
-        for _ in 0..FREE_ATTEMPTS {
-            if let Some(outcome) = self.attempt(&work, false).await {
-                return outcome;
-            }
-        }
-        let (core, work) = (self.clone(), work.into_owned());
-        let in_turn = async move {
-            let turn = core.perform_in_turn(&work);
-            // The program's code blocks, and may wait for a flow that needs this thread.
-            if core.has_hooks() { block_in_place(|| block_on(turn)) } else { turn.await }
-        };
-        self.check_outside_hook()?;
-        self.engine.spawn(in_turn).await?
-    }
-
-    async fn perform_in_turn(&self, work: &Work<'_>) -> Result<Outcome> {
-        let _turn = work.interrupt().guard(pin!(self.turns.take().map(Ok))).await?;
-        loop {
-            if let Some(outcome) = self.attempt(work, true).await {
-                return outcome;
-            }
-        }
-    }
-
-    /// Does the work and commits it. It is `None` after a conflict.
-    async fn attempt(&self, work: &Work<'_>, has_turn: bool) -> Option<Result<Outcome>> {
-        if let Err(interrupted) = self.catch_up(work).await {
-            return Some(Err(interrupted));
-        }
-        // One snapshot is all that any level asks of a lone query.
-        let isolation =
-            if work.only_reads() { Isolation::ReadCommitted } else { self.defaults.isolation() };
-        let (snapshot, mut draft) = (self.engine.store().snapshot(), new_draft(isolation));
-        // An interceptor is shown rows under the latest catalog, which only a whole draft is checked against.
-        if self.interceptors.is_empty() {
-            draft = draft.brief();
-        }
-        let pinned = (isolation != Isolation::ReadCommitted).then(|| snapshot.clone());
-        let outcome = match self.perform(work, snapshot, &mut draft, None).await {
-            Ok(outcome) if !work.only_reads() => self
-                .commit(draft, pinned, has_turn, &work.interrupt(), work.user())
-                .await
-                .map(|_| outcome),
-            other => other,
-        };
-        Some(outcome).filter(|outcome| {
-            !outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Conflict)
-        })
     }
 }

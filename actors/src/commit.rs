@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use freshet_storage::store::WriteSet;
+use freshet_storage::store::{Event, WriteSet};
 use freshet_storage::{Diverted, ErrorKind, Result, Version, error};
 
 use crate::checkpoint::Checkpoint;
@@ -19,7 +19,7 @@ impl Engine {
         if may_block() {
             return self.commit_blocking(writes);
         }
-        let start = self.begin_commit()?;
+        let (start, _events) = self.begin_commit(&writes)?;
         let proposal = |reply| self.committer.proposal(writes, reply);
         let verdict = request(&self.shared, &self.writer.actor, proposal);
         let Verdict { version, error, diverted } = self.note_verdict(verdict.await, start)?;
@@ -29,7 +29,7 @@ impl Engine {
 
     /// The same, on this thread.
     pub fn commit_blocking(&self, writes: WriteSet) -> Result<(Version, Diverted)> {
-        let start = self.begin_commit()?;
+        let (start, _events) = self.begin_commit(&writes)?;
         if self.committer.has_proposals() {
             // One may be this caller's own, whose future it has dropped.
             block_on(request(&self.shared, &self.writer.actor, LastApplied))?;
@@ -40,9 +40,10 @@ impl Engine {
         block_on(self.store().published.reach(version)).and(Err(error))
     }
 
-    fn begin_commit(&self) -> Result<Instant> {
+    /// The caller keeps the events, so that the program's code that drops them is not run by the Writer.
+    fn begin_commit(&self, writes: &WriteSet) -> Result<(Instant, Vec<Event>)> {
         check_outside_recorder()?;
-        self.shared.check_running().map(|()| Instant::now())
+        self.shared.check_running().map(|()| (Instant::now(), writes.events.clone()))
     }
 
     fn note_verdict(&self, verdict: Result<Verdict>, start: Instant) -> Result<Verdict> {

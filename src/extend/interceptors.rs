@@ -8,7 +8,7 @@ use freshet_storage::store::{Catalog, Draft, Snapshot, Workspace, WriteSet};
 use freshet_storage::{Change, Changes, Operation, Piece, Result, TableSchema};
 
 use crate::Database;
-use crate::opening::{Core, Restriction};
+use crate::opening::Core;
 
 pub(crate) type Interceptors = Named<Interceptor>;
 
@@ -28,7 +28,7 @@ pub struct PendingCommit<'a> {
 }
 
 impl PendingCommit<'_> {
-    /// The user who commits, unless that is an admin.
+    /// The [user](Database::user) who commits.
     pub fn user(&self) -> Option<&str> {
         self.user
     }
@@ -78,7 +78,7 @@ impl Database {
     /// Adds an interceptor, which is called before each commit that changes rows or definitions. An
     /// error from it, or a panic, refuses the commit.
     ///
-    /// It runs on the committer's thread, and holds up no other. It may read the database as that is
+    /// It runs on the committer's thread. It may read the database as that is
     /// without the commit, and may not write to it. A commit that it has passed can still fail.
     pub fn add_interceptor(
         &self,
@@ -111,15 +111,10 @@ impl Database {
 
 impl Core {
     /// The net writes of a draft at `snapshot`, if every interceptor passes them.
-    pub fn finish_intercepted(
-        &self,
-        mut draft: Draft,
-        snapshot: Snapshot,
-        user: &Restriction,
-    ) -> Result<WriteSet> {
-        let former = snapshot.catalog().clone();
+    pub fn finish_intercepted(&self, mut draft: Draft, snapshot: Snapshot) -> Result<WriteSet> {
+        let (former, author) = (snapshot.catalog().clone(), draft.author.clone());
         let catalog = Workspace::new(snapshot.clone(), &mut draft)?.catalog().clone();
-        let (writes, user) = (draft.finish(|| snapshot)?, user.as_ref().map(|it| &*it.name));
+        let (writes, user) = (draft.finish(|| snapshot)?, author.as_deref());
         if !writes.changes_data() {
             return Ok(writes);
         }

@@ -2,11 +2,23 @@
 
 use std::sync::Arc;
 
-use freshet_sql::extend::{AddedTrigger, Firing, Nested, Trigger};
+use freshet_sql::extend::{AddedTrigger, Firing, Named, Nested, Trigger};
 use freshet_storage::data::Value;
+use freshet_storage::store::Catalog;
 use freshet_storage::{Result, error};
 
+use crate::opening::Core;
 use crate::{Database, Transaction};
+
+impl Core {
+    /// Its triggers, now without those whose table has been dropped, and the latest catalog.
+    fn live_triggers(&self) -> (&Named<AddedTrigger>, Arc<Catalog>) {
+        let (triggers, store) = (&self.extensions().triggers, self.engine.store());
+        // The catalog is read after each trigger was added, so it is late enough to have its table.
+        triggers.remove(|_, trigger| trigger.listed(&store.latest().catalog).is_none());
+        (triggers, store.latest().catalog)
+    }
+}
 
 impl Database {
     /// Adds a trigger, for the statements that begin from now on. An error from `body`, or a panic,
@@ -20,31 +32,25 @@ impl Database {
         body: impl Fn(&mut Transaction, &mut Firing) -> Result<()> + Send + Sync + 'static,
     ) -> Result<()> {
         let core = self.opening.admin("add a trigger")?;
-        let (weak, catalog) = (Arc::downgrade(core), core.engine.store().latest().catalog);
+        let (weak, name) = (Arc::downgrade(core), trigger.name().to_owned());
         let body = move |nested: Nested, firing: &mut Firing| {
             Transaction::within(&weak, Nested { user: None, ..nested }, |it| body(it, firing))
         };
-        let (name, triggers) = (trigger.name().to_owned(), &core.extensions().triggers);
+        let (triggers, catalog) = core.live_triggers();
         let trigger = AddedTrigger::new(trigger, &catalog, Box::new(body))?;
-        triggers.remove(|found, it| found == name && it.listed(&catalog).is_none());
         triggers.add("a trigger", &name, trigger.into())
     }
 
     /// Removes a trigger, and says whether it was there. A statement under way may still fire it.
     pub fn remove_trigger(&self, name: &str) -> Result<bool> {
-        let core = self.opening.admin("remove a trigger")?;
-        let (triggers, catalog) =
-            (&core.extensions().triggers, core.engine.store().latest().catalog);
-        let is_live = triggers.get(name).is_some_and(|it| it.listed(&catalog).is_some());
-        Ok(triggers.remove(|found, _| found == name) && is_live)
+        let (triggers, _) = self.opening.admin("remove a trigger")?.live_triggers();
+        Ok(triggers.remove(|found, _| found == name))
     }
 
     /// The triggers, in order of name, which is the order in which they run.
     pub fn triggers(&self) -> Result<Vec<Trigger>> {
-        let core = self.opening.admin("list triggers")?;
-        let catalog = core.engine.store().latest().catalog;
-        let all = core.extensions().triggers.select(|_| true);
-        Ok(all.iter().filter_map(|trigger| trigger.listed(&catalog)).collect())
+        let (triggers, catalog) = self.opening.admin("list triggers")?.live_triggers();
+        Ok(triggers.select(|_| true).iter().filter_map(|it| it.listed(&catalog)).collect())
     }
 }
 

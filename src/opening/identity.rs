@@ -11,15 +11,18 @@ use super::{Core, Opening, Tenure};
 /// The user whose rights must be checked. There is none for an admin.
 pub(crate) type Restriction = Option<Arc<User>>;
 
+/// The name of the user whose transaction it is. Whoever opened the database has none.
+pub(crate) type Author = Option<Arc<str>>;
+
 #[derive(Clone)]
 pub(crate) struct Identity {
     id: UserId,
-    name: String,
+    name: Arc<str>,
 }
 
 impl Identity {
     fn of(user: &User) -> Self {
-        Self { id: user.id, name: user.name.clone() }
+        Self { id: user.id, name: user.name.as_str().into() }
     }
 
     pub fn restriction(&self, catalog: &Catalog) -> Result<Restriction> {
@@ -58,6 +61,11 @@ impl Opening {
 
     pub fn user_name(&self) -> Option<&str> {
         self.identity().map(|identity| &*identity.name)
+    }
+
+    #[inline]
+    pub fn author(&self) -> Author {
+        self.identity().map(|identity| identity.name.clone())
     }
 
     /// Rights are always the latest, whatever version is being read.

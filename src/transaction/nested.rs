@@ -36,7 +36,7 @@ impl Core {
         INSIDE.try_with(|inside| inside.borrow().contains(&(self as *const _))) == Ok(true)
     }
 
-    /// Refuses a commit from within such code. That write may have a turn, for whose end this would wait.
+    /// Refuses a commit from within such code. It would be repeated with that write, and could keep that from ever committing.
     pub fn check_outside_hook(&self) -> Result<()> {
         if self.is_in_hook() {
             bail!(
@@ -62,6 +62,7 @@ impl Transaction {
         draft.transaction = Some((id, isolation));
         let mut lent = Self {
             id,
+            author: draft.author.clone(),
             isolation,
             read_only: false,
             began: now,

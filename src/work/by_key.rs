@@ -9,7 +9,7 @@ use freshet_storage::{ErrorKind, Isolation, Result};
 
 use super::Stopped;
 use crate::Outcome;
-use crate::opening::Core;
+use crate::opening::{Author, Core};
 use crate::statement::Call;
 
 impl Core {
@@ -37,18 +37,21 @@ impl Core {
         interrupt.watch(run)?.map(|outcome| self.plain(outcome, interrupt)).transpose()
     }
 
-    /// [`Core::perform_alone`] for such a statement. It leaves a conflict to the retries there.
-    pub fn perform_alone_by_key(&self, call: &Call<'_>) -> Result<Option<Outcome>> {
+    /// [`Opening::perform_alone`](crate::opening::Opening::perform_alone) for such a statement. It leaves a conflict to the retries there.
+    pub fn perform_alone_by_key(&self, call: &Call<'_>, author: Author) -> Result<Option<Outcome>> {
         let (store, is_query) = (self.engine.store(), call.statement.is_query());
         if !self.may_work_by_key(call) || !is_query && !self.commits_at_once() {
             return Ok(None);
         }
         let mut draft = Draft::default().brief();
+        draft.author = author;
         let outcome = self.perform_by_key(call, store.snapshot(), &mut draft, None);
         let committed = outcome.and_then(|outcome| {
             if outcome.is_some() && !is_query {
                 let writes = draft.finish(|| store.snapshot())?;
-                if !writes.is_empty() {
+                if writes.is_empty() {
+                    self.engine.emit(&writes.events);
+                } else {
                     call.interrupt.check()?;
                     self.engine.commit_blocking(writes)?;
                 }

@@ -75,8 +75,12 @@ fn a_transactions_events_come_only_if_it_commits() {
     let mut idle = db.begin().unwrap();
     idle.emit(Shipped(4)).unwrap();
     idle.commit().unwrap();
+    run(&db, "INSERT INTO t VALUES (1) ON CONFLICT DO NOTHING");
     db.close().unwrap();
-    assert_eq!(Vec::from_iter(shipped.map(Result::unwrap)), [Shipped(1), Shipped(3), Shipped(4)]);
+    assert_eq!(
+        Vec::from_iter(shipped.map(Result::unwrap)),
+        [Shipped(1), Shipped(3), Shipped(4), Shipped(1)]
+    );
     assert_eq!(texts.next_timeout(Duration::ZERO).unwrap_err().kind(), ErrorKind::Stopped);
 }
 

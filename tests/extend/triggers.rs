@@ -2,9 +2,10 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Barrier, Mutex};
+use std::time::Duration;
 
 use freshetdb::Operation::{Delete, Insert, Update};
-use freshetdb::arrow::array::record_batch;
+use freshetdb::arrow::array::{Int64Array, RecordBatch, record_batch};
 use freshetdb::{
     CancelToken, Database, Error, ErrorKind, Firing, Operation, Statement, Trigger, Value,
 };
@@ -202,6 +203,7 @@ fn an_error_or_a_panic_undoes_the_statement_and_all_that_triggers_wrote() {
         8 => tx.execute("SELECT 1 / 0", ()).map(drop).or(Ok(())),
         9 => tx.execute("DROP TABLE audit", ()).map(drop),
         10 => firing.set("price", 1),
+        12 => tx.execute("PRAGMA user_version = 5", ()).map(drop),
         _ => tx.execute("COMMIT", ()).map(drop),
     })
     .unwrap();
@@ -215,6 +217,7 @@ fn an_error_or_a_panic_undoes_the_statement_and_all_that_triggers_wrote() {
         (9, "0A000", "a trigger can only"),
         (10, "22023", "only a trigger before"),
         (11, "25000", "BEGIN, COMMIT"),
+        (12, "0A000", "a trigger can only"),
     ] {
         let error =
             tx.execute("INSERT INTO item VALUES (2, 'b', 2), (3, 'c', $1)", (price,)).unwrap_err();
@@ -385,15 +388,22 @@ fn one_is_fired_by_hand() {
 fn one_has_an_admins_rights_and_knows_the_user() {
     let db = shop();
     run(&db, "CREATE USER app; GRANT INSERT ON item TO app");
-    db.add_trigger(Trigger::after("who", "item", &[Insert]), |tx, firing| {
-        tx.execute("INSERT INTO audit (line) VALUES ($1)", (firing.user().unwrap_or("an admin"),))
-            .map(drop)
+    run(&db, "CREATE USER boss ADMIN; CREATE TABLE other (a INTEGER)");
+    let pass = Trigger::after("pass", "item", &[Insert]);
+    db.add_trigger(pass, |tx, _| tx.execute("INSERT INTO other VALUES (1)", ()).map(drop)).unwrap();
+    db.add_trigger(Trigger::after("who", "other", &[Insert]), |tx, _| {
+        let user = tx.user().unwrap_or("the opener").to_owned();
+        tx.execute("INSERT INTO audit (line) VALUES ($1)", (user,)).map(drop)
     })
     .unwrap();
     let app = db.as_user("app").unwrap();
     run(&app, "INSERT INTO item VALUES (1, 'a', 1)");
     run(&db, "INSERT INTO item VALUES (2, 'a', 1)");
-    assert_eq!(audited(&db), ["app", "an admin"]);
+    db.as_user("boss")
+        .unwrap()
+        .execute_script("BEGIN; INSERT INTO item SELECT 3, 'a', 1; COMMIT")
+        .unwrap();
+    assert_eq!(audited(&db), ["app", "the opener", "boss"]);
     let row = [Value::Null, Value::Null, Value::Null];
     for refusal in [
         app.add_trigger(Trigger::after("mine", "item", &ALL), |_, _| Ok(())).err(),
@@ -492,4 +502,71 @@ fn one_commits_nothing_by_itself() {
     // The trigger holds a handle, which a close takes from it.
     db.close().unwrap();
     assert_eq!(Arc::strong_count(&kept), 1);
+}
+
+#[test]
+fn one_cannot_keep_a_child_from_losing_its_parent() {
+    let db = shop();
+    run(
+        &db,
+        "CREATE TABLE part (item INTEGER REFERENCES item ON DELETE SET NULL ON UPDATE CASCADE)",
+    );
+    run(&db, "INSERT INTO item VALUES (1, 'a', 1); INSERT INTO part VALUES (1)");
+    db.add_trigger(Trigger::before("fix", "part", &[Update]), |_, firing| firing.set("item", 1))
+        .unwrap();
+    for sql in ["DELETE FROM item", "UPDATE item SET id = 2"] {
+        assert_eq!(db.execute(sql, ()).unwrap_err().sqlstate(), "23503", "{sql}");
+    }
+}
+
+#[test]
+fn a_refusal_names_its_row_in_a_large_batch() {
+    let db = shop();
+    let pick = Trigger::before("pick", "audit", &[Insert]).when("new.n % 9000 = 0");
+    db.add_trigger(pick, |_, firing| match firing.new_row().unwrap().get("n")? {
+        18_000 => Err(Error::refused("no")),
+        _ => firing.set("line", "set"),
+    })
+    .unwrap();
+    let numbers = Arc::new(Int64Array::from_iter_values(1..20_000));
+    let batch = RecordBatch::try_from_iter([("n", numbers as _)]).unwrap();
+    assert_eq!(db.append("audit", &batch).unwrap_err().row(), Some(17_999));
+    assert_eq!(db.append("audit", &batch.slice(0, 17_999)).unwrap(), 17_999);
+    assert_eq!(db.query_as::<i64>("SELECT n FROM audit WHERE line = 'set'", ()).unwrap(), [9000]);
+}
+
+#[test]
+fn one_that_waits_for_another_writer_stops_nobody() {
+    let db = shop();
+    run(&db, "INSERT INTO item VALUES (1, 'a', 0)");
+    let (other, runs) = (db.clone(), Arc::new(AtomicUsize::new(0)));
+    let counted = runs.clone();
+    // Five times, it has another thread change its row first, and waits for that.
+    let lose = Trigger::after("lose", "item", &[Update]).when("new.name = 'b'");
+    db.add_trigger(lose, move |_, _| {
+        if counted.fetch_add(1, Ordering::SeqCst) < 5 {
+            std::thread::scope(|scope| {
+                _ = scope.spawn(|| run(&other, "UPDATE item SET price = price + 1"))
+            });
+        }
+        Ok(())
+    })
+    .unwrap();
+    run(&db, "UPDATE item SET name = 'b'");
+    assert_eq!((items(&db), runs.load(Ordering::SeqCst)), (vec![(1, "b".into(), 5)], 6));
+    db.close().unwrap();
+}
+
+#[test]
+fn an_inner_statement_keeps_its_own_timeout() {
+    let db = shop();
+    db.add_trigger(Trigger::after("slow", "item", &[Insert]), |tx, _| {
+        let endless =
+            "SELECT count(*) FROM generate_series(1, 1000000000000) AS s(i) WHERE i % 7 = 0";
+        tx.execute(&Statement::new(endless).timeout(Duration::from_millis(1)), ()).map(drop)
+    })
+    .unwrap();
+    let insert =
+        Statement::new("INSERT INTO item VALUES (1, 'a', 1)").cancel_on(&CancelToken::new());
+    assert!(db.execute(&insert, ()).unwrap_err().to_string().ends_with("timeout of 1ms"));
 }

@@ -22,3 +22,9 @@ pub(crate) async fn poll<F: Future>(deep: bool, future: F) -> F::Output {
     let mut future = pin!(future);
     std::future::poll_fn(|context| run(deep, || future.as_mut().poll(context))).await
 }
+
+/// Runs `work` with the room that a shallow statement counts on, wherever in another statement this is.
+pub(crate) fn with_room<T>(work: impl FnOnce() -> T) -> T {
+    const ROOM_BYTES: usize = if cfg!(debug_assertions) { 2 << 20 } else { 1 << 20 };
+    stacker::maybe_grow(ROOM_BYTES, 8 * ROOM_BYTES, work)
+}

@@ -55,7 +55,9 @@ impl Link for Embedded<'_> {
             Action::Delete => transaction.delete(&table.whole, batch),
         };
         written.map_err(|error| match error.kind() {
-            ErrorKind::Data | ErrorKind::Constraint => FileError::from(error).of_bad_row(),
+            ErrorKind::Data | ErrorKind::Constraint | ErrorKind::Refused => {
+                FileError::from(error).of_bad_row()
+            }
             _ => error.into(),
         })
     }

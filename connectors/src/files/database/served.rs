@@ -253,7 +253,7 @@ impl Link for Served<'_> {
         let outcome = self.finish().map_err(|error| match &error {
             // These are the classes of faults in data, and of broken constraints.
             client::Error::Server(it)
-                if ["22", "23"].iter().any(|class| it.sqlstate.starts_with(class)) =>
+                if ["22", "23", "P0001"].iter().any(|class| it.sqlstate.starts_with(class)) =>
             {
                 FileError::from(error).of_bad_row()
             }

@@ -182,5 +182,5 @@ impl Step {
 }
 
 fn is_of_a_row(error: &freshetdb::Error) -> bool {
-    matches!(error.kind(), ErrorKind::Data | ErrorKind::Constraint)
+    matches!(error.kind(), ErrorKind::Data | ErrorKind::Constraint | ErrorKind::Refused)
 }

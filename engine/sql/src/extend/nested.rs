@@ -33,7 +33,7 @@ pub(super) fn run<T>(
     let (user, is_inner) = (workspace.restricted_user().cloned(), workspace.depth() > 0);
     let outcome = workspace.nest(within, |draft, snapshot| {
         let nested = Nested { draft, snapshot, now, user, interrupt: Interrupt::current() };
-        stack::run(is_inner, || work(nested))
+        stack::with_room(|| work(nested))
     });
     outcome.map_err(|error| match error.kind() {
         // One that recurses would put its name there at every level.

@@ -75,7 +75,6 @@ pub struct Firing {
     schema: TableSchema,
     old: Option<Row>,
     new: Option<Row>,
-    user: Option<String>,
     is_before: bool,
     /// The places of the columns that have been set.
     pub(crate) set: Vec<usize>,
@@ -100,11 +99,6 @@ impl Firing {
     /// The row as it will be, for an insert or an update.
     pub fn new_row(&self) -> Option<&Row> {
         self.new.as_ref()
-    }
-
-    /// The user whose statement makes the change, unless that is an admin.
-    pub fn user(&self) -> Option<&str> {
-        self.user.as_deref()
     }
 
     /// Changes a value of the new row, in a trigger that runs before an insert or an update.
@@ -201,9 +195,8 @@ impl AddedTrigger {
     ) -> Result<Firing> {
         let [old, new] = [&change.before, &change.after]
             .map(|rows| Some(Row::new(table.columns.clone(), rows.clone()?, row)));
-        let user = workspace.restricted_user().map(|user| user.name.clone());
         let (schema, is_before) = (TableSchema::new(table.clone()), self.declared.is_before);
-        let mut firing = Firing { schema, old, new, user, is_before, set: Vec::new() };
+        let mut firing = Firing { schema, old, new, is_before, set: Vec::new() };
         let (name, within) = (("trigger", &*self.declared.name), Within::Trigger(busy));
         nested::run(name, within, workspace, now, |it| (self.body)(it, &mut firing))?;
         Ok(firing)

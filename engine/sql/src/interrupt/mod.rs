@@ -70,6 +70,13 @@ impl Interrupt {
         Self { token, deadline, timeout }
     }
 
+    /// The same for a statement within another: it has the earlier deadline, and the outer token if there is one.
+    pub fn within(self, outer: &Self) -> Self {
+        let is_sooner = self.deadline.is_some_and(|own| outer.deadline.is_none_or(|it| own < it));
+        let Self { deadline, timeout, .. } = *if is_sooner { &self } else { outer };
+        Self { token: outer.token.clone().or(self.token), deadline, timeout }
+    }
+
     /// That of the statement that this thread is computing, if anything can stop it.
     pub(crate) fn current() -> Option<Self> {
         CURRENT.with_borrow(|current| current.can_stop().then(|| current.clone()))

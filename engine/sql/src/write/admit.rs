@@ -80,7 +80,16 @@ impl Write<'_, '_> {
     }
 
     fn admit_triggered(&mut self, rows: Batch) -> Result<Batch> {
-        let rows = self.fire_before_insert(rows)?;
+        let (mut parts, mut start) = (Vec::new(), 0);
+        for rows in rows.clone().bounded() {
+            let part = self.fire_before_insert(rows);
+            let part =
+                part.map_err(|it| it.row().map_or(it.clone(), |row| it.at_row(start + row)))?;
+            start += part.len();
+            // As arrays, which take less room than values.
+            parts.push(Batch::from_iter(part.columns().cloned()));
+        }
+        let rows = if parts.is_empty() { rows } else { Batch::concat(&parts)? };
         self.admit_whole(rows.columns().cloned().collect(), rows.len())
     }
 

@@ -106,12 +106,17 @@ impl<'w, 'a> Write<'w, 'a> {
         let mut written = Vec::new();
         for run in table.rows().batches(slots)? {
             let before = self.workspace.fetch(table, &slots[run.clone()])?;
-            let (after, mut assigned) = (rows.slice(run.start, run.len()), assigned.to_vec());
+            let (after, mut set) = (rows.slice(run.start, run.len()), Vec::new());
             let mut change = ChangeBatch::new(table.definition.id, Some(before), Some(after));
-            self.fire_before(&mut change, &mut assigned)?;
+            self.fire_before(&mut change, &mut set)?;
             let after = Vec::from_iter(change.after.iter().flat_map(Batch::columns).cloned());
             let after = table.definition.accept_arrays(&after)?;
-            self.replace_rows(&slots[run], after.clone(), &assigned)?;
+            // It may have put back a key that the action of a foreign key was taking away.
+            if set.iter().any(|place| self.rules.watched.contains(place)) {
+                self.note(None, Some(after.clone()))?;
+            }
+            set.extend(assigned);
+            self.replace_rows(&slots[run], after.clone(), &set)?;
             if self.fires(false, Operation::Update) {
                 self.keep_for_after(change.before, Some(after.clone()))?;
             }

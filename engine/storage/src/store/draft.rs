@@ -34,6 +34,8 @@ pub struct Draft {
     pub(super) nesting: Nesting,
     /// The number and the level of its transaction, for the triggers and procedures that it runs.
     pub transaction: Option<(u64, Isolation)>,
+    /// The name of the user whose transaction it is, for those and for interceptors.
+    pub author: Option<Arc<str>>,
     /// What its DDL relies on.
     pub(super) preconditions: Vec<Precondition>,
     /// The user's version number, as its first statement saw it.

@@ -93,7 +93,10 @@ impl Workspace<'_> {
     /// Refuses DDL under a statement that is writing rows.
     pub fn check_outside_trigger(&self) -> Result<()> {
         if self.draft.nesting.levels.iter().any(|within| *within != Within::Procedure) {
-            bail!(Unsupported, "a trigger can only read and write rows, and change no definition");
+            bail!(
+                Unsupported,
+                "a trigger can only read and write rows, and change no definition or setting"
+            );
         }
         Ok(())
     }
