@@ -7,11 +7,14 @@ use arrow::array::{ArrayRef, RecordBatch};
 use freshet_sql::write::Write;
 use freshet_storage::data::{Key, SqlType, Zeros, admit_array, cast_array};
 use freshet_storage::store::{Relation, Workspace};
-use freshet_storage::{Clock, Definition, Privileges, Result, bail, error};
+use freshet_storage::{Clock, Definition, Error, Privileges, Result, bail, error};
+
+use crate::bulk::UNCHECKED;
 
 #[derive(Clone, Copy)]
 pub(crate) enum BatchWrite {
     Append,
+    AppendUnchecked,
     Upsert,
     Delete,
 }
@@ -20,7 +23,7 @@ impl BatchWrite {
     /// What the same work needs in SQL.
     fn needs(self) -> Privileges {
         match self {
-            Self::Append => Privileges::INSERT,
+            Self::Append | Self::AppendUnchecked => Privileges::INSERT,
             Self::Upsert => Privileges::INSERT | Privileges::UPDATE | Privileges::SELECT,
             Self::Delete => Privileges::DELETE | Privileges::SELECT,
         }
@@ -38,8 +41,10 @@ impl BatchWrite {
         let (definition, count) = (&table.definition, batch.num_rows());
         workspace.require(self.needs(), definition)?;
         definition.expect_table()?;
-        if !matches!(self, Self::Append) {
-            definition.refuse_if_stream()?;
+        match self {
+            Self::Append => {}
+            Self::AppendUnchecked => workspace.require_admin(UNCHECKED)?,
+            Self::Upsert | Self::Delete => definition.refuse_if_stream()?,
         }
         let mut given = vec![None; definition.columns.len()];
         let places =
@@ -55,20 +60,39 @@ impl BatchWrite {
             slots.extend(workspace.find(&table, &keys)?.into_iter().flatten());
         }
         let mut write = Write::new(&table, workspace, clock)?;
+        write.is_trusting = matches!(self, Self::AppendUnchecked);
+        let admit = |write: &mut Write| {
+            write.admit_arrays(given, count).map_err(|it| with_row(it, definition, &places, batch))
+        };
         let changed = match self {
-            Self::Append => {
-                let rows = write.admit_arrays(given, count)?;
-                write.insert(rows).map(|()| count as u64)
+            Self::Append | Self::AppendUnchecked => {
+                admit(&mut write).and_then(|rows| write.insert(rows)).map(|()| count as u64)
             }
             Self::Upsert => {
                 key(definition)?;
-                let rows = write.admit_arrays(given, count)?;
-                write.upsert(rows).map(|()| count as u64)
+                admit(&mut write).and_then(|rows| write.upsert(rows)).map(|()| count as u64)
             }
             Self::Delete => write.delete(&slots),
         };
         changed.and_then(|changed| write.finish().map(|()| changed))
     }
+}
+
+/// An error with the place of its row, if a value that its column refuses is to blame.
+fn with_row(error: Error, table: &Definition, places: &[usize], batch: &RecordBatch) -> Error {
+    if error.row().is_some() {
+        return error;
+    }
+    let rows = Vec::from_iter(0..batch.num_rows());
+    let first_refused = |(&place, array): (&usize, &ArrayRef)| {
+        let refusal = |rows| table.columns[place].accept_array(&array.slice(0, rows)).err();
+        let is_cause = |refusal: Error| error.to_string().ends_with(&refusal.to_string());
+        // With no rows, it is the type that is refused.
+        (refusal(rows.len()).is_some_and(is_cause) && refusal(0).is_none())
+            .then(|| rows.partition_point(|row| !refusal(row + 1).is_some_and(is_cause)))
+    };
+    let row = places.iter().zip(batch.columns()).find_map(first_refused);
+    row.map_or(error.clone(), |row| error.at_row(row))
 }
 
 fn key(table: &Definition) -> Result<&[usize]> {

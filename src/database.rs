@@ -11,7 +11,7 @@ use freshet_actors::{RecorderId, Stage, block_on, block_on_for};
 use freshet_sql::{Control, Upkeep};
 use freshet_storage::data::SqlType;
 use freshet_storage::store::Draft;
-use freshet_storage::{Column, MutationRecorder, Result, Version, bail};
+use freshet_storage::{MutationRecorder, Result, Version, bail};
 use serde::Serialize;
 
 use crate::batches::BatchWrite;
@@ -205,18 +205,6 @@ impl Database {
     /// Whether it refuses writes, by that option or as a replica.
     pub fn is_read_only(&self) -> bool {
         self.opening.engine().check_writable().is_err()
-    }
-
-    /// Whether there is a table of this name, as it is stored. A stream is one, and a view is not.
-    pub fn table_exists(&self, name: &str) -> Result<bool> {
-        let snapshot = self.opening.core()?.engine.store().snapshot();
-        Ok(snapshot.catalog().spelled(name).is_ok_and(|found| found.definition.view.is_none()))
-    }
-
-    /// The columns of a table or a view.
-    pub fn columns(&self, relation: &str) -> Result<Vec<Column>> {
-        let snapshot = self.opening.core()?.engine.store().snapshot();
-        Ok(snapshot.catalog().spelled(relation)?.definition.columns.to_vec())
     }
 
     /// Adds a recorder. It sees the commits from now until it is removed or the engine stops.

@@ -1,6 +1,8 @@
 #![doc = include_str!("../README.md")]
 
 mod batches;
+mod builder;
+mod bulk;
 mod cache;
 mod connectors;
 mod database;
@@ -8,6 +10,9 @@ mod defaults;
 mod description;
 mod events;
 mod extend;
+mod fetch;
+mod inventory;
+mod key_values;
 mod location;
 mod methods;
 mod opening;
@@ -33,23 +38,28 @@ pub use chrono;
 pub use freshet_actors::{Committed, RecorderId, Recovery, SchemaChanged, Stage, SyncMode};
 pub use freshet_sql::CancelToken;
 pub use freshet_sql::extend::{Firing, Procedure, Trigger};
+pub use freshet_sql::{quote_identifier, quote_literal};
 pub use freshet_storage::data::{
     ColumnarBuffer, Decimal, ElementType, Geometry, Interval, Json, SqlArray, SqlType, Uuid, Value,
 };
 pub use freshet_storage::disk::{CutTail, EncryptionKey};
 pub use freshet_storage::{
     Change, Changes, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, ConsumerStatus,
-    Error, ErrorKind, FromRow, FromValue, Isolation, MutationEvent, MutationRecorder, Operation,
-    Position, Result, Row, SqlPosition, TableSchema, ToValue, Version,
+    Error, ErrorKind, FromRow, FromValue, IndexSchema, Isolation, MutationEvent, MutationRecorder, Operation,
+    Position, Result, Row, RowId, SqlPosition, TableSchema, ToValue, Version,
 };
 // These are for `freshet-connectors` alone.
 #[doc(hidden)]
 pub use freshet_storage::{Connector, ConnectorHost, ConnectorRole, ConnectorStatus, Verifier};
 
+pub use self::builder::{
+    CreateIndex, CreateTable, Expr, NewColumn, OnDelete, SchemaChange, Select, TableName,
+};
 pub use self::cache::CacheStats;
 pub use self::database::Database;
 pub use self::description::Description;
 pub use self::extend::{Listener, PendingCommit};
+pub use self::key_values::{Entries, KeyRange, KeyValues};
 pub use self::opening::{CheckReport, ReplicaFeed};
 pub use self::options::Options;
 pub use self::params::{Arguments, Params};
@@ -66,6 +76,10 @@ pub use self::transaction::{Receipt, Transaction, TransactionMode};
 mod manual {
     #[doc = include_str!("../docs/api.md")]
     struct Api;
+    #[doc = include_str!("../docs/direct.md")]
+    struct Direct;
+    #[doc = include_str!("../docs/builders.md")]
+    struct Builders;
     #[doc = include_str!("../docs/transactions.md")]
     struct Transactions;
     #[doc = include_str!("../docs/changes.md")]

@@ -32,6 +32,8 @@ pub(crate) struct Core {
     pub turns: Turns,
     pub defaults: Defaults,
     pub interceptors: Interceptors,
+    /// Each open transaction holds a clone.
+    pub transactions: Arc<()>,
 }
 
 impl Core {
@@ -41,6 +43,7 @@ impl Core {
         let results = ResultCache::new(memory.result_share(), settings.query_cache_enabled);
         defaults.set_isolation(settings.isolation);
         defaults.set_statement_timeout(settings.statement_timeout);
+        let transactions = Arc::default();
         Arc::new(Self {
             engine: Arc::new(engine),
             statements,
@@ -48,6 +51,7 @@ impl Core {
             turns,
             defaults,
             interceptors,
+            transactions,
         })
     }
 }

@@ -74,6 +74,12 @@ impl Arguments {
         Self::by_name(values, &names, wanted)
     }
 
+    /// The values of a row that has these columns.
+    pub(crate) fn in_columns(self, columns: &[String]) -> Result<Vec<Value>> {
+        let wanted = if self.names.is_empty() { &[] } else { columns };
+        self.in_order(wanted)
+    }
+
     fn by_name(values: Vec<Value>, names: &[String], wanted: &[String]) -> Result<Vec<Value>> {
         if names.len() < values.len() {
             match wanted.first() {

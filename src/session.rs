@@ -144,10 +144,12 @@ impl Session {
                 .map_err(|error| source.place(error))
         };
         // A transaction that has failed still takes the statements that end it.
-        let (parameters, columns) = match &mut self.transaction {
+        let (mut parameters, columns) = match &mut self.transaction {
             Some(open) if statement.control().is_none() => open.prepare_with(describe),
             _ => describe(opening, opening.engine().store().snapshot(), &mut Draft::default()),
         }?;
+        // A builder's own values are no parameters to its caller.
+        parameters.truncate(source.bound()?.map_or(usize::MAX, |bound| bound.open));
         let columns = match columns {
             // SHOW and the like are no more work than planning is.
             None if statement.is_query() => self.query(sql, ())?.columns().to_vec(),

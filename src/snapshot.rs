@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use freshet_storage::store::{self, Draft};
+use freshet_storage::store::{self, Catalog, Draft, Workspace};
 use freshet_storage::{Isolation, Result, Version, bail};
 
 use crate::methods::reading_methods;
@@ -31,6 +31,20 @@ impl Snapshot {
     /// Its version.
     pub fn version(&self) -> Version {
         self.pinned.version()
+    }
+
+    /// Reads what it sees, without SQL.
+    pub(crate) fn look<T>(
+        &self,
+        read: impl FnOnce(&Arc<Opening>, &Workspace) -> Result<T>,
+    ) -> Result<T> {
+        let user = self.opening.core().and_then(|_| self.opening.restriction())?;
+        let draft = &mut Draft::default();
+        read(&self.opening, &Workspace::new(self.pinned.clone(), draft)?.restricted(user))
+    }
+
+    pub(crate) fn catalog(&self) -> Result<Arc<Catalog>> {
+        self.opening.core().map(|_| self.pinned.catalog().clone())
     }
 
     async fn dispatch(

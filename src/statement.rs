@@ -1,6 +1,7 @@
 //! SQL with what goes with it: its parsed form, its timeout and its token.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use freshet_sql::{CancelToken, Interrupt};
@@ -22,6 +23,16 @@ pub struct Statement {
     start: SqlPosition,
     timeout: Option<Duration>,
     token: Option<CancelToken>,
+    /// If a builder made it, its values, or why it cannot be run.
+    bound: Option<Arc<Result<Bound>>>,
+}
+
+/// The values of a statement's last parameters.
+#[derive(Default)]
+pub(crate) struct Bound {
+    /// How many come before them, and are given at each run.
+    pub open: usize,
+    pub values: Vec<Value>,
 }
 
 #[derive(Clone)]
@@ -37,7 +48,14 @@ impl Statement {
     }
 
     pub(crate) fn at(sql: String, start: SqlPosition) -> Self {
-        Self { text: Text::Plain(sql), start, timeout: None, token: None }
+        Self { text: Text::Plain(sql), start, timeout: None, token: None, bound: None }
+    }
+
+    pub(crate) fn built(built: Result<(String, Bound)>) -> Self {
+        // A script with no text would run nothing, and so report nothing.
+        let (sql, bound) =
+            built.map_or_else(|it| ("REFUSED".into(), Err(it)), |(sql, it)| (sql, Ok(it)));
+        Self { bound: Some(Arc::new(bound)), ..Self::new(sql) }
     }
 
     /// Stops each run after this long, in place of the database's `statement_timeout`. Zero is no
@@ -79,7 +97,7 @@ impl fmt::Debug for Statement {
     }
 }
 
-/// What can be run: any text, or a [`Statement`]. It is sealed.
+/// What can be run: any text, a [`Statement`], or a builder such as [`Select`](crate::Select). It is sealed.
 pub trait Sql: Sync {
     #[doc(hidden)]
     fn source(&self) -> Source<'_>;
@@ -123,8 +141,14 @@ impl<'a> Source<'a> {
     pub(crate) fn parse(self, core: &Core) -> Result<freshet_sql::Statement<'a>> {
         match self.statement.map(|statement| &statement.text) {
             Some(Text::Parsed(statement)) => Ok(statement.borrowed()),
-            _ => core.statements.prepare(self.text),
+            _ => self.bound().and_then(|_| core.statements.prepare(self.text)),
         }
+    }
+
+    #[inline]
+    pub(crate) fn bound(self) -> Result<Option<&'a Bound>> {
+        let bound = self.statement.and_then(|statement| statement.bound.as_deref());
+        bound.map(|bound| bound.as_ref().map_err(Error::clone)).transpose()
     }
 
     /// Begins a run.
@@ -155,21 +179,31 @@ impl<'a> Source<'a> {
         if wanted == Wanted::Rows && !statement.returns_rows() {
             bail!(ReadOnly, "the statement gives no rows. Run it with execute, or add RETURNING");
         }
-        let arguments = arguments.in_order(statement.parameter_names())?;
+        let mut arguments = arguments.in_order(statement.parameter_names())?;
+        if let Some(Bound { open, values }) = self.bound()? {
+            if arguments.len() != *open {
+                bail!(
+                    InvalidArgument,
+                    "wrong number of parameters: the statement takes {open}, and was given {}",
+                    arguments.len()
+                );
+            }
+            arguments.extend_from_slice(values);
+        }
         statement.check_arguments(arguments.len())?;
         Ok(Call { statement, arguments, interrupt, user })
     }
 
     pub(crate) fn prepared(self, parsed: freshet_sql::Statement<'_>) -> Statement {
         let (text, start) = (Text::Parsed(parsed.into_owned()), SqlPosition::START);
-        self.part(Statement { text, start, timeout: None, token: None })
+        self.part(Statement { text, start, timeout: None, token: None, bound: None })
     }
 
-    /// A statement of this script, with the script's timeout and token.
+    /// A statement of this script, with the script's timeout, token and values.
     pub(crate) fn part(self, part: Statement) -> Statement {
         let Some(whole) = self.statement else { return part };
-        let (timeout, token) = (whole.timeout, whole.token.clone());
-        Statement { text: part.text, start: part.start.within(whole.start), timeout, token }
+        let (timeout, token, bound) = (whole.timeout, whole.token.clone(), whole.bound.clone());
+        Statement { text: part.text, start: part.start.within(whole.start), timeout, token, bound }
     }
 
     pub(crate) fn start(self) -> SqlPosition {

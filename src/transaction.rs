@@ -1,6 +1,7 @@
 //! Several statements that commit together or not at all.
 
 mod control;
+mod direct;
 mod nested;
 mod receipt;
 mod retry;
@@ -55,6 +56,8 @@ pub struct Transaction {
     acknowledgements: Vec<Acknowledgement>,
     /// The statement whose trigger or procedure has it, if one has.
     outer: Option<Outer>,
+    /// A clone of what counts the open transactions, unless it is on loan.
+    _counted: Arc<()>,
     /// It comes last, so that the draft's files go before the database can close.
     opening: Arc<Opening>,
 }
@@ -99,6 +102,7 @@ impl Transaction {
             savepoints: Vec::new(),
             acknowledgements: Vec::new(),
             outer: None,
+            _counted: core.transactions.clone(),
             opening: opening.clone(),
         })
     }
@@ -241,12 +245,21 @@ impl Transaction {
         &mut self,
         work: impl FnOnce(&Opening, &mut Workspace, i64) -> Result<T>,
     ) -> Result<T> {
+        let (may_write, now) = (self.check_may_write(), self.began);
+        self.as_statement(|opening, workspace| {
+            may_write.and_then(|()| work(opening, workspace, now))
+        })
+    }
+
+    fn as_statement<T>(
+        &mut self,
+        work: impl FnOnce(&Arc<Opening>, &mut Workspace) -> Result<T>,
+    ) -> Result<T> {
         self.check_sound()?;
         self.state = State::Failed;
         let snapshot = self.snapshot();
-        let outcome = self.check_may_write().and_then(|()| {
-            let workspace = Workspace::new(snapshot, &mut self.draft)?;
-            work(&self.opening, &mut workspace.restricted(self.opening.restriction()?), self.began)
+        let outcome = Workspace::new(snapshot, &mut self.draft).and_then(|workspace| {
+            work(&self.opening, &mut workspace.restricted(self.opening.restriction()?))
         });
         outcome.inspect(|_| self.state = State::Active).inspect_err(|cause| self.fail(cause))
     }

@@ -5,6 +5,7 @@ mod by_key;
 
 use std::borrow::Cow;
 use std::pin::pin;
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use freshet_actors::block_on;
@@ -15,6 +16,7 @@ use freshet_storage::{Clock, Definition, Isolation, Result, bail};
 use futures::FutureExt;
 
 use crate::batches::BatchWrite;
+use crate::bulk::NewRows;
 use crate::opening::{Core, Opening, Restriction};
 use crate::statement::{Call, Source};
 use crate::{Outcome, Receipt, Rows, events};
@@ -24,6 +26,7 @@ pub(crate) enum Work<'a> {
     Batch(BatchWrite, Cow<'a, str>, Cow<'a, RecordBatch>, Restriction),
     /// A table, and JSON events to append to it.
     Events(Cow<'a, str>, Cow<'a, [u8]>, Restriction),
+    Rows(Arc<NewRows>, Restriction),
 }
 
 impl<'a> Work<'a> {
@@ -37,8 +40,10 @@ impl<'a> Work<'a> {
     }
 
     fn user(&self) -> &Restriction {
-        let (Self::Statement(Call { user, .. }) | Self::Batch(.., user) | Self::Events(.., user)) =
-            self;
+        let (Self::Statement(Call { user, .. })
+        | Self::Batch(.., user)
+        | Self::Events(.., user)
+        | Self::Rows(_, user)) = self;
         user
     }
 
@@ -64,6 +69,7 @@ impl<'a> Work<'a> {
             Self::Batch(write, table, batch, user) => {
                 Work::Batch(write, table.into_owned().into(), Cow::Owned(batch.into_owned()), user)
             }
+            Self::Rows(rows, user) => Work::Rows(rows, user),
             Self::Events(table, json, user) => {
                 Work::Events(table.into_owned().into(), json.into_owned().into(), user)
             }
@@ -131,6 +137,7 @@ impl Core {
             Work::Batch(write, table, batch, _) => {
                 return write.apply(table, batch, &mut workspace, clock).map(Outcome::Changed);
             }
+            Work::Rows(rows, _) => return rows.append(&mut workspace, clock).map(Outcome::Changed),
             Work::Events(table, json, _) => {
                 return events::append(table, json, &mut workspace, clock).map(Outcome::Changed);
             }

@@ -33,7 +33,7 @@ fn opens_of_one_place_share_an_engine_until_the_last_is_closed() {
     }
     let _private = database("memory://", SALES);
     for gone in ["memory://", "memory://shared"] {
-        assert_eq!(sqlstate(Database::open(gone).unwrap().columns("orders")), "42P01");
+        assert_eq!(Database::open(gone).unwrap().table("orders"), Ok(None));
     }
 }
 

@@ -12,6 +12,7 @@ mod connectors;
 mod corpus;
 mod ddl;
 mod describe;
+mod direct;
 mod disk;
 mod encryption;
 mod extend;

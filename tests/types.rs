@@ -94,11 +94,11 @@ fn every_type_survives_the_log_a_segment_views_and_a_consumer() {
                  CREATE MATERIALIZED VIEW extremes AS SELECT {extremes} FROM t"
             ),
         );
-        assert_eq!(db.columns("grouped").unwrap()[1].sql_type().to_string(), name);
+        assert_eq!(db.table("grouped").unwrap().unwrap().columns()[1].sql_type().to_string(), name);
         drop(db.subscribe(["t", "passed", "grouped"]).consumer("reader").start().unwrap());
 
         // One comes as a literal, one as a parameter, and the rest as columns.
-        let sql_type = db.columns("t").unwrap()[1].sql_type();
+        let sql_type = db.table("t").unwrap().unwrap().columns()[1].sql_type();
         db.execute(&format!("INSERT INTO t VALUES (0, '{low}')"), ()).unwrap();
         db.execute("INSERT INTO t SELECT 1, $1", [sql_type.parse(middle).unwrap()]).unwrap();
         let csv = format!("id,v\n2,\"{}\"\n3,\n", high.replace('"', "\"\""));

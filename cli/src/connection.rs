@@ -3,8 +3,8 @@
 use std::fmt;
 
 use freshet_connectors::client::{self, Client, Reply};
-pub use freshet_connectors::quoting::{identifier, literal};
 use freshetdb::{CancelToken, Outcome, Rows, Session, SqlPosition, SqlType, Statement, Value};
+pub use freshetdb::{quote_identifier as identifier, quote_literal as literal};
 
 use crate::{Result, output};
 

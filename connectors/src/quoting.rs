@@ -1,24 +1,10 @@
-//! Text that stays text: in SQL, in CSV and on a terminal.
+//! Text that stays text: in CSV and on a terminal.
 
 use std::borrow::Cow;
 
-fn enclosed(text: &str, quote: &str) -> String {
-    [quote, &text.replace(quote, &quote.repeat(2)), quote].concat()
-}
-
-/// A name as it is stored, in SQL.
-pub fn identifier(name: &str) -> String {
-    enclosed(name, "\"")
-}
-
-/// Text as a string in SQL.
-pub fn literal(text: &str) -> String {
-    enclosed(text, "'")
-}
-
 /// Text as a field of CSV, in quotes.
 pub fn csv_field(text: &str) -> String {
-    enclosed(text, "\"")
+    format!("\"{}\"", text.replace('"', "\"\""))
 }
 
 /// Text with its control characters written as escapes.

@@ -3,9 +3,7 @@
 //! Either part may hold a dot, so the text `a.b` fits both `a.b` and `public."a.b"`. Of those that
 //! exist, the API takes the one with the longest name after its schema.
 
-use freshetdb::{Result, Rows};
-
-use crate::quoting::{identifier, literal};
+use freshetdb::{Result, Rows, quote_identifier as identifier, quote_literal as literal};
 
 pub const PUBLIC: &str = "public";
 

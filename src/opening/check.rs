@@ -139,9 +139,7 @@ impl Core {
         mut draft: Draft,
         hasher: &RandomState,
     ) -> Result<(usize, u64)> {
-        let [schema, name] =
-            [view.name.schema(), view.name.bare()].map(|part| part.replace('"', "\"\""));
-        let sql = format!("SELECT * FROM \"{schema}\".\"{name}\"");
+        let sql = crate::Select::new((view.name.schema(), view.name.bare()));
         let work =
             Work::Statement(sql.source().call_as(self, None, Arguments::new(), Wanted::Rows)?);
         let outcome = self.perform(&work, snapshot.clone(), &mut draft, None);

@@ -73,6 +73,7 @@ impl Transaction {
             savepoints: Vec::new(),
             acknowledgements: Vec::new(),
             outer: Some(Outer { interrupt }),
+            _counted: Arc::default(),
             opening: opening.clone(),
         };
         let outcome = core.call_hook(|| body(&mut lent));

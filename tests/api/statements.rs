@@ -175,7 +175,7 @@ fn a_database_tells_its_location_and_its_tables() {
     );
     assert_eq!(db.location(), "memory://located");
     assert_eq!(
-        ["orders", "s.t", "t", "sales"].map(|name| db.table_exists(name).unwrap()),
-        [true, true, false, false]
+        ["orders", "s.t", "t", "sales"].map(|name| db.table(name).unwrap().map(|it| it.is_view())),
+        [Some(false), Some(false), None, Some(true)]
     );
 }

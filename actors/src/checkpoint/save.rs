@@ -143,6 +143,10 @@ impl Checkpointer {
             self.outdated = true;
             manifest.install(folder)?;
         }
+        for entry in &manifest.relations {
+            let saved = snapshot.catalog().get(entry.definition.id);
+            saved.inspect(|relation| relation.rows().note_checkpoint(&entry.rows));
+        }
         (self.manifest, self.failed, self.outdated) = (manifest, false, false);
         drop(snapshot);
         // Only now can a base let go of the logs before this version. The next checkpoint frees them.

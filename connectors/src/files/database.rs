@@ -5,10 +5,9 @@ mod embedded;
 mod served;
 
 use freshetdb::arrow::array::RecordBatch;
-use freshetdb::{Column, SqlType, Value};
+use freshetdb::{Column, SqlType, Value, quote_identifier as identifier, quote_literal as literal};
 
 use super::{FileError, Result};
-use crate::quoting::{identifier, literal};
 use crate::relation::{PUBLIC, spelled};
 
 /// How far each followed file has been imported into each table.

@@ -23,7 +23,7 @@ impl Task {
     /// creates the table.
     pub fn positions(&self) -> Result<BTreeMap<String, String>> {
         let database = self.database();
-        if !database.table_exists(TABLE)? {
+        if database.table(TABLE)?.is_none() {
             database.execute_script(
                 "CREATE SCHEMA IF NOT EXISTS freshet;
                  CREATE TABLE IF NOT EXISTS freshet.source_positions
@@ -75,7 +75,7 @@ pub(super) fn sweep(database: &Database) -> Result<()> {
             _ = database.drop_consumer(&consumer.name);
         }
     }
-    if !database.table_exists(TABLE)? {
+    if database.table(TABLE)?.is_none() {
         return Ok(());
     }
     // In this order, a source that is created meanwhile is not taken for one that has gone.

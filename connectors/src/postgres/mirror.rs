@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use freshetdb::Transaction;
+use freshetdb::{Transaction, quote_literal};
 use serde::{Deserialize, Serialize};
 
 use super::catalog::{Column, Table};
@@ -189,7 +189,7 @@ impl Mirror {
             }
             let mut add = format!("ADD COLUMN {}", definition(new));
             if let Some(text) = initial(place)? {
-                add += &format!(" DEFAULT '{}'", text.replace('\'', "''"));
+                add += &format!(" DEFAULT {}", quote_literal(&text));
                 second_steps.push(format!("ALTER COLUMN {} DROP DEFAULT", quote(&new.name)));
             }
             actions.push(add);

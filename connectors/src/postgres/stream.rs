@@ -30,11 +30,11 @@ impl<'a> Stream<'a> {
         let mut client = source.connect(Mode::Replication)?;
         source.check_slot(&mut client, from)?;
         let names: Vec<_> = source.origin.publications().iter().map(|name| quote(name)).collect();
-        // This command's literals know no backslash.
+        // This command's literals know no backslash, so PostgreSQL's own quoting is wrong here.
         client.start(&format!(
-            "START_REPLICATION SLOT {} LOGICAL {from} (proto_version '1', publication_names '{}')",
+            "START_REPLICATION SLOT {} LOGICAL {from} (proto_version '1', publication_names {})",
             quote(&source.origin.slot),
-            names.join(",").replace('\'', "''"),
+            freshetdb::quote_literal(&names.join(",")),
         ))?;
         while !matches!(client.next()?, Reply::CopyBoth) {}
         Ok(Self {

@@ -1,10 +1,9 @@
 //! The name of a relation in one of the server's own statements.
 
-use freshetdb::Session;
+use freshetdb::{Session, quote_identifier as identifier};
 
 use super::fault::{Result, refuse};
 use super::words::Words;
-use crate::quoting::identifier;
 use crate::relation::{self, PUBLIC};
 
 pub(super) struct Name {

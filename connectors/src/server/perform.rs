@@ -1,13 +1,14 @@
 //! Runs a client's commands, and begins and commits the transaction of a batch.
 
-use freshetdb::{Outcome, Receipt, Statement, Value};
+use freshetdb::{
+    Outcome, Receipt, Statement, Value, quote_identifier as identifier, quote_literal as literal,
+};
 
 use super::command::{Command, Sql};
 use super::connection::Connection;
 use super::fault::{Result, refuse};
 use super::results::Cursor;
 use super::tag::{Tag, first_words};
-use crate::quoting::{identifier, literal};
 
 /// What a command came to.
 pub(super) enum Answer {

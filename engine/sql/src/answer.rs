@@ -33,7 +33,16 @@ pub(crate) async fn run(
 /// The result of a user's query. A small one is whole, and the rest of a large one is computed as
 /// it is read.
 pub(crate) async fn stream(plan: &LogicalPlan, workspace: &Workspace<'_>) -> Result<ResultSet> {
-    let (columns, mut batches) = start(plan, workspace).await?;
+    let (columns, batches) = start(plan, workspace).await?;
+    deliver(columns, batches, workspace).await
+}
+
+/// [`stream`] for batches that come from anywhere. None is empty.
+pub(crate) async fn deliver(
+    columns: Vec<Column>,
+    mut batches: Batches,
+    workspace: &Workspace<'_>,
+) -> Result<ResultSet> {
     let memory = workspace.snapshot().store().space.memory.limit();
     let room = (memory / PARTS_IN_MEMORY).clamp(LEAST_AHEAD_BYTES, MOST_AHEAD_BYTES);
     let (mut first, mut bytes) = (Vec::new(), 0);

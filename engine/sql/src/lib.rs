@@ -16,6 +16,7 @@ mod error;
 mod execute;
 mod explain;
 pub mod extend;
+mod fetch;
 pub mod functions;
 mod history;
 mod hoist;
@@ -43,6 +44,7 @@ pub use ddl::{ExplainedView, NewView};
 pub use describe::describe;
 pub use error::convert_error;
 pub use execute::{Outcome, execute, execute_by_key, validate};
+pub use fetch::{row_ids, rows_by_index};
 pub use interrupt::{CancelToken, Interrupt};
 pub use plan::{
     can_fail, compile_aggregate, compile_expression, condition_terms, kept_numbers, plan_view,
@@ -52,6 +54,6 @@ pub use result::ResultSet;
 pub use scan::scanned_relation;
 pub use stack::on_deep_stack;
 pub use statement::{Statement, StatementCache};
-pub use text::{Control, Modes, Pragma, Upkeep, inline_arguments};
+pub use text::{Control, Modes, Pragma, Upkeep, inline_arguments, quote_identifier, quote_literal};
 pub use write::Predicate;
 pub use written::written;

@@ -6,6 +6,7 @@ use datafusion::logical_expr::Expr;
 use freshet_storage::data::{Cells, SqlType, Value};
 
 use crate::functions::Function;
+use crate::quote_literal;
 
 pub(crate) fn literal(value: &Value) -> String {
     match value {
@@ -15,7 +16,7 @@ pub(crate) fn literal(value: &Value) -> String {
         | Value::Decimal(_)
         | Value::Boolean(_) => value.to_string(),
         Value::Interval(length) => format!("INTERVAL '{length}'"),
-        other => format!("'{}'", other.to_string().replace('\'', "''")),
+        other => quote_literal(&other.to_string()),
     }
 }
 

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::data::{Batch, SqlType, Value};
 use crate::{
-    Column, ColumnId, Constraint, Error, ForeignKey, Index, Layout, Name, RelationId, Result, Rule,
-    StoredConnector, Stream, User, UserId, bail, error,
+    Column, ColumnId, Constraint, Error, ForeignKey, Index, IndexColumn, IndexKind, Layout, Name,
+    RelationId, Result, Rule, StoredConnector, Stream, User, UserId, bail, error,
 };
 
 /// A table or a view.
@@ -181,6 +181,14 @@ impl Definition {
     /// The ids of its key's columns.
     pub fn key_ids(&self) -> Option<Vec<ColumnId>> {
         Some(self.key.as_ref()?.iter().map(|&place| self.columns[place].id()).collect())
+    }
+
+    /// Its primary key as an index, which is how PostgreSQL lists one.
+    pub fn primary_index(&self) -> Option<Index> {
+        let name = self.constraints.iter().find(|it| it.rule == Rule::PrimaryKey)?.name.clone();
+        let column = |id| IndexColumn { id, is_descending: false };
+        let columns = self.key_ids()?.into_iter().map(column).collect();
+        Some(Index { name, kind: IndexKind::Ordered, columns, is_unique: true })
     }
 
     /// Its foreign keys, with their names.

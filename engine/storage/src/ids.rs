@@ -29,9 +29,10 @@ ids! {
     RelationId(u32);
     /// A column within its relation, whatever its name or place.
     ColumnId(u32);
-    /// A row through all its updates, whatever its key. It is the row's first [`Slot`].
+    /// A row of a table through all its updates, whatever its key.
     RowId(u64);
-    /// One version of one row. A table numbers them in commit order and never renumbers them.
+    /// One version of one row. A table numbers them in commit order and never renumbers them, and a
+    /// row's first is its id.
     Slot(u64);
     /// One history of commits, drawn at random when a database is created.
     Epoch(u64);

@@ -59,5 +59,5 @@ pub use recorder::{ClosureRecorder, MutationEvent, MutationRecorder};
 pub use row::{ColumnIndex, FromRow, FromValue, Row, ToValue};
 pub use space::Space;
 pub use stream::{Diverted, EventTime, Stream};
-pub use table_schema::TableSchema;
+pub use table_schema::{IndexSchema, TableSchema};
 pub use user::{Privileges, Right, User, UserId, Verifier};

@@ -27,10 +27,11 @@ impl Embedded<'_> {
 
 impl Link for Embedded<'_> {
     fn columns(&mut self, schema: &str, name: &str) -> Result<Option<Vec<Field>>> {
-        match self.database.columns(&spelled(schema, name)) {
-            Err(missing) if missing.kind() == ErrorKind::Invalid => Ok(None),
-            Ok(_) if rival(schema, name, |sql| self.database.query(sql, ()))?.is_some() => Ok(None),
-            found => Ok(Some(fields(&found?))),
+        match self.database.table(&spelled(schema, name))? {
+            Some(_) if rival(schema, name, |sql| self.database.query(sql, ()))?.is_some() => {
+                Ok(None)
+            }
+            found => Ok(found.map(|table| fields(table.columns()))),
         }
     }
 

@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use freshetdb::arrow::array::RecordBatch;
 use freshetdb::arrow::compute::{CastOptions, cast_with_options};
-use freshetdb::{ColumnarBuffer, SqlType, Value};
+use freshetdb::{
+    ColumnarBuffer, SqlType, Value, quote_identifier as identifier, quote_literal as literal,
+};
 
 use super::{Action, Batches, Diverted, Field, Link, Name, Reachable};
 use crate::client::{self, Client, Reply, malformed};
 use crate::files::export::cells::value;
 use crate::files::{FileError, Result};
-use crate::quoting::{csv_field, identifier, literal};
+use crate::quoting::csv_field;
 
 const BATCH_ROWS: usize = 8192;
 /// About the most that is held for a batch, or sent in one message.

@@ -8,13 +8,13 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::ops::Range;
 use std::path::Path;
 
-use freshetdb::SqlType;
 use freshetdb::arrow::array::RecordBatch;
+use freshetdb::{SqlType, quote_identifier as identifier};
 
 use super::{Import, Imported};
 use crate::files::database::{Action, Field, Target};
 use crate::files::{FileError, Result, names};
-use crate::quoting::{csv_field, identifier, printable};
+use crate::quoting::{csv_field, printable};
 
 /// The line and the text of a batch's row.
 type Origin<'o> = &'o dyn Fn(usize) -> (u64, String);

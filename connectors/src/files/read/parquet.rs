@@ -181,7 +181,7 @@ mod tests {
         Import::new().run(&db, "t", &file[..])?;
         Ok(format!(
             "{} {}",
-            db.columns("t")?[0].sql_type(),
+            db.table("t")?.unwrap().columns()[0].sql_type(),
             db.query_one::<String>("SELECT x FROM t", ())?
         ))
     }

@@ -5,7 +5,7 @@
 
 use freshetdb::arrow::array::{RecordBatch, RecordBatchOptions};
 use freshetdb::arrow::datatypes::Schema;
-use freshetdb::{ColumnarBuffer, Database, ErrorKind, TableSchema, Transaction};
+use freshetdb::{ColumnarBuffer, Database, ErrorKind, TableSchema, Transaction, quote_identifier};
 
 use super::options::Options;
 use crate::files::{Cells, Decoder, Event};
@@ -36,13 +36,12 @@ enum Step {
 impl Target {
     /// The table as it is now. `former` is kept if nothing has changed.
     pub fn find(database: &Database, options: &Options, former: Option<Self>) -> Result<Self> {
-        if !database.table_exists(&options.table)? {
+        let Some(schema) = database.table(&options.table)?.filter(|it| !it.is_view()) else {
             return Err(Failure::Passing(format!(
                 "there is no table or stream \"{}\". Create it, with a column for each field that you want",
                 options.table
             )));
-        }
-        let schema = database.subscribe([&options.table]).start()?.schemas()[0].clone();
+        };
         let is_same = |was: &TableSchema| {
             (was.id(), was.columns(), was.key()) == (schema.id(), schema.columns(), schema.key())
         };
@@ -138,8 +137,8 @@ impl Target {
                 Step::Delete(_) => transaction.delete(table, &batch()?),
                 Step::Truncate => {
                     let (schema, bare) = self.schema.name_parts();
-                    let [schema, bare] = [schema, bare].map(|name| name.replace('"', "\"\""));
-                    transaction.execute(&format!("DELETE FROM \"{schema}\".\"{bare}\""), ())
+                    let name = [schema, bare].map(quote_identifier).join(".");
+                    transaction.execute(&format!("DELETE FROM {name}"), ())
                 }
             }?;
         }

@@ -7,12 +7,12 @@
 
 use std::ops::ControlFlow;
 
+use freshetdb::quote_identifier as identifier;
 use sqlparser::ast::{
     Expr, GroupByExpr, JoinOperator, Query, Select, SelectItem, TableFactor, VisitMut, VisitorMut,
 };
 
 use super::rewrite::{bare, folded, label, parser};
-use crate::quoting::identifier;
 
 /// The relations for what Freshet does not have. A SELECT that needs a row of one reads none, whatever
 /// columns and functions it names, and those differ from one version of psql to the next.

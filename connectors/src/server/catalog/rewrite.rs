@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 use std::sync::LazyLock;
 
+use freshetdb::quote_literal as literal;
 use regex::{Captures, Regex};
 use sqlparser::ast::{
     BinaryOperator, DataType, Expr, FunctionArguments, Ident, ObjectName, Query, Select,
@@ -12,7 +13,6 @@ use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::parser::{Parser, ParserError, ParserOptions};
 
 use super::empty;
-use crate::quoting::literal;
 use crate::server::fault::{Fault, Result, fault, refuse};
 
 /// A definition may repeat its arguments, so calls inside one another grow fast.

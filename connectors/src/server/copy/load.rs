@@ -1,11 +1,10 @@
 //! COPY FROM STDIN: writes the client's rows to a table, in batches of one transaction.
 
-use freshetdb::{ColumnarBuffer, Session, SqlType, Value};
+use freshetdb::{ColumnarBuffer, Session, SqlType, Value, quote_identifier as identifier};
 use pgwire::messages::copy::CopyInResponse;
 
 use super::records::Records;
 use super::{Format, listed};
-use crate::quoting::identifier;
 use crate::server::connection::Connection;
 use crate::server::fault::{Fault, Result, fault, refuse};
 use crate::server::name::Name;

@@ -5,6 +5,7 @@ mod load;
 mod records;
 mod whole;
 
+use freshetdb::quote_identifier as identifier;
 use pgwire::messages::copy::{CopyData, CopyDone, CopyOutResponse};
 use sqlparser::tokenizer::Token;
 
@@ -18,7 +19,6 @@ use super::perform::Answer;
 use super::values::Form;
 use super::wire::Wire;
 use super::words::Words;
-use crate::quoting::identifier;
 
 pub(super) struct Copy {
     direction: Direction,

@@ -220,7 +220,8 @@ impl PointPlan {
     /// not the value, gives none.
     fn key(&self, arguments: &[Value]) -> Result<Option<Key>> {
         if let ([Scalar::Parameter(given)], &[place]) = (&self.key[..], &self.places[..])
-            && let value @ (Value::Integer(_) | Value::Text(_)) = &arguments[*given]
+            && let value @ (Value::Integer(_) | Value::Text(_) | Value::Bytes(_)) =
+                &arguments[*given]
             && value.sql_type() == Some(self.target.columns[place].sql_type())
         {
             return Ok(Some(Key::of([value], Zeros::Equal)));

@@ -14,15 +14,9 @@ use freshet_storage::{
 use super::constraints::{columns_of, name_of, parent_of};
 use super::relations::{Origin, indexes_of};
 use super::{renamed, streams};
+pub(super) use crate::quote_identifier as quote;
+use crate::quote_literal as literal;
 use crate::write::check_text;
-
-pub(super) fn quote(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
-}
 
 pub(super) fn qualified(name: &Name) -> String {
     match name.schema() {

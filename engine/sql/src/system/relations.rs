@@ -4,9 +4,7 @@ use std::borrow::Cow;
 
 use freshet_storage::data::SqlType;
 use freshet_storage::store::Catalog;
-use freshet_storage::{
-    Column, ColumnDefault, Counter, Definition, Index, IndexColumn, IndexKind, Result, Rule,
-};
+use freshet_storage::{Column, ColumnDefault, Counter, Definition, Index, IndexKind, Result, Rule};
 
 use super::listing::{Listing, list};
 use super::{CATALOG, create, definitions, renamed, yes_or_no};
@@ -97,13 +95,7 @@ pub(super) enum Origin {
 
 /// A relation's indexes. As in PostgreSQL, its primary key is one.
 pub(super) fn indexes_of(table: &Definition) -> impl Iterator<Item = (Cow<'_, Index>, Origin)> {
-    let constraint = table.constraints.iter().find(|it| it.rule == Rule::PrimaryKey);
-    let key = constraint.zip(table.key_ids()).map(|(constraint, ids)| {
-        let columns = ids.into_iter().map(|id| IndexColumn { id, is_descending: false }).collect();
-        let name = constraint.name.clone();
-        let index = Index { name, kind: IndexKind::Ordered, columns, is_unique: true };
-        (Cow::Owned(index), Origin::PrimaryKey)
-    });
+    let key = table.primary_index().map(|index| (Cow::Owned(index), Origin::PrimaryKey));
     key.into_iter().chain(table.indexes.iter().map(|index| {
         let is_owned =
             table.constraints.iter().any(|it| it.rule == Rule::Unique && it.name == index.name);

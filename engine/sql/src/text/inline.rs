@@ -6,15 +6,11 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use freshet_storage::data::Value;
 use freshet_storage::{Result, bail};
 
-use super::{Tokens, parameter, parameters};
-
-fn in_quotes(text: &str, quote: &str) -> String {
-    format!("{quote}{}{quote}", text.replace(quote, &quote.repeat(2)))
-}
+use super::{Tokens, parameter, parameters, quote_identifier, quote_literal};
 
 /// Text has no type of its own, so it is read as whatever it is compared with.
 fn literal(value: &Value) -> String {
-    let text = in_quotes(&value.to_string(), "'");
+    let text = quote_literal(&value.to_string());
     match (value, value.sql_type()) {
         (Value::Text(_), _) => text,
         (_, Some(sql_type)) => format!("CAST({text} AS {sql_type})"),
@@ -46,9 +42,9 @@ pub fn inline_arguments(
             Token::SingleQuotedString(it)
             | Token::EscapedStringLiteral(it)
             | Token::NationalStringLiteral(it)
-            | Token::UnicodeStringLiteral(it) => write!(text, "{}", in_quotes(it, "'")),
+            | Token::UnicodeStringLiteral(it) => write!(text, "{}", quote_literal(it)),
             Token::Word(word) if word.quote_style.is_some() => {
-                write!(text, "{}", in_quotes(&word.value, "\""))
+                write!(text, "{}", quote_identifier(&word.value))
             }
             other => write!(text, "{other}"),
         };

@@ -219,7 +219,7 @@ impl Write<'_, '_> {
     }
 
     fn checked(&self, mut rows: Batch) -> Result<Batch> {
-        for check in &self.rules.checks {
+        for check in self.rules.checks.iter().filter(|_| !self.is_trusting) {
             if self.skips_invalid {
                 let verdicts = check.verdicts(&rows, self.now.get())?;
                 let kept = (0..).zip(&verdicts).filter(|(_, verdict)| *verdict != Some(false));

@@ -15,7 +15,7 @@ use super::rules::compile_check;
 use super::trees::has_subquery;
 use crate::error::syntax;
 use crate::on_deep_stack;
-use crate::text::{Tokens, ident};
+use crate::text::{Tokens, ident, quote_identifier, quote_literal};
 
 /// A CHECK of `table`, if `expr` can be one.
 pub(crate) fn declare_check(expr: &Expr, table: &Definition, catalog: &Catalog) -> Result<Check> {
@@ -149,22 +149,19 @@ pub(super) fn parse(sql: &str) -> Result<Expr> {
 /// An expression as text that reads back the same. sqlparser's own does not where text has two
 /// quotes together or one after a backslash, nor for `- -1`, which would begin a comment.
 pub(super) fn print(mut expr: Expr) -> String {
-    let in_quotes = |text: &str, quote: &str| {
-        format!("{quote}{}{quote}", text.replace(quote, &quote.repeat(2)))
-    };
     let verbatim = |literal: &mut ast::Value| {
         if let ast::Value::SingleQuotedString(text)
         | ast::Value::EscapedStringLiteral(text)
         | ast::Value::UnicodeStringLiteral(text) = literal
         {
-            *literal = ast::Value::Placeholder(in_quotes(text, "'"));
+            *literal = ast::Value::Placeholder(quote_literal(text));
         }
     };
     each_node(&mut expr, |node| match node {
         Expr::Value(literal) => verbatim(&mut literal.value),
         Expr::TypedString(typed) => verbatim(&mut typed.value.value),
         Expr::Identifier(name) if name.quote_style.is_some() => {
-            *name = Ident::new(in_quotes(&name.value, "\""));
+            *name = Ident::new(quote_identifier(&name.value));
         }
         Expr::UnaryOp { expr: operand, .. } if operand.to_string().starts_with(['-', '+', '~']) => {
             **operand = Expr::Nested(operand.clone());

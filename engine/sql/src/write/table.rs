@@ -21,6 +21,9 @@ pub struct Write<'w, 'a> {
     pub(crate) skips_invalid: bool,
     /// Whether a column that is GENERATED ALWAYS takes the values that it is given.
     pub(super) overrides_counters: bool,
+    /// Whether new rows are trusted to keep to each CHECK, unique index and foreign key. Neither the
+    /// store nor a view relies on those.
+    pub is_trusting: bool,
     /// Whether the statement makes one call of `insert`, `update` or `delete`, and reads nothing after.
     pub(crate) writes_once: bool,
     /// Updated rows whose keys may have changed. Rows may trade keys, so none is added until all
@@ -54,6 +57,7 @@ impl<'w, 'a> Write<'w, 'a> {
             now: now.into(),
             skips_invalid,
             overrides_counters,
+            is_trusting: false,
             writes_once: false,
             waiting,
             recent,
@@ -76,7 +80,7 @@ impl<'w, 'a> Write<'w, 'a> {
         if self.fires(false, Operation::Insert) {
             rows.clone().bounded().try_for_each(|rows| self.keep_for_after(None, Some(rows)))?;
         }
-        if !self.rules.watched.is_empty() {
+        if !self.rules.watched.is_empty() && !self.is_trusting {
             rows.clone().bounded().try_for_each(|rows| self.note(None, Some(rows)))?;
         } else if self.is_sole(rows.len()) {
             return self.workspace.change_sole_row(self.table, None, Some(rows));

@@ -111,8 +111,9 @@ impl Value {
     }
 
     /// The memory that it holds outside itself.
+    #[doc(hidden)]
     #[inline]
-    pub(crate) fn heap_bytes(&self) -> usize {
+    pub fn heap_bytes(&self) -> usize {
         match self {
             Self::Text(text) => text.len(),
             Self::Bytes(bytes) => bytes.len(),

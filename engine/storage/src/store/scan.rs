@@ -1,6 +1,7 @@
 //! Reading a relation at a snapshot, a batch at a time: all its blocks, or through an index.
 
 mod bounds;
+mod forced;
 mod indexed;
 mod route;
 

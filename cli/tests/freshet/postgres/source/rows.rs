@@ -57,7 +57,8 @@ fn each_type_comes_the_same_by_snapshot_and_by_log() {
     let row = list(&|n| if cases[n].3.is_empty() { cases[n].1 } else { cases[n].3 }.into());
     let both = format!("{}\n{}\n", row.join("|"), list(&|_| "NULL".into()).join("|"));
     pair.await_rows("SELECT * FROM t", &both);
-    let types = pair.db.columns("t").unwrap().into_iter().map(|it| it.sql_type().to_string());
+    let table = pair.db.table("t").unwrap().unwrap();
+    let types = table.columns().iter().map(|it| it.sql_type().to_string());
     assert_eq!(Vec::from_iter(types), list(&|n| cases[n].2.into()));
 
     pair.pg.sql(&insert);

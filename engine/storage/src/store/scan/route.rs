@@ -141,7 +141,7 @@ impl Scan {
         self.conditions.as_deref().unwrap_or_default()
     }
 
-    fn routes(&self) -> impl Iterator<Item = Route> {
+    pub(super) fn routes(&self) -> impl Iterator<Item = Route> {
         let (definition, shape) = (&self.relation.definition, self.relation.rows().shape());
         let named = shape.orders.iter().filter_map(move |order| {
             let index = definition.indexes.iter().find(|it| Order::new(&it.columns) == *order);

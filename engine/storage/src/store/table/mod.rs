@@ -19,6 +19,7 @@ mod compaction;
 mod deletions;
 mod expiry;
 mod fetch;
+mod identity;
 mod index;
 mod order;
 mod ranges;
@@ -79,6 +80,8 @@ struct State {
     deletions: Deletions,
     expiry: Expiry,
     live_rows: usize,
+    /// The last checkpoint has the rows before this slot.
+    checkpointed: Slot,
     /// No row that it has ever held took more bytes.
     widest_row: usize,
     room: Reservation,
@@ -115,6 +118,7 @@ impl Table {
                 Slot(0) => segments.iter().map(|entry| entry.rows - entry.deleted_rows()).sum(),
                 floor => (next_slot.0 - floor.0) as usize,
             },
+            checkpointed: next_slot,
             widest_row,
             room,
         };
@@ -167,6 +171,17 @@ impl Table {
     pub fn unsaved_bytes(&self) -> usize {
         let state = self.state.read();
         state.room.bytes().saturating_sub(state.warm.bytes())
+    }
+
+    /// How many rows have been added or updated since the last checkpoint.
+    pub fn unsaved_rows(&self) -> u64 {
+        let state = self.state.read();
+        state.tail.end().0.saturating_sub(state.checkpointed.0)
+    }
+
+    /// Notes that a checkpoint with this record of its rows is in place.
+    pub fn note_checkpoint(&self, saved: &RowsEntry) {
+        self.state.write().checkpointed = saved.next_slot;
     }
 
     /// Whether any of its rows lie in segments.
