@@ -1,12 +1,16 @@
 //! What a program adds to an open database. None of it is stored.
 
+mod batch_table;
+mod functions;
 mod interceptors;
 mod listeners;
 mod procedures;
+mod tables;
 mod triggers;
 
 use freshet_sql::extend::Extensions;
 
+pub use self::batch_table::BatchTable;
 pub(crate) use self::interceptors::Interceptors;
 pub use self::interceptors::PendingCommit;
 pub use self::listeners::Listener;
@@ -26,6 +30,8 @@ impl Core {
     /// Drops the program's code. Any that owns a handle of this database would keep it in memory.
     pub fn drop_extensions(&self) {
         self.engine.clear_recorders();
+        self.engine.store().space.added.clear();
+        self.results.clear();
         self.extensions().triggers.remove(|_, _| true);
         self.extensions().procedures.remove(|_, _| true);
         self.interceptors.remove(|_, _| true);

@@ -39,6 +39,7 @@ pub use freshet_actors::{Committed, RecorderId, Recovery, SchemaChanged, Stage, 
 pub use freshet_sql::CancelToken;
 pub use freshet_sql::extend::{Firing, Procedure, Trigger};
 pub use freshet_sql::{quote_identifier, quote_literal};
+pub use freshet_storage::added::{AggregateBody, Function, ScalarBody, VirtualScan, VirtualTable};
 pub use freshet_storage::data::{
     ColumnarBuffer, Decimal, ElementType, Geometry, Interval, Json, SqlArray, SqlType, Uuid, Value,
 };
@@ -58,7 +59,7 @@ pub use self::builder::{
 pub use self::cache::CacheStats;
 pub use self::database::Database;
 pub use self::description::Description;
-pub use self::extend::{Listener, PendingCommit};
+pub use self::extend::{BatchTable, Listener, PendingCommit};
 pub use self::key_values::{Entries, KeyRange, KeyValues};
 pub use self::opening::{CheckReport, ReplicaFeed};
 pub use self::options::Options;
@@ -106,4 +107,8 @@ mod manual {
     struct Triggers;
     #[doc = include_str!("../docs/extend/commits.md")]
     struct Commits;
+    #[doc = include_str!("../docs/extend/functions.md")]
+    struct Functions;
+    #[doc = include_str!("../docs/extend/tables.md")]
+    struct Tables;
 }

@@ -176,6 +176,9 @@ options! {
     isolation: Isolation, ISOLATION, Any, Always => isolation;
     /// How long a statement may run before it is canceled. With the default of zero, for ever.
     statement_timeout: Duration, TIMEOUT, Any, Always => statement_timeout;
+    /// Makes `random()` and `gen_random_uuid()` repeatable, for tests. Keys, salts and nonces never
+    /// come from it. By default there is none.
+    seed: Option<u64> as u64, SEED, Any, AtOpen => seed;
 }
 
 impl Options {

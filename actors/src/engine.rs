@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use std::thread;
 use std::time::Duration;
 
+use freshet_sql::extend::first_state;
 use freshet_storage::disk::{EncryptionKey, Folder, Series};
 use freshet_storage::store::{Event, Store, Watermark};
 use freshet_storage::{Error, MutationRecorder, Result, Upstream, bail, error};
@@ -158,6 +159,9 @@ impl Engine {
             }
         };
 
+        if let Some(seed) = shared.settings.seed {
+            _ = shared.store.space.added.dice.set(first_state(seed, sequencer.version().0));
+        }
         let recovery =
             Recovery { replayed: sequencer.version().0 - manifest.version.0, cut: tail.cut };
         let Settings { vfs, snapshot_folder, .. } = &shared.settings;

@@ -68,6 +68,11 @@ pub(crate) fn load(settings: &mut Settings, folder: Folder) -> Result<Loaded> {
     settings.history =
         Some(manifest.history.as_ref().map_or(Duration::ZERO, |history| history.window));
     let space = Space::new(folder, settings.memory_limit, settings.segments);
+    let built_in = settings.functions.iter().map(|it| (it.name().into(), it.clone()));
+    space.added.change(|added| {
+        added.functions.extend(built_in);
+        Ok(())
+    })?;
     let store = Store::open(space, settings.clock.clone(), &manifest)?;
     Ok(Loaded { store, manifest, tail, unlogged, unnoted })
 }

@@ -70,7 +70,8 @@ impl Router {
                 (&self.flows[&view.definition.id], entry.and_then(|e| e.state.clone()));
             let from = saved.as_ref().map_or(snapshot.version(), |saved| saved.version);
             let mut build = Build::new(mailbox, snapshot.clone(), from, &self.flows);
-            *mailbox.base.lock() = entry.and_then(|entry| Base::saved(entry, &mut build));
+            *mailbox.base.lock() =
+                entry.and_then(|entry| Base::saved(entry, &mut build, &self.shared));
             (mailbox.clone(), build, saved)
         };
         views.iter().map(build).collect()

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use freshet_storage::added::Function;
 use freshet_storage::disk::{Folder, Retention, Vfs, random_id};
 use freshet_storage::{Clock, Isolation, Memory, Result, SegmentSettings, SystemClock};
 
@@ -69,6 +70,10 @@ pub struct Settings {
     pub isolation: Isolation,
     /// How long a statement may run. Zero is no limit.
     pub statement_timeout: Duration,
+    /// What makes SQL's random values repeatable.
+    pub seed: Option<u64>,
+    /// The functions that it has from before any flow starts, and for good.
+    pub functions: Vec<Function>,
     /// The time of day.
     pub clock: Arc<dyn Clock>,
     /// The file system.
@@ -139,6 +144,8 @@ impl Settings {
             query_cache_enabled: true,
             isolation: Isolation::default(),
             statement_timeout: Duration::ZERO,
+            seed: None,
+            functions: Vec::new(),
             clock: Arc::new(SystemClock),
             vfs,
         }

@@ -41,7 +41,7 @@ impl Outlook {
             let progress = &relation.progress;
             let time = if relation.definition.stream.is_some() {
                 snapshot.store().due(relation, version)
-            } else if progress.flow.stopped().is_none() {
+            } else if progress.flow.stopped().is_none() && snapshot.wait_of(relation).is_none() {
                 // In this order, the time is that of the version, unless one of the others says no.
                 let (reached, time, sent) =
                     (progress.frontier.get(), progress.due(), progress.sent());

@@ -95,6 +95,8 @@ impl Core {
             } else if snapshot.catalog().inputs(definition).iter().any(|id| damaged.contains(id)) {
                 let cause = error!(Corrupt, "a relation that it reads is damaged");
                 report.unchecked.push(relation.blame(&cause));
+            } else if let Err(wait) = snapshot.refuse_waiting(relation) {
+                report.unchecked.push(wait);
             } else if snapshot.catalog().is_defined_by_history(definition) {
                 match block_on(relation.reach(snapshot.version())) {
                     Ok(()) => report.history_views += 1,

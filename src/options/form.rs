@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use freshet_actors::SyncMode;
 use freshet_storage::data::Value;
-use freshet_storage::{Checksum, Compression, Error, Isolation, Result, error};
+use freshet_storage::{Checksum, Compression, Error, Isolation, Result, ToValue, error};
 
 const DAY: Duration = Duration::from_secs(86_400);
 pub(super) const MILLISECOND: Duration = Duration::from_millis(1);
@@ -134,6 +134,12 @@ pub(super) const SEGMENT_ROWS: Form<usize> = Form {
 };
 pub(super) const MERGE_COUNT: Form<usize> =
     Form { takes: "a number from 2 to 64", allows: |count| (2..=64).contains(count), ..COUNT };
+pub(super) const SEED: Form<Option<u64>> = Form {
+    takes: "a number from 0 to 18446744073709551615",
+    read: |text| word(text, [("null", None)]).or_else(|| text.parse().ok().map(Some)),
+    allows: |_| true,
+    show: |seed| seed.to_value().unwrap_or_default(),
+};
 pub(super) const PATH: Form<PathBuf> = Form {
     takes: "a folder",
     read: |text| Some(text.into()),

@@ -125,8 +125,10 @@ impl Compacted {
             };
             let mut member = former.remove(&subject.id).unwrap_or_else(new);
             // What a view misses while it is stopped may come under any version, after a crash.
-            let was_stopped =
-                subject.view.iter().any(|(view, _)| view.flow.outage(through).is_some());
+            // And the log of one that waits to begin has none of it yet.
+            let was_stopped = subject.view.iter().any(|(view, _)| {
+                view.flow.outage(through).is_some() || view.frontier.get() == Version(0)
+            });
             if was_stopped || !keeps_shape(subject, &member.definition, after) {
                 member.give_up();
             }

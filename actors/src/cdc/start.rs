@@ -188,6 +188,7 @@ impl Engine {
         };
         let version = snapshot.version();
         for input in snapshot.catalog().direct_inputs(&query) {
+            snapshot.refuse_waiting(input)?;
             input.reach(version).await?;
         }
         shared.reach_deliverable(version).await?;

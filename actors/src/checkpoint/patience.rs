@@ -2,18 +2,19 @@
 //!
 //! It leaves out a view whose fill is not soon done, and the next open fills that view again. But
 //! a named consumer needs each change under its own version, and a view with a history of its own
-//! cannot be filled at another. For those it waits, unless the database is closing.
+//! cannot be filled at another. For those it waits, unless the database is closing. It never
+//! waits for a function: it keeps what the last checkpoint had of such a view, or else fails.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use freshet_storage::store::{Catalog, Relation};
+use freshet_storage::store::{Catalog, Relation, Snapshot};
 use freshet_storage::{Result, Version, bail};
 use tokio::time::{Instant, timeout};
 
 use super::Checkpointer;
 use crate::cdc::{Seal, Subject};
-use crate::flow::{Captured, FILL_WAIT, STEP_WAIT};
+use crate::flow::{Base, Captured, FILL_WAIT, Mailbox, STEP_WAIT};
 
 /// How often it looks whether the flow that it waits for is filling.
 const INTERVAL: Duration = Duration::from_millis(20);
@@ -23,12 +24,19 @@ impl Checkpointer {
     pub(super) async fn captured(
         &mut self,
         view: &Relation,
-        catalog: &Catalog,
+        snapshot: &Snapshot,
+        flow: &Mailbox,
         reply: &flume::Receiver<Captured>,
         since: Instant,
     ) -> Result<Option<Captured>> {
+        let catalog = snapshot.catalog();
         loop {
             let has_answered = !reply.is_empty() || reply.is_disconnected();
+            let wait = snapshot.wait_of(view).filter(|_| !has_answered);
+            let promise = |base: &mut Base| base.promise(&view.definition, catalog);
+            if wait.is_some() && flow.base.lock().as_mut().is_some_and(promise) {
+                return Ok(None);
+            }
             let is_filling = !has_answered && is_slow(view, catalog, since);
             if is_filling && !self.is_needed(view, catalog) {
                 return Ok(None);
@@ -43,6 +51,9 @@ impl Checkpointer {
                     "the database is closing while \"{}\" is behind",
                     view.definition.name
                 );
+            } else if let Some(wait) = wait.filter(|_| is_filling) {
+                let context = "the log must be kept for a view that no checkpoint has yet";
+                return Err(view.blame(&wait).within(context));
             }
             match timeout(INTERVAL, reply.recv_async()).await {
                 Ok(captured) => return Ok(captured.ok()),

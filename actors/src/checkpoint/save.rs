@@ -70,7 +70,7 @@ impl Checkpointer {
         let (since, mut bases, mut sealed) = (Instant::now(), Vec::new(), BTreeMap::new());
         for view in views {
             let (flow, reply) = flows.remove(&view.definition.id).expect("each view has a flow");
-            let captured = self.captured(view, snapshot.catalog(), &reply, since).await?;
+            let captured = self.captured(view, &snapshot, &flow, &reply, since).await?;
             let has_history = snapshot.catalog().has_own_history(&view.definition);
             let captured = captured.filter(|it| it.entry.version == version || !has_history);
             let mut entry = self.save_relation(view, captured, version)?;
@@ -79,10 +79,12 @@ impl Checkpointer {
                 sealed.insert(view.definition.id, flow.floor_for_consumers(version));
             }
             if let Some(base) = &*flow.base.lock() {
-                if entry.state.is_none() && has_history {
+                let stands_in =
+                    entry.state.is_none() && base.serves(&view.definition, snapshot.catalog());
+                if stands_in {
                     base.record(&mut entry, flow.delivered(version));
                 }
-                bases.push(flow.clone());
+                bases.push((flow.clone(), stands_in));
             }
             relations.push(entry);
         }
@@ -150,8 +152,10 @@ impl Checkpointer {
         (self.manifest, self.failed, self.outdated) = (manifest, false, false);
         drop(snapshot);
         // Only now can a base let go of the logs before this version. The next checkpoint frees them.
-        for flow in bases {
-            let (mut base, entry) = (flow.base.lock(), self.entry(flow.id));
+        for (flow, stands_in) in bases {
+            let mut base = flow.base.lock();
+            self.outdated |= base.take_if(|base| base.is_interim() && !stands_in).is_some();
+            let entry = self.entry(flow.id);
             self.outdated |= base.as_mut().zip(entry).is_some_and(|(base, it)| base.advance(it));
         }
         self.sweep()?;

@@ -4,6 +4,7 @@
 //! step like any other: it ends at one version, and whoever follows the view gets its difference.
 //! A step that fails is taken back, and done again as a fill. If that fails too, the flow stops.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
@@ -12,7 +13,7 @@ use freshet_flows::{Flow, SavedState};
 use freshet_storage::disk::StateEntry;
 use freshet_storage::store::{Relation, Snapshot};
 use freshet_storage::{
-    Commit, Error, ErrorKind, Piece, Pieces, RelationId, Result, Version, error,
+    Code, Commit, Error, ErrorKind, Piece, Pieces, RelationId, Result, Version, error,
 };
 use hashbrown::HashMap;
 use tokio::task::block_in_place;
@@ -20,7 +21,7 @@ use tokio::task::block_in_place;
 use super::history::Logs;
 use super::stack::Input;
 use super::state::Running;
-use super::{Captured, FlowActor, Mailbox, Step, guarded};
+use super::{Base, Captured, FlowActor, Mailbox, Step, guarded};
 
 /// A flow stops when this many steps in a row have had to be done again.
 const MAX_RESTARTS: usize = 3;
@@ -30,7 +31,7 @@ pub(crate) struct Build {
     pub(super) view: Arc<Relation>,
     /// The pin makes the views under it end a step here.
     pub(super) snapshot: Snapshot,
-    inputs: Vec<Arc<Input>>,
+    pub(super) inputs: Vec<Arc<Input>>,
     /// Set for a view with a history of its own.
     pub(super) logs: Option<Logs>,
     pub(super) ordered: Instant,
@@ -76,9 +77,14 @@ impl Mailbox {
 impl FlowActor {
     /// Brings the flow to its first version: by trusting its saved state if that fits, or by a fill.
     pub(super) async fn begin(&mut self, build: Build, saved: Option<StateEntry>) {
-        let Build { snapshot, inputs, logs, .. } = build;
-        let version = snapshot.version();
-        let base = saved.as_ref().filter(|_| self.mailbox.base.lock().is_some());
+        let Build { mut snapshot, inputs, logs, .. } = build;
+        self.inputs = inputs;
+        let waited = self.wait_to_begin(&mut snapshot).await;
+        let (version, has_given_up) = (snapshot.version(), waited.is_err());
+        let is_interim = self.mailbox.base.lock().as_ref().map(Base::is_interim);
+        let base = saved
+            .as_ref()
+            .filter(|saved| is_interim.is_some_and(|it| !it || saved.version < version));
         // The checkpoint has the rows of a view that had stopped. This fill gives what it has missed.
         let stale = saved.as_ref().filter(|saved| saved.version < version && base.is_none());
         if let Some(saved) = stale {
@@ -88,18 +94,28 @@ impl FlowActor {
         let is_wanted = (stale.is_some() || saved.is_none())
             && self.mailbox.feed.unwanted_through(version, version) < version;
         let step = Step { first: version, end: version, is_wanted };
-        self.inputs = inputs;
         self.known = (saved.is_some() || is_wanted).then(|| self.view.clone());
         let is_behind = saved.as_ref().is_some_and(|saved| saved.version < version);
         let is_followed = self.mailbox.feed.oldest_hold() < version;
-        let ready = match &self.shared.unnoted {
-            Some(cause) if is_behind && is_followed => Err(cause.clone()),
+        let ready = match (waited, &self.shared.unnoted) {
+            (Err(wait), _) => Err(wait),
+            (_, Some(cause)) if is_behind && is_followed => Err(cause.clone()),
             _ => self.ready(snapshot).await,
         };
+        self.discard(version);
         let outcome = ready.and_then(|snapshot| {
             if let Some(saved) = base {
                 (self.known, self.has_saved_rows) = (None, !saved.files.is_empty());
-                return self.resume_history(&snapshot, saved).map(|()| Pieces::default());
+                match self.resume_history(&snapshot, saved) {
+                    Err(cause) if is_interim == Some(true) && self.retries(&cause) => {
+                        self.has_saved_rows = false;
+                        self.mailbox
+                            .progress
+                            .flow
+                            .add_gap(self.written.next().min(version)..version);
+                    }
+                    resumed => return resumed.map(|()| Pieces::default()),
+                }
             }
             let pieces = self.twice(|actor| actor.open(step, &snapshot, saved.as_ref()))?;
             self.found(&snapshot, logs);
@@ -108,7 +124,11 @@ impl FlowActor {
         match outcome {
             Ok(pieces) => {
                 (self.known, self.has_saved_rows) = (Some(self.view.clone()), false);
+                self.mailbox.base.lock().take_if(|base| base.is_spare(version));
                 self.emit(step, pieces);
+            }
+            Err(wait) if has_given_up && saved.is_some() => {
+                self.stop(Step { first: self.written.next(), ..step }, wait);
             }
             Err(cause) if base.is_some() => {
                 self.stop(Step { first: version.min(self.written.next()), ..step }, cause);
@@ -126,7 +146,7 @@ impl FlowActor {
         let (mut flow, version) = (self.circuit(snapshot)?, step.end);
         let current = saved.filter(|saved| saved.version == version);
         if let Some(saved) =
-            current.filter(|saved| self.inputs_stand(version) && flow.resume(saved))
+            current.filter(|saved| self.inputs_stand(version..=version) && flow.resume(saved))
         {
             self.running = Some(Running::on_disk(flow, saved, &self.shared.store.space.folder));
             return Ok(Pieces::default());
@@ -154,9 +174,9 @@ impl FlowActor {
         (self.known.is_some() && self.written < version).then_some(captured)
     }
 
-    /// Whether the views under it are as the checkpoint at `version` had them.
-    pub(super) fn inputs_stand(&self, version: Version) -> bool {
-        self.inputs.iter().all(|input| input.view.last_loss() != version)
+    /// Whether the views under it are as a checkpoint had them, and have told of each change since.
+    pub(super) fn inputs_stand(&self, versions: RangeInclusive<Version>) -> bool {
+        self.inputs.iter().all(|input| !versions.contains(&input.view.last_loss()))
     }
 
     /// Fills the view under its new definition.
@@ -170,7 +190,7 @@ impl FlowActor {
     pub(super) async fn revive(&mut self, step: Step, snapshot: Snapshot) {
         self.mailbox.begin_fill();
         let has_history = snapshot.catalog().has_own_history(&self.view.definition);
-        let is_new = has_history && self.mailbox.base.lock().is_none();
+        let is_new = has_history && self.mailbox.base.lock().as_ref().is_none_or(Base::is_interim);
         let logs = is_new.then(|| Logs::hold(&self.shared, &self.inputs, step.end));
         self.refill(step, snapshot, logs).await;
     }
@@ -181,7 +201,11 @@ impl FlowActor {
         self.mailbox.progress.frontier.advance(step.end.previous());
         self.flush().await;
         self.timestamp = snapshot.timestamp();
-        let outcome = self.ready(snapshot).await.and_then(|snapshot| {
+        let ready = match self.wait_to_fill(&snapshot).await {
+            Ok(()) => self.ready(snapshot).await,
+            Err(wait) => Err(wait),
+        };
+        let outcome = ready.and_then(|snapshot| {
             let pieces = self.twice(|actor| actor.redo(step, &snapshot, &HashMap::new()));
             let pieces = pieces.inspect_err(|_| self.take_back(&snapshot))?;
             self.found(&snapshot, logs);
@@ -239,7 +263,8 @@ impl FlowActor {
     ) -> Result<Pieces> {
         Flow::undo(&self.view, snapshot)?;
         let (mut flow, show) = (self.circuit(snapshot)?, self.is_shown(step));
-        let pieces = if self.mailbox.base.lock().is_some() {
+        let has_base = self.mailbox.base.lock().as_ref().is_some_and(|base| !base.is_interim());
+        let pieces = if has_base {
             self.replay_step(&mut flow, step.end, show)?
         } else {
             let pieces = watermarks.iter().map(|(&id, &time)| Piece::Watermark(id, time)).collect();
@@ -278,8 +303,8 @@ impl FlowActor {
         let (progress, name) = (&self.mailbox.progress, &self.view.definition.name);
         let reason = match self.mailbox.check_wanted() {
             Err(halted) => halted,
-            // It has stopped only because a view under it has.
-            Ok(()) if cause.is_of_view() => cause,
+            // It has stopped only because a view under it has, or it waits no longer.
+            Ok(()) if cause.is_of_view() || cause.code() == Code::UndefinedFunction => cause,
             Ok(()) => {
                 tracing::error!(view = &**name, %cause, "a flow has stopped");
                 self.explain_stop(&cause)
@@ -296,7 +321,7 @@ impl FlowActor {
     }
 
     fn explain_stop(&self, cause: &Error) -> Error {
-        let advice = match self.mailbox.base.lock().as_ref() {
+        let advice = match self.mailbox.base.lock().as_ref().filter(|base| !base.is_interim()) {
             _ if cause.kind() == ErrorKind::Limit => return cause.within("its flow has stopped"),
             None => "REFRESH MATERIALIZED VIEW starts it again",
             Some(base) if base.is_saved() && cause.kind() != ErrorKind::PositionLost => {

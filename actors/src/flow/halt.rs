@@ -89,7 +89,7 @@ impl Mailbox {
     }
 
     /// Whether a view on it needs every change, as it cannot be filled again.
-    fn is_under_history(&self) -> bool {
+    pub(super) fn is_under_history(&self) -> bool {
         let catalog = self.shared.store.latest().catalog;
         catalog.relations().any(|other| {
             catalog.has_own_history(&other.definition)

@@ -2,7 +2,8 @@
 //!
 //! Such a view has a *base*: its rows and state at one version, and holds on the logs from there.
 //! Its first fill makes one, and each checkpoint moves it on. While the view is stopped,
-//! checkpoints record its base in its place.
+//! checkpoints record its base in its place. Any other view that has to wait for a function has an
+//! *interim* base, until a checkpoint has its own state again.
 //!
 //! ```text
 //! base            written          end
@@ -13,8 +14,8 @@ use std::sync::Arc;
 
 use freshet_flows::Flow;
 use freshet_storage::disk::{FileClaim, FileName, LogEntry, RelationEntry, StateEntry};
-use freshet_storage::store::{RowsEntry, Snapshot};
-use freshet_storage::{Commit, Pieces, Result, Version, bail, error};
+use freshet_storage::store::{Catalog, RowsEntry, Snapshot};
+use freshet_storage::{Commit, Definition, Pieces, Result, Version, bail, error};
 use tokio::task::block_in_place;
 
 use super::stack::Input;
@@ -35,6 +36,10 @@ pub(crate) struct Base {
     logs: Logs,
     /// The state of the first fill, until a checkpoint has a later one.
     _file: Option<FileClaim>,
+    /// For an interim base, the generation of the view that it is of.
+    interim: Option<u32>,
+    /// Whether a checkpoint counts on it.
+    is_promised: bool,
 }
 
 impl Logs {
@@ -47,13 +52,52 @@ impl Logs {
 
 impl Base {
     /// The base that a checkpoint has of a view, if the view needs one.
-    pub fn saved(entry: &RelationEntry, build: &mut Build) -> Option<Self> {
-        let (mut state, logs) = (entry.state.clone()?, build.logs.take()?);
+    pub fn saved(entry: &RelationEntry, build: &mut Build, shared: &Shared) -> Option<Self> {
+        let (mut state, mut interim) = (entry.state.clone()?, None);
+        let Build { view, snapshot, inputs, logs, .. } = build;
+        let is_behind = state.version < snapshot.version() || snapshot.wait_of(view).is_some();
+        if logs.is_none() && is_behind && !state.files.is_empty() {
+            *logs = Some(Logs::hold(shared, inputs, state.version)).filter(|it| !it.0.is_empty());
+            interim = view.definition.generation();
+        }
+        let logs = logs.take()?;
         let mut rows = entry.rows.clone();
         if logs.0.is_empty() {
             (rows, state.files) = Default::default();
         }
-        Some(Self { rows, state, log: entry.log.clone(), logs, _file: None })
+        Some(Self {
+            rows,
+            state,
+            log: entry.log.clone(),
+            logs,
+            _file: None,
+            interim,
+            is_promised: false,
+        })
+    }
+
+    pub fn is_interim(&self) -> bool {
+        self.interim.is_some()
+    }
+
+    /// Whether it can stand for a view in a checkpoint.
+    pub fn serves(&self, view: &Definition, catalog: &Catalog) -> bool {
+        match self.interim {
+            Some(_) => self.interim == view.generation(),
+            None => catalog.has_own_history(view),
+        }
+    }
+
+    /// The same, if the view can go on from there. It then stays until that checkpoint is done.
+    pub fn promise(&mut self, view: &Definition, catalog: &Catalog) -> bool {
+        let serves = self.is_saved() && self.serves(view, catalog);
+        self.is_promised |= serves;
+        serves
+    }
+
+    /// Whether a flow that has begun at `version` has had no use for it.
+    pub(super) fn is_spare(&self, version: Version) -> bool {
+        self.is_interim() && !self.is_promised && self.state.version == version
     }
 
     pub(super) fn is_saved(&self) -> bool {
@@ -97,6 +141,8 @@ impl FlowActor {
             log: LogEntry::after(version),
             logs,
             _file: None,
+            interim: None,
+            is_promised: false,
         };
         if !base.logs.0.is_empty() {
             let save = || {
@@ -118,7 +164,7 @@ impl FlowActor {
         let running = block_in_place(|| {
             guarded(|| {
                 let mut flow = self.circuit(snapshot)?;
-                if !flow.resume(saved) || !self.inputs_stand(version) {
+                if !flow.resume(saved) || !self.inputs_stand(saved.version..=version) {
                     bail!(
                         PositionLost,
                         "this release of Freshet computes it, or a view under it, in another way than the one that saved it"

@@ -5,13 +5,13 @@
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use freshet_flows::Stage;
 use freshet_storage::disk::StateEntry;
 use freshet_storage::store::{Applied, Life, Progress, Relation, Snapshot};
-use freshet_storage::{Backlog, RelationId, Version};
+use freshet_storage::{Backlog, BacklogSize, RelationId, Version};
 use metrics::Gauge;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -34,8 +34,10 @@ pub(crate) struct Mailbox {
     pub progress: Arc<Progress>,
     pub life: Arc<Life>,
     pub feed: Arc<Feed>,
-    /// Where a view that cannot be filled again restarts from.
+    /// Where a view restarts from that cannot be filled again, or that has had to wait.
     pub base: Mutex<Option<Base>>,
+    /// Whether the flow waits for a function, and may yet begin at a later version.
+    pub(super) may_move: AtomicBool,
     /// Up to here, an earlier process may have given consumers changes that the view's log lacks.
     pub(super) unlogged: Option<Version>,
     pub(super) shared: Arc<Shared>,
@@ -95,7 +97,7 @@ impl Mailbox {
     ) -> Arc<Self> {
         view.progress.flow.begin_fill();
         view.progress.expect(version);
-        let (base, post, wake, room, slice, stack) = Default::default();
+        let (base, may_move, post, wake, room, slice, stack) = Default::default();
         Arc::new(Self {
             id: view.definition.id,
             progress: view.progress.clone(),
@@ -106,6 +108,7 @@ impl Mailbox {
             commits: Backlog::new(&shared.store.space),
             lag: shared.figures.flow_lag(&view.definition.name),
             base,
+            may_move,
             post,
             wake,
             room,
@@ -228,24 +231,43 @@ impl Mailbox {
         self.shared.flows.room.notify_waiters();
     }
 
+    pub(super) fn is_closed(&self) -> bool {
+        self.post.lock().is_closed
+    }
+
+    /// Lets go of all that was for the versions up to one at which the flow is to begin instead.
+    pub(super) fn pass_over(&self, version: Version) {
+        let mut post = self.post.lock();
+        post.orders.retain(|order| order.version() > version);
+        self.let_go(&mut post, version);
+        drop(post);
+        self.shared.flows.room.notify_waiters();
+    }
+
     /// Lets go of all that the flow needed to get to `version`, and moves its frontier there.
     pub(super) fn finish(&self, version: Version) {
         let mut post = self.post.lock();
-        let (size, flow) = (self.commits.size(), &self.progress.flow);
+        let (size, flow) = (self.let_go(&mut post, version), &self.progress.flow);
+        let rebuilds = |order: &Order| matches!(order, Order::Rebuild(_));
+        if flow.is_filling() && !post.orders.iter().any(rebuilds) {
+            flow.end_fill(size.file_bytes == 0 && !self.is_full(size));
+        }
+        drop(post);
+        self.progress.frontier.advance(version);
+        self.shared.flows.room.notify_waiters();
+    }
+
+    /// Moves the trail on, and returns the size of what still waits.
+    fn let_go(&self, post: &mut Post, version: Version) -> BacklogSize {
+        let size = self.commits.size();
         let revives = |order: &Order| matches!(order, Order::Revive(at) if at.version() > version);
         if size.commits == 0 && !post.orders.iter().any(revives) {
             post.trail = Trail::default();
         } else {
             post.trail.pass(&self.shared.store, version);
         }
-        let rebuilds = |order: &Order| matches!(order, Order::Rebuild(_));
-        if flow.is_filling() && !post.orders.iter().any(rebuilds) {
-            flow.end_fill(size.file_bytes == 0 && !self.is_full(size));
-        }
-        flow.lag.store(size.commits, Ordering::Relaxed);
+        self.progress.flow.lag.store(size.commits, Ordering::Relaxed);
         self.lag.set(size.commits as f64);
-        drop(post);
-        self.progress.frontier.advance(version);
-        self.shared.flows.room.notify_waiters();
+        size
     }
 }

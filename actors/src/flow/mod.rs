@@ -15,6 +15,7 @@ mod room;
 mod stack;
 mod state;
 mod trail;
+mod waiting;
 
 use std::panic::AssertUnwindSafe;
 use std::sync::atomic::AtomicBool;

@@ -65,6 +65,12 @@ impl Mailbox {
         self.stack.readers.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
+    /// Ends the rest or the wait of each flow that reads the view.
+    pub(super) fn ring_readers(&self) {
+        let readers = self.readers().into_iter().filter_map(|input| input.reader.upgrade());
+        readers.for_each(|reader| reader.progress.bell.ring());
+    }
+
     /// Whether another flow wants the view's changes at `version`.
     pub(super) fn is_read_at(&self, version: Version) -> bool {
         self.readers().iter().any(|input| input.after < version)

@@ -6,6 +6,7 @@ use arrow::array::ArrayRef;
 use hashbrown::HashSet;
 use serde::{Deserialize, Serialize};
 
+use crate::added::Needs;
 use crate::data::{Batch, SqlType, Value};
 use crate::{
     Column, ColumnId, Constraint, Error, ForeignKey, Index, IndexColumn, IndexKind, Layout, Name,
@@ -56,6 +57,9 @@ pub struct ViewDefinition {
     pub follows_clock: bool,
     /// For each column, the bounds whose least holds for it. Most have none.
     pub horizons: Vec<Vec<crate::Bound>>,
+    /// What the program must add for it.
+    #[serde(default, skip_serializing_if = "Needs::is_empty")]
+    pub needs: Needs,
 }
 
 /// A relation that a view reads.

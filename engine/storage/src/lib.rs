@@ -7,6 +7,7 @@
 //! A write starts as a [`store::Draft`], becomes a [`store::WriteSet`], and once the store has
 //! checked and applied it, travels on as a [`Commit`].
 
+pub mod added;
 mod backlog;
 mod bound;
 mod change;

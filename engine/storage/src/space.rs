@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::added::Added;
 use crate::disk::Folder;
 use crate::disk::segment::Cache;
 use crate::{Memory, SegmentSettings};
@@ -14,6 +15,8 @@ pub struct Space {
     pub folder: Folder,
     /// How it writes segments.
     pub segments: SegmentSettings,
+    /// The functions and virtual tables that the program has added.
+    pub added: Added,
     pub(crate) cache: Cache,
 }
 
@@ -22,7 +25,8 @@ impl Space {
     pub fn new(folder: Folder, memory_limit: usize, segments: SegmentSettings) -> Arc<Self> {
         keep_freed_batches();
         let memory = Memory::new(memory_limit);
-        Arc::new(Self { cache: Cache::new(memory.cache_share()), memory, folder, segments })
+        let (cache, added) = (Cache::new(memory.cache_share()), Added::default());
+        Arc::new(Self { cache, memory, folder, segments, added })
     }
 }
 

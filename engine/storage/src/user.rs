@@ -12,7 +12,7 @@ pub use self::verifier::Verifier;
 use crate::{Definition, Error, RelationId, Result, bail, error};
 
 /// Where sources and sinks keep their state.
-const OWN_SCHEMA: &str = "freshet";
+pub(crate) const OWN_SCHEMA: &str = "freshet";
 
 /// Names one user for good. A new user of the same name has another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -12,8 +12,8 @@ use datafusion::common::DFSchema;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
 use freshet_sql::{compile_expression, convert_error};
-use freshet_storage::Result;
 use freshet_storage::data::{SqlType, cast_array, conform_array};
+use freshet_storage::{ErrorKind, Result};
 
 use super::Operator;
 use crate::circuit::Output;
@@ -67,6 +67,8 @@ fn salvage<T>(
 ) -> Result<()> {
     match (evaluate(&rows), rows.len() / 2) {
         (Ok(values), _) => output.emit(emit(rows, values)?)?,
+        // A function could not read its files, which is no fault of a row.
+        (Err(error), _) if error.kind() == ErrorKind::Io => return Err(error),
         (Err(error), 0) => output.fail_row(error, rows.weights[0], &rows.columns, 0),
         (Err(_), half) => {
             salvage(rows.slice(0, half), output, evaluate, emit)?;

@@ -82,6 +82,8 @@ pub(super) struct Entry {
     pub version: Version,
     /// Only its address is used, which no other catalog can have while this refers to it.
     catalog: Weak<Catalog>,
+    /// How often functions and virtual tables had been added or removed before it was planned.
+    additions: u64,
     tables: Vec<RelationId>,
     columns: Arc<[Column]>,
     pub batches: Vec<Batch>,
@@ -95,6 +97,7 @@ impl Entry {
     pub fn new(
         question: Question,
         snapshot: &Snapshot,
+        additions: u64,
         tables: Vec<RelationId>,
         result: &ResultSet,
         extract: Option<Extract>,
@@ -114,6 +117,7 @@ impl Entry {
             question: Arc::new(question),
             version: snapshot.version(),
             catalog: Arc::downgrade(snapshot.catalog()),
+            additions,
             tables,
             columns,
             rows: batches.iter().map(Batch::len).sum(),
@@ -130,7 +134,9 @@ impl Entry {
         let is_unchanged = |&id: &RelationId| {
             catalog.get(id).is_some_and(|table| table.rows().unchanged_since(later) <= earlier)
         };
-        self.catalog.as_ptr() == Arc::as_ptr(catalog) && self.tables.iter().all(is_unchanged)
+        self.catalog.as_ptr() == Arc::as_ptr(catalog)
+            && self.additions == catalog.added().changes()
+            && self.tables.iter().all(is_unchanged)
     }
 
     pub fn result(&self) -> ResultSet {

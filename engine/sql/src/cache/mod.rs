@@ -165,7 +165,7 @@ impl ResultCache {
         workspace: &Workspace<'_>,
         context: Context<'_>,
     ) -> Result<ResultSet> {
-        let snapshot = workspace.snapshot();
+        let (snapshot, additions) = (workspace.snapshot(), workspace.catalog().added().changes());
         let (plan, cacheable) = {
             let planner = Planner::for_statement(workspace, context);
             let plan = planner.plan(tree)?;
@@ -186,7 +186,9 @@ impl ResultCache {
         // What came from a wider result could answer nothing that the wider one cannot.
         let extract = filter.filter(|_| narrowed.is_none()).and_then(|it| Extract::of(&plan, it));
         let room = self.capacity / ENTRIES_AT_LEAST;
-        if let Some(entry) = Entry::new(question, snapshot, tables, &result, extract, room) {
+        if let Some(entry) =
+            Entry::new(question, snapshot, additions, tables, &result, extract, room)
+        {
             self.keep(Arc::new(entry), snapshot);
         }
         Ok(result)

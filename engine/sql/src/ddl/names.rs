@@ -41,6 +41,10 @@ pub(super) fn check(relation: &Definition, catalog: &Catalog) -> Result<()> {
     } else if !catalog.schemas().contains(schema) {
         bail!(UndefinedSchema, "no schema is named \"{schema}\". Create it with CREATE SCHEMA");
     }
+    let is_new = catalog.get(relation.id).is_none_or(|it| it.definition.name != relation.name);
+    if is_new && catalog.added().get().tables.contains_key(&relation.name) {
+        bail!(DuplicateTable, "a virtual table named \"{}\" already exists", relation.name);
+    }
     for (place, name) in held(relation).enumerate() {
         if held(relation).take(place).any(|earlier| earlier == name)
             || is_another_s(name, relation, catalog)

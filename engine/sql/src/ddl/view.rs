@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::logical_expr::LogicalPlan;
+use freshet_storage::added::Needs;
 use freshet_storage::data::Value;
 use freshet_storage::store::{Catalog, Relation, Workspace};
 use freshet_storage::{
@@ -40,11 +41,11 @@ impl NewView {
             bail!(Syntax, "only a query can be subscribed to");
         };
         let sources = Planner::bind_view(&create.query, true, workspace)?;
-        let plan =
-            Planner::for_view(workspace.catalog(), Some(&sources)).plan(*create.query.clone())?;
+        let planner = Planner::for_view(workspace.catalog(), Some(&sources));
+        let (plan, needs) = planner.plan_with_needs(&create.query)?;
         let plan = crate::time::emitting(plan, create.emits_on_close);
         let columns = columns::of_query(&plan, &[], &create.name)?;
-        let view = Some(definition_of(&create, &sql, sources, &plan, 0));
+        let view = Some(definition_of(&create, &sql, sources, needs, &plan, 0));
         let definition =
             Definition { view, ..Definition::new(RelationId::LIVE, create.name, columns) };
         Ok(Self { definition, plan })
@@ -72,14 +73,14 @@ pub(super) fn create(
     }
     let old = catalog.lookup(name).filter(|_| create.or_replace).map(|old| &*old.definition);
     let sources = Planner::bind_view(query, is_materialized, workspace)?;
-    let plan = match is_materialized {
-        true => Planner::for_view(&catalog, Some(&sources)).plan((**query).clone())?,
-        false => Planner::for_statement(workspace, context).plan((**query).clone())?,
+    let (plan, needs) = match is_materialized {
+        true => Planner::for_view(&catalog, Some(&sources)).plan_with_needs(query)?,
+        false => Planner::for_statement(workspace, context).plan_with_needs(query)?,
     };
     let plan = crate::time::emitting(plan, create.emits_on_close);
     let columns = columns::of_query(&plan, &create.columns, name)?;
     let generation = old.and_then(Definition::generation).map_or(0, |old| old.wrapping_add(1));
-    let view = Some(definition_of(create, sql, sources, &plan, generation));
+    let view = Some(definition_of(create, sql, sources, needs, &plan, generation));
     let definition = match old {
         Some(old) if is_materialized => {
             Definition { view, ..replacement(old, columns, workspace)? }
@@ -105,6 +106,7 @@ fn definition_of(
     &CreateView { is_materialized, emits_on_close, .. }: &CreateView,
     sql: &str,
     sources: Vec<Source>,
+    needs: Needs,
     plan: &LogicalPlan,
     generation: u32,
 ) -> ViewDefinition {
@@ -116,6 +118,7 @@ fn definition_of(
         emits_on_close,
         follows_clock: is_materialized && crate::time::follows_clock(plan),
         horizons: Vec::new(),
+        needs,
     }
 }
 
@@ -146,7 +149,14 @@ pub(super) fn refresh(name: &Name, workspace: &mut Workspace) -> Result<()> {
         check_refill(old, workspace.catalog(), "refreshed")?;
     }
     let mut next = old.next_revision();
-    next.view.iter_mut().for_each(|view| view.generation = view.generation.wrapping_add(1));
+    let catalog = workspace.catalog();
+    if let Some(view) = &mut next.view {
+        view.generation = view.generation.wrapping_add(1);
+        let updated = view.needs.updated(&catalog.added().get());
+        if let Some(needs) = updated.filter(|_| !catalog.has_own_history(old)) {
+            view.needs = needs;
+        }
+    }
     save(next, workspace).map(drop)
 }
 
@@ -175,6 +185,7 @@ pub(super) fn explain(name: &Name, workspace: &Workspace) -> Result<Outcome> {
     }
     let committed = workspace.snapshot().catalog().get(definition.id);
     let running = committed.filter(|it| it.definition.generation() == definition.generation());
+    workspace.snapshot().refuse_waiting(view)?;
     let plan = plan_view(definition, workspace.catalog())?;
     Ok(Outcome::Circuit(Box::new(ExplainedView { plan, running: running.cloned() })))
 }

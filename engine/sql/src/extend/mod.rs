@@ -1,13 +1,20 @@
 //! What a program adds to SQL while its database is open. None of it is stored.
 
+pub(crate) mod aggregate;
+pub(crate) mod dice;
 mod named;
+mod names;
 mod nested;
 mod procedure;
+pub(crate) mod table;
 mod trigger;
 
+pub use freshet_storage::added::Function;
 use freshet_storage::store::Store;
 
+pub use self::dice::first_state;
 pub use self::named::Named;
+pub use self::names::{check_function_name, check_table_name};
 pub use self::nested::Nested;
 pub use self::procedure::{AddedProcedure, Procedure};
 pub(crate) use self::procedure::{call, plan_call};

@@ -125,11 +125,11 @@ trait AnyGroups: GroupsAccumulator {
     fn types(&self) -> [SqlType; 2];
 }
 
-pub(super) fn pack(state: &impl Serialize) -> Result<Vec<u8>> {
+pub(crate) fn pack(state: &impl Serialize) -> Result<Vec<u8>> {
     rmp_serde::to_vec(state).map_err(|error| DataFusionError::External(Box::new(error)))
 }
 
-pub(super) fn unpack<T: DeserializeOwned>(state: &[u8]) -> Result<T> {
+pub(crate) fn unpack<T: DeserializeOwned>(state: &[u8]) -> Result<T> {
     rmp_serde::from_slice(state).map_err(|error| DataFusionError::External(Box::new(error)))
 }
 

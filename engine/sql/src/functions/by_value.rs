@@ -8,17 +8,20 @@ use datafusion::logical_expr::{
 };
 use freshet_storage::data::{
     BoundingBox, Cells, ColumnBuilder, Interval, Key, SqlArray, SqlType, Value, Zeros,
+    conform_array,
 };
-use freshet_storage::{Result, bail};
+use freshet_storage::{Result, added, bail};
 
 use super::Arithmetic;
 use super::builtin::Builtin;
 use super::evaluate::operand;
 use crate::error::external;
+use crate::{convert_error, interrupt};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Function {
     Builtin(&'static Builtin),
+    Added(added::Function),
     /// Applies each operator, from the left, to the result so far and the next operand.
     Arithmetic(Vec<Arithmetic>),
     Negate,
@@ -50,6 +53,21 @@ impl Function {
         self.udf(arguments.len(), result).call(arguments)
     }
 
+    /// What DataFusion finds under the name of a function that the program has added. A call of it
+    /// is replaced before it is typed.
+    pub fn unresolved(added: added::Function) -> ScalarUDF {
+        let result = added.result();
+        Self::Added(added).udf(0, result)
+    }
+
+    /// The function of the program's that this is, if it is one.
+    pub(super) fn added(udf: &ScalarUDF) -> Option<&added::Function> {
+        match udf.inner().downcast_ref()? {
+            ByValue { function: Self::Added(added), .. } => Some(added),
+            _ => None,
+        }
+    }
+
     /// The function that an expression calls, and its type, if that is one of these.
     pub fn called(expr: &Expr) -> Option<(&Self, SqlType)> {
         let Expr::ScalarFunction(call) = expr else { return None };
@@ -62,12 +80,14 @@ impl Function {
                 format!("arithmetic[{}]", Arithmetic::symbols(operators))
             }
             Self::Builtin(builtin) => builtin.name().trim_start_matches('\0').into(),
+            Self::Added(added) => added.name().into(),
             Self::SortKey => "sort_key".into(),
             Self::BoxesOverlap => "boxes_overlap".into(),
             other => format!("{other:?}").to_lowercase(),
         };
-        let volatility = match self {
+        let volatility = match &self {
             Self::Builtin(builtin) => builtin.volatility,
+            Self::Added(added) if !added.is_deterministic() => Volatility::Volatile,
             _ => Volatility::Immutable,
         };
         let signature = match arguments {
@@ -81,6 +101,7 @@ impl Function {
     fn is_strict(&self) -> bool {
         match self {
             Self::Builtin(builtin) => builtin.is_strict,
+            Self::Added(added) => added.is_strict(),
             Self::Greatest | Self::Least | Self::NullIf | Self::Array | Self::IsAmong => false,
             _ => true,
         }
@@ -175,8 +196,15 @@ impl ScalarUDFImpl for ByValue {
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> DataFusionResult<ColumnarValue> {
-        match self.function {
+        match &self.function {
             Function::Builtin(builtin) => builtin.evaluate(args, self.result).map(Into::into),
+            Function::Added(added) => {
+                let rows = args.number_rows;
+                let arrays = args.args.iter().map(|argument| argument.to_array(rows));
+                let arrays = arrays.map(|it| Ok(conform_array(&it.map_err(convert_error)?)?.0));
+                let arrays = arrays.collect::<Result<Vec<_>>>();
+                arrays.and_then(|it| added.evaluate(&it, rows, interrupt::check)).map(Into::into)
+            }
             _ => self.evaluate(&args.args, args.number_rows),
         }
         .map_err(external)

@@ -31,7 +31,7 @@ use datafusion::functions::core::{coalesce, greatest, least, nullif};
 use datafusion::logical_expr::planner::ExprPlanner;
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF, WindowUDF};
 
-pub(crate) use self::aggregate::float_extreme;
+pub(crate) use self::aggregate::{float_extreme, pack, unpack};
 pub(crate) use self::arithmetic::Arithmetic;
 pub(crate) use self::by_value::Function;
 pub(crate) use self::convert::convert;
@@ -42,7 +42,9 @@ pub(crate) use self::library::truncation;
 pub(crate) use self::library::{Collation, GATHERED_ARRAY, GATHERED_OBJECT, ROUND_SECONDS};
 pub use self::moments::{Moments, Statistic};
 pub(crate) use self::operands::{scale, widest_decimal};
+pub(crate) use self::resolve::convert_arguments;
 pub use self::sliding::ignores_order;
+pub(crate) use self::sliding::recomputing;
 use crate::plan::Typing;
 pub use crate::plan::is_group_key;
 

@@ -16,13 +16,14 @@ use datafusion::logical_expr::{
 };
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 use freshet_storage::data::SqlType;
-use freshet_storage::{Error, Result, bail, error};
+use freshet_storage::{Error, Result, added, bail, error};
 
 use super::builtin::{Builtin, Type};
 use super::sliding::in_any_frame;
 use super::{Arithmetic, Function, library};
 use crate::convert_error;
 use crate::error::external;
+use crate::extend::aggregate::in_window;
 
 /// DataFusion names and types a nested call anew at every level, which takes minutes on a long chain.
 const MAX_CHAINED_CALLS: usize = 128;
@@ -137,13 +138,7 @@ fn resolve(name: &str, mut arguments: Vec<Expr>, schema: &DFSchema) -> Result<Ex
     let Some((form, (types, _))) = fits.min_by_key(|(_, (_, cost))| *cost) else {
         return Err(no_form(name, &given));
     };
-    let chain = std::iter::successors(arguments.first(), |expr| match expr {
-        Expr::ScalarFunction(call) => call.args.first(),
-        _ => None,
-    });
-    if chain.count() > MAX_CHAINED_CALLS {
-        bail!(Limit, "calls and JSON operators nest past the limit of {MAX_CHAINED_CALLS} levels");
-    }
+    check_chain(&arguments)?;
     let result = match form.result {
         Type::Exactly(result) => result,
         Type::ArrayOf(element) => element.array()?,
@@ -167,11 +162,48 @@ fn resolve(name: &str, mut arguments: Vec<Expr>, schema: &DFSchema) -> Result<Ex
     Ok(Function::Builtin(form).call(arguments, result))
 }
 
-fn no_form(name: &str, given: &[Given]) -> Error {
-    let types = Vec::from_iter(given.iter().map(|given| match given {
+fn check_chain(arguments: &[Expr]) -> Result<()> {
+    let chain = std::iter::successors(arguments.first(), |expr| match expr {
+        Expr::ScalarFunction(call) => call.args.first(),
+        _ => None,
+    });
+    if chain.count() > MAX_CHAINED_CALLS {
+        bail!(Limit, "calls and JSON operators nest past the limit of {MAX_CHAINED_CALLS} levels");
+    }
+    Ok(())
+}
+
+/// Converts the arguments of a function that the program has added, by the same rules.
+pub(crate) fn convert_arguments(
+    function: &added::Function,
+    arguments: &mut [Expr],
+    schema: &DFSchema,
+) -> Result<()> {
+    check_chain(arguments)?;
+    let given = arguments.iter().map(|argument| Given::of(argument, schema));
+    let given = given.collect::<Result<Vec<_>>>()?;
+    let fits = |types: &Vec<_>| given.iter().zip(types).all(|(it, &to)| it.cost(to).is_some());
+    let Some(types) = function.types(given.len()).filter(fits) else {
+        let (name, given) = (function.name(), type_names(&given).join(", "));
+        bail!(UndefinedFunction, "there is no function {name}({given}). There is {function}");
+    };
+    for ((argument, given), to) in arguments.iter_mut().zip(given).zip(types) {
+        if given.sql_type() != Some(to) && (given, to) != (Given::Quoted, SqlType::Text) {
+            *argument = cast(std::mem::take(argument), to.arrow_type());
+        }
+    }
+    Ok(())
+}
+
+fn type_names(given: &[Given]) -> Vec<String> {
+    Vec::from_iter(given.iter().map(|given| match given {
         Given::Null => "NULL".into(),
         other => other.sql_type().unwrap_or(SqlType::Text).to_string(),
-    }));
+    }))
+}
+
+fn no_form(name: &str, given: &[Given]) -> Error {
+    let types = type_names(given);
     match &types[..] {
         [left, right] if !name.contains(char::is_alphabetic) => error!(
             UndefinedFunction,
@@ -217,10 +249,14 @@ pub(super) struct Resolver;
 impl ExprPlanner for Resolver {
     fn plan_scalar(
         &self,
-        call: RawScalarExpr,
+        mut call: RawScalarExpr,
         schema: &DFSchema,
     ) -> DataFusionResult<PlannerResult<RawScalarExpr>> {
-        if !FORMS.contains_key(call.func.name()) {
+        if let Some(added) = Function::added(&call.func) {
+            convert_arguments(added, &mut call.args, schema).map_err(external)?;
+            let call = Function::Added(added.clone()).call(call.args, added.result());
+            return Ok(PlannerResult::Planned(call));
+        } else if !FORMS.contains_key(call.func.name()) {
             return Ok(PlannerResult::Original(call));
         }
         resolve(call.func.name(), call.args, schema).map(PlannerResult::Planned).map_err(external)
@@ -231,7 +267,7 @@ impl ExprPlanner for Resolver {
         mut call: RawWindowExpr,
     ) -> DataFusionResult<PlannerResult<RawWindowExpr>> {
         if let WindowFunctionDefinition::AggregateUDF(function) = &mut call.func_def {
-            *function = in_any_frame(function);
+            *function = in_window(function).unwrap_or_else(|| in_any_frame(function));
         }
         Ok(PlannerResult::Original(call))
     }

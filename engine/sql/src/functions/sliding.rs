@@ -92,7 +92,7 @@ impl AggregateUDFImpl for Windowed {
 }
 
 /// A sliding accumulator, given the way to make an empty plain one.
-pub(super) fn recomputing(
+pub(crate) fn recomputing(
     fresh: impl Fn() -> Result<Box<dyn Accumulator>> + Send + Sync + 'static,
 ) -> Box<dyn Accumulator> {
     Box::new(Frame { fresh: Box::new(fresh), columns: Vec::new() })

@@ -3,6 +3,7 @@
 
 use std::ops::ControlFlow;
 
+use datafusion::sql::sqlparser::ast::FunctionArg::Unnamed;
 use datafusion::sql::sqlparser::ast::{
     self, BinaryOperator, CastKind, Expr, SelectItem, TableFactor, UnaryOperator, VisitMut,
     VisitorMut,
@@ -80,6 +81,7 @@ impl VisitorMut for Binder<'_> {
         balance(expr);
         call_bare_name(expr);
         flow(prepare_call(expr))?;
+        flow(self.check_added_call(expr))?;
         if let Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand } = expr {
             match &mut **operand {
                 // The least INTEGER is written as minus a number that is no INTEGER.
@@ -108,6 +110,33 @@ impl VisitorMut for Binder<'_> {
 }
 
 impl Binder<'_> {
+    /// Refuses a function of the program's where it cannot be called, and the clauses that
+    /// DataFusion would pass over.
+    fn check_added_call(&self, expr: &Expr) -> Result<()> {
+        let Expr::Function(call) = expr else { return Ok(()) };
+        let Some(added) = function_name(expr).and_then(|it| self.relations.function(&it)) else {
+            return Ok(());
+        };
+        let (name, ast::FunctionArguments::List(given)) = (added.name(), &call.args) else {
+            bail!(Syntax, "{}() takes plain values", added.name());
+        };
+        let is_plain = |given: &_| matches!(given, Unnamed(ast::FunctionArgExpr::Expr(_)));
+        let is_over_rows = given.duplicate_treatment.is_some()
+            || !given.clauses.is_empty()
+            || call.filter.is_some()
+            || call.over.is_some();
+        if !given.args.iter().all(is_plain) {
+            bail!(UndefinedFunction, "{name}() takes plain values, with no name and no *");
+        } else if is_over_rows && !added.is_aggregate() {
+            bail!(WrongObjectType, "{name}() is no aggregate, and takes nothing but its arguments");
+        }
+        refuse_any(&[
+            (call.null_treatment.is_some(), "IGNORE NULLS or RESPECT NULLS with this function"),
+            (!call.within_group.is_empty(), "WITHIN GROUP with this function"),
+            (call.over.is_some() && !given.clauses.is_empty(), "ORDER BY in a call with OVER"),
+        ])
+    }
+
     fn bind_expr(&self, expr: &mut Expr) -> Result<()> {
         let name = function_name(expr);
         match expr {

@@ -42,6 +42,7 @@ use datafusion::optimizer::Analyzer;
 use datafusion::physical_expr::aggregate::{AggregateFunctionExpr, LoweredAggregateBuilder};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use datafusion::sql::sqlparser::ast;
+use freshet_storage::added::Needs;
 use freshet_storage::data::{SqlType, Value};
 use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{Clock, Column, Result, Source, bail};
@@ -128,6 +129,7 @@ impl<'a> Planner<'a> {
             query,
             self.context.map_or(&[], |context| context.arguments),
         )?;
+        self.check_added()?;
         let volatile = correct::most_volatile_call(&plan).map_err(convert_error)?;
         self.varies.set(self.varies.get() || volatile.is_some());
         let follows_clock = match volatile.filter(|_| self.is_view) {
@@ -151,6 +153,35 @@ impl<'a> Planner<'a> {
             time::check_clock(&plan).map_err(convert_error)?;
         }
         Ok(plan)
+    }
+
+    /// Refuses the program's functions where their calls would be kept, and they cannot be.
+    fn check_added(&self) -> Result<()> {
+        for name in self.relations.needs().functions.iter().map(|needed| &needed.name) {
+            let is_volatile = !self.relations.added().functions[name].is_deterministic();
+            self.varies.set(self.varies.get() || is_volatile);
+            if self.is_view && is_volatile {
+                bail!(
+                    Unsupported,
+                    "a view cannot use {name}(), which was not added as deterministic, so its value may change with no write"
+                );
+            } else if !self.is_view && self.context.is_none() {
+                bail!(
+                    Unsupported,
+                    "{name}() was added by the program, so no CHECK, DEFAULT, filter or trigger's condition can call it"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Plans a new view's query, and says what that uses of all that the program has added.
+    pub fn plan_with_needs(self, query: &ast::Query) -> Result<(LogicalPlan, Needs)> {
+        let plan = self.plan(query.clone())?;
+        // A plain view under a plain one has its own needs, and may yet be replaced.
+        let own = if self.is_view { None } else { self.relations.shallow_twin() };
+        let Some(own) = own else { return Ok((plan, self.relations.needs())) };
+        translate(&own, query.clone(), &[]).map(|_| (plan, own.needs()))
     }
 
     /// Whether one of its plans calls a function whose value changes with no write.

@@ -25,7 +25,8 @@ use super::operands::{convert, is_plain, quick_type, rich_type, type_of, unify};
 use super::operators::no_function;
 use super::ties::change_calls;
 use crate::error::external;
-use crate::functions::{Function, extreme_by_key};
+use crate::extend::aggregate::added;
+use crate::functions::{Function, convert_arguments, extreme_by_key};
 
 /// How the names begin of the aggregates that compute in FLOAT.
 const STATISTICS: [&str; 5] = ["stddev", "var", "corr", "covar", "regr_"];
@@ -103,7 +104,9 @@ pub(super) fn comparable(
 pub(super) fn aggregate(call: &mut AggregateFunction, schema: &DFSchema) -> Result<()> {
     let AggregateFunction { func, params } = call;
     sort_by_keys(&mut params.order_by, schema)?;
-    if let Some(ours) = over_rows(func.name(), &mut params.args, params.distinct, schema)? {
+    if let Some(added) = added(func) {
+        return convert_arguments(added, &mut params.args, schema).map_err(external);
+    } else if let Some(ours) = over_rows(func.name(), &mut params.args, params.distinct, schema)? {
         *func = ours;
     }
     settle_order(call, schema);
@@ -133,7 +136,11 @@ pub(super) fn window(call: &mut WindowFunction, schema: &DFSchema) -> Result<()>
     let WindowFunction { fun, params } = call;
     sort_by_keys(&mut params.order_by, schema)?;
     params.partition_by.iter_mut().try_for_each(|key| use_key(key, false, schema).map(drop))?;
-    if !super::time::is_session_function(fun)
+    if let WindowFunctionDefinition::AggregateUDF(function) = &*fun
+        && let Some(added) = added(function)
+    {
+        return convert_arguments(added, &mut params.args, schema).map_err(external);
+    } else if !super::time::is_session_function(fun)
         && let Some(ours) = over_rows(fun.name(), &mut params.args, params.distinct, schema)?
     {
         *fun = WindowFunctionDefinition::AggregateUDF(ours);

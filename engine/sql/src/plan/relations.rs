@@ -11,6 +11,7 @@ use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, TypePlanner};
 use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
+use freshet_storage::added::{Additions, Function, NeededFunction, Needs};
 use freshet_storage::data::Value;
 use freshet_storage::store::{Catalog, Draft, Relation, Workspace};
 use freshet_storage::{
@@ -20,7 +21,8 @@ use hashbrown::HashMap;
 
 use super::{options, view};
 use crate::error::external;
-use crate::functions::FUNCTIONS;
+use crate::extend::{aggregate, dice, table};
+use crate::functions::{self, FUNCTIONS};
 use crate::scan::Provider;
 use crate::types::Types;
 use crate::{history, system};
@@ -57,6 +59,10 @@ struct Seen {
     read: Vec<Source>,
     /// Whether it reads a table of the system's that changes with no commit.
     is_live: bool,
+    /// What the program had added when that was first asked. All of one plan sees the same.
+    added: Option<Arc<Additions>>,
+    /// What it has used of that.
+    needs: Needs,
     /// A view is planned once for each depth, however many paths lead to it.
     views: HashMap<(RelationId, usize), Arc<dyn TableSource>>,
 }
@@ -75,6 +81,13 @@ impl<'a> Relations<'a> {
         Self { is_shallow: true, ..Self::new(workspace.catalog(), Some(workspace), bound) }
     }
 
+    /// One that looks no further than a query's own names, if this has used anything that was added.
+    pub fn shallow_twin(&self) -> Option<Self> {
+        let twin = Self::shallow(self.workspace.filter(|_| !self.needs().is_empty())?, None);
+        twin.seen.borrow_mut().added = Some(self.added());
+        Some(twin)
+    }
+
     /// For a plan that is not to be run, and is as deep as a reader's who has written nothing.
     pub fn over_stored_rows(workspace: &'a Workspace<'a>) -> Self {
         Self { takes_stored_rows: true, ..Self::new(workspace.catalog(), Some(workspace), None) }
@@ -83,6 +96,52 @@ impl<'a> Relations<'a> {
     /// Whether what it has read can change with no commit.
     pub fn is_live(&self) -> bool {
         self.seen.borrow().is_live
+    }
+
+    pub fn added(&self) -> Arc<Additions> {
+        self.seen.borrow_mut().added.get_or_insert_with(|| self.catalog.added().get()).clone()
+    }
+
+    /// What it has used of that.
+    pub fn needs(&self) -> Needs {
+        self.seen.borrow().needs.clone()
+    }
+
+    /// The function of the program's that has this name. It is noted as used.
+    pub fn function(&self, name: &str) -> Option<Function> {
+        let function = self.added().functions.get(name)?.clone();
+        let needed = &mut self.seen.borrow_mut().needs.functions;
+        if needed.iter().all(|known| known.name != name) {
+            needed.push(NeededFunction::of(&function));
+        }
+        Some(function)
+    }
+
+    /// The virtual table that has this name, unless a relation has it, or had for a view's query.
+    fn virtual_table(&self, name: &Name) -> Result<Option<Arc<dyn TableSource>>> {
+        let is_real = match self.bound {
+            Some(sources) => sources.iter().any(|source| source.name == *name),
+            None => self.catalog.lookup(name).is_some(),
+        };
+        let Some(added) = (!is_real).then(|| self.added().tables.get(name).cloned()).flatten()
+        else {
+            return Ok(None);
+        };
+        let Some(workspace) = self.workspace else {
+            bail!(
+                Unsupported,
+                "the virtual table \"{name}\" changes with no commit, so no materialized view or live query can read it. Copy its rows to a table"
+            );
+        };
+        if self.depth == 0 {
+            workspace.require_admin(&format!("read the virtual table \"{name}\""))?;
+        }
+        let Seen { is_live, needs, .. } = &mut *self.seen.borrow_mut();
+        *is_live = true;
+        if needs.tables.iter().all(|(known, _)| known != name) {
+            needs.tables.push((name.clone(), added.signature()));
+        }
+        Ok(Some(table::source(added)))
     }
 
     /// The names of a view that this query reads.
@@ -142,6 +201,8 @@ impl<'a> Relations<'a> {
         } else if system::is_system(name.schema()) {
             self.seen.borrow_mut().is_live |= system::is_live(&name);
             return system::table(&name, self.catalog, self.workspace).map(provider_as_source);
+        } else if !with_slots && let Some(table) = self.virtual_table(&name)? {
+            return Ok(table);
         }
         let (relation, was) = self.relation(&name)?;
         let today = &relation.definition;
@@ -213,6 +274,10 @@ impl<'a> Relations<'a> {
                 view.name
             );
         }
+        if let Some(stored) = &view.view {
+            let met = stored.needs.check(&self.added(), false);
+            met.map_err(|unmet| unmet.of_view(&view.name))?;
+        }
         let expanded = view::expand(view, self)?;
         self.seen.borrow_mut().views.insert(key, expanded.clone());
         Ok(expanded)
@@ -225,6 +290,11 @@ fn past_source(name: &Name, version: Version, now: &Workspace) -> Result<Arc<dyn
         pinned if pinned.version() == version => pinned.clone(),
         other => other.store().snapshot_at(version)?,
     };
+    if snapshot.catalog().lookup(name).is_none()
+        && now.catalog().added().get().tables.contains_key(name)
+    {
+        bail!(Unsupported, "the virtual table \"{name}\" has no versions to read AS OF");
+    }
     let mut draft = Draft::default();
     let then = Workspace::new(snapshot, &mut draft)?.restricted(now.restricted_user().cloned());
     let name = TableReference::partial(name.schema(), name.bare());
@@ -254,7 +324,11 @@ impl ContextProvider for Relations<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        FUNCTIONS.scalar.get(name).cloned()
+        let added = self.function(name).filter(|added| !added.is_aggregate());
+        match added.or_else(|| dice::function(name, self.catalog.added().dice.get()?)) {
+            Some(added) => Some(functions::Function::unresolved(added).into()),
+            None => FUNCTIONS.scalar.get(name).cloned(),
+        }
     }
 
     fn get_higher_order_meta(&self, _: &str) -> Option<Arc<HigherOrderUDF>> {
@@ -262,7 +336,8 @@ impl ContextProvider for Relations<'_> {
     }
 
     fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
-        FUNCTIONS.aggregate.get(name).cloned()
+        let added = self.function(name).filter(Function::is_aggregate);
+        added.map(aggregate::udf).or_else(|| FUNCTIONS.aggregate.get(name).cloned())
     }
 
     fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {

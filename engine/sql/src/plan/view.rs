@@ -37,7 +37,9 @@ use crate::text::Tokens;
 pub fn plan_view(view: &Definition, catalog: &Catalog) -> Result<LogicalPlan> {
     let (query, sources) = Planner::stored_query(view)?;
     let on_close = view.view.as_ref().is_some_and(|view| view.emits_on_close);
-    Planner::for_view(catalog, Some(sources)).plan(query).map(|plan| emitting(plan, on_close))
+    let planner = Planner::for_view(catalog, Some(sources));
+    view.view.iter().try_for_each(|view| view.needs.check(&planner.relations.added(), true))?;
+    planner.plan(query).map(|plan| emitting(plan, on_close))
 }
 
 impl Planner<'_> {

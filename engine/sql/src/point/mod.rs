@@ -131,7 +131,9 @@ impl PointPlan {
         }
         // The view's error may quote its rows.
         workspace.require(Privileges::SELECT, &self.target)?;
-        workspace.catalog().require(self.target.id)?.readable(workspace.snapshot().version()).await
+        let view = workspace.catalog().require(self.target.id)?;
+        workspace.snapshot().refuse_waiting(view)?;
+        view.readable(workspace.snapshot().version()).await
     }
 
     /// Runs it, unless these arguments or this transaction need the planner, or it has yet to

@@ -36,6 +36,7 @@ fn names(table: &Definition, ids: &[ColumnId]) -> String {
 pub(super) fn kind(relation: &Definition) -> &'static str {
     match &relation.view {
         None if relation.stream.is_some() => "STREAM",
+        None if super::added::is_virtual(relation) => "VIRTUAL TABLE",
         None => "TABLE",
         Some(view) if view.is_materialized => "MATERIALIZED VIEW",
         Some(_) => "VIEW",

@@ -5,6 +5,7 @@
 //! they say how the database fares at this moment, or depend on who asks.
 
 mod access;
+mod added;
 mod constraints;
 mod create;
 mod listing;
@@ -18,6 +19,7 @@ mod streams;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
+use freshet_storage::added::Additions;
 use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{Definition, Name, Result, bail};
 
@@ -32,12 +34,13 @@ const INFORMATION_SCHEMA: &str = "information_schema";
 
 type Lister = fn(&Catalog) -> Result<Listing>;
 
-const TABLES: [(&str, Lister); 10] = [
+const TABLES: [(&str, Lister); 11] = [
     ("schemata", relations::schemata),
     ("tables", relations::tables),
     ("columns", relations::columns),
     ("views", relations::views),
     ("indexes", relations::indexes),
+    ("functions", added::functions),
     ("table_constraints", constraints::table_constraints),
     ("key_column_usage", constraints::key_column_usage),
     ("referential_constraints", constraints::referential_constraints),
@@ -101,7 +104,17 @@ fn table_names() -> impl Iterator<Item = &'static str> {
 
 /// Every table and view, by schema and then by name.
 fn definitions(catalog: &Catalog) -> impl Iterator<Item = &Definition> {
+    definitions_with(catalog, None)
+}
+
+/// The same with the virtual tables, but for one whose name a relation has taken.
+fn definitions_with<'a>(
+    catalog: &'a Catalog,
+    added: Option<&'a Additions>,
+) -> std::vec::IntoIter<&'a Definition> {
+    let added = added.into_iter().flat_map(|added| added.tables.values()).map(|it| &it.definition);
     let mut all: Vec<_> = catalog.relations().map(|relation| &*relation.definition).collect();
+    all.extend(added.filter(|table| catalog.lookup(&table.name).is_none()));
     all.sort_by_key(|relation| (relation.name.schema(), relation.name.bare()));
     all.into_iter()
 }

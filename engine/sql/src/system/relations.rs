@@ -6,28 +6,31 @@ use freshet_storage::data::SqlType;
 use freshet_storage::store::Catalog;
 use freshet_storage::{Column, ColumnDefault, Counter, Definition, Index, IndexKind, Result, Rule};
 
+use super::added::{is_virtual, schemas};
 use super::listing::{Listing, list};
-use super::{CATALOG, create, definitions, renamed, yes_or_no};
+use super::{CATALOG, create, definitions, definitions_with, renamed, yes_or_no};
 
 pub(super) fn schemata(catalog: &Catalog) -> Result<Listing> {
-    list!(catalog.schemas().iter(), |schema| {
+    list!(schemas(catalog).iter(), |schema| {
         catalog_name: Text = CATALOG,
         schema_name: Text = schema,
     })
 }
 
 pub(super) fn tables(catalog: &Catalog) -> Result<Listing> {
-    list!(definitions(catalog), |relation| {
+    let added = catalog.added().get();
+    list!(definitions_with(catalog, Some(&added)), |relation| {
         table_catalog: Text = CATALOG,
         table_schema: Text = relation.name.schema(),
         table_name: Text = relation.name.bare(),
         table_type: Text = match create::kind(relation) { "TABLE" => "BASE TABLE", kind => kind },
-        is_insertable_into: Text = yes_or_no(relation.view.is_none() && !relation.is_for_late_rows()),
+        is_insertable_into: Text = yes_or_no(relation.view.is_none() && !relation.is_for_late_rows() && !is_virtual(relation)),
     })
 }
 
 pub(super) fn columns(catalog: &Catalog) -> Result<Listing> {
-    let columns = definitions(catalog).flat_map(|relation| {
+    let added = catalog.added().get();
+    let columns = definitions_with(catalog, Some(&added)).flat_map(|relation| {
         (1_i64..).zip(&*relation.columns).map(move |(position, column)| {
             (relation, position, column, Facts::of(column), counter(column))
         })
@@ -51,7 +54,7 @@ pub(super) fn columns(catalog: &Catalog) -> Result<Listing> {
         identity_generation: Text = counter.map(create::generation),
         identity_start: Text = counter.map(|counter| counter.start.to_string()),
         is_generated: Text = "NEVER",
-        is_updatable: Text = yes_or_no(relation.view.is_none() && relation.stream.is_none()),
+        is_updatable: Text = yes_or_no(relation.view.is_none() && relation.stream.is_none() && !is_virtual(relation)),
         declared_type: Text = create::declared_type(column),
     })
 }

@@ -4,12 +4,14 @@ use arrow::array::StringArray;
 use arrow::compute::like;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
+use freshet_storage::added::Additions;
 use freshet_storage::store::{Catalog, Workspace};
 use freshet_storage::{ColumnDefault, Definition, Name, RelationId, Result, bail};
 
+use super::added::schemas;
 use super::listing::{Listing, list};
 use super::relations::{Origin, index_type, indexes_of};
-use super::{INFORMATION_SCHEMA, LISTINGS, create, definitions, is_system, sqlite};
+use super::{INFORMATION_SCHEMA, LISTINGS, create, definitions_with, is_system, sqlite};
 use crate::ResultSet;
 use crate::error::syntax;
 use crate::plan::Context;
@@ -72,9 +74,12 @@ impl Show {
 
     fn listing(&self, workspace: &Workspace) -> Result<Listing> {
         let catalog = &**workspace.catalog();
+        let added = catalog.added().get();
+        let named = |schema, pattern| named(catalog, &added, schema, pattern);
         match self {
             Self::Schemas(pattern) => {
-                let schemas = catalog.schemas().iter().filter(|schema| pattern.matches(schema));
+                let schemas = schemas(catalog);
+                let schemas = schemas.iter().filter(|schema| pattern.matches(schema));
                 list!(schemas, |schema| { schema_name: Text = schema, })
             }
             Self::Tables(Some(schema), pattern) if schema == INFORMATION_SCHEMA => {
@@ -83,28 +88,32 @@ impl Show {
             }
             Self::Tables(schema, pattern) => {
                 let tables =
-                    named(catalog, schema, pattern)?.filter(|(_, it)| create::kind(it) == "TABLE");
+                    named(schema, pattern)?.filter(|(_, it)| create::kind(it).ends_with("TABLE"));
                 list!(tables, |(name, _)| { table_name: Text = name, })
             }
             Self::Streams(schema, pattern) => {
-                let streams =
-                    named(catalog, schema, pattern)?.filter(|(_, it)| it.stream.is_some());
+                let streams = named(schema, pattern)?.filter(|(_, it)| it.stream.is_some());
                 list!(streams, |(name, _)| { stream_name: Text = name, })
             }
             Self::Views(schema, pattern) => {
-                let views = named(catalog, schema, pattern)?.filter(|(_, it)| it.view.is_some());
+                let views = named(schema, pattern)?.filter(|(_, it)| it.view.is_some());
                 list!(views, |(name, view)| {
                     view_name: Text = name,
                     is_materialized: Boolean = view.is_materialized(),
                 })
             }
             Self::MaterializedViews(schema, pattern) => {
-                let views = named(catalog, schema, pattern)?.filter(|(_, it)| it.is_materialized());
+                let views = named(schema, pattern)?.filter(|(_, it)| it.is_materialized());
                 list!(views, |(name, _)| { view_name: Text = name, })
             }
             Self::Columns(name) if is_system(name.schema()) => {
                 let shape = super::listing(name, catalog, Some(workspace))?.columns;
                 columns(&Definition::new(RelationId::default(), name.clone(), shape))
+            }
+            Self::Columns(name)
+                if let (None, Some(table)) = (catalog.lookup(name), added.tables.get(name)) =>
+            {
+                columns(&table.definition)
             }
             Self::Columns(name) => columns(&catalog.named(name)?.definition),
             Self::Indexes(name) => {
@@ -141,15 +150,16 @@ impl Show {
 /// The relations of one schema under their bare names, or those of all under their whole names.
 fn named<'a>(
     catalog: &'a Catalog,
+    added: &'a Additions,
     schema: &'a Option<String>,
     pattern: &'a Pattern,
 ) -> Result<impl Iterator<Item = (&'a str, &'a Definition)>> {
     if let Some(schema) =
-        schema.as_ref().filter(|it| !catalog.schemas().contains(*it) && !is_system(it))
+        schema.as_ref().filter(|it| !schemas(catalog).contains(*it) && !is_system(it))
     {
         bail!(UndefinedSchema, "no schema is named \"{schema}\"");
     }
-    let shown = definitions(catalog).filter_map(move |relation| match schema {
+    let shown = definitions_with(catalog, Some(added)).filter_map(move |relation| match schema {
         Some(schema) => {
             (relation.name.schema() == schema).then(|| (relation.name.bare(), relation))
         }

@@ -23,6 +23,7 @@ impl Status {
         let stopped = progress.flow.stopped();
         let frontier = stopped.as_ref().map_or(reached, |(since, _)| since.previous().min(reached));
         let (status, error) = match (stopped, progress.failure(Version::MAX)) {
+            _ if let Some(wait) = snapshot.wait_of(view) => ("waiting", Some(wait)),
             _ if snapshot.catalog().is_filling(view) => ("filling", None),
             (Some((_, why)), _) => ("stopped", Some(why)),
             (None, Some(failure)) => ("failed", Some(failure)),

@@ -10,6 +10,7 @@ use hashbrown::HashMap;
 
 pub use self::globals::Globals;
 use super::Relation;
+use crate::added::Added;
 use crate::{Definition, ForeignKey, Name, RelationId, Result, Space, error};
 
 /// Relations by id and by name.
@@ -49,6 +50,11 @@ impl Catalog {
         &self.globals
     }
 
+    /// What the program has added to its database. That has no versions.
+    pub fn added(&self) -> &Added {
+        &self.space.added
+    }
+
     /// Every relation, oldest first.
     pub fn relations(&self) -> impl Iterator<Item = &Arc<Relation>> {
         self.relations.values()
@@ -78,16 +84,23 @@ impl Catalog {
 
     /// The relation with this name.
     pub fn named(&self, name: &Name) -> Result<&Arc<Relation>> {
-        self.lookup(name)
-            .ok_or_else(|| error!(UndefinedTable, "no table or view is named \"{name}\""))
+        self.lookup(name).ok_or_else(|| match self.added().get().tables.contains_key(name) {
+            true => error!(
+                WrongObjectType,
+                "\"{name}\" is a virtual table. Its rows come from the program and by no commit, so only a query can read it, and nothing can change, follow or index it"
+            ),
+            false => error!(UndefinedTable, "no table or view is named \"{name}\""),
+        })
     }
 
     /// The relation whose name reads as `text`, as the API gives names. One in `public` goes first.
     pub fn spelled(&self, text: &str) -> Result<&Arc<Relation>> {
         self.named(&text.into()).or_else(|missing| {
-            let mut splits =
-                text.match_indices('.').map(|(dot, _)| (&text[..dot], &text[dot + 1..]));
-            splits.find_map(|(schema, bare)| self.lookup(&Name::new(schema, bare))).ok_or(missing)
+            let splits = text.match_indices('.').map(|(dot, _)| (&text[..dot], &text[dot + 1..]));
+            let (mut names, added) =
+                (splits.map(|(it, bare)| Name::new(it, bare)), self.added().get());
+            let name = names.find(|it| self.lookup(it).is_some() || added.tables.contains_key(it));
+            self.named(&name.ok_or(missing)?)
         })
     }
 

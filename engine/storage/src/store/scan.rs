@@ -107,6 +107,7 @@ impl Scan {
     /// Waits until a view has reached the snapshot.
     pub async fn ready(&self) -> Result<()> {
         let (view, version) = (&self.relation, self.snapshot.version());
+        self.snapshot.refuse_waiting(view)?;
         if !self.takes_any_rows {
             return view.readable(version).await;
         }
