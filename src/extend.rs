@@ -1,8 +1,12 @@
 //! What a program adds to an open database. None of it is stored.
 
 mod batch_table;
+mod clock;
+#[cfg(feature = "embed")]
+pub(crate) mod embed;
 mod functions;
 mod interceptors;
+mod jobs;
 mod listeners;
 mod procedures;
 mod tables;
@@ -11,8 +15,11 @@ mod triggers;
 use freshet_sql::extend::Extensions;
 
 pub use self::batch_table::BatchTable;
+pub use self::clock::ManualClock;
 pub(crate) use self::interceptors::Interceptors;
 pub use self::interceptors::PendingCommit;
+pub(crate) use self::jobs::Jobs;
+pub use self::jobs::{JobStatus, Schedule};
 pub use self::listeners::Listener;
 use crate::opening::Core;
 

@@ -11,25 +11,34 @@ fn schema_of(relation: &Arc<Relation>) -> TableSchema {
     TableSchema::new(relation.definition.clone())
 }
 
+/// A relation, or else a virtual table.
+fn find(catalog: &Catalog, name: &str) -> Result<TableSchema> {
+    catalog.spelled(name).map(schema_of).or_else(|missing| {
+        let added = catalog.added().get();
+        let table = added.tables.values().find(|table| *table.definition.name == *name);
+        table.map(|table| TableSchema::new(table.definition.clone())).ok_or(missing)
+    })
+}
+
 /// The methods for a handle that has `fn catalog() -> Result<Arc<Catalog>>`.
 macro_rules! listing_methods {
     ($handle:ident: &$($mutable:ident)?) => {
         impl $handle {
-            /// Every table, stream and view, by schema and then by name.
+            /// Every table, stream and view that is stored, by schema and then by name.
             pub fn tables(&$($mutable)? self) -> Result<Vec<TableSchema>> {
                 let mut all = Vec::from_iter(self.catalog()?.relations().map(schema_of));
                 all.sort_by(|a, b| a.name_parts().cmp(&b.name_parts()));
                 Ok(all)
             }
 
-            /// The table, stream or view of this name, as it is stored, if there is one.
+            /// The table, stream, view or virtual table of this name, as it is stored, if there is one.
             pub fn table(&$($mutable)? self, name: &str) -> Result<Option<TableSchema>> {
-                Ok(self.catalog()?.spelled(name).ok().map(schema_of))
+                Ok(find(&*self.catalog()?, name).ok())
             }
 
             /// How many rows a table, a stream or a view has.
             pub fn count_rows(&$($mutable)? self, table: &str) -> Result<u64> {
-                let table = schema_of(self.catalog()?.spelled(table)?);
+                let table = find(&*self.catalog()?, table)?;
                 self.query_one(&Select::new(&table).computed("count", Expr::count_rows()), ())
             }
         }

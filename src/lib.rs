@@ -59,7 +59,7 @@ pub use self::builder::{
 pub use self::cache::CacheStats;
 pub use self::database::Database;
 pub use self::description::Description;
-pub use self::extend::{BatchTable, Listener, PendingCommit};
+pub use self::extend::{BatchTable, JobStatus, Listener, ManualClock, PendingCommit, Schedule};
 pub use self::key_values::{Entries, KeyRange, KeyValues};
 pub use self::opening::{CheckReport, ReplicaFeed};
 pub use self::options::Options;
@@ -111,4 +111,6 @@ mod manual {
     struct Functions;
     #[doc = include_str!("../docs/extend/tables.md")]
     struct Tables;
+    #[doc = include_str!("../docs/extend/jobs.md")]
+    struct Jobs;
 }

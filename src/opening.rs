@@ -13,14 +13,14 @@ use std::sync::{Arc, LazyLock, Weak};
 use freshet_actors::{Access, Engine, Origin, in_recorder};
 use freshet_sql::{ResultCache, StatementCache};
 use freshet_storage::{Result, bail};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 pub use self::check::CheckReport;
 pub(crate) use self::identity::{Author, Identity, Restriction};
 pub use self::replica::ReplicaFeed;
 use crate::Options;
 use crate::defaults::Defaults;
-use crate::extend::Interceptors;
+use crate::extend::{Interceptors, Jobs};
 use crate::location::Location;
 use crate::turns::Turns;
 
@@ -34,6 +34,7 @@ pub(crate) struct Core {
     pub interceptors: Interceptors,
     /// Each open transaction holds a clone.
     pub transactions: Arc<()>,
+    pub jobs: Jobs,
 }
 
 impl Core {
@@ -52,6 +53,7 @@ impl Core {
             defaults,
             interceptors,
             transactions,
+            jobs: Jobs::default(),
         })
     }
 }
@@ -85,7 +87,7 @@ enum Tenure {
     Own(Arc<Seat>),
     /// It is a user's, and lasts no longer than this open.
     Lent(Arc<Opening>, Identity),
-    /// It is a trigger's or a procedure's, and lasts no longer than their statement.
+    /// It does not. It is a trigger's, a procedure's or a job's, which run within another open.
     Within(Option<Identity>),
 }
 
@@ -158,6 +160,12 @@ impl Opening {
 
 fn leave(seat: &Seat, core: &Arc<Core>) -> Result<()> {
     let mut held = seat.lock();
+    // A job may open this location, so the seat is let go while it finishes.
+    while !held.as_ref().is_some_and(|(seated, opens)| Arc::ptr_eq(seated, core) && *opens > 1)
+        && let Some(wait) = core.jobs.dismiss()
+    {
+        MutexGuard::unlocked(&mut held, wait);
+    }
     if let Some((_, opens)) = held.as_mut().filter(|(seated, _)| Arc::ptr_eq(seated, core)) {
         *opens -= 1;
         if *opens > 0 {
@@ -165,6 +173,7 @@ fn leave(seat: &Seat, core: &Arc<Core>) -> Result<()> {
         }
         *held = None;
     }
+    core.jobs.close();
     let closed = core.engine.close();
     drop(held);
     core.drop_extensions();

@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshet_actors::{Access, Origin, Settings, SyncMode};
+use freshet_actors::{Access, Dial, Origin, Settings, SyncMode};
 use freshet_storage::data::Value;
 use freshet_storage::disk::EncryptionKey;
 use freshet_storage::disk::{Folder, OsVfs, Vfs};
@@ -24,6 +24,7 @@ use freshet_storage::{Clock, Result, bail};
 pub(crate) use self::form::switch;
 use self::scope::Scope;
 pub(crate) use self::setting::Setting;
+use crate::ManualClock;
 
 /// How to open a database. Each option can also follow its location, as in `shop.db?sync=normal`.
 ///
@@ -35,6 +36,7 @@ pub struct Options {
     must_exist: bool,
     vfs: Option<Arc<dyn Vfs>>,
     clock: Option<Arc<dyn Clock>>,
+    dial: Option<Dial>,
 }
 
 macro_rules! first {
@@ -179,6 +181,9 @@ options! {
     /// Makes `random()` and `gen_random_uuid()` repeatable, for tests. Keys, salts and nonces never
     /// come from it. By default there is none.
     seed: Option<u64> as u64, SEED, Any, AtOpen => seed;
+    /// The folder with the model of `EMBED`, which otherwise comes from the model hub. It needs the
+    /// feature `embed`.
+    embed_folder: PathBuf as impl Into<PathBuf>, PATH, Embed, AtOpen => embed_folder;
 }
 
 impl Options {
@@ -197,6 +202,12 @@ impl Options {
         Self { must_exist: !create, ..self }
     }
 
+    /// The clock to follow instead of the system's, for testing what depends on time.
+    pub fn clock(self, clock: &ManualClock) -> Self {
+        let dial = &clock.0;
+        Self { dial: Some(dial.clone()), ..self.time_source(Arc::new(dial.clone())) }
+    }
+
     /// For Freshet's own tests.
     #[doc(hidden)]
     pub fn vfs(self, vfs: Arc<dyn Vfs>) -> Self {
@@ -205,8 +216,8 @@ impl Options {
 
     /// For Freshet's own tests.
     #[doc(hidden)]
-    pub fn clock(self, clock: Arc<dyn Clock>) -> Self {
-        Self { clock: Some(clock), ..self }
+    pub fn time_source(self, clock: Arc<dyn Clock>) -> Self {
+        Self { clock: Some(clock), dial: None, ..self }
     }
 
     /// Sets an option that was written as text.
@@ -216,8 +227,8 @@ impl Options {
 
     /// Makes its folders absolute, since the working directory may change before they are used.
     pub(crate) fn anchored(mut self) -> Self {
-        let Chosen { temp_folder, snapshot_folder, .. } = &mut self.chosen;
-        for path in [temp_folder, snapshot_folder].into_iter().flatten() {
+        let Chosen { temp_folder, snapshot_folder, embed_folder, .. } = &mut self.chosen;
+        for path in [temp_folder, snapshot_folder, embed_folder].into_iter().flatten() {
             *path = std::path::absolute(&*path).unwrap_or_default();
         }
         self
@@ -254,10 +265,13 @@ impl Options {
     pub(crate) fn settings(&self, name: String, folder: Option<Folder>) -> Result<Settings> {
         let mut settings = Settings::new(name, self.file_system(), folder);
         settings.clock = self.clock.clone().unwrap_or(settings.clock);
+        settings.dial = self.dial.clone();
         for Applied { name, scope, .. } in self.chosen.apply(&mut settings)? {
             scope.check(name, &settings)?;
         }
         scope::check_schedule(&settings)?;
+        #[cfg(feature = "embed")]
+        settings.functions.push(crate::extend::embed::function(settings.embed_folder.clone())?);
         // It is not used until something spills, which is too late to learn of a typing mistake.
         if let Some(path) = &self.chosen.temp_folder
             && let Err(cause) = settings.vfs.list(path)
@@ -269,6 +283,13 @@ impl Options {
 
     /// Refuses to share an engine that runs with other settings than these options ask for.
     pub(crate) fn check_agrees(&self, open: &Settings) -> Result<()> {
+        if self.dial.is_some() && self.dial != open.dial {
+            bail!(
+                InvalidArgument,
+                "{} is already open with another clock. Leave the option out, or close it first",
+                open.name
+            );
+        }
         for Applied { name, scope, differs } in self.chosen.apply(&mut open.clone())? {
             if differs && scope != Scope::Lock {
                 bail!(

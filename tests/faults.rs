@@ -54,7 +54,7 @@ fn a_writer_that_dies_fails_every_caller() {
     }
 
     let clock = Arc::new(Brittle(false.into()));
-    let db = Database::open_with("memory://", Options::new().clock(clock.clone())).unwrap();
+    let db = Database::open_with("memory://", Options::new().time_source(clock.clone())).unwrap();
     run(&db, SALES);
     std::thread::scope(|scope| {
         for thread in 0..8 {

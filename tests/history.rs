@@ -32,7 +32,7 @@ impl Minutes {
 
     pub fn open(self: &Arc<Self>, folder: &Path, options: &str) -> Database {
         let location = format!("{}?sync=none&query_cache_enabled=off&{options}", folder.display());
-        Database::open_with(location, Options::new().clock(self.clone())).unwrap()
+        Database::open_with(location, Options::new().time_source(self.clone())).unwrap()
     }
 }
 

@@ -104,7 +104,7 @@ fn a_failed_commit_ends_the_transaction() {
 #[test]
 fn now_is_fixed_for_a_transaction() {
     let clock = Arc::new(Minutes::default());
-    let db = Database::open_with("memory://", Options::new().clock(clock.clone())).unwrap();
+    let db = Database::open_with("memory://", Options::new().time_source(clock.clone())).unwrap();
     run(&db, "CREATE TABLE t (id INTEGER PRIMARY KEY, at TIMESTAMPTZ DEFAULT now())");
     let began: DateTime<Utc> = db.query_one("SELECT now()", ()).unwrap();
     let mut tx = db.begin().unwrap();

@@ -39,7 +39,7 @@ impl Stopwatch {
     }
 
     fn options(self: &Arc<Self>) -> Options {
-        Options::new().clock(self.clone())
+        Options::new().time_source(self.clone())
     }
 
     fn open(self: &Arc<Self>, folder: &Path, options: &str) -> Database {

@@ -8,6 +8,8 @@ use freshet_storage::added::Function;
 use freshet_storage::disk::{Folder, Retention, Vfs, random_id};
 use freshet_storage::{Clock, Isolation, Memory, Result, SegmentSettings, SystemClock};
 
+use crate::Dial;
+
 /// When a commit is acknowledged, and so what a crash can take back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -74,8 +76,12 @@ pub struct Settings {
     pub seed: Option<u64>,
     /// The functions that it has from before any flow starts, and for good.
     pub functions: Vec<Function>,
+    /// Where the model of `EMBED` is. Without one, it comes from the model hub.
+    pub embed_folder: Option<PathBuf>,
     /// The time of day.
     pub clock: Arc<dyn Clock>,
+    /// The same clock, if it is moved by hand.
+    pub dial: Option<Dial>,
     /// The file system.
     pub vfs: Arc<dyn Vfs>,
 }
@@ -146,7 +152,9 @@ impl Settings {
             statement_timeout: Duration::ZERO,
             seed: None,
             functions: Vec::new(),
+            embed_folder: None,
             clock: Arc::new(SystemClock),
+            dial: None,
             vfs,
         }
     }

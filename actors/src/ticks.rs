@@ -16,12 +16,18 @@ use tokio::time::{sleep, timeout};
 use crate::shared::Shared;
 use crate::supervise::request;
 use crate::writer::{Propose, Verdict, Writer};
-use crate::{Engine, in_recorder};
+use crate::{Engine, Settings, in_recorder};
 
 /// No tick comes sooner after a commit.
 const SPACING: Duration = Duration::from_millis(100);
 /// The timer reads the clock this often while it waits for a time, since the clock may jump.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
+
+/// The first time at which a tick may follow a commit. A clock that is moved by hand cannot bring
+/// more ticks than moves, so it needs no spacing.
+fn earliest_after(timestamp: i64, settings: &Settings) -> i64 {
+    timestamp.saturating_add(if settings.dial.is_some() { 1 } else { SPACING.as_micros() as i64 })
+}
 
 /// What time will do to a database, as far as one version shows.
 struct Outlook {
@@ -35,7 +41,7 @@ struct Outlook {
 }
 
 impl Outlook {
-    fn of(snapshot: &Snapshot) -> Self {
+    fn of(snapshot: &Snapshot, settings: &Settings) -> Self {
         let (version, mut due, mut is_unsure) = (snapshot.version(), None, false);
         for relation in snapshot.catalog().timed() {
             let progress = &relation.progress;
@@ -53,7 +59,7 @@ impl Outlook {
             };
             due = time.into_iter().chain(due).min();
         }
-        let earliest = snapshot.timestamp().saturating_add(SPACING.as_micros() as i64);
+        let earliest = earliest_after(snapshot.timestamp(), settings);
         Self { version, earliest, due, is_unsure }
     }
 
@@ -86,7 +92,7 @@ impl Engine {
     /// The published version, if a tick should follow it at `now`. A tick that changes nothing costs
     /// less than waiting for a flow, which may be filling.
     fn overdue(&self, now: i64) -> Option<Version> {
-        let outlook = Outlook::of(&self.store().snapshot());
+        let outlook = Outlook::of(&self.store().snapshot(), self.settings());
         let time = if outlook.is_unsure { outlook.earliest } else { outlook.next_tick()? };
         (time <= now && self.can_tick()).then_some(outlook.version)
     }
@@ -99,7 +105,7 @@ impl Engine {
     /// How long a live query that is `due` then should wait before it asks for a tick.
     pub(crate) fn time_to_tick(&self, due: Option<i64>) -> Option<Duration> {
         let due = due.filter(|_| self.can_tick())?;
-        let earliest = self.store().latest().timestamp.saturating_add(SPACING.as_micros() as i64);
+        let earliest = earliest_after(self.store().latest().timestamp, self.settings());
         let left = u64::try_from(due.max(earliest).saturating_sub(self.store().now())).unwrap_or(0);
         Some(Duration::from_micros(left).min(LONGEST_WAIT))
     }
@@ -132,12 +138,13 @@ async fn commit(shared: &Shared, writer: &ActorRef<Writer>, seen: Version) -> Re
 
 /// Makes the ticks that no statement does. With nothing to come, it sleeps until the next commit.
 pub(crate) async fn keep_time(shared: Arc<Shared>, writer: ActorRef<Writer>) -> Result<()> {
-    let store = &shared.store;
+    let (store, mut moves) = (&shared.store, shared.settings.moves());
     loop {
-        sleep(SPACING).await;
+        moves.race(sleep(SPACING)).await;
+        moves = shared.settings.moves();
         let (seen, mut wait) = (store.published.get(), Duration::MAX);
         if store.is_timed() && shared.upstream.get().is_none() {
-            let outlook = Outlook::of(&store.snapshot());
+            let outlook = Outlook::of(&store.snapshot(), &shared.settings);
             if let Some(time) = outlook.next_tick() {
                 let left = u64::try_from(time.saturating_sub(store.now())).unwrap_or(0);
                 wait = Duration::from_micros(left).min(LONGEST_WAIT);
@@ -149,6 +156,7 @@ pub(crate) async fn keep_time(shared: Arc<Shared>, writer: ActorRef<Writer>) -> 
                 wait = Duration::ZERO;
             }
         }
-        timeout(wait, store.published.reach(seen.next())).await.unwrap_or(Ok(()))?;
+        let committed = moves.race(timeout(wait, store.published.reach(seen.next()))).await;
+        committed.and_then(Result::ok).unwrap_or(Ok(()))?;
     }
 }

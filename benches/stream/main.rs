@@ -66,7 +66,7 @@ fn main() -> Result<()> {
     let (folder, clock) =
         (tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?, Arc::new(EventClock::default()));
     let location = format!("{}?memory_limit=128MB&wal_file_size=2MB", folder.path().display());
-    let db = Database::open_with(location, Options::new().clock(clock.clone()))?;
+    let db = Database::open_with(location, Options::new().time_source(clock.clone()))?;
     SCHEMA.iter().try_for_each(|sql| db.execute(sql, ()).map(drop))?;
 
     println!(

@@ -349,6 +349,11 @@ impl Output<'_> {
         self.results.claim()
     }
 
+    /// Fails if the flow is to halt, for an operator that is long over one batch.
+    pub fn check_halt(&mut self) -> Result<()> {
+        self.results.claim()
+    }
+
     /// Fails the view until the error is taken back.
     pub fn fail(&mut self, error: Error, weight: i64) {
         self.results.errors.add_open(error, weight, None);

@@ -41,7 +41,7 @@ impl Opening {
         Self { core: self.core.clone(), tenure, closed: AtomicBool::new(false) }
     }
 
-    /// One for the statements within another, with a user's rights or else an admin's.
+    /// One for a job, or the statements within another, with a user's rights or else an admin's.
     pub fn within(core: Arc<Core>, user: Option<&User>) -> Self {
         Self {
             core,

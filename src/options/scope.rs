@@ -12,6 +12,7 @@ pub(super) enum Scope {
     NormalSync,
     Memory,
     Schedule,
+    Embed,
 }
 
 impl Scope {
@@ -22,6 +23,7 @@ impl Scope {
             Self::NormalSync if settings.sync != SyncMode::Normal => "without sync=normal",
             Self::Memory if !in_memory => "on a database in a folder, which spills there",
             Self::Schedule if settings.snapshot_interval.is_none() => "without snapshot_interval",
+            Self::Embed if !cfg!(feature = "embed") => "without the feature \"embed\"",
             _ => return Ok(()),
         };
         bail!(InvalidArgument, "the option {option} has no effect {place}. Leave it out")

@@ -81,7 +81,7 @@ fn a_live_query_leaves_nothing_behind() {
 #[test]
 fn the_rows_of_a_live_query_expire_with_no_write() {
     let clock = Arc::new(Seconds::default());
-    let db = Database::open_with("memory://", Options::new().clock(clock.clone())).unwrap();
+    let db = Database::open_with("memory://", Options::new().time_source(clock.clone())).unwrap();
     run(&db, "CREATE TABLE t (n INTEGER, at TIMESTAMPTZ); INSERT INTO t VALUES (1, now())");
     let sql = "SELECT n FROM t WHERE at > now() - INTERVAL '10' SECOND";
     let mut live = db.subscribe_query(sql, ()).with_snapshot().start().unwrap();

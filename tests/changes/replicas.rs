@@ -155,7 +155,8 @@ fn the_replica_of_an_encrypted_database_needs_its_key() {
 #[test]
 fn time_passes_on_a_replica_as_it_does_on_its_primary() {
     let clock = Arc::new(Seconds::default());
-    let primary = Database::open_with("memory://", Options::new().clock(clock.clone())).unwrap();
+    let primary =
+        Database::open_with("memory://", Options::new().time_source(clock.clone())).unwrap();
     run(
         &primary,
         "CREATE STREAM s (n INTEGER, at TIMESTAMPTZ, WATERMARK FOR at AS at) WITH (retention = '20 seconds');
@@ -179,7 +180,7 @@ fn time_passes_on_a_replica_as_it_does_on_its_primary() {
 fn a_replica_that_has_everything_does_not_age() {
     let ([ours, theirs], clock) =
         ([(); 2].map(|()| tempfile::tempdir().unwrap()), Arc::new(Seconds::default()));
-    let options = Options::new().clock(clock.clone()).retention_age(Duration::from_secs(10));
+    let options = Options::new().time_source(clock.clone()).retention_age(Duration::from_secs(10));
     let primary = Database::open_with(ours.path(), options).unwrap();
     let replica = follow(theirs.path(), &primary);
     run(&primary, &format!("{SALES}; INSERT INTO orders VALUES (1, 'a', 1)"));

@@ -78,7 +78,7 @@ fn a_change_is_kept_until_it_is_too_old_and_the_limit_is_stored() {
     let (folder, clock) = (tempfile::tempdir().unwrap(), Arc::new(Seconds::default()));
     let open = |options: &str| {
         let location = format!("{}{options}", folder.path().display());
-        Database::open_with(location, Options::new().clock(clock.clone())).unwrap()
+        Database::open_with(location, Options::new().time_source(clock.clone())).unwrap()
     };
     let db = open("?retention_age=1h");
     run(&db, SALES);

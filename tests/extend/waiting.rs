@@ -174,7 +174,7 @@ fn one_that_is_defined_by_its_history_misses_no_row_that_has_expired() {
     let (folder, image) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     let clock = Arc::new(Seconds::default());
     let open = |folder: &TempDir| {
-        Database::open_with(folder.path(), Options::new().clock(clock.clone())).unwrap()
+        Database::open_with(folder.path(), Options::new().time_source(clock.clone())).unwrap()
     };
     let feed = |db: &Database, n: i64| {
         db.execute("INSERT INTO s VALUES ($1)", (n,)).unwrap();
@@ -214,7 +214,8 @@ fn one_that_is_defined_by_its_history_misses_no_row_that_has_expired() {
 #[test]
 fn one_that_follows_the_clock_catches_up_with_it() {
     let (folder, clock) = (tempfile::tempdir().unwrap(), Arc::new(Seconds::default()));
-    let open = || Database::open_with(folder.path(), Options::new().clock(clock.clone())).unwrap();
+    let open =
+        || Database::open_with(folder.path(), Options::new().time_source(clock.clone())).unwrap();
     let db = open();
     db.add_function(times(2)).unwrap();
     run(

@@ -123,7 +123,8 @@ impl World {
 
     /// The disk, the clock, and the first key that may be the right one.
     fn access(&self) -> Options {
-        let options = Options::new().vfs(Arc::new(self.disk.clone())).clock(self.clock.clone());
+        let options =
+            Options::new().vfs(Arc::new(self.disk.clone())).time_source(self.clock.clone());
         self.keys.first().map(EncryptionKey::raw).into_iter().fold(options, Options::key)
     }
 

@@ -183,7 +183,7 @@ fn a_reader_whose_tick_loses_to_another_commit_does_not_chase_the_clock() {
             self.0.now()
         }
     }
-    let options = Options::new().clock(Arc::new(Racing(Stopwatch::default())));
+    let options = Options::new().time_source(Arc::new(Racing(Stopwatch::default())));
     let db = Database::open_with("memory://", options).unwrap();
     run(&db, IDLING);
     insert_at(&db, 0);

@@ -44,7 +44,10 @@ fn every_documented_option_is_listed_and_reads_as_a_value_that_it_takes() {
     for name in names {
         let value = read(&db, name);
         assert!(listed.iter().any(|row| row.starts_with(&format!("({name}, {value}, "))), "{name}");
-        db.execute(&format!("PRAGMA {name} = $1"), [value]).unwrap();
+        // It alone has no default to write back.
+        if name != "embed_folder" {
+            db.execute(&format!("PRAGMA {name} = $1"), [value]).unwrap();
+        }
     }
     assert_eq!(query(&db, "PRAGMA"), listed);
 }

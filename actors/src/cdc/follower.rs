@@ -244,8 +244,10 @@ impl Follower {
             return Ok(true);
         }
         if shared.deliverable() < next {
+            let moves = shared.settings.moves();
             let pause = left.into_iter().chain(engine.time_to_tick(self.due())).min();
-            match self.alarm.race(&shared.runtime, pause, shared.reach_deliverable(next)).await {
+            let more = moves.race(shared.reach_deliverable(next));
+            match self.alarm.race(&shared.runtime, pause, more).await.flatten() {
                 Some(Ok(())) => {}
                 Some(Err(stopped)) => {
                     return shared.fault.get().map_or(Ok(false), |_| Err(stopped));

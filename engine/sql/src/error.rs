@@ -44,6 +44,10 @@ fn convert(error: &DataFusionError) -> Error {
         IoError(inner) => io(inner),
         SQL(inner, _) => syntax(inner),
         NotImplemented(what) => error!(Unsupported, "not supported: {what}"),
+        Plan(message) if message.starts_with("Invalid function 'embed'") => error!(
+            UndefinedFunction,
+            "the function embed() does not exist in this build. Build Freshet with the feature \"embed\""
+        ),
         Plan(message) if let Some(name) = message.strip_prefix("Invalid function '") => {
             error!(
                 UndefinedFunction,

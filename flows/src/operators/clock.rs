@@ -16,7 +16,7 @@ use datafusion::logical_expr::Operator as Comparison;
 use freshet_storage::data::{Cells, SqlType, conform_array};
 use freshet_storage::{Result, TimeStep};
 
-use super::{Expressions, Operator};
+use super::{Expressions, Operator, of_rows};
 use crate::circuit::Output;
 use crate::state::{self, HeldRows, KeyedState, Keys, Reader, vector_bytes};
 use crate::time::micros;
@@ -31,15 +31,15 @@ pub(crate) struct Deadline {
 
 impl Deadline {
     /// Brings each row's next turn forward to when this comparison next turns, after `now`.
-    fn advance(&self, rows: &Weighted, now: i64, turns: &mut [Option<i64>]) {
+    fn advance(&self, rows: &Weighted, now: i64, turns: &mut [Option<i64>]) -> Result<()> {
         let times = self.time.evaluate(rows).and_then(|times| conform_array(&times[0]));
-        let times = match (times, rows.len() / 2) {
+        let times = match (of_rows(times)?, rows.len() / 2) {
             (Ok((times, _)), _) => times,
             // The filter reports such a row, if its condition gets that far.
-            (Err(_), 0) => return,
+            (Err(_), 0) => return Ok(()),
             (Err(_), half) => {
                 let (first, second) = turns.split_at_mut(half);
-                self.advance(&rows.slice(0, half), now, first);
+                self.advance(&rows.slice(0, half), now, first)?;
                 return self.advance(&rows.slice(half, second.len()), now, second);
             }
         };
@@ -61,6 +61,7 @@ impl Deadline {
             }
             *turn = crossings.iter().copied().filter(|&time| time > now).chain(*turn).min();
         }
+        Ok(())
     }
 }
 
@@ -86,7 +87,7 @@ impl Clock {
     /// Emits rows as of now, and holds those that will turn.
     fn admit(&mut self, rows: Weighted, output: &mut Output) -> Result<()> {
         let (now, mut turns) = (output.time().now, vec![None; rows.len()]);
-        self.deadlines.iter().for_each(|deadline| deadline.advance(&rows, now, &mut turns));
+        self.deadlines.iter().try_for_each(|deadline| deadline.advance(&rows, now, &mut turns))?;
         output.emit(stamped(&rows, std::iter::repeat_n(now, rows.len()), 1))?;
         let waiting =
             rows.filter(&BooleanArray::from_iter(turns.iter().map(|t| Some(t.is_some()))))?;

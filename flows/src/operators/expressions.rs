@@ -9,6 +9,7 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, new_null_
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::DFSchema;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
 use freshet_sql::{compile_expression, convert_error};
@@ -19,16 +20,39 @@ use super::Operator;
 use crate::circuit::Output;
 use crate::weighted::Weighted;
 
+/// `EMBED` takes milliseconds a row, so a whole batch could hold up a close for many minutes.
+const SLOW_ROWS: usize = 32;
+
 pub(crate) struct Expressions {
     input: SchemaRef,
     exprs: Vec<Arc<dyn PhysicalExpr>>,
+    is_slow: bool,
 }
 
 impl Expressions {
     pub fn compile(input: &DFSchema, exprs: &[Expr]) -> Result<Self> {
+        let embeds =
+            |expr: &Expr| Ok(matches!(expr, Expr::ScalarFunction(call) if call.name() == "embed"));
+        let is_slow = exprs.iter().any(|expr| expr.exists(embeds).unwrap_or(false));
         let exprs =
             exprs.iter().map(|expr| compile_expression(expr, input)).collect::<Result<_>>()?;
-        Ok(Self { input: input.inner().clone(), exprs })
+        Ok(Self { input: input.inner().clone(), exprs, is_slow })
+    }
+
+    /// Hands on a batch whole, or if they are slow, in parts between which the flow can halt.
+    fn pace(
+        &self,
+        rows: Weighted,
+        output: &mut Output,
+        work: impl Fn(Weighted, &mut Output) -> Result<()>,
+    ) -> Result<()> {
+        if !self.is_slow {
+            return work(rows, output);
+        }
+        (0..rows.len()).step_by(SLOW_ROWS).try_for_each(|first| {
+            output.check_halt()?;
+            work(rows.slice(first, SLOW_ROWS.min(rows.len() - first)), output)
+        })
     }
 
     pub fn evaluate(&self, rows: &Weighted) -> Result<Vec<ArrayRef>> {
@@ -58,6 +82,15 @@ pub(crate) fn planned_type(column: &ArrayRef, planned: &DataType) -> Result<Arra
     })
 }
 
+/// An outcome that rows answer for. A function that cannot read its files is no fault of a row, and
+/// may work when that row is taken back, so its error ends the step.
+pub(crate) fn of_rows<T>(outcome: Result<T>) -> Result<Result<T>> {
+    match outcome {
+        Err(error) if error.kind() == ErrorKind::Io => Err(error),
+        outcome => Ok(outcome),
+    }
+}
+
 /// Emits `emit` of each part of `rows` that `evaluate` succeeds on, and fails the other rows.
 fn salvage<T>(
     rows: Weighted,
@@ -65,10 +98,8 @@ fn salvage<T>(
     evaluate: &impl Fn(&Weighted) -> Result<T>,
     emit: &impl Fn(Weighted, T) -> Result<Weighted>,
 ) -> Result<()> {
-    match (evaluate(&rows), rows.len() / 2) {
+    match (of_rows(evaluate(&rows))?, rows.len() / 2) {
         (Ok(values), _) => output.emit(emit(rows, values)?)?,
-        // A function could not read its files, which is no fault of a row.
-        (Err(error), _) if error.kind() == ErrorKind::Io => return Err(error),
         (Err(error), 0) => output.fail_row(error, rows.weights[0], &rows.columns, 0),
         (Err(_), half) => {
             salvage(rows.slice(0, half), output, evaluate, emit)?;
@@ -99,7 +130,8 @@ impl Operator for Map {
             }
             columns => Ok(columns),
         };
-        salvage(rows, output, &evaluate, &|rows, columns| Ok(Weighted { columns, ..rows }))
+        let emit = |rows, columns| Ok(Weighted { columns, ..rows });
+        self.exprs.pace(rows, output, |rows, output| salvage(rows, output, &evaluate, &emit))
     }
 }
 
@@ -119,9 +151,10 @@ impl Operator for Filter {
     fn push(&mut self, _: usize, rows: Weighted, output: &mut Output) -> Result<()> {
         let evaluate =
             |rows: &Weighted| cast_array(&self.condition.evaluate(rows)?[0], SqlType::Boolean);
-        salvage(rows, output, &evaluate, &|rows, passes| {
+        let emit = |rows: Weighted, passes: ArrayRef| {
             let columns = self.kept.iter().map(|&place| rows.columns[place].clone()).collect();
             Weighted { columns, ..rows }.filter(passes.as_boolean())
-        })
+        };
+        self.condition.pace(rows, output, |rows, output| salvage(rows, output, &evaluate, &emit))
     }
 }

@@ -18,7 +18,7 @@ use freshet_storage::Result;
 pub(crate) use self::accumulators::{Accumulator, Call, Gathered};
 pub(crate) use self::aggregate::Aggregate;
 pub(crate) use self::clock::{Clock, Deadline};
-pub(crate) use self::expressions::{Expressions, Filter, Map};
+pub(crate) use self::expressions::{Expressions, Filter, Map, of_rows};
 pub(crate) use self::gate::Gate;
 pub(crate) use self::join::{
     Consolidate, Join, JoinKey, Lone, Matching, OuterJoin, RangeJoin, Reach, Semi, SemiJoin, Side,

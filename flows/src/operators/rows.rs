@@ -7,7 +7,7 @@ use arrow::compute::{concat, take};
 use freshet_storage::Result;
 use freshet_storage::data::{Cells, MAX_BATCH_ROWS, SqlType, cast_array, rows_per_batch};
 
-use super::{Expressions, Operator};
+use super::{Expressions, Operator, of_rows};
 use crate::circuit::Output;
 use crate::weighted::Weighted;
 
@@ -34,8 +34,10 @@ impl Operator for Values {
         };
         for &weight in &unit.weights {
             for rows in self.rows.chunks(MAX_BATCH_ROWS) {
-                let sound = |row| evaluate(row).map_err(|error| output.fail(error, weight)).ok();
-                let rows: Vec<_> = rows.iter().filter_map(sound).collect();
+                let rows =
+                    rows.iter().map(|row| of_rows(evaluate(row))).collect::<Result<Vec<_>>>()?;
+                let sound = |row: Result<_>| row.map_err(|error| output.fail(error, weight)).ok();
+                let rows: Vec<_> = rows.into_iter().filter_map(sound).collect();
                 let column = |place: usize| {
                     concat(&Vec::from_iter(rows.iter().map(|row| row[place].as_ref())))
                 };

@@ -90,7 +90,8 @@ impl World {
     }
 
     fn open(&self) -> Database {
-        let options = Options::new().vfs(Arc::new(self.disk.clone())).clock(self.clock.clone());
+        let options =
+            Options::new().vfs(Arc::new(self.disk.clone())).time_source(self.clock.clone());
         Database::open_with(
             format!("{}/source?{}", self.folder.path().display(), self.options),
             options,

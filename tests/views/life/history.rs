@@ -18,7 +18,7 @@ pub fn setting() -> (TempDir, Disk, Arc<Seconds>) {
 
 pub fn open(folder: &TempDir, disk: &Disk, clock: &Arc<Seconds>, options: &str) -> Database {
     let location = format!("{}?{options}", folder.path().display());
-    Database::open_with(location, disk.under(Options::new()).clock(clock.clone())).unwrap()
+    Database::open_with(location, disk.under(Options::new()).time_source(clock.clone())).unwrap()
 }
 
 /// `total` reads a stream and a view, and `top` reads only that.
@@ -242,7 +242,7 @@ fn it_catches_up_with_each_commit_at_its_own_time() {
 #[test]
 fn in_memory_it_stops() {
     let (disk, clock) = (Disk::default(), Arc::new(Seconds::default()));
-    let options = disk.under(Options::new()).clock(clock.clone());
+    let options = disk.under(Options::new()).time_source(clock.clone());
     let db = Database::open_with("memory://?memory_limit=8MB", options).unwrap();
     run(&db, SCHEMA);
     run(&db, "CREATE MATERIALIZED VIEW wide AS SELECT n, repeat('x', 9000) FROM s");
@@ -280,9 +280,9 @@ fn nothing_computes_it_anew_and_a_backup_and_a_check_take_it_as_it_is() {
     let backup = elsewhere.path().join("backup");
     db.backup(&backup).unwrap();
     db.close().unwrap();
-    let report = Database::check(folder.path(), Options::new().clock(clock.clone())).unwrap();
+    let report = Database::check(folder.path(), Options::new().time_source(clock.clone())).unwrap();
     assert!(report.is_sound() && (report.views, report.history_views) == (1, 2), "{report:?}");
-    let options = Options::new().clock(clock.clone());
+    let options = Options::new().time_source(clock.clone());
     let restored = Database::restore(&backup, elsewhere.path().join("db"), options).unwrap();
     feed(&restored, &clock, 4);
     assert_eq!(all(&restored, "top"), ["(-7)"]);

@@ -104,7 +104,7 @@ fn a_final_error_lapses_with_the_events_before_it_however_commits_are_folded() {
         let gate = Arc::new(RwLock::new(()));
         let (closed, held) = (folds.then(|| gate.write().unwrap()), gate.clone());
         disk.on_flow_read(move |_| held.read().map(drop).or(Ok(())));
-        db = Database::open_with(&location, disk.under(Options::new().clock(clock.clone())))
+        db = Database::open_with(&location, disk.under(Options::new().time_source(clock.clone())))
             .unwrap();
         for now in [0, 1, 60, 61, 100, 110, 130] {
             clock.set(now);

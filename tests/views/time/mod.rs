@@ -21,7 +21,7 @@ const SECOND: i64 = 1_000_000;
 const NULL: i64 = i64::MIN;
 
 fn open(location: impl AsRef<Path>, clock: &Arc<Seconds>) -> Database {
-    Database::open_with(location, Options::new().clock(clock.clone())).unwrap()
+    Database::open_with(location, Options::new().time_source(clock.clone())).unwrap()
 }
 
 fn timestamp(seconds: i64) -> Value {

@@ -98,6 +98,11 @@ impl Interrupt {
         Ok(())
     }
 
+    /// Fails if the statement that this thread is computing is to stop.
+    pub fn check_current() -> Result<()> {
+        check()
+    }
+
     /// Does work that waits for nothing, and that stops if it finds that the statement is to.
     pub fn watch<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         if self.can_stop() { self.check().and_then(|()| self.as_current(work)) } else { work() }

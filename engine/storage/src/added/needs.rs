@@ -38,6 +38,10 @@ impl NeededFunction {
     pub fn check(&self, added: Option<&Function>, for_flow: bool) -> Result<()> {
         let Self { signature, version, .. } = self;
         match added {
+            None if self.name == "embed" => bail!(
+                UndefinedFunction,
+                "the function {signature}, which is only in a build with the feature \"embed\""
+            ),
             None => bail!(
                 UndefinedFunction,
                 "the function {signature}, which the program must add with Database::add_function"

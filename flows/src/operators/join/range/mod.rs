@@ -145,7 +145,7 @@ impl RangeJoin {
                     passes.push(false);
                     output.fail_row(error, rows.weights[0], &rows.columns, 0);
                 }
-            });
+            })?;
             pairs.iter().zip(&passes).filter(|(_, passes)| **passes).for_each(|(pair, _)| {
                 self.count(side, pair);
             });
@@ -216,7 +216,7 @@ impl Operator for RangeJoin {
         let whole = Key::of_arrays(&[payload, key, &[is_right]].concat(), len, Zeros::Distinct);
         let ids = self.rows.keys.touch_all(whole);
 
-        let located = self.sides[side].locate(&self.matching.key.payloads(&rows));
+        let located = self.sides[side].locate(&self.matching.key.payloads(&rows))?;
         for ((&id, key), bounds) in
             ids.iter().zip(Key::of_arrays(key, len, Zeros::Equal)).zip(located)
         {

@@ -6,7 +6,7 @@ use freshet_storage::data::{Cells, Key, SqlType, Zeros, conform_array};
 
 use super::forest::Point;
 use super::rows::{Row, Shelf};
-use crate::operators::Expressions;
+use crate::operators::{Expressions, of_rows};
 use crate::time::{Horizon, Time, micros};
 use crate::weighted::Weighted;
 
@@ -51,7 +51,7 @@ impl Side {
     }
 
     /// The shelf, the point and the `until` of each payload.
-    pub(super) fn locate(&self, payloads: &Weighted) -> Vec<(Shelf, Point, Option<i64>)> {
+    pub(super) fn locate(&self, payloads: &Weighted) -> Result<Vec<(Shelf, Point, Option<i64>)>> {
         let evaluate = |rows: &Weighted| -> Result<Vec<ArrayRef>> {
             self.bounds.evaluate(rows)?.iter().map(|column| Ok(conform_array(column)?.0)).collect()
         };
@@ -59,8 +59,8 @@ impl Side {
         in_parts(payloads, &evaluate, &mut |rows, bounds| match bounds {
             Ok(bounds) => all.extend(self.locate_by(&bounds, rows.len())),
             Err(_) => all.push((Shelf::Unknown, [Key::EMPTY; 2], None)),
-        });
-        all
+        })?;
+        Ok(all)
     }
 
     fn locate_by(
@@ -91,12 +91,13 @@ pub(super) fn in_parts<T>(
     rows: &Weighted,
     evaluate: &impl Fn(&Weighted) -> Result<T>,
     take: &mut impl FnMut(&Weighted, Result<T>),
-) {
-    match (evaluate(rows), rows.len() / 2) {
+) -> Result<()> {
+    match (of_rows(evaluate(rows))?, rows.len() / 2) {
         (Err(_), half @ 1..) => {
-            in_parts(&rows.slice(0, half), evaluate, take);
-            in_parts(&rows.slice(half, rows.len() - half), evaluate, take);
+            in_parts(&rows.slice(0, half), evaluate, take)?;
+            in_parts(&rows.slice(half, rows.len() - half), evaluate, take)?;
         }
         (result, _) => take(rows, result),
     }
+    Ok(())
 }
