@@ -16,7 +16,7 @@ fn find(catalog: &Catalog, name: &str) -> Result<TableSchema> {
     catalog.spelled(name).map(schema_of).or_else(|missing| {
         let added = catalog.added().get();
         let table = added.tables.values().find(|table| *table.definition.name == *name);
-        table.map(|table| TableSchema::new(table.definition.clone())).ok_or(missing)
+        table.map(|table| TableSchema::new(table.definition.clone().into())).ok_or(missing)
     })
 }
 

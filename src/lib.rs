@@ -46,8 +46,8 @@ pub use freshet_storage::data::{
 pub use freshet_storage::disk::{CutTail, EncryptionKey};
 pub use freshet_storage::{
     Change, Changes, Checksum, ClosureRecorder, Column, ColumnIndex, Compression, ConsumerStatus,
-    Error, ErrorKind, FromRow, FromValue, IndexSchema, Isolation, MutationEvent, MutationRecorder, Operation,
-    Position, Result, Row, RowId, SqlPosition, TableSchema, ToValue, Version,
+    Error, ErrorKind, FromRow, FromValue, IndexSchema, Isolation, MutationEvent, MutationRecorder,
+    Operation, Position, Result, Row, RowId, SqlPosition, TableSchema, ToValue, Version,
 };
 // These are for `freshet-connectors` alone.
 #[doc(hidden)]
