@@ -53,6 +53,7 @@ impl Database {
     /// How many rows have been inserted into tables and streams, or updated there, since the last
     /// checkpoint. The next open would replay them from the log. In memory it is 0.
     pub fn unflushed_rows(&self) -> Result<u64> {
+        self.opening.admin("count unflushed rows")?;
         let (catalog, has_log) =
             (self.catalog()?, self.opening.engine().settings().folder.is_some());
         let tables = catalog.relations().filter(|it| has_log && it.definition.view.is_none());
@@ -62,10 +63,10 @@ impl Database {
     /// How many transactions have begun and not ended, over all this database's opens, users and
     /// sessions. A statement that commits by itself is none.
     pub fn open_transactions(&self) -> Result<usize> {
-        Ok(Arc::strong_count(&self.opening.core()?.transactions) - 1)
+        Ok(Arc::strong_count(&self.opening.admin("count transactions")?.transactions) - 1)
     }
 
     pub(crate) fn catalog(&self) -> Result<Arc<Catalog>> {
-        Ok(self.opening.core()?.engine.store().latest().catalog)
+        Ok(self.opening.for_listing()?.engine.store().latest().catalog)
     }
 }

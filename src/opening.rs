@@ -105,6 +105,7 @@ impl Opening {
         if let Some((stopped, _)) =
             held.take_if(|(core, _)| location.is_folder() && core.engine.needs_reopening())
         {
+            stopped.jobs.close();
             _ = stopped.engine.close();
         }
         let (core, opens) = match &mut *held {

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use freshet_actors::block_on;
 use freshet_sql::{Control, ResultSet};
-use freshet_storage::data::SqlType;
+use freshet_storage::data::{SqlType, Value};
 use freshet_storage::store::Draft;
 use freshet_storage::{Result, bail, error};
 
 use crate::methods::{reading_methods, script_method, writing_methods};
 use crate::opening::Opening;
-use crate::statement::{Call, Source, Wanted};
+use crate::statement::{Bound, Call, Source, Wanted};
 use crate::{Arguments, Database, Description, Params, Rows, Sql, Transaction, TransactionMode};
 
 /// Runs statements one after another, with SQL's BEGIN, COMMIT and ROLLBACK.
@@ -138,9 +138,14 @@ impl Session {
     ) -> Result<Description> {
         let (source, opening) = (sql.source(), &self.database.opening);
         let statement = source.parse(opening.core()?).map_err(|error| source.place(error))?;
+        let mut given = given.to_vec();
+        if let Some(Bound { open, values }) = source.bound()? {
+            given.resize(*open, None);
+            given.extend(values.iter().map(Value::sql_type));
+        }
         let describe = |opening: &Opening, snapshot, draft: &mut Draft| {
             opening
-                .describe(&statement, given, snapshot, draft)
+                .describe(&statement, &given, snapshot, draft)
                 .map_err(|error| source.place(error))
         };
         // A transaction that has failed still takes the statements that end it.

@@ -44,7 +44,7 @@ impl Snapshot {
     }
 
     pub(crate) fn catalog(&self) -> Result<Arc<Catalog>> {
-        self.opening.core().map(|_| self.pinned.catalog().clone())
+        self.opening.for_listing().map(|_| self.pinned.catalog().clone())
     }
 
     async fn dispatch(

@@ -179,7 +179,15 @@ impl<'a> Source<'a> {
         if wanted == Wanted::Rows && !statement.returns_rows() {
             bail!(ReadOnly, "the statement gives no rows. Run it with execute, or add RETURNING");
         }
-        let mut arguments = arguments.in_order(statement.parameter_names())?;
+        let arguments = self.values(arguments, statement.parameter_names())?;
+        statement.check_arguments(arguments.len())?;
+        Ok(Call { statement, arguments, interrupt, user })
+    }
+
+    /// The values of all its parameters, which have these names or none: the caller's, and then a builder's.
+    #[inline]
+    pub(crate) fn values(self, arguments: Arguments, names: &[String]) -> Result<Vec<Value>> {
+        let mut arguments = arguments.in_order(names)?;
         if let Some(Bound { open, values }) = self.bound()? {
             if arguments.len() != *open {
                 bail!(
@@ -190,8 +198,7 @@ impl<'a> Source<'a> {
             }
             arguments.extend_from_slice(values);
         }
-        statement.check_arguments(arguments.len())?;
-        Ok(Call { statement, arguments, interrupt, user })
+        Ok(arguments)
     }
 
     pub(crate) fn prepared(self, parsed: freshet_sql::Statement<'_>) -> Statement {

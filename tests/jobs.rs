@@ -7,6 +7,7 @@ use std::time::Duration;
 use freshetdb::chrono::{DateTime, Utc};
 use freshetdb::{Database, JobStatus, ManualClock, Operation, Options, Result, Schedule};
 
+use crate::disk::{Call, Disk, full};
 use crate::{eventually, query, run, sqlstate};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -337,4 +338,21 @@ fn a_clock_only_goes_forward_and_a_database_has_one() {
     clock.advance(Duration::MAX);
     db.wait_for_jobs().unwrap();
     assert_eq!(query(&db, "SELECT to_char(at, 'YYYY-MM-DD') FROM log"), ["(2261-12-31)"]);
+}
+
+#[test]
+fn reopening_after_a_fault_ends_the_jobs_of_before() {
+    let (folder, disk) = (tempfile::tempdir().unwrap(), Disk::default());
+    let db = disk.open(folder.path(), "");
+    let (held, dropped) = channel::<()>();
+    db.add_job("old", Schedule::cron("@yearly"), move |_| {
+        held.send(()).map_err(freshetdb::Error::refused)
+    })
+    .unwrap();
+    disk.on(Call::Write, ".wal", full);
+    db.execute("CREATE TABLE t (a INTEGER)", ()).unwrap_err();
+    disk.mend();
+    let _reopened = disk.open(folder.path(), "");
+    assert!(db.jobs().unwrap().is_empty());
+    dropped.recv().unwrap_err();
 }

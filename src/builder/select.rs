@@ -2,6 +2,8 @@
 
 use std::sync::OnceLock;
 
+use freshet_storage::error;
+
 use super::{Expr, Fragment, TableName, runnable};
 use crate::Statement;
 
@@ -36,9 +38,13 @@ impl Select {
         Self { is_distinct, items, from, filters, groups, having, order, limit, offset, built }
     }
 
-    /// Gives these columns.
+    /// Gives these columns. There must be one, so that a list which was filtered to nothing does not give all.
     pub fn columns(self, names: impl IntoIterator<Item: AsRef<str>>) -> Self {
         let items = names.into_iter().map(|name| Fragment::default().name(name.as_ref()));
+        let mut items = Vec::from_iter(items);
+        if items.is_empty() {
+            items.push(Fragment::refused(error!(InvalidArgument, "columns was given no name")));
+        }
         self.with(|it| it.items.extend(items))
     }
 

@@ -5,6 +5,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::array::{ArrayRef, AsArray, FixedSizeListArray, Float32Array};
 use arrow::datatypes::{DataType, Field};
@@ -18,6 +19,7 @@ use crate::Function;
 
 /// The texts between two looks at whether the statement has been canceled.
 const SLICE: usize = 32;
+const LOCK_WAIT: Duration = Duration::from_millis(50);
 
 /// The function, which loads the model when it is first called, from `folder` or else the hub.
 pub(crate) fn function(folder: Option<PathBuf>) -> Result<Function> {
@@ -49,7 +51,13 @@ impl Embedder {
 
     /// A failure is not remembered, so the next call tries again.
     fn model(&self) -> Result<Arc<Model>> {
-        let mut model = self.model.lock();
+        // Whoever waits for another's download can be canceled.
+        let mut model = loop {
+            match self.model.try_lock_for(LOCK_WAIT) {
+                Some(model) => break model,
+                None => Interrupt::check_current()?,
+            }
+        };
         if let Some(model) = &*model {
             return Ok(model.clone());
         }

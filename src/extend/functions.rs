@@ -6,7 +6,7 @@ use freshet_storage::store::Catalog;
 use freshet_storage::{Definition, Error, FromValue, Isolation, Result, bail};
 
 use crate::opening::Core;
-use crate::{Database, Params};
+use crate::{Database, Params, quote_identifier};
 
 impl Database {
     /// Adds a function for SQL to call, in place of any that has its name. It lasts until it is
@@ -19,7 +19,7 @@ impl Database {
         let core = self.opening.admin("add a function")?;
         let (name, catalog) = (function.name(), core.engine.store().latest().catalog);
         function.check()?;
-        core.refuse_built_in(name)?;
+        refuse_built_in(name)?;
         // That check takes any function that it finds for a built-in one.
         let is_added = || catalog.added().get().functions.contains_key(name);
         check_function_name(name, &catalog)
@@ -62,10 +62,8 @@ impl Database {
         }
         self.transact(Isolation::ReadCommitted, |transaction| {
             for view in &views {
-                let [schema, name] =
-                    [view.name.schema(), view.name.bare()].map(|part| part.replace('"', "\"\""));
-                transaction
-                    .execute(&format!("REFRESH MATERIALIZED VIEW \"{schema}\".\"{name}\""), ())?;
+                let [schema, name] = [view.name.schema(), view.name.bare()].map(quote_identifier);
+                transaction.execute(&format!("REFRESH MATERIALIZED VIEW {schema}.{name}"), ())?;
             }
             Ok::<_, Error>(())
         })
@@ -76,7 +74,7 @@ impl Database {
     pub fn remove_function(&self, name: &str) -> Result<bool> {
         let core = self.opening.admin("remove a function")?;
         let (name, catalog) = (name.to_ascii_lowercase(), core.engine.store().latest().catalog);
-        core.refuse_built_in(&name)?;
+        refuse_built_in(&name)?;
         let was_there = catalog.added().change(|added| {
             let Some(removed) = added.functions.remove(&name) else { return Ok(false) };
             let user = users(&removed, &catalog).next().map(|view| &view.name);
@@ -108,14 +106,12 @@ impl Database {
     }
 }
 
-impl Core {
-    /// Refuses the name of a function that Freshet itself has added.
-    fn refuse_built_in(&self, name: &str) -> Result<()> {
-        if self.engine.settings().functions.iter().any(|function| function.name() == name) {
-            bail!(DuplicateObject, "{name} is a built-in function, and stays as it is");
-        }
-        Ok(())
+/// Refuses the name of the function that Freshet itself adds, also in a build that lacks it.
+fn refuse_built_in(name: &str) -> Result<()> {
+    if name == "embed" {
+        bail!(DuplicateObject, "{name} is a built-in function, and stays as it is");
     }
+    Ok(())
 }
 
 /// The materialized views that run with a function as it is.

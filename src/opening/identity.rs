@@ -80,6 +80,11 @@ impl Opening {
         self.restriction()?.map_or_else(|| self.core(), |user| Err(user.not_admin(deed)))
     }
 
+    /// [`Opening::core`] for reading the catalog, which any user may who has not been dropped.
+    pub fn for_listing(&self) -> Result<&Arc<Core>> {
+        self.restriction().and_then(|_| self.core())
+    }
+
     /// [`Opening::core`] for using a named consumer. Anyone but an admin has only those named after them.
     pub fn with_consumer(&self, name: &str) -> Result<&Arc<Core>> {
         if let Some(user) = self.restriction()?.filter(|user| !user.owns_consumer(name)) {

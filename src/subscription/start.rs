@@ -12,8 +12,9 @@ use parking_lot::Mutex;
 use super::Subscription;
 use super::permit::{Needs, Permit};
 use crate::opening::Opening;
+use crate::statement::Source;
 use crate::work::compiled;
-use crate::{Database, Params};
+use crate::{Database, Params, Sql};
 
 impl Database {
     /// Prepares a subscription to the changes of some tables and materialized views.
@@ -32,8 +33,8 @@ impl Database {
     /// can have. Its relation is called `query`.
     ///
     /// It is computed by whoever reads the subscription, and leaves nothing in the database.
-    pub fn subscribe_query(&self, sql: &str, params: impl Params) -> Subscribe {
-        self.subscribe_to(inlined(sql, params).map(Followed::Query))
+    pub fn subscribe_query(&self, sql: &(impl Sql + ?Sized), params: impl Params) -> Subscribe {
+        self.subscribe_to(inlined(sql.source(), params).map(Followed::Query))
     }
 
     fn subscribe_to(&self, followed: Result<Followed>) -> Subscribe {
@@ -71,8 +72,9 @@ impl Database {
     }
 }
 
-fn inlined(sql: &str, params: impl Params) -> Result<String> {
-    inline_arguments(sql, |names| params.into_arguments().in_order(names))
+fn inlined(sql: Source<'_>, params: impl Params) -> Result<String> {
+    sql.bound()?;
+    inline_arguments(sql.text, |names| sql.values(params.into_arguments(), names))
 }
 
 enum Followed {
@@ -133,7 +135,7 @@ impl Subscribe {
     /// Takes only the rows of a relation for which a SQL condition is true. An update that makes it
     /// true is an insert, and one that ends that is a delete. All conditions on a relation must hold.
     pub fn filter(mut self, relation: &str, condition: &str, params: impl Params) -> Self {
-        match inlined(condition, params) {
+        match inlined(condition.source(), params) {
             Ok(condition) => self.selection(relation).conditions.push(condition),
             Err(error) => self.followed = self.followed.and(Err(error)),
         }

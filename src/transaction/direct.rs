@@ -69,7 +69,7 @@ impl Transaction {
 
     /// The relations that its next statement would see.
     pub(crate) fn catalog(&mut self) -> Result<Arc<Catalog>> {
-        self.opening.core()?;
+        self.opening.for_listing()?;
         self.prepare_with(|_, snapshot, draft| {
             Ok(Workspace::new(snapshot, draft)?.catalog().clone())
         })

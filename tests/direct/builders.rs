@@ -1,6 +1,6 @@
 //! Queries that are built, and scans.
 
-use freshetdb::{Database, Expr, Select, Value, quote_identifier, quote_literal};
+use freshetdb::{Database, Expr, Select, SqlType, Value, quote_identifier, quote_literal};
 
 use super::HOSTILE;
 use crate::{database, lines, query, run, sqlstate};
@@ -172,4 +172,24 @@ fn a_scan_streams_bounded_batches_of_one_version() {
     }
     assert_eq!(sizes.iter().sum::<usize>(), 200_000);
     assert!(sizes.iter().all(|&rows| rows <= 16_384));
+}
+
+#[test]
+fn a_list_of_no_columns_does_not_give_them_all() {
+    assert_eq!(sqlstate(shop().query(&Select::new("orders").columns([""; 0]), ())), "22023");
+}
+
+#[test]
+fn one_is_described_and_followed_with_its_own_values() {
+    let db = shop();
+    let large = column("amount").gt(Expr::parameter(1)).and(column("region").eq("north"));
+    let select = Select::new("orders").columns(["id"]).computed("five", 5.into()).filter(large);
+    let found = db.session().describe(&select, &[]).unwrap();
+    assert_eq!(
+        (found.parameters(), found.columns()[1].sql_type()),
+        (&[SqlType::Integer][..], SqlType::Integer)
+    );
+    let mut live = db.subscribe_query(&select, (20,)).with_snapshot().start().unwrap();
+    let rows = live.catch_up().flat_map(|set| Vec::from_iter(set.unwrap().changes()));
+    assert_eq!(Vec::from_iter(rows.map(|it| format!("{it:?}"))), ["Snapshot query (2, 5)"]);
 }

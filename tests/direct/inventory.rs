@@ -26,7 +26,12 @@ fn each_handle_lists_and_counts_what_it_sees() {
     assert_eq!(names(before.tables()), ["orders", "sales"]);
     assert_eq!((before.count_rows("sales"), sqlstate(before.count_rows("a.z"))), (Ok(1), "42P01"));
     run(&db, "CREATE USER app");
-    assert_eq!(sqlstate(db.as_user("app").unwrap().count_rows("orders")), "42501");
+    let app = db.as_user("app").unwrap();
+    assert_eq!(sqlstate(app.count_rows("orders")), "42501");
+    assert_eq!([sqlstate(app.unflushed_rows()), sqlstate(app.open_transactions())], ["42501"; 2]);
+    assert_eq!(names(app.tables()).len(), 3);
+    run(&db, "DROP USER app");
+    assert_eq!([sqlstate(app.tables()), sqlstate(app.snapshot().tables())], ["42501"; 2]);
 }
 
 #[test]

@@ -15,6 +15,9 @@ use crate::Database;
 use crate::extend::clock::time_of;
 use crate::opening::{Core, Opening};
 
+/// It reads the system's clock this often, since that may be set, or go on while the machine is suspended.
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
+
 thread_local!(static IN_JOB: Cell<bool> = const { Cell::new(false) });
 
 pub(super) fn in_job() -> bool {
@@ -70,7 +73,8 @@ fn run(
         match step {
             Step::End => return,
             Step::Wait(left) => {
-                let left = left.filter(|_| settings.dial.is_none()).unwrap_or(Duration::MAX);
+                let left = left.filter(|_| settings.dial.is_none());
+                let left = left.map_or(Duration::MAX, |left| left.min(LONGEST_WAIT));
                 block_on_for(moves.race(changes.wait_for(Timetable::is_ended)), left);
             }
             Step::Run => {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::datatypes::{FieldRef, SchemaRef};
 
-use crate::data::{Batch, SqlType};
+use crate::data::Batch;
 use crate::user::OWN_SCHEMA;
-use crate::{Column, Definition, Error, Name, RelationId, Result, bail};
+use crate::{Column, Definition, Error, Name, RelationId, Result, TableSchema, bail};
 
 /// A table that queries can read, whose rows come from your code. `Database::add_virtual_table`
 /// adds it. An error or a panic in it fails the query.
@@ -59,15 +59,10 @@ fn caught<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 
 fn column(place: usize, field: &FieldRef) -> Result<Column> {
     let (name, data_type) = (field.name(), field.data_type());
-    let sql_type = match SqlType::holding(data_type) {
+    let sql_type = match TableSchema::type_for(field) {
         _ if name.is_empty() || name.contains('\0') => {
             bail!(InvalidArgument, "a column's name must not be empty, or hold the character 0")
         }
-        // In arrays from elsewhere, these are only long text and long bytes.
-        Some(SqlType::Json) => SqlType::Text,
-        Some(SqlType::Geometry) => SqlType::Bytes,
-        Some(array) if array.scalar() == SqlType::Json => SqlType::Text.array()?,
-        Some(array) if array.scalar() == SqlType::Geometry => SqlType::Bytes.array()?,
         Some(sql_type) => sql_type,
         None => bail!(Unsupported, "column \"{name}\" is of the type {data_type}, which SQL lacks"),
     };
