@@ -13,8 +13,16 @@ use crate::Database;
 impl Database {
     /// The sources and sinks, oldest first, with their secrets.
     pub fn connectors(&self) -> Result<Vec<Connector>> {
+        Ok(self.connector_revisions()?.into_iter().map(|(connector, _)| connector).collect())
+    }
+
+    /// The same, each with how often it has been altered. A RESUME may change nothing else.
+    pub fn connector_revisions(&self) -> Result<Vec<(Connector, u32)>> {
         let catalog = self.opening.admin("list sources and sinks")?.engine.store().latest().catalog;
-        Ok(catalog.connectors().map(|stored| catalog.connector(stored)).collect())
+        Ok(catalog
+            .connectors()
+            .map(|stored| (catalog.connector(stored), stored.revision))
+            .collect())
     }
 
     /// Removes a connector that has been dropped, once its host has cleaned up after it.

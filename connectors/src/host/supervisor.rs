@@ -77,12 +77,14 @@ impl Supervisor {
         database: &Database,
         workers: &mut HashMap<u64, Worker>,
     ) -> freshetdb::Result<()> {
-        let connectors = database.connectors()?;
-        let is_listed = |id: &u64| connectors.iter().any(|connector| connector.id == *id);
-        for connector in &connectors {
-            let worker = match workers.remove(&connector.id) {
+        let connectors = database.connector_revisions()?;
+        let is_listed = |id: &u64| connectors.iter().any(|(connector, _)| connector.id == *id);
+        for (connector, revision) in &connectors {
+            let mut worker = match workers.remove(&connector.id) {
                 Some(same) if same.task.connector() == connector => {
-                    same.task.signal.wake();
+                    if same.revision != *revision {
+                        same.task.signal.wake();
+                    }
                     same
                 }
                 former => {
@@ -91,6 +93,7 @@ impl Supervisor {
                     Worker::start(task, self.kind_of(connector), former)
                 }
             };
+            worker.revision = *revision;
             workers.insert(connector.id, worker);
         }
         self.statuses.lock().retain(|id, _| is_listed(id));

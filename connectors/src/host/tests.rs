@@ -104,7 +104,14 @@ fn a_panic_is_tried_again() {
 
 #[test]
 fn a_failed_source_waits_for_resume() {
-    let (db, _, _host) = hosted("act = 'fail'");
+    let (db, puppet, _host) = hosted("act = 'fail'");
+    await_status(&db, "failed | mend it");
+    // News of another source does not wake it.
+    puppet.can_clean_up.store(true, SeqCst);
+    db.execute_script("CREATE SOURCE t FROM puppet WITH (act = 'walk'); DROP SOURCE t").unwrap();
+    while db.connectors().unwrap().len() > 1 {
+        std::thread::yield_now();
+    }
     await_status(&db, "failed | mend it");
     db.execute("ALTER SOURCE s RESUME", ()).unwrap();
     await_status(&db, "running | fail 1 | mend it");

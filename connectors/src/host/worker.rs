@@ -16,6 +16,8 @@ const PROBATION: Duration = Duration::from_secs(600);
 
 pub(super) struct Worker {
     pub task: Arc<Task>,
+    /// That of its connector, as the supervisor last saw it.
+    pub revision: u32,
     thread: JoinHandle<()>,
 }
 
@@ -35,7 +37,7 @@ impl Worker {
             // After DROP with FORCE, the supervisor may have found a sink's consumer still in use.
             _ = positions::sweep(own.database());
         });
-        Self { task, thread }
+        Self { task, revision: 0, thread }
     }
 
     pub fn stop_in(&self, time: Duration) {
