@@ -10,6 +10,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, Weak};
 
+use chrono::DateTime;
 use freshet_actors::{Access, Engine, Origin, in_recorder};
 use freshet_sql::{ResultCache, StatementCache};
 use freshet_storage::{Result, bail};
@@ -120,6 +121,7 @@ impl Opening {
             }
             vacant => {
                 let engine = Engine::open(location.settings(options)?, access)?;
+                check_clock(&engine)?;
                 vacant.insert((Core::new(engine), 0))
             }
         };
@@ -157,6 +159,19 @@ impl Opening {
         std::thread::spawn(move || leave(&seat, &core));
         Ok(())
     }
+}
+
+/// Views would take `now()` from the last commit, and queries from the clock.
+fn check_clock(engine: &Engine) -> Result<()> {
+    let (settings, last) = (engine.settings(), engine.store().latest().timestamp);
+    if settings.dial.is_some() && !engine.is_replica() && settings.clock.now() < last {
+        let last = DateTime::from_timestamp_micros(last).unwrap_or_default();
+        bail!(
+            InvalidArgument,
+            "the clock is behind the database's last commit. Move it to {last} or later"
+        );
+    }
+    Ok(())
 }
 
 fn leave(seat: &Seat, core: &Arc<Core>) -> Result<()> {

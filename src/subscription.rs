@@ -30,9 +30,13 @@ impl Subscription {
     /// What has been committed up to now and not yet delivered. It waits for views to catch up, but
     /// for no new commit. It gives no heartbeat, unless a named consumer's filter has left nothing of
     /// the last commit: then it ends with one, to acknowledge.
+    ///
+    /// While one of its views waits for a function, it gives that error alone, and can be called again.
     pub fn catch_up(&mut self) -> impl Iterator<Item = Result<ChangeSet>> {
-        let now = block_on(self.follower.now());
-        std::iter::from_fn(move || block_on(self.next_until(Some(now))))
+        let refusal = self.follower.refuse_waiting().err();
+        let now = refusal.is_none().then(|| block_on(self.follower.now()));
+        let sets = std::iter::from_fn(move || block_on(self.next_until(Some(now?))));
+        refusal.map(Err).into_iter().chain(sets)
     }
 
     /// The next change set, or `None` if none comes in time. Once the subscription has ended, it is

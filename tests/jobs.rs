@@ -356,3 +356,17 @@ fn reopening_after_a_fault_ends_the_jobs_of_before() {
     assert!(db.jobs().unwrap().is_empty());
     dropped.recv().unwrap_err();
 }
+
+#[test]
+fn a_clock_behind_the_last_commit_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let (clock, db) = open(folder.path());
+    let behind = ManualClock::new(clock.now());
+    pass(&clock, &db, 60);
+    log(&db).unwrap();
+    db.close().unwrap();
+    let with = |clock| Database::open_with(folder.path(), Options::new().clock(clock));
+    let refusal = with(&behind).unwrap_err().to_string();
+    assert!(refusal.ends_with("Move it to 2030-01-01 01:00:00 UTC or later"), "{refusal}");
+    assert_eq!(logged(&with(&clock).unwrap()).len(), 1);
+}

@@ -48,6 +48,17 @@ impl Expr {
         Self::new(Fragment::default().name(function).then(arguments), None, depth)
     }
 
+    /// A value alone sorts nothing, and was meant as a column's name or place.
+    pub(super) fn into_sort_key(self) -> Fragment {
+        match self.fragment.is_value() {
+            true => Fragment::refused(error!(
+                InvalidArgument,
+                "a value is no key to order by. Use Expr::column"
+            )),
+            false => self.into_fragment(),
+        }
+    }
+
     /// `count(*)`.
     pub fn count_rows() -> Self {
         Self::new(Fragment::of("count(*)"), None, 0)

@@ -59,6 +59,10 @@ impl Fragment {
         Self::list("(", names.map(|name| Self::default().name(name.as_ref())), ", ").words(")")
     }
 
+    pub fn is_value(&self) -> bool {
+        self.parts.len() == 1 && matches!(self.parts[0], Part::Value(_))
+    }
+
     pub fn part(mut self, part: Part) -> Self {
         self.parts.push_back(part);
         self

@@ -85,12 +85,12 @@ impl Select {
 
     /// Orders by this, with the least first and NULL last.
     pub fn order_by(self, key: Expr) -> Self {
-        self.with(|it| it.order.push(key.into_fragment()))
+        self.with(|it| it.order.push(key.into_sort_key()))
     }
 
     /// Orders by this, with NULL and then the greatest first.
     pub fn order_by_descending(self, key: Expr) -> Self {
-        self.with(|it| it.order.push(key.into_fragment().words(" DESC")))
+        self.with(|it| it.order.push(key.into_sort_key().words(" DESC")))
     }
 
     /// Gives at most so many rows.

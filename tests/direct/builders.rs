@@ -193,3 +193,9 @@ fn one_is_described_and_followed_with_its_own_values() {
     let rows = live.catch_up().flat_map(|set| Vec::from_iter(set.unwrap().changes()));
     assert_eq!(Vec::from_iter(rows.map(|it| format!("{it:?}"))), ["Snapshot query (2, 5)"]);
 }
+
+#[test]
+fn a_name_that_was_given_as_a_value_orders_nothing() {
+    let select = Select::new("orders").order_by_descending("amount".into());
+    assert_eq!(sqlstate(shop().query(&select, ())), "22023");
+}

@@ -100,6 +100,12 @@ fn it_says_so_to_whoever_asks() {
     }
     assert_says(refusal(&db, "SELECT * FROM top"), &format!("view \"top\": view \"v\": {WAITS}"));
     assert_says(db.subscribe_query("SELECT * FROM top", ()).start().unwrap_err(), WAITS);
+    let mut changes = db.subscribe(["top"]).with_snapshot().start().unwrap();
+    assert_says(changes.catch_up().next().unwrap().unwrap_err(), WAITS);
+    for view in ["v", "top"] {
+        let refresh = db.execute(&format!("REFRESH MATERIALIZED VIEW {view}"), ());
+        assert_says(refresh.unwrap_err(), "cannot be refreshed: it needs the function times(");
+    }
     assert_eq!(query(&db, "SELECT count(*) FROM low"), ["(100)"]);
     assert_eq!(statuses(&db), ["(low, running)", "(top, waiting)", "(v, waiting)"]);
     assert_says(
@@ -111,6 +117,7 @@ fn it_says_so_to_whoever_asks() {
 
     let calls = add_counted(&db);
     assert_eq!(query(&db, "SELECT * FROM top, late"), ["(200, 2)"]);
+    assert_eq!(commits(&mut changes), ["[Snapshot top (200)]"]);
     assert_eq!(calls.load(Ordering::SeqCst), 0);
 }
 

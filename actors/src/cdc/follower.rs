@@ -166,6 +166,17 @@ impl Follower {
         self.engine.store().published.get()
     }
 
+    /// Fails if one of its views waits for a function, which may never come.
+    pub fn refuse_waiting(&self) -> Result<()> {
+        let views = self.source.subjects().iter().filter(|subject| subject.view.is_some());
+        let Some(views) = Some(Vec::from_iter(views)).filter(|all| !all.is_empty()) else {
+            return Ok(());
+        };
+        let snapshot = self.engine.store().snapshot();
+        let mut views = views.iter().filter_map(|subject| snapshot.catalog().get(subject.id));
+        views.try_for_each(|view| snapshot.refuse_waiting(view))
+    }
+
     /// The next delivery. It is `None` once everything up to `until` has been delivered, or
     /// everything at all and the database has been closed. It may be a heartbeat.
     pub async fn next(&mut self, until: Option<Version>) -> Result<Option<Delivery>> {

@@ -157,6 +157,14 @@ pub(super) fn refresh(name: &Name, workspace: &mut Workspace) -> Result<()> {
             view.needs = needs;
         }
     }
+    // It could not be filled, and no checkpoint could be taken until it had been.
+    let added = catalog.added().get();
+    let inputs = catalog.inputs(old).into_iter().filter_map(|id| catalog.get(id));
+    let inputs = inputs.filter_map(|input| input.definition.view.as_ref());
+    for view in next.view.iter().chain(inputs.filter(|it| it.needs.updated(&added).is_none())) {
+        let checked = view.needs.check(&added, true);
+        checked.map_err(|it| it.within(format_args!("\"{name}\" cannot be refreshed")))?;
+    }
     save(next, workspace).map(drop)
 }
 

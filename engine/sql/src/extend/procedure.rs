@@ -158,7 +158,7 @@ fn resolve<'a>(
     let Some(procedure) = Extensions::of(workspace.snapshot().store()).procedures.get(&name) else {
         bail!(
             UndefinedFunction,
-            "procedure {name}() does not exist. The program adds its procedures each time that it opens the database"
+            "procedure {name}() does not exist. The program adds its procedures after each open, and a name with capitals needs quotes"
         )
     };
     let arguments = procedure.declared.arguments(given)?;
