@@ -125,6 +125,7 @@ fn a_wrong_call_says_what_is_wrong() {
         ("CALL bank.transfer(1, 2, sum => 3)", "there is no parameter \"sum\""),
         ("CALL bank.transfer(source => 1, 2, 3)", "CALL takes values by place, and then"),
         ("CALL bank.transfer(1, 2, 'x')", "\"amount\""),
+        ("CREATE PROCEDURE p() AS ''", "A program adds one with Database::add_procedure"),
         ("CALL few", "write CALL procedure("),
         ("CALL few()", "it gave 0 values, and declares 1"),
         ("CALL text()", "column \"a\""),

@@ -93,7 +93,13 @@ impl Reader {
         match self.peek(0) {
             Token::Word(word) if word.quote_style.is_none() && *self.peek(1) != Token::EOF => {
                 let word = word.value.to_uppercase();
-                error!(Unsupported, "{start} {word} is not supported. {start} takes {wanted}")
+                let advice = match &*word {
+                    "FUNCTION" | "PROCEDURE" | "TRIGGER" => {
+                        format!("A program adds one with Database::add_{}", word.to_lowercase())
+                    }
+                    _ => format!("{start} takes {wanted}"),
+                };
+                error!(Unsupported, "{start} {word} is not supported. {advice}")
             }
             _ => self.unexpected(wanted),
         }
