@@ -1,6 +1,7 @@
 //! What a program adds to a database from Rust.
 
 mod events;
+mod function_views;
 mod functions;
 mod interceptors;
 mod procedures;

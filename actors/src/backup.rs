@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use flume::RecvTimeoutError;
-use freshet_storage::disk::{Backup, Series};
+use freshet_storage::disk::{Backup, Manifest, Series};
 use freshet_storage::{Error, Result, Version, error};
 use kameo::actor::ActorRef;
 use parking_lot::Mutex;
@@ -30,9 +30,30 @@ impl Engine {
     }
 }
 
+/// The manifest of a backup. It is refused if that would lose a view which only lags, and cannot be
+/// filled again. One that has stopped for another reason holds up no backup.
+pub(crate) fn manifest_of(shared: &Shared, frozen: &Frozen) -> Result<Manifest> {
+    let (manifest, latest) = (&frozen.manifest, shared.store.snapshot());
+    for entry in &manifest.relations {
+        if entry.state.as_ref().is_some_and(|state| state.version < manifest.version)
+            && let Some(view) = latest.catalog().get(entry.definition.id)
+            && latest.catalog().has_own_history(&view.definition)
+            && view.progress.flow.stopped().is_none()
+        {
+            let why = match latest.wait_of(view) {
+                Some(wait) => Error::new(wait.code(), format!("{wait}. Add it, or drop the view")),
+                None => error!(Conflict, "it has only now caught up. Try again"),
+            };
+            let context = "a backup has no log, from which a view that is defined by its history could catch up";
+            return Err(view.blame(&why).within(context));
+        }
+    }
+    Ok(manifest.without_logs())
+}
+
 /// Damage is not copied, or in time a schedule would replace every good backup with a bad one.
 fn write(shared: &Shared, frozen: &Frozen, path: &Path) -> Result<Version> {
-    let (start, manifest) = (Instant::now(), frozen.manifest.without_logs());
+    let (start, manifest) = (Instant::now(), manifest_of(shared, frozen)?);
     let room = shared.store.space.memory.buffer_share();
     if let Some(damage) = manifest.verify(&frozen.folder, room).into_iter().next() {
         return Err(damage.error);

@@ -107,7 +107,9 @@ impl Writer {
         mut writes: WriteSet,
     ) -> Result<std::result::Result<Append, Verdict>> {
         let (shared, events) = (&self.shared, std::mem::take(&mut writes.events));
-        let refusal = shared.poisoned.get().cloned().or_else(|| shared.wal_full.lock().clone());
+        let wal_full = shared.wal_full.lock().clone();
+        let wal_full = wal_full.filter(|_| !shared.ends_a_view(&writes));
+        let refusal = shared.poisoned.get().cloned().or(wal_full);
         let is_copy = || writes.pieces.others().any(|piece| matches!(piece, Piece::Upstream(_)));
         let is_barred = shared.tuning.borrow().read_only && writes.changes_data() && !is_copy();
         let refusal = refusal.or_else(|| is_barred.then(read_only));

@@ -28,7 +28,7 @@ walk_through() {
 }
 
 cargo package --manifest-path clone/Cargo.toml --workspace --no-verify \
-    --exclude freshet-benches --exclude freshet-tests --exclude freshet-workloads
+    --exclude freshet-benches --exclude freshet-c --exclude freshet-tests --exclude freshet-workloads
 mkdir unpacked
 patches=()
 for crate in "$CARGO_TARGET_DIR"/package/*.crate; do

@@ -143,7 +143,8 @@ impl Circuit {
         let Compiler { mut nodes, sources, units, .. } = Compiler::compile(plan)?;
         let mut fingerprint = Fingerprint::of(plan)?;
         for node in &mut nodes {
-            fingerprint.add_operator(node.operator.state().is_some(), node.to);
+            let format = node.operator.state_format();
+            fingerprint.add_operator(node.operator.state().is_some(), format, node.to);
         }
         sources.iter().for_each(|source| fingerprint.add_source(source));
         let fingerprint = fingerprint.finish();

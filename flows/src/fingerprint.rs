@@ -23,15 +23,16 @@ use freshet_storage::data::{Cells, SqlType, conform_array};
 
 use crate::circuit::{Port, Source};
 
-/// Rises with any change to how operators are built from a plan or save their state.
-const STATE_FORMAT: u32 = 9;
+/// It must never change: that would stop every view that is defined by its history. A change to how
+/// one kind of operator is built or saves its state raises that kind's `Operator::state_format`.
+const SEED: u32 = 9;
 
 pub(crate) struct Fingerprint(u32);
 
 impl Fingerprint {
     /// Begins with what a plan computes. Each step comes before its inputs.
     pub fn of(plan: &LogicalPlan) -> Result<Self> {
-        let mut it = Self(STATE_FORMAT);
+        let mut it = Self(SEED);
         let walk = plan.apply(|step| {
             it.step(step);
             let inputs = step.inputs();
@@ -47,8 +48,11 @@ impl Fingerprint {
     }
 
     /// Adds the circuit's next operator. State is saved by the operators' numbers.
-    pub fn add_operator(&mut self, has_state: bool, to: Port) {
+    pub fn add_operator(&mut self, has_state: bool, format: usize, to: Port) {
         self.add("operator", [has_state.into(), to.node, to.input]);
+        if format > 1 {
+            self.add("format", [format]);
+        }
     }
 
     pub fn add_source(&mut self, Source { relation, columns, to, .. }: &Source) {

@@ -1,7 +1,8 @@
 //! Adding, listing, calling and removing functions, and keeping their views true meanwhile.
 
-use freshet_sql::extend::{Function, check_function_name};
-use freshet_storage::added::NeededFunction;
+use freshet_actors::{block_on, check_outside_recorder};
+use freshet_sql::extend::{Function, check_function_name, refuse_reserved};
+use freshet_storage::added::{Additions, NeededFunction};
 use freshet_storage::store::Catalog;
 use freshet_storage::{Definition, Error, FromValue, Isolation, Result, bail};
 
@@ -17,23 +18,19 @@ impl Database {
     /// version with the same signature can replace it.
     pub fn add_function(&self, function: Function) -> Result<()> {
         let core = self.opening.admin("add a function")?;
-        let (name, catalog) = (function.name(), core.engine.store().latest().catalog);
+        let name = function.name();
         function.check()?;
-        refuse_built_in(name)?;
-        // That check takes any function that it finds for a built-in one.
-        let is_added = || catalog.added().get().functions.contains_key(name);
-        check_function_name(name, &catalog)
-            .or_else(|it| if is_added() { Ok(()) } else { Err(it) })?;
-        let former = catalog.added().change(|added| {
+        check_function_name(name)?;
+        let former = core.change_functions(|added, catalog| {
             let former = added.functions.insert(name.into(), function.clone());
             if let Some(former) = former.as_ref().filter(|&former| *former != function) {
-                users(former, &catalog)
-                    .try_for_each(|view| check_successor(former, &function, view, &catalog))?;
+                users(former, catalog)
+                    .try_for_each(|view| check_successor(former, &function, view, catalog))?;
             }
             Ok(former)
         })?;
-        let refreshed = self.refresh_outdated(core).or_else(|cause| {
-            catalog.added().change(|added| match former {
+        let refreshed = self.refresh_outdated(core, name).or_else(|cause| {
+            core.engine.store().space.added.change(|added| match former {
                 Some(former) => Ok(added.functions.insert(name.into(), former)),
                 None => Ok(added.functions.remove(name)),
             })?;
@@ -46,14 +43,16 @@ impl Database {
         refreshed
     }
 
-    /// Refreshes the views that differ from their functions only in version. A replica's follow
-    /// those of its primary.
-    fn refresh_outdated(&self, core: &Core) -> Result<()> {
+    /// Refreshes the views of a function that differ from what has been added only in version. A
+    /// replica's follow those of its primary.
+    fn refresh_outdated(&self, core: &Core, function: &str) -> Result<()> {
         let catalog = core.engine.store().latest().catalog;
         let added = catalog.added().get();
         let is_outdated = |view: &&Definition| {
             let updated = view.view.as_ref().and_then(|view| view.needs.updated(&added));
-            updated.is_some() && view.is_materialized() && !catalog.has_own_history(view)
+            updated.is_some_and(|needs| needs.functions.iter().any(|it| it.name == function))
+                && view.is_materialized()
+                && !catalog.has_own_history(view)
         };
         let views =
             Vec::from_iter(catalog.relations().map(|it| &*it.definition).filter(is_outdated));
@@ -73,11 +72,11 @@ impl Database {
     /// uses it. Queries that are under way keep it.
     pub fn remove_function(&self, name: &str) -> Result<bool> {
         let core = self.opening.admin("remove a function")?;
-        let (name, catalog) = (name.to_ascii_lowercase(), core.engine.store().latest().catalog);
-        refuse_built_in(&name)?;
-        let was_there = catalog.added().change(|added| {
+        let name = name.to_ascii_lowercase();
+        refuse_reserved(&name)?;
+        let was_there = core.change_functions(|added, catalog| {
             let Some(removed) = added.functions.remove(&name) else { return Ok(false) };
-            let user = users(&removed, &catalog).next().map(|view| &view.name);
+            let user = users(&removed, catalog).next().map(|view| &view.name);
             if let Some(view) = user {
                 bail!(HasDependents, "the view \"{view}\" uses {name}(). Drop or replace it first");
             }
@@ -106,12 +105,28 @@ impl Database {
     }
 }
 
-/// Refuses the name of the function that Freshet itself adds, also in a build that lacks it.
-fn refuse_built_in(name: &str) -> Result<()> {
-    if name == "embed" {
-        bail!(DuplicateObject, "{name} is a built-in function, and stays as it is");
+impl Core {
+    /// Changes what has been added, with a catalog that has every view that counts on it.
+    fn change_functions<T>(
+        &self,
+        change: impl Fn(&mut Additions, &Catalog) -> Result<T>,
+    ) -> Result<T> {
+        let store = self.engine.store();
+        let added = &store.space.added;
+        loop {
+            let outcome = added.change(|all| {
+                let latest = store.latest();
+                (latest.version >= added.last_use())
+                    .then(|| change(all, &latest.catalog))
+                    .transpose()
+            })?;
+            if let Some(outcome) = outcome {
+                return Ok(outcome);
+            }
+            check_outside_recorder()?;
+            block_on(store.published.reach(added.last_use()))?;
+        }
     }
-    Ok(())
 }
 
 /// The materialized views that run with a function as it is.

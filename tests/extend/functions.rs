@@ -21,7 +21,7 @@ pub fn listed() -> Function {
         .deterministic()
 }
 
-fn with(functions: impl IntoIterator<Item = Function>, script: &str) -> Database {
+pub fn with(functions: impl IntoIterator<Item = Function>, script: &str) -> Database {
     let db = Database::open("memory://").unwrap();
     functions.into_iter().for_each(|function| db.add_function(function).unwrap());
     run(&db, script);
@@ -40,7 +40,7 @@ pub fn assert_says(message: impl ToString, part: &str) {
     assert!(message.contains(part), "{message} lacks {part:?}");
 }
 
-const NUMBERS: &str = "CREATE TABLE t (id INTEGER PRIMARY KEY, k INTEGER, n INTEGER);
+pub const NUMBERS: &str = "CREATE TABLE t (id INTEGER PRIMARY KEY, k INTEGER, n INTEGER);
     INSERT INTO t VALUES (1, 1, 3), (2, 1, 1), (3, 1, NULL), (4, 2, 5), (5, 1, 3)";
 
 #[test]
@@ -180,9 +180,11 @@ fn what_could_never_be_called_is_refused() {
         "unnest",
         "json_agg",
         "current_version",
+        "embed",
     ] {
         assert_eq!((name, sqlstate(db.add_function(named(name)))), (name, "42710"));
     }
+    assert_eq!(sqlstate(db.remove_function("embed")), "42710");
     for name in ["", "1st", "a b", "a.b", "é", "a(1); --", &"a".repeat(64)] {
         assert_eq!((name, sqlstate(db.add_function(named(name)))), (name, "22023"));
     }
@@ -199,6 +201,18 @@ fn what_could_never_be_called_is_refused() {
     db.add_function(times(2)).unwrap();
     assert_eq!(sqlstate(ann.remove_function("times")), "42501");
     assert_eq!(ann.call_function::<i64>("times", (2,)).unwrap(), 4);
+}
+
+#[test]
+fn the_reserved_names_stay_those_of_the_first_release() {
+    let (db, names) =
+        (with([], ""), include_str!("../../engine/sql/src/extend/reserved_names.txt"));
+    let sum: u32 = names.lines().flat_map(str::bytes).map(u32::from).sum();
+    assert_eq!((names.lines().count(), sum), (325, 305_671));
+    for name in names.lines() {
+        let function = Function::scalar(name, &[], Integer, || Ok(1));
+        assert_eq!((name, sqlstate(db.add_function(function))), (name, "42710"));
+    }
 }
 
 #[test]

@@ -250,3 +250,17 @@ fn others_than_admins_read_it_through_a_view_which_notices_other_columns() {
         "it needs the virtual table ext.rates (\"id\" INTEGER, \"name\" TEXT)",
     );
 }
+
+#[test]
+fn it_has_no_past_even_through_a_view() {
+    let (db, first) = (Database::open("memory://?history=1h").unwrap(), rates(&[(1, "low")]));
+    db.add_virtual_table("rates", BatchTable::new(first.schema(), [first]).unwrap()).unwrap();
+    run(&db, "CREATE VIEW plain AS SELECT * FROM rates");
+    let version = db.version().0;
+    run(&db, "CREATE TABLE later (n INTEGER)");
+    for name in ["rates", "plain"] {
+        let refusal = refusal(&db, &format!("SELECT * FROM {name} AS OF VERSION {version}"));
+        assert_says(&refusal, "0A000");
+        assert_says(&refusal, "the virtual table \"rates\" has no versions");
+    }
+}

@@ -278,6 +278,79 @@ fn for_the_consumer_of_such_a_view_the_log_is_kept_and_checkpoints_fail() {
 }
 
 #[test]
+fn at_the_limit_of_the_log_such_a_view_can_still_be_dropped_or_replaced() {
+    for ddl in [
+        "DROP MATERIALIZED VIEW v CASCADE",
+        "CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT id % 2 AS k, sum(n) AS n FROM low GROUP BY 1",
+    ] {
+        let folder = closed(CRASH, |db| drop(consumer(db, "top")));
+        let db = open(&folder, "sync=none&wal_file_size=1KB");
+        run(&db, "INSERT INTO other SELECT n * n * n FROM generate_series(1, 20000) AS g(n)");
+        assert_says(db.checkpoint().unwrap_err(), WAITS);
+        assert_says(refusal(&db, "INSERT INTO other VALUES (1)"), "the WAL is at its limit");
+        run(&db, ddl);
+        run(&db, "CHECKPOINT; INSERT INTO other VALUES (1)");
+    }
+}
+
+#[test]
+fn a_running_view_on_one_that_waits_can_be_replaced_or_dropped() {
+    for is_dropped in [false, true] {
+        let folder = tempfile::tempdir().unwrap();
+        let db = open(&folder, CRASH);
+        db.add_function(times(2)).unwrap();
+        run(&db, &SCHEMA.replace("times(n)", "n"));
+        drop(consumer(&db, "top"));
+        run(
+            &db,
+            "SELECT * FROM top; CHECKPOINT;
+             CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT id % 2 AS k, sum(times(n)) AS n FROM low GROUP BY 1;
+             INSERT INTO t VALUES (101, 5)",
+        );
+        db.close().unwrap();
+
+        let db = open(&folder, "statement_timeout=60s");
+        assert_says(refusal(&db, "SELECT * FROM top"), WAITS);
+        if is_dropped {
+            run(&db, "DROP MATERIALIZED VIEW top");
+        } else {
+            run(&db, "CREATE OR REPLACE MATERIALIZED VIEW top AS SELECT sum(n) AS n FROM t");
+            assert_eq!(query(&db, "SELECT * FROM top"), ["(105)"]);
+            // It may have had changes before the crash that the view will now never make again.
+            let lost = db.subscribe(["top"]).consumer("top").start();
+            let lost = lost.and_then(|mut it| it.catch_up().next().transpose());
+            assert_eq!(lost.unwrap_err().kind(), ErrorKind::PositionLost);
+        }
+        assert_eq!(db.checkpoint().unwrap(), db.version());
+        db.add_function(times(2)).unwrap();
+        assert_eq!(query(&db, "SELECT sum(n) FROM v"), ["(210)"]);
+    }
+}
+
+#[test]
+fn a_backup_that_would_lose_a_view_with_a_history_fails() {
+    let folder = closed("", |db| {
+        run(
+            db,
+            "CREATE STREAM s (n INTEGER) WITH (retention = '1 hour');
+             CREATE MATERIALIZED VIEW total AS SELECT sum(times(n)) FROM s;
+             INSERT INTO s VALUES (1); SELECT * FROM total",
+        );
+    });
+    let (db, elsewhere) = (open(&folder, ""), tempfile::tempdir().unwrap());
+    let backup = elsewhere.path().join("backup");
+    run(&db, "INSERT INTO s VALUES (2)");
+    assert_says(db.backup(&backup).unwrap_err(), &format!("view \"total\": {WAITS}"));
+    assert_says(Database::open_replica("memory://", Options::new(), &db).unwrap_err(), WAITS);
+    db.add_function(times(2)).unwrap();
+    assert_eq!(query(&db, "SELECT * FROM total"), ["(6)"]);
+    db.backup(&backup).unwrap();
+    let restored = Database::restore(&backup, "memory://", Options::new()).unwrap();
+    restored.add_function(times(2)).unwrap();
+    assert_eq!(query(&restored, "SELECT * FROM total"), ["(6)"]);
+}
+
+#[test]
 fn another_signature_is_noticed_and_the_view_can_be_replaced_or_dropped() {
     let folder = closed("", |_| ());
     let db = open(&folder, "");

@@ -30,9 +30,21 @@ impl Checkpointer {
         _ = store.expire();
         let is_outdated = self.outdated
             || store.published.get() > last.version
+            || self.has_resumed_view()
             || self.shared.feeds.has_surplus(last.version, store.now())
             || last.history.as_ref().is_some_and(|history| history.floor < store.oldest());
         if is_outdated { self.save().await } else { Ok(last.version) }
+    }
+
+    /// Whether a view that the last checkpoint has as of an earlier version has gone on since. Being
+    /// given its function takes no commit.
+    fn has_resumed_view(&self) -> bool {
+        let (latest, last) = (self.shared.store.snapshot(), &self.manifest);
+        last.relations
+            .iter()
+            .filter(|entry| entry.state.as_ref().is_some_and(|state| state.version < last.version))
+            .filter_map(|entry| latest.catalog().get(entry.definition.id))
+            .any(|view| view.progress.flow.stopped().is_none() && latest.wait_of(view).is_none())
     }
 
     /// Saves the latest version. For a database in memory, all but the manifest goes to files.

@@ -31,6 +31,7 @@ use kameo::actor::ActorRef;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::{block_in_place, yield_now};
+use tokio::time::timeout;
 
 pub(crate) use self::build::Build;
 pub(crate) use self::history::Base;
@@ -38,6 +39,7 @@ pub(crate) use self::mailbox::{Mailbox, Order};
 use self::stack::Input;
 pub(crate) use self::state::Captured;
 use self::state::Running;
+use self::waiting::PACE;
 use crate::Engine;
 use crate::cdc::{Emitted, Producer, Seal};
 use crate::shared::{Shared, closed};
@@ -236,7 +238,13 @@ impl FlowActor {
         let (mut whole, mut inputs) = (0, self.inputs.iter().cycle());
         while whole < self.inputs.len() && *end < enough {
             let Input { name, view, .. } = &**inputs.next().expect("it has inputs");
-            view.progress.reach(*end).await.map_err(|cause| Flow::inherit(name, &cause))?;
+            let reached = loop {
+                match timeout(PACE, view.progress.reach(*end)).await {
+                    Ok(reached) => break reached,
+                    Err(_) => self.check_wait_for(view, *end)?,
+                }
+            };
+            reached.map_err(|cause| Flow::inherit(name, &cause))?;
             let from = view.whole_from(*end);
             whole = if std::mem::replace(end, from) == from { whole + 1 } else { 0 };
         }

@@ -78,17 +78,21 @@ impl Shared {
             .behind
             .lock()
             .retain(|flow| flow.upgrade().filter(is_full).map(|flow| behind.push(flow)).is_some());
-        let ends_a_view = |change: &CatalogChange| match change {
-            CatalogChange::Drop(id) => flows.mailboxes.lock().contains_key(id),
-            CatalogChange::Alter(view) => view.is_materialized(),
-            _ => false,
-        };
         for flow in behind {
-            if flow.is_fed_by(writes) && !writes.pieces.ddl().any(ends_a_view) {
+            if flow.is_fed_by(writes) && !self.ends_a_view(writes) {
                 Box::pin(flow.wait_for_room(false)).await?;
             }
         }
         Ok(())
+    }
+
+    /// Whether they drop, replace or refresh a view, which may be what holds up all others.
+    pub fn ends_a_view(&self, writes: &WriteSet) -> bool {
+        writes.pieces.ddl().any(|change| match change {
+            CatalogChange::Drop(id) => self.flows.mailboxes.lock().contains_key(id),
+            CatalogChange::Alter(view) => view.is_materialized(),
+            _ => false,
+        })
     }
 }
 

@@ -16,14 +16,14 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use freshet_storage::store::{Catalog, Relation, Snapshot};
-use freshet_storage::{Result, Version};
+use freshet_storage::{Error, Result, Version};
 use tokio::time::timeout;
 
-use super::{Base, FlowActor};
+use super::{Base, FlowActor, Mailbox};
 use crate::Engine;
 
-/// How often it moves on, unless its mailbox is crowded sooner.
-const PACE: Duration = Duration::from_millis(250);
+/// How often it moves on or sees whether to give up, unless its mailbox is crowded sooner.
+pub(super) const PACE: Duration = Duration::from_millis(250);
 
 impl Engine {
     /// Tells the views that wait that a function has been added.
@@ -81,19 +81,31 @@ impl FlowActor {
         Ok(())
     }
 
-    /// It gives up once its view has gone, or has a later definition that need not wait.
     fn must_wait(&self, snapshot: &Snapshot) -> Result<bool> {
+        let wait = snapshot.wait_of(&self.view);
+        wait.map_or(Ok(false), |wait| self.bear(wait, snapshot.version()).map(|()| true))
+    }
+
+    /// Fails if a view under it waits for a function, and it gives up on getting to `version`.
+    pub(super) fn check_wait_for(&self, input: &Mailbox, version: Version) -> Result<()> {
         let latest = self.shared.store.snapshot();
-        let is_ready = |now: &&Arc<Relation>| {
+        let input = latest.catalog().get(input.id);
+        let wait = input.and_then(|input| Some(input.blame(&latest.wait_of(input)?)));
+        wait.map_or(Ok(()), |wait| self.bear(wait, version))
+    }
+
+    /// It gives up a wait once its view has gone, or has a later definition that need not wait.
+    fn bear(&self, wait: Error, version: Version) -> Result<()> {
+        let latest = self.shared.store.snapshot();
+        let is_ready = |now: &Arc<Relation>| {
             now.definition.generation() != self.view.definition.generation()
                 && latest.wait_of(now).is_none()
         };
-        let is_replaced = latest.catalog().get(self.mailbox.id).filter(is_ready).is_some();
-        match snapshot.wait_of(&self.view) {
-            None => Ok(false),
-            Some(wait) if is_replaced || self.mailbox.is_closed() => Err(wait),
-            Some(_) => self.mailbox.check_kept(snapshot.version()).map(|()| true),
+        let is_replaced = latest.catalog().get(self.mailbox.id).is_some_and(is_ready);
+        if is_replaced || self.mailbox.is_closed() {
+            return Err(wait);
         }
+        self.mailbox.check_kept(version)
     }
 
     fn can_replay(&self) -> bool {

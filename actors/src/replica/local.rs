@@ -46,7 +46,8 @@ impl Engine {
         hold.set(version);
         let (upstream, consumers) =
             (Some(Upstream { epoch, version, timestamp }), Default::default());
-        let manifest = Manifest { upstream, consumers, ..frozen.manifest.without_logs() };
+        let manifest =
+            Manifest { upstream, consumers, ..crate::backup::manifest_of(&self.shared, &frozen)? };
         Ok(Seed { file: StagedBackup::write(&frozen.folder, &manifest)?, _log: hold })
     }
 

@@ -150,7 +150,7 @@ impl Operator for Aggregate {
             }
             shown
         });
-        self.accumulators.iter_mut().for_each(|accumulator| accumulator.settle(&touched));
+        self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.settle(&touched))?;
         self.emit(&touched, 1, output)
     }
 

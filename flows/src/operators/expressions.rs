@@ -4,6 +4,7 @@
 //! to blame stand alone. Those become error rows, and the rest go on.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, new_null_array};
 use arrow::compute::{CastOptions, cast_with_options};
@@ -12,6 +13,7 @@ use datafusion::common::DFSchema;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
+use freshet_sql::functions::is_added_call;
 use freshet_sql::{compile_expression, convert_error};
 use freshet_storage::data::{SqlType, cast_array, conform_array};
 use freshet_storage::{ErrorKind, Result};
@@ -20,39 +22,47 @@ use super::Operator;
 use crate::circuit::Output;
 use crate::weighted::Weighted;
 
-/// `EMBED` takes milliseconds a row, so a whole batch could hold up a close for many minutes.
-const SLOW_ROWS: usize = 32;
+/// An added function may take milliseconds a row, so a whole batch could hold up a close for many
+/// minutes. It gets this many rows first, and then `GROWTH` times as many after each quick part.
+const FIRST_ROWS: usize = 32;
+const GROWTH: usize = 8;
+const QUICK: Duration = Duration::from_millis(10);
 
 pub(crate) struct Expressions {
     input: SchemaRef,
     exprs: Vec<Arc<dyn PhysicalExpr>>,
-    is_slow: bool,
+    may_be_slow: bool,
 }
 
 impl Expressions {
     pub fn compile(input: &DFSchema, exprs: &[Expr]) -> Result<Self> {
-        let embeds =
-            |expr: &Expr| Ok(matches!(expr, Expr::ScalarFunction(call) if call.name() == "embed"));
-        let is_slow = exprs.iter().any(|expr| expr.exists(embeds).unwrap_or(false));
+        let calls_added =
+            |expr: &Expr| expr.exists(|part| Ok(is_added_call(part))).unwrap_or(false);
+        let may_be_slow = exprs.iter().any(calls_added);
         let exprs =
             exprs.iter().map(|expr| compile_expression(expr, input)).collect::<Result<_>>()?;
-        Ok(Self { input: input.inner().clone(), exprs, is_slow })
+        Ok(Self { input: input.inner().clone(), exprs, may_be_slow })
     }
 
-    /// Hands on a batch whole, or if they are slow, in parts between which the flow can halt.
+    /// Hands on a batch whole, or if they may be slow, in parts between which the flow can halt.
     fn pace(
         &self,
         rows: Weighted,
         output: &mut Output,
         work: impl Fn(Weighted, &mut Output) -> Result<()>,
     ) -> Result<()> {
-        if !self.is_slow {
+        if !self.may_be_slow {
             return work(rows, output);
         }
-        (0..rows.len()).step_by(SLOW_ROWS).try_for_each(|first| {
+        let (mut first, mut most) = (0, FIRST_ROWS);
+        while first < rows.len() {
             output.check_halt()?;
-            work(rows.slice(first, SLOW_ROWS.min(rows.len() - first)), output)
-        })
+            let (len, start) = (most.min(rows.len() - first), Instant::now());
+            work(rows.slice(first, len), output)?;
+            first += len;
+            most = if start.elapsed() < QUICK { len * GROWTH } else { len };
+        }
+        Ok(())
     }
 
     pub fn evaluate(&self, rows: &Weighted) -> Result<Vec<ArrayRef>> {

@@ -45,6 +45,12 @@ pub(crate) trait Operator: Send {
     /// Takes a part of the step's change to one input.
     fn push(&mut self, input: usize, rows: Weighted, output: &mut Output) -> Result<()>;
 
+    /// A kind of operator raises this when it can no longer load what it used to save. The views
+    /// that have one are then filled again, or stop if they are defined by their history.
+    fn state_format(&self) -> usize {
+        1
+    }
+
     /// Emits what it has held back until the step's end.
     fn finish(&mut self, _: &mut Output) -> Result<()> {
         Ok(())

@@ -90,8 +90,8 @@ impl Session {
         self.index.take_changes()
     }
 
-    fn accumulate(&mut self, reshaped: &[Reshaped], moves: &[Move]) {
-        let Some(aggregates) = &mut self.aggregates else { return };
+    fn accumulate(&mut self, reshaped: &[Reshaped], moves: &[Move]) -> Result<()> {
+        let Some(aggregates) = &mut self.aggregates else { return Ok(()) };
         aggregates
             .iter_mut()
             .for_each(|(accumulator, _)| accumulator.grow(self.index.slot_bound()));
@@ -106,18 +106,19 @@ impl Session {
             }
         }
         let slots = Vec::from_iter(reshaped.iter().filter_map(|s| s.after.and(Some(s.slot))));
-        aggregates.iter_mut().for_each(|(accumulator, _)| accumulator.settle(&slots));
+        aggregates.iter_mut().try_for_each(|(accumulator, _)| accumulator.settle(&slots))
     }
 
     /// Makes the sessions of the rows that were loaded, whose output has been given.
-    fn end_loading(&mut self) {
+    fn end_loading(&mut self) -> Result<()> {
         if std::mem::take(&mut self.is_loading) {
             self.changed = (0..self.held.keys.id_bound() as u32).collect();
             self.changed.retain(|&id| self.held.weight(id) != 0);
             let (reshaped, moves) = self.sort_in();
-            self.accumulate(&reshaped, &moves);
+            self.accumulate(&reshaped, &moves)?;
             self.changed = Vec::new();
         }
+        Ok(())
     }
 
     /// A session whose shown ends are the same gives only the rows that moved. Another gives all its
@@ -214,18 +215,18 @@ impl Session {
 
 impl Operator for Session {
     fn push(&mut self, _: usize, rows: Weighted, _: &mut Output) -> Result<()> {
-        self.end_loading();
+        self.end_loading()?;
         self.changed.extend(self.held.add(&rows));
         Ok(())
     }
 
     fn finish(&mut self, output: &mut Output) -> Result<()> {
-        self.end_loading();
+        self.end_loading()?;
         let (reshaped, mut moves) = self.sort_in();
         if self.aggregates.is_some() {
             let old = reshaped.iter().filter_map(|s| Some((s.slot, s.before?, -1)));
             self.emit_groups(old.collect(), output)?;
-            self.accumulate(&reshaped, &moves);
+            self.accumulate(&reshaped, &moves)?;
             let new = reshaped.iter().filter_map(|s| Some((s.slot, s.after?, 1)));
             self.emit_groups(new.collect(), output)?;
         } else {

@@ -29,8 +29,8 @@ use self::call::Stretch;
 pub(crate) use self::call::WindowCall;
 use self::fold::Marks;
 use self::reach::Site;
-use super::Operator;
 use super::expressions::planned_type;
+use super::{Operator, of_rows};
 use crate::circuit::Output;
 use crate::state::KeyedState;
 use crate::state::ordered::{Change, Decoded, Layout, Partition, Partitions};
@@ -265,7 +265,9 @@ impl Batch<'_> {
             let sound = (0..rows.len()).map(|row| Some(!failures.contains_key(&row)));
             let sound = BooleanArray::from_iter(sound);
             for (row, error) in failures {
-                output.fail_row(error, rows.weights[row], &stored, shown.value(row) as usize);
+                if let Err(error) = of_rows::<()>(Err(error))? {
+                    output.fail_row(error, rows.weights[row], &stored, shown.value(row) as usize);
+                }
             }
             rows = rows.filter(&sound)?;
         }

@@ -14,7 +14,7 @@ use freshet_storage::store::Store;
 
 pub use self::dice::first_state;
 pub use self::named::Named;
-pub use self::names::{check_function_name, check_table_name};
+pub use self::names::{check_function_name, check_table_name, refuse_reserved};
 pub use self::nested::Nested;
 pub use self::procedure::{AddedProcedure, Procedure};
 pub(crate) use self::procedure::{call, plan_call};

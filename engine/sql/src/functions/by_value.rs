@@ -2,7 +2,8 @@
 //! DataFusion does not know, which are computed a value at a time.
 
 use arrow::datatypes::DataType;
-use datafusion::common::Result as DataFusionResult;
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{Result as DataFusionResult, ScalarValue};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
@@ -43,7 +44,8 @@ impl Builtin {
     pub(super) fn unresolved(&'static self, name: &str) -> ScalarUDF {
         let (function, signature) =
             (Function::Builtin(self), Signature::variadic_any(self.volatility));
-        ByValue { function, result: SqlType::Text, name: name.into(), signature }.into()
+        ByValue { function, result: SqlType::Text, name: name.into(), signature, is_kept: false }
+            .into()
     }
 }
 
@@ -74,7 +76,20 @@ impl Function {
         call.func.inner().downcast_ref().map(|ours: &ByValue| (&ours.function, ours.result))
     }
 
+    /// Keeps an expression from being folded, if it is a call of an added function.
+    pub fn keep_added_call(mut expr: Expr) -> Transformed<Expr> {
+        if let Expr::ScalarFunction(call) = &mut expr
+            && let Some(ours) = call.func.inner().downcast_ref::<ByValue>()
+            && matches!(ours.function, Self::Added(_))
+        {
+            call.func = ScalarUDF::from(ByValue { is_kept: true, ..ours.clone() }).into();
+            return Transformed::yes(expr);
+        }
+        Transformed::no(expr)
+    }
+
     fn udf(self, arguments: usize, result: SqlType) -> ScalarUDF {
+        // Views' fingerprints have these names, so they must never change.
         let name = match &self {
             Self::Arithmetic(operators) => {
                 format!("arithmetic[{}]", Arithmetic::symbols(operators))
@@ -83,7 +98,14 @@ impl Function {
             Self::Added(added) => added.name().into(),
             Self::SortKey => "sort_key".into(),
             Self::BoxesOverlap => "boxes_overlap".into(),
-            other => format!("{other:?}").to_lowercase(),
+            Self::Negate => "negate".into(),
+            Self::Greatest => "greatest".into(),
+            Self::Least => "least".into(),
+            Self::NullIf => "nullif".into(),
+            Self::Concatenate => "concatenate".into(),
+            Self::Array => "array".into(),
+            Self::Subscript => "subscript".into(),
+            Self::IsAmong => "isamong".into(),
         };
         let volatility = match &self {
             Self::Builtin(builtin) => builtin.volatility,
@@ -94,7 +116,7 @@ impl Function {
             0 => Signature::nullary(volatility),
             _ => Signature::any(arguments, volatility),
         };
-        ByValue { function: self, result, name, signature }.into()
+        ByValue { function: self, result, name, signature, is_kept: false }.into()
     }
 
     /// Whether any NULL makes its result NULL.
@@ -151,12 +173,38 @@ impl Function {
     }
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+/// Whether an expression is a call of a function that the program has added.
+pub fn is_added_call(expr: &Expr) -> bool {
+    matches!(Function::called(expr), Some((Function::Added(_), _)))
+}
+
+/// A call that is the same for all rows is computed once.
+fn evaluate_added(
+    added: &added::Function,
+    given: &[ColumnarValue],
+    rows: usize,
+) -> Result<ColumnarValue> {
+    let is_constant = rows > 0
+        && added.is_deterministic()
+        && given.iter().all(|argument| matches!(argument, ColumnarValue::Scalar(_)));
+    let rows = if is_constant { 1 } else { rows };
+    let arrays = given.iter().map(|argument| argument.to_array(rows));
+    let arrays = arrays.map(|it| Ok(conform_array(&it.map_err(convert_error)?)?.0));
+    let results = added.evaluate(&arrays.collect::<Result<Vec<_>>>()?, rows, interrupt::check)?;
+    match is_constant {
+        true => ScalarValue::try_from_array(&results, 0).map(Into::into).map_err(convert_error),
+        false => Ok(results.into()),
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct ByValue {
     function: Function,
     result: SqlType,
     name: String,
     signature: Signature,
+    /// Whether it stays a call, even of constants.
+    is_kept: bool,
 }
 
 impl ByValue {
@@ -195,16 +243,14 @@ impl ScalarUDFImpl for ByValue {
         self.function.is_strict()
     }
 
+    fn should_evaluate_const(&self, _: &[&ScalarValue]) -> bool {
+        !self.is_kept
+    }
+
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> DataFusionResult<ColumnarValue> {
         match &self.function {
             Function::Builtin(builtin) => builtin.evaluate(args, self.result).map(Into::into),
-            Function::Added(added) => {
-                let rows = args.number_rows;
-                let arrays = args.args.iter().map(|argument| argument.to_array(rows));
-                let arrays = arrays.map(|it| Ok(conform_array(&it.map_err(convert_error)?)?.0));
-                let arrays = arrays.collect::<Result<Vec<_>>>();
-                arrays.and_then(|it| added.evaluate(&it, rows, interrupt::check)).map(Into::into)
-            }
+            Function::Added(added) => evaluate_added(added, &args.args, args.number_rows),
             _ => self.evaluate(&args.args, args.number_rows),
         }
         .map_err(external)

@@ -34,6 +34,7 @@ use datafusion::logical_expr::{AggregateUDF, ScalarUDF, WindowUDF};
 pub(crate) use self::aggregate::{float_extreme, pack, unpack};
 pub(crate) use self::arithmetic::Arithmetic;
 pub(crate) use self::by_value::Function;
+pub use self::by_value::is_added_call;
 pub(crate) use self::convert::convert;
 pub(crate) use self::extreme::extreme_by_key;
 use self::fold::Sum;

@@ -80,7 +80,8 @@ impl VisitorMut for Binder<'_> {
         }
         balance(expr);
         call_bare_name(expr);
-        flow(prepare_call(expr))?;
+        let added = function_name(expr).and_then(|name| self.relations.function(&name));
+        flow(prepare_call(expr, added.is_some()))?;
         flow(self.check_added_call(expr))?;
         if let Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand } = expr {
             match &mut **operand {

@@ -24,8 +24,8 @@ use crate::functions::{Collation, ROUND_SECONDS};
 use crate::text::quoted;
 use crate::types::{is_bare_vector, max_chars, second_digits, sql_type};
 
-/// Rewrites one node, before its parts are bound.
-pub(super) fn prepare_call(expr: &mut Expr) -> Result<()> {
+/// Rewrites one node, before its parts are bound. It may call a function that `is_added` by the program.
+pub(super) fn prepare_call(expr: &mut Expr, is_added: bool) -> Result<()> {
     let taken = |part: &mut Option<Box<Expr>>| part.take().map(|part| *part);
     *expr = match expr {
         Expr::Extract { field, expr: from, .. } => {
@@ -89,7 +89,7 @@ pub(super) fn prepare_call(expr: &mut Expr) -> Result<()> {
             limited
         }
         Expr::Function(function) => {
-            let Some(other) = prepare_function(function)? else { return Ok(()) };
+            let Some(other) = prepare_function(function, is_added)? else { return Ok(()) };
             other
         }
         other => {

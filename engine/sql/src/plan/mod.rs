@@ -26,6 +26,7 @@ mod ties;
 pub mod time;
 mod translate;
 mod typing;
+mod unfolded;
 mod view;
 
 use std::cell::Cell;
@@ -144,6 +145,10 @@ impl<'a> Planner<'a> {
             .and_then(|plan| ANALYSER.execute_and_check(plan, options(), |_, _| ()))
             .inspect(|plan| guesses.iter().for_each(|guesses| guesses.note(plan)))
             .and_then(correct::expressions)
+            .and_then(|plan| match self.is_view && !self.relations.needs().is_empty() {
+                true => unfolded::plan(plan),
+                false => Ok(plan),
+            })
             .and_then(|plan| size::check_growth(&plan).map(|()| plan))
             .and_then(|plan| if follows_clock { time::lift_clock_filters(plan) } else { Ok(plan) })
             .and_then(|plan| optimise::plan(plan, self.context.map(|context| context.now)));

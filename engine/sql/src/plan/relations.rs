@@ -49,6 +49,8 @@ pub(super) struct Relations<'a> {
     is_shallow: bool,
     /// Whether a materialized view is a table to it, even one whose rows are not the transaction's.
     takes_stored_rows: bool,
+    /// Whether it is read AS OF a version.
+    is_past: bool,
     seen: Rc<RefCell<Seen>>,
     pub given: Vec<(&'a str, Arc<dyn TableSource>)>,
 }
@@ -73,8 +75,18 @@ impl<'a> Relations<'a> {
         workspace: Option<&'a Workspace<'a>>,
         bound: Option<&'a [Source]>,
     ) -> Self {
-        let (depth, is_shallow, takes_stored_rows, seen, given) = Default::default();
-        Self { catalog, workspace, bound, depth, is_shallow, takes_stored_rows, seen, given }
+        let (depth, is_shallow, takes_stored_rows, is_past, seen, given) = Default::default();
+        Self {
+            catalog,
+            workspace,
+            bound,
+            depth,
+            is_shallow,
+            takes_stored_rows,
+            is_past,
+            seen,
+            given,
+        }
     }
 
     pub fn shallow(workspace: &'a Workspace<'a>, bound: Option<&'a [Source]>) -> Self {
@@ -133,7 +145,9 @@ impl<'a> Relations<'a> {
                 "the virtual table \"{name}\" changes with no commit, so no materialized view or live query can read it. Copy its rows to a table"
             );
         };
-        if self.depth == 0 {
+        if self.is_past {
+            bail!(Unsupported, "the virtual table \"{name}\" has no versions to read AS OF");
+        } else if self.depth == 0 {
             workspace.require_admin(&format!("read the virtual table \"{name}\""))?;
         }
         let Seen { is_live, needs, .. } = &mut *self.seen.borrow_mut();
@@ -151,7 +165,13 @@ impl<'a> Relations<'a> {
         }
         let inner = Relations::new(self.catalog, self.workspace, Some(sources));
         let (seen, takes_stored_rows) = (self.seen.clone(), self.takes_stored_rows);
-        Ok(Relations { depth: self.depth + 1, seen, takes_stored_rows, ..inner })
+        Ok(Relations {
+            depth: self.depth + 1,
+            seen,
+            takes_stored_rows,
+            is_past: self.is_past,
+            ..inner
+        })
     }
 
     /// Each relation that was looked up, also by a view's query, as it is now.
@@ -275,7 +295,7 @@ impl<'a> Relations<'a> {
             );
         }
         if let Some(stored) = &view.view {
-            let met = stored.needs.check(&self.added(), false);
+            let met = stored.needs.check(&self.added(), view.is_materialized());
             met.map_err(|unmet| unmet.of_view(&view.name))?;
         }
         let expanded = view::expand(view, self)?;
@@ -290,15 +310,12 @@ fn past_source(name: &Name, version: Version, now: &Workspace) -> Result<Arc<dyn
         pinned if pinned.version() == version => pinned.clone(),
         other => other.store().snapshot_at(version)?,
     };
-    if snapshot.catalog().lookup(name).is_none()
-        && now.catalog().added().get().tables.contains_key(name)
-    {
-        bail!(Unsupported, "the virtual table \"{name}\" has no versions to read AS OF");
-    }
     let mut draft = Draft::default();
     let then = Workspace::new(snapshot, &mut draft)?.restricted(now.restricted_user().cloned());
     let name = TableReference::partial(name.schema(), name.bare());
-    let source = Relations::new(then.catalog(), Some(&then), None).source(&name);
+    let relations =
+        Relations { is_past: true, ..Relations::new(then.catalog(), Some(&then), None) };
+    let source = relations.source(&name);
     source.map_err(|error| error.within(format_args!("at version {version}")))
 }
 
@@ -324,8 +341,9 @@ impl ContextProvider for Relations<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        let added = self.function(name).filter(|added| !added.is_aggregate());
+        let added = self.function(name);
         match added.or_else(|| dice::function(name, self.catalog.added().dice.get()?)) {
+            Some(added) if added.is_aggregate() => None,
             Some(added) => Some(functions::Function::unresolved(added).into()),
             None => FUNCTIONS.scalar.get(name).cloned(),
         }
@@ -336,12 +354,14 @@ impl ContextProvider for Relations<'_> {
     }
 
     fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
-        let added = self.function(name).filter(Function::is_aggregate);
-        added.map(aggregate::udf).or_else(|| FUNCTIONS.aggregate.get(name).cloned())
+        match self.function(name) {
+            Some(added) => added.is_aggregate().then(|| aggregate::udf(added)),
+            None => FUNCTIONS.aggregate.get(name).cloned(),
+        }
     }
 
     fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
-        FUNCTIONS.window.get(name).cloned()
+        FUNCTIONS.window.get(name).filter(|_| self.function(name).is_none()).cloned()
     }
 
     fn get_variable_type(&self, _: &[String]) -> Option<DataType> {

@@ -6,8 +6,8 @@ use crate::data::{Cells, Value};
 use crate::{FromValue, Result, ToValue};
 
 /// A closure for [`Function::scalar`](super::Function::scalar). It takes up to 8 arguments that are
-/// [`FromValue`], and returns a [`Result`] of a [`ToValue`].
-pub trait ScalarBody<Arguments>: Send + Sync + 'static {
+/// [`FromValue`], and returns a [`Result`] of a [`ToValue`]. Nothing else can implement it.
+pub trait ScalarBody<Arguments>: sealed::Scalar<Arguments> + Send + Sync + 'static {
     #[doc(hidden)]
     const ARITY: usize;
 
@@ -16,13 +16,18 @@ pub trait ScalarBody<Arguments>: Send + Sync + 'static {
 }
 
 /// A closure for [`Function::aggregate`](super::Function::aggregate). It takes 1 to 8 `Vec`s of a
-/// [`FromValue`], and returns a [`Result`] of a [`ToValue`].
-pub trait AggregateBody<Arguments>: Send + Sync + 'static {
+/// [`FromValue`], and returns a [`Result`] of a [`ToValue`]. Nothing else can implement it.
+pub trait AggregateBody<Arguments>: sealed::Aggregate<Arguments> + Send + Sync + 'static {
     #[doc(hidden)]
     const ARITY: usize;
 
     #[doc(hidden)]
     fn call(&self, group: &[ArrayRef]) -> Result<Value>;
+}
+
+mod sealed {
+    pub trait Scalar<Arguments> {}
+    pub trait Aggregate<Arguments> {}
 }
 
 fn read<T: FromValue>(value: Value, place: usize) -> Result<T> {
@@ -34,6 +39,8 @@ fn read_all<T: FromValue>(group: &[ArrayRef], place: usize) -> Result<Vec<T>> {
     (0..group[place].len()).map(|row| read(cells.value(row), place)).collect()
 }
 
+impl<F: Fn() -> Result<R>, R> sealed::Scalar<()> for F {}
+
 impl<F: Fn() -> Result<R> + Send + Sync + 'static, R: ToValue> ScalarBody<()> for F {
     const ARITY: usize = 0;
 
@@ -44,6 +51,18 @@ impl<F: Fn() -> Result<R> + Send + Sync + 'static, R: ToValue> ScalarBody<()> fo
 
 macro_rules! bodies {
     ($($arity:literal: $($argument:ident $place:literal)*;)*) => {$(
+        impl<F, R, $($argument),*> sealed::Scalar<($($argument,)*)> for F
+        where
+            F: Fn($($argument),*) -> Result<R>,
+        {
+        }
+
+        impl<F, R, $($argument),*> sealed::Aggregate<($($argument,)*)> for F
+        where
+            F: Fn($(Vec<$argument>),*) -> Result<R>,
+        {
+        }
+
         impl<F, R: ToValue, $($argument: FromValue),*> ScalarBody<($($argument,)*)> for F
         where
             F: Fn($($argument),*) -> Result<R> + Send + Sync + 'static,

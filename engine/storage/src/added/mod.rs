@@ -19,7 +19,7 @@ pub use self::bodies::{AggregateBody, ScalarBody};
 pub use self::function::Function;
 pub use self::needs::{NeededFunction, Needs};
 pub use self::table::{AddedTable, VirtualScan, VirtualTable};
-use crate::{Name, Result};
+use crate::{Name, Result, Version};
 
 /// All that has been added, at one moment.
 #[derive(Clone, Default)]
@@ -35,6 +35,7 @@ pub struct Additions {
 pub struct Added {
     current: RwLock<Arc<Additions>>,
     changes: AtomicU64,
+    last_use: AtomicU64,
     /// With the option `seed`, the state from which SQL draws its random values.
     pub dice: OnceLock<Arc<AtomicU64>>,
 }
@@ -48,6 +49,21 @@ impl Added {
     /// How often they have changed. What was got after reading this is no older.
     pub fn changes(&self) -> u64 {
         self.changes.load(Ordering::SeqCst)
+    }
+
+    /// Lets the commit of `version` count on them, if `check` passes. No change comes in between.
+    pub(crate) fn admit_use(
+        &self,
+        version: Version,
+        check: impl FnOnce(&Additions) -> Result<()>,
+    ) -> Result<()> {
+        let current = self.current.read();
+        check(&current).map(|()| self.last_use.store(version.0, Ordering::SeqCst))
+    }
+
+    /// The last commit that has given a view new needs. It may not be published yet.
+    pub fn last_use(&self) -> Version {
+        Version(self.last_use.load(Ordering::SeqCst))
     }
 
     /// Changes them, unless `change` fails.

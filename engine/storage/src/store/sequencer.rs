@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use super::cursors::Cursors;
 use super::{Catalog, Edition, Offer, Precondition, Relation, Store};
+use crate::added::Needs;
 use crate::disk::Manifest;
-use crate::{CatalogChange, ChangeBatch, Commit, Piece, Pieces, Result, Version, bail};
+use crate::{CatalogChange, ChangeBatch, Commit, Piece, Pieces, Result, Version, bail, error};
 
 /// A value for the listeners of its type. It is not stored.
 pub type Event = Arc<dyn Any + Send + Sync>;
@@ -68,6 +69,32 @@ impl Applied {
         if batch.is_removal() { &self.former } else { &self.catalog }.get(batch.relation)
     }
 
+    /// Refuses a materialized view whose functions have changed since it was planned.
+    fn admit_needs(&self) -> Result<()> {
+        fn needs(view: &Relation) -> Option<&Needs> {
+            view.definition.view.as_ref().filter(|it| it.is_materialized).map(|it| &it.needs)
+        }
+        let views = Vec::from_iter(self.commit.ddl().filter_map(|change| {
+            let (CatalogChange::Create(it) | CatalogChange::Alter(it)) = change else {
+                return None;
+            };
+            let (view, former) = (self.catalog.get(it.id)?, self.former.get(it.id));
+            let is_new = |new: &&Needs| Some(*new) != former.and_then(|former| needs(former));
+            Some((view, needs(view).filter(|new| !new.is_empty()).filter(is_new)?))
+        }));
+        if views.is_empty() {
+            return Ok(());
+        }
+        self.catalog.added().admit_use(self.commit.version, |added| {
+            views.iter().try_for_each(|(view, needs)| {
+                let unmet = |cause| view.blame(&cause);
+                needs.check(added, true).map_err(unmet).map_err(|unmet| {
+                    error!(Conflict, "a function was changed during the transaction: {unmet}")
+                })
+            })
+        })
+    }
+
     /// What readers get when it is published.
     pub fn edition(&self) -> Edition {
         let Commit { version, timestamp, .. } = *self.commit;
@@ -126,6 +153,10 @@ impl Sequencer {
         preconditions
             .iter()
             .try_for_each(|precondition| precondition.check(&next, &self.cursors))?;
+        // This comes last, since whoever changes a function then waits for this version.
+        if replica_time.is_none() && !Arc::ptr_eq(&next.catalog, &next.former) {
+            next.admit_needs()?;
+        }
         Ok(next)
     }
 

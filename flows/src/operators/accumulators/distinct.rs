@@ -43,8 +43,8 @@ impl Accumulator for Distinct {
         self.inner.add(ids, arguments, &counted);
     }
 
-    fn settle(&mut self, ids: &[u32]) {
-        self.inner.settle(ids);
+    fn settle(&mut self, ids: &[u32]) -> Result<()> {
+        self.inner.settle(ids)
     }
 
     fn results(&self, ids: &[u32], failures: &mut Vec<(usize, Error)>) -> ArrayRef {

@@ -15,7 +15,7 @@ use freshet_storage::{Error, Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::{Accumulator, Function, groups};
-use crate::operators::expressions::planned_type;
+use crate::operators::expressions::{of_rows, planned_type};
 use crate::state::{Bag, key_bytes};
 
 /// A join can make more copies of a row than would fit anywhere.
@@ -112,11 +112,13 @@ impl Function for Gathered {
         }
     }
 
-    fn settle(&mut self, group: &mut Group, heap_bytes: &mut usize) {
+    fn settle(&mut self, group: &mut Group, heap_bytes: &mut usize) -> Result<()> {
+        let result = of_rows(self.compute(&group.rows))?;
         *heap_bytes -= group.result_bytes();
-        group.result = Some(self.compute(&group.rows));
+        group.result = Some(result);
         *heap_bytes += group.result_bytes();
         self.widest = self.widest.max(group.result_bytes());
+        Ok(())
     }
 
     fn results<'a>(

@@ -63,7 +63,7 @@ pub(crate) trait Accumulator: Send {
     /// Adds each row of its arguments to its group.
     fn add(&mut self, ids: &[u32], arguments: &[ArrayRef], weights: &[i64]);
     /// Readies the results of groups that have changed, at the end of a step.
-    fn settle(&mut self, ids: &[u32]);
+    fn settle(&mut self, ids: &[u32]) -> Result<()>;
     /// The aggregate of each group. One that fails is NULL, and is listed by its place in `ids`.
     fn results(&self, ids: &[u32], failures: &mut Vec<(usize, Error)>) -> ArrayRef;
     /// No result takes more bytes than about this.
@@ -92,7 +92,9 @@ trait Function: Send + 'static {
     );
 
     #[inline]
-    fn settle(&mut self, _: &mut Self::State, _heap_bytes: &mut usize) {}
+    fn settle(&mut self, _: &mut Self::State, _heap_bytes: &mut usize) -> Result<()> {
+        Ok(())
+    }
 
     fn results<'a>(
         &self,
@@ -144,10 +146,11 @@ impl<F: Function> Accumulator for Groups<F> {
         self.function.add(&mut self.states, ids, arguments, weights, &mut self.heap_bytes);
     }
 
-    fn settle(&mut self, ids: &[u32]) {
+    fn settle(&mut self, ids: &[u32]) -> Result<()> {
         for &id in ids {
-            self.function.settle(&mut self.states[id as usize], &mut self.heap_bytes);
+            self.function.settle(&mut self.states[id as usize], &mut self.heap_bytes)?;
         }
+        Ok(())
     }
 
     fn results(&self, ids: &[u32], failures: &mut Vec<(usize, Error)>) -> ArrayRef {

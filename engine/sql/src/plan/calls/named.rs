@@ -20,7 +20,7 @@ use crate::plan::literals::cast;
 use crate::text::{ident, quoted, refuse_group_window};
 
 /// What takes the place of a call, if anything does. Otherwise it may change the call.
-pub(super) fn prepare_function(function: &mut Function) -> Result<Option<Expr>> {
+pub(super) fn prepare_function(function: &mut Function, is_added: bool) -> Result<Option<Expr>> {
     let path = Vec::from_iter(function.name.0.iter().filter_map(|part| part.as_ident()).map(ident));
     let name = match &path[..] {
         [name] => name.as_str(),
@@ -29,6 +29,7 @@ pub(super) fn prepare_function(function: &mut Function) -> Result<Option<Expr>> 
     };
     refuse_group_window(name)?;
     let known = match name {
+        _ if is_added => name,
         "ifnull" => "coalesce",
         "every" => "bool_and",
         "variance" => "var_samp",
@@ -45,6 +46,9 @@ pub(super) fn prepare_function(function: &mut Function) -> Result<Option<Expr>> 
         if let FunctionArgumentClause::OrderBy(keys) = clause {
             collate_keys(keys)?;
         }
+    }
+    if is_added {
+        return Ok(None);
     }
     let has_clause = given.duplicate_treatment.is_some()
         || !(given.clauses.is_empty() && function.within_group.is_empty())
