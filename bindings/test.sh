@@ -45,15 +45,16 @@ go_linked vet -race ./...
 go_linked test -race -count=1 ./...
 
 echo "== Go, packaged"
-./package.sh "$scratch/package" "$library/libfreshet.so"
+package="$scratch/a package"
+advice="$(./package.sh "$package" "$library/libfreshet.so")"
 mkdir "$scratch/user"
 cd "$scratch/user"
 cp "$here/go/example/main.go" .
 go mod init user
-go mod edit -require freshet@v0.0.0 -replace freshet="$scratch/package"
+eval "${advice#*run: }"
 unset LIBRARY_PATH LD_LIBRARY_PATH
 go build
 ./user
 # A program that has left its package behind finds the library beside itself.
-mv "$scratch/package/libfreshet.so" .
+mv "$package/libfreshet.so" .
 ./user

@@ -19,15 +19,13 @@ import (
 // maxNesting bounds the pointers, Valuers and slices around a value, which may form a circle.
 const maxNesting = 16
 
-// bindAll makes a list that the caller frees, or nil for no arguments. It asks for the wanted types
-// only if a []byte is given by place.
-func bindAll(args []any, wanted func() []field) (*C.FreshetParams, error) {
+// bindAll makes a list that the caller frees, or nil for no arguments.
+func bindAll(args []any) (*C.FreshetParams, error) {
 	if len(args) == 0 {
 		return nil, nil
 	}
 	var held cStrings
 	defer held.free()
-	var types []field
 	params := C.freshet_params_new()
 	for place, arg := range args {
 		name := ""
@@ -35,14 +33,6 @@ func bindAll(args []any, wanted func() []field) (*C.FreshetParams, error) {
 			name, arg = named.Name, named.Value
 		}
 		value, err := simplify(arg, 0)
-		if raw, ok := value.([]byte); ok && name == "" && wanted != nil {
-			if types == nil {
-				types = wanted()
-			}
-			if place < len(types) {
-				value = reinterpret(raw, types[place].sqlType)
-			}
-		}
 		if cName := held.optional(name); held.err != nil {
 			err = held.err
 		} else if err == nil {
@@ -67,17 +57,6 @@ func ofParameter(err error, name string, place int) error {
 	}
 	named.Message = "parameter " + label + ": " + failure.Message
 	return &named
-}
-
-func reinterpret(raw []byte, sqlType string) any {
-	var vector Vector
-	switch {
-	case sqlType == "JSON":
-		return json.RawMessage(raw)
-	case sqlType == "VECTOR" && vector.Scan(raw) == nil:
-		return vector
-	}
-	return raw
 }
 
 // A list is a slice, with its elements simplified.
@@ -228,7 +207,7 @@ func bind(params *C.FreshetParams, name *C.char, value any) error {
 		text := unsafe.Slice(unsafe.StringData(value), len(value))
 		return check(C.freshet_bind_text(params, name, start[C.char](text), C.size_t(len(text))))
 	case []byte:
-		return check(C.freshet_bind_bytes(params, name, start[C.uint8_t](value), C.size_t(len(value))))
+		return check(C.freshet_bind_raw(params, name, start[C.uint8_t](value), C.size_t(len(value))))
 	case [16]byte:
 		return check(C.freshet_bind_uuid(params, name, start[C.uint8_t](value[:])))
 	case json.RawMessage:
@@ -237,7 +216,8 @@ func bind(params *C.FreshetParams, name *C.char, value any) error {
 		if seconds := value.Unix(); seconds <= math.MinInt64/1_000_000 || seconds >= math.MaxInt64/1_000_000 {
 			return invalid("the year %d is out of range for a timestamp", value.Year())
 		}
-		return check(C.freshet_bind_timestamptz(params, name, C.int64_t(value.UnixMicro())))
+		_, offset := value.Zone()
+		return check(C.freshet_bind_timestamptz(params, name, C.int64_t(value.UnixMicro()), C.int32_t(offset)))
 	case Interval:
 		return check(C.freshet_bind_interval(params, name, C.int32_t(value.Months), C.int32_t(value.Days), C.int64_t(value.Micros)))
 	case Vector:

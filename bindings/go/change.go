@@ -47,6 +47,8 @@ type ChangeSet struct {
 	Position string
 	// Changes are in the order in which to apply them.
 	Changes []Change
+
+	receipt *receipt
 }
 
 // A Change is one row's, or an event that concerns a whole relation.

@@ -14,7 +14,6 @@ import (
 // A connection runs statements one after another, and has at most one transaction.
 type connection struct {
 	handle[*C.FreshetConnection]
-	wanted *wantedTypes
 }
 
 // A source is SQL, with its parsed form if it has been prepared.
@@ -34,7 +33,7 @@ func (db *DB) connect() (*connection, error) {
 	return c, db.shared.use(func(d *database) error {
 		var object *C.FreshetConnection
 		err := check(C.freshet_connect(d.object, &object))
-		c.object, c.wanted = object, &d.wanted
+		c.object = object
 		return err
 	})
 }
@@ -43,35 +42,35 @@ func (c *connection) close() {
 	C.freshet_connection_free(c.take())
 }
 
-// run binds the arguments, and makes one call with them.
-func (c *connection) run(ctx context.Context, s source, args []any, call func(*C.FreshetConnection, *C.FreshetParams) error) error {
-	if err := ended(ctx); err != nil {
+// run binds the arguments, and makes one call with them. Any error fails the transaction.
+func (c *connection) run(ctx context.Context, args []any, call func(*C.FreshetConnection, *C.FreshetParams) error) error {
+	var params *C.FreshetParams
+	err := ended(ctx)
+	if err == nil {
+		params, err = bindAll(args)
+		defer C.freshet_params_free(params)
+	}
+	return blame(ctx, c.use(func(object *C.FreshetConnection) error {
+		if err == nil {
+			err = call(object, params)
+		}
+		if err != nil {
+			C.freshet_fail_transaction(object)
+		}
 		return err
-	}
-	params, err := bindAll(args, func() []field { return c.wantedTypes(s.text) })
-	if err != nil {
-		return err
-	}
-	defer C.freshet_params_free(params)
-	err = c.use(func(object *C.FreshetConnection) error { return call(object, params) })
-	if err != nil {
-		c.wanted.forget(s.text)
-	}
-	return blame(ctx, err)
+	}))
 }
 
 func (c *connection) exec(ctx context.Context, s source, args []any) (int64, error) {
 	watch := newWatch(ctx)
 	defer watch.stop()
 	var changed C.uint64_t
-	err := c.run(ctx, s, args, func(object *C.FreshetConnection, params *C.FreshetParams) error {
+	err := c.run(ctx, args, func(object *C.FreshetConnection, params *C.FreshetParams) error {
 		if s.parsed != nil {
 			return check(C.freshet_execute_prepared(object, s.parsed, params, watch.token, &changed))
 		}
 		return withString(s.text, func(text *C.char) *C.FreshetError {
 			if params == nil {
-				// It may change the schema.
-				defer c.wanted.forgetAll()
 				return C.freshet_execute_script(object, text, watch.token, &changed)
 			}
 			return C.freshet_execute(object, text, params, watch.token, &changed)
@@ -83,7 +82,7 @@ func (c *connection) exec(ctx context.Context, s source, args []any) (int64, err
 func (c *connection) query(ctx context.Context, s source, args []any) (*Rows, error) {
 	watch := newWatch(ctx)
 	result, err := openStream(func(out *C.struct_ArrowArrayStream) error {
-		return c.run(ctx, s, args, func(object *C.FreshetConnection, params *C.FreshetParams) error {
+		return c.run(ctx, args, func(object *C.FreshetConnection, params *C.FreshetParams) error {
 			if s.parsed != nil {
 				return check(C.freshet_query_prepared(object, s.parsed, params, watch.token, out))
 			}

@@ -24,7 +24,6 @@ func Version() string {
 type database struct {
 	object *C.FreshetDatabase
 	owners atomic.Int64
-	wanted wantedTypes
 }
 
 // A DB is an open database. Each of its statements commits by itself, and those of different
@@ -76,7 +75,7 @@ func (db *DB) Exec(ctx context.Context, query string, args ...any) (int64, error
 	return db.exec(ctx, source{text: query}, args)
 }
 
-// Query runs a statement that gives rows. The context governs them until they are closed.
+// Query runs a statement that gives rows. The context stops it for as long as it is computing them.
 func (db *DB) Query(ctx context.Context, query string, args ...any) (*Rows, error) {
 	return db.query(ctx, source{text: query}, args)
 }

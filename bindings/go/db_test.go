@@ -177,6 +177,59 @@ func TestTransactions(t *testing.T) {
 	equal(t, one[int](db, "SELECT n FROM t"), 5)
 }
 
+func TestACommittedWriteIsNotReportedAsCanceled(t *testing.T) {
+	db := open(t, "CREATE TABLE t (n INTEGER)")
+	for _, count := range []int{1, 200000} {
+		short, cancel := context.WithCancel(ctx)
+		rows := must(db.Query(short, "INSERT INTO t SELECT * FROM generate_series(1, $1) RETURNING n", count))
+		cancel()
+		equal(t, len(must(rows.FetchAll())), count)
+	}
+}
+
+func TestSQLCannotEndATx(t *testing.T) {
+	db := open(t, "CREATE TABLE t (n INTEGER)")
+	for _, end := range []string{"COMMIT", "ROLLBACK", "COMMIT AND CHAIN"} {
+		for _, run := range []func(*freshet.Tx) error{
+			func(tx *freshet.Tx) error { return errOf(tx.Exec(ctx, end+"; INSERT INTO t VALUES (2)")) },
+			func(tx *freshet.Tx) error { return errOf(tx.Query(ctx, end)) },
+			func(tx *freshet.Tx) error {
+				stmt := must(tx.Prepare(ctx, end))
+				defer stmt.Close()
+				return errOf(stmt.Exec(ctx))
+			},
+		} {
+			tx := must(db.Begin(ctx, nil))
+			must(tx.Query(ctx, "INSERT INTO t VALUES (1)")).Close()
+			fails(t, run(tx), "25000")
+			fails(t, errOf(tx.Exec(ctx, "INSERT INTO t VALUES (3)")), "25P02")
+			fails(t, tx.Commit(), "25P02")
+		}
+	}
+	equal(t, one[int](db, "SELECT count(*) FROM t"), 0)
+}
+
+func TestAWriteThatNeverRanFailsItsTx(t *testing.T) {
+	db := open(t, "CREATE TABLE t (v TEXT)")
+	over, cancel := context.WithCancel(ctx)
+	cancel()
+	const insert = "INSERT INTO t VALUES ($1)"
+	for _, c := range []struct {
+		ctx   context.Context
+		query string
+		arg   any
+	}{{ctx, insert, struct{}{}}, {ctx, insert, "\xff"}, {ctx, insert, []byte{0xff}}, {ctx, insert + "\x00", ""}, {over, insert, ""}} {
+		tx := must(db.Begin(ctx, nil))
+		must(tx.Exec(ctx, "INSERT INTO t VALUES ('a'); SAVEPOINT s"))
+		equal(t, errOf(tx.Query(c.ctx, c.query, c.arg)) != nil, true)
+		fails(t, errOf(tx.Exec(ctx, "SELECT 1")), "25P02")
+		must(tx.Exec(ctx, "ROLLBACK TO s"))
+		equal(t, one[int](tx, "SELECT count(*) FROM t"), 1)
+		equal(t, errOf(tx.Exec(c.ctx, c.query, c.arg)) != nil, true)
+		fails(t, tx.Commit(), "25P02")
+	}
+}
+
 func TestAClonesCloseIsItsOwn(t *testing.T) {
 	db := open(t, "CREATE TABLE t (n INTEGER)")
 	clone := must(db.Clone())

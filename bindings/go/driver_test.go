@@ -87,6 +87,9 @@ func TestNoTransactionGoesBackToThePool(t *testing.T) {
 	pool := openPool(t, "CREATE TABLE t (n INTEGER)")
 	pool.SetMaxOpenConns(1)
 	must(pool.Exec("BEGIN; INSERT INTO t VALUES (1)"))
+	tx := must(pool.Begin())
+	fails(t, errOf(tx.Exec("INSERT INTO t VALUES (4); COMMIT")), "25000")
+	is(t, tx.Rollback(), nil)
 	conn := must(pool.Conn(ctx))
 	for _, statement := range []string{"BEGIN", "INSERT INTO t VALUES (2)", "COMMIT"} {
 		must(conn.ExecContext(ctx, statement))

@@ -74,7 +74,8 @@ struct ArrowArrayStream {
 // A value does not fit.
 #define FRESHET_ERROR_DATA 3
 
-// The call was canceled or timed out, and has changed nothing.
+// The call was canceled or timed out. A statement has then changed nothing, but those before it in
+// a script may have committed.
 #define FRESHET_ERROR_CANCELED 4
 
 // The write would break a constraint.
@@ -179,10 +180,6 @@ struct ArrowArrayStream {
 // The SQL type GEOMETRY.
 #define FRESHET_TYPE_GEOMETRY 14
 
-// A flag of freshet_subscribe: begin with the rows that exist, unless there is a position to
-// resume from.
-#define FRESHET_SUBSCRIBE_SNAPSHOT 1
-
 // The room that a position needs, with its zero byte.
 #define FRESHET_POSITION_SIZE 64
 
@@ -249,6 +246,9 @@ typedef struct FreshetParams FreshetParams;
 // A statement that has been checked, and is not parsed again. Any connection can run it.
 typedef struct FreshetStatement FreshetStatement;
 
+// Where a subscription starts. With none set, it gets the commits from now on.
+typedef struct FreshetSubscribeOptions FreshetSubscribeOptions;
+
 // Durable commits, in order. It does not keep the database open, and no writer waits for it.
 typedef struct FreshetSubscription FreshetSubscription;
 
@@ -303,6 +303,8 @@ void freshet_connection_free(FreshetConnection *connection);
 
 // Begins a transaction, which takes in the connection's statements until it ends. `isolation` is
 // one of FRESHET_ISOLATION_*, and `flags` is 0 or FRESHET_BEGIN_READ_ONLY.
+//
+// Only freshet_commit and freshet_rollback end it. SQL's BEGIN, COMMIT and ROLLBACK are errors in it.
 FreshetError *freshet_begin(const FreshetConnection *connection,
                             uint32_t isolation,
                             uint32_t flags);
@@ -313,6 +315,10 @@ FreshetError *freshet_commit(const FreshetConnection *connection);
 // Rolls back the connection's transaction.
 FreshetError *freshet_rollback(const FreshetConnection *connection);
 
+// Fails the connection's transaction, as an error in a statement does, so that it can only be
+// rolled back. It is for a write that you could not make. With no transaction it does nothing.
+void freshet_fail_transaction(const FreshetConnection *connection);
+
 // Gives a number that no other transaction of this process has, or 0 if the connection has no
 // transaction.
 FreshetError *freshet_transaction_id(const FreshetConnection *connection, uint64_t *out);
@@ -321,87 +327,92 @@ FreshetError *freshet_transaction_id(const FreshetConnection *connection, uint64
 FreshetParams *freshet_params_new(void);
 
 // Removes all the values.
-void freshet_params_clear(const FreshetParams *params);
+void freshet_params_clear(FreshetParams *params);
 
 // Frees a list of values.
 void freshet_params_free(FreshetParams *params);
 
 // Adds NULL.
-FreshetError *freshet_bind_null(const FreshetParams *params, const char *name);
+FreshetError *freshet_bind_null(FreshetParams *params, const char *name);
 
 // Adds a BOOLEAN.
-FreshetError *freshet_bind_boolean(const FreshetParams *params, const char *name, bool value);
+FreshetError *freshet_bind_boolean(FreshetParams *params, const char *name, bool value);
 
 // Adds an INTEGER.
-FreshetError *freshet_bind_integer(const FreshetParams *params, const char *name, int64_t value);
+FreshetError *freshet_bind_integer(FreshetParams *params, const char *name, int64_t value);
 
 // Adds a FLOAT.
-FreshetError *freshet_bind_float(const FreshetParams *params, const char *name, double value);
+FreshetError *freshet_bind_float(FreshetParams *params, const char *name, double value);
 
 // Adds a DECIMAL, from digits such as "-12.50".
-FreshetError *freshet_bind_decimal(const FreshetParams *params,
-                                   const char *name,
-                                   const char *digits);
+FreshetError *freshet_bind_decimal(FreshetParams *params, const char *name, const char *digits);
 
 // Adds a TEXT of `len` bytes.
-FreshetError *freshet_bind_text(const FreshetParams *params,
+FreshetError *freshet_bind_text(FreshetParams *params,
                                 const char *name,
                                 const char *value,
                                 size_t len);
 
 // Adds BYTES.
-FreshetError *freshet_bind_bytes(const FreshetParams *params,
+FreshetError *freshet_bind_bytes(FreshetParams *params,
                                  const char *name,
                                  const uint8_t *value,
                                  size_t len);
 
+// Adds bytes that are read as what the statement takes there: UTF-8 for TEXT or JSON, and
+// little-endian floats for a VECTOR. Anywhere else they are BYTES.
+FreshetError *freshet_bind_raw(FreshetParams *params,
+                               const char *name,
+                               const uint8_t *value,
+                               size_t len);
+
 // Adds a UUID, from its 16 bytes.
-FreshetError *freshet_bind_uuid(const FreshetParams *params,
-                                const char *name,
-                                const uint8_t *value);
+FreshetError *freshet_bind_uuid(FreshetParams *params, const char *name, const uint8_t *value);
 
 // Adds a JSON document of `len` bytes.
-FreshetError *freshet_bind_json(const FreshetParams *params,
+FreshetError *freshet_bind_json(FreshetParams *params,
                                 const char *name,
                                 const char *value,
                                 size_t len);
 
 // Adds a DATE, in days since 1970.
-FreshetError *freshet_bind_date(const FreshetParams *params, const char *name, int32_t days);
+FreshetError *freshet_bind_date(FreshetParams *params, const char *name, int32_t days);
 
 // Adds a TIME, in microseconds since midnight.
-FreshetError *freshet_bind_time(const FreshetParams *params, const char *name, int64_t micros);
+FreshetError *freshet_bind_time(FreshetParams *params, const char *name, int64_t micros);
 
 // Adds a TIMESTAMP, in microseconds since 1970.
-FreshetError *freshet_bind_timestamp(const FreshetParams *params, const char *name, int64_t micros);
+FreshetError *freshet_bind_timestamp(FreshetParams *params, const char *name, int64_t micros);
 
-// Adds a TIMESTAMPTZ, in microseconds since 1970 in UTC.
-FreshetError *freshet_bind_timestamptz(const FreshetParams *params,
+// Adds a TIMESTAMPTZ, in microseconds since 1970 in UTC. Where the statement takes a DATE, that is
+// its date in the zone that is `offset_seconds` ahead of UTC.
+FreshetError *freshet_bind_timestamptz(FreshetParams *params,
                                        const char *name,
-                                       int64_t micros);
+                                       int64_t micros,
+                                       int32_t offset_seconds);
 
 // Adds an INTERVAL.
-FreshetError *freshet_bind_interval(const FreshetParams *params,
+FreshetError *freshet_bind_interval(FreshetParams *params,
                                     const char *name,
                                     int32_t months,
                                     int32_t days,
                                     int64_t micros);
 
 // Adds a VECTOR of `len` floats.
-FreshetError *freshet_bind_vector(const FreshetParams *params,
+FreshetError *freshet_bind_vector(FreshetParams *params,
                                   const char *name,
                                   const float *value,
                                   size_t len);
 
 // Adds a GEOMETRY, from `len` bytes of WKB.
-FreshetError *freshet_bind_geometry(const FreshetParams *params,
+FreshetError *freshet_bind_geometry(FreshetParams *params,
                                     const char *name,
                                     const uint8_t *wkb,
                                     size_t len);
 
 // Adds an array of the values in `elements`, each converted as by CAST to `element_type`,
 // which is one of FRESHET_TYPE_*.
-FreshetError *freshet_bind_array(const FreshetParams *params,
+FreshetError *freshet_bind_array(FreshetParams *params,
                                  const char *name,
                                  uint32_t element_type,
                                  const FreshetParams *elements);
@@ -454,7 +465,7 @@ void freshet_statement_free(FreshetStatement *statement);
 
 // Finds the type of each parameter of a statement, by what it is assigned to, compared with or
 // given to. Where nothing says, it is TEXT. They are the children of a schema that the caller
-// releases. Nothing is run.
+// releases, and each `:name` has its name there. Nothing is run.
 FreshetError *freshet_parameter_types(const FreshetConnection *connection,
                                       const char *sql,
                                       struct ArrowSchema *out);
@@ -473,26 +484,48 @@ FreshetError *freshet_append(const FreshetConnection *connection,
                              const struct ArrowArray *batch,
                              uint64_t *changed);
 
-// Follows `count` tables, streams or materialized views. `flags` is 0 or
-// FRESHET_SUBSCRIBE_SNAPSHOT.
+// Makes options with none set, for any number of subscriptions.
+FreshetSubscribeOptions *freshet_subscribe_options_new(void);
+
+// Frees options.
+void freshet_subscribe_options_free(FreshetSubscribeOptions *options);
+
+// Whether it begins with the rows that exist, unless there is a position to resume from.
+FreshetError *freshet_subscribe_options_set_snapshot(FreshetSubscribeOptions *options,
+                                                     bool snapshot);
+
+// The name under which it resumes after what it last acknowledged, also after a restart, or NULL.
+FreshetError *freshet_subscribe_options_set_consumer(FreshetSubscribeOptions *options,
+                                                     const char *name);
+
+// The position after which it resumes, or NULL.
+FreshetError *freshet_subscribe_options_set_after(FreshetSubscribeOptions *options,
+                                                  const char *position);
+
+// Follows `count` tables, streams or materialized views. `options` and `token` may be NULL.
 //
-// With a `consumer` name, it resumes after what that consumer last acknowledged, also after a
-// restart. With an `after` position, it resumes there. Either may be NULL.
+// The token stops only this call, which may by then have created or moved its named consumer.
 FreshetError *freshet_subscribe(const FreshetDatabase *database,
                                 const char *const *relations,
                                 size_t count,
-                                const char *consumer,
-                                const char *after,
-                                uint32_t flags,
+                                const FreshetSubscribeOptions *options,
+                                const FreshetCancelToken *token,
                                 FreshetSubscription **out);
 
-// Follows the result of any query that can be a materialized view. Its relation is called "query".
-// `params` may be NULL, and `flags` is as for freshet_subscribe.
+// Follows the result of any query that can be a materialized view. Its relation is called "query",
+// and it cannot resume. `params`, `options` and `token` may be NULL.
 FreshetError *freshet_subscribe_query(const FreshetDatabase *database,
                                       const char *sql,
                                       const FreshetParams *params,
-                                      uint32_t flags,
+                                      const FreshetSubscribeOptions *options,
+                                      const FreshetCancelToken *token,
                                       FreshetSubscription **out);
+
+// Forgets a named consumer that has no reader, so that the log is no longer kept for it. `token`
+// may be NULL, and stops it only before it has begun.
+FreshetError *freshet_drop_consumer(const FreshetDatabase *database,
+                                    const char *name,
+                                    const FreshetCancelToken *token);
 
 // Waits for the next change set, which the caller frees. It gives NULL after `timeout_ms`, and a
 // negative timeout is none. Neither that nor a cancellation loses anything. `token` may be NULL.
@@ -508,14 +541,8 @@ FreshetError *freshet_subscription_next(const FreshetSubscription *subscription,
 // FRESHET_POSITION_SIZE bytes. It is empty until a snapshot has ended.
 FreshetError *freshet_subscription_position(const FreshetSubscription *subscription, char *out);
 
-// Records that a named consumer has handled all that has been delivered whole. It is a commit.
-FreshetError *freshet_subscription_ack(const FreshetSubscription *subscription);
-
 // Ends a subscription. A named consumer stays, and the log is kept for it.
 void freshet_subscription_free(FreshetSubscription *subscription);
-
-// Forgets a named consumer that has no reader, so that the log is no longer kept for it.
-FreshetError *freshet_drop_consumer(const FreshetDatabase *database, const char *name);
 
 // The commit's version.
 uint64_t freshet_change_set_version(const FreshetChangeSet *set);
@@ -535,6 +562,13 @@ const FreshetChanges *freshet_change_set_batch(const FreshetChangeSet *set, size
 
 // Frees a set. The streams of its images may still be read.
 void freshet_change_set_free(FreshetChangeSet *set);
+
+// Records that a named consumer has handled this set and all before it. On a set with no position it
+// does nothing. It is a commit, which a cancellation may be too late to stop. `token` may be NULL.
+//
+// The subscription must still exist, and another thread may be waiting on it.
+FreshetError *freshet_ack(const FreshetChangeSet *set,
+                          const FreshetCancelToken *token);
 
 // Acknowledges a named consumer's set with the commit of the connection's transaction, so that
 // what is written for it is written exactly once. The set must have a position.

@@ -40,4 +40,4 @@ package freshet
 // #cgo LDFLAGS: -L${SRCDIR} -lfreshet -Wl,-rpath,$ORIGIN -Wl,-rpath,${SRCDIR}
 import "C"
 GO
-echo "In your module, run: go mod edit -require freshet@v0.0.0 -replace freshet=$(cd -- "$out" && pwd)"
+printf 'In your module, run: go mod edit -require freshet@v0.0.0 -replace %q\n' "freshet=$(cd -- "$out" && pwd)"

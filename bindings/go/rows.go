@@ -102,11 +102,10 @@ func (r *Rows) advance() []any {
 // fill reads batches until a row is waiting, and says whether one is.
 func (r *Rows) fill() bool {
 	for len(r.waiting) == 0 && r.stream != nil {
-		more := false
-		if r.err = ended(r.ctx); r.err == nil {
-			r.waiting, more, r.err = r.stream.next()
-		}
-		if !more {
+		// The token stops a query that is running. A whole result may be that of a write that has
+		// committed, and must not pass for canceled.
+		var more bool
+		if r.waiting, more, r.err = r.stream.next(); !more {
 			r.err = blame(r.ctx, r.err)
 			r.finish()
 		}

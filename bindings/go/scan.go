@@ -5,6 +5,7 @@ package freshet
 import (
 	"bytes"
 	"database/sql"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"math"
@@ -79,6 +80,12 @@ func storeScalar(to reflect.Value, value any) error {
 		return coerce(whole(value), to.SetUint, to.OverflowUint)
 	case to.CanFloat():
 		return coerce(value, to.SetFloat, to.OverflowFloat)
+	case kind == reflect.Array && reflect.TypeFor[[16]byte]().ConvertibleTo(to.Type()):
+		text, _ := value.(string)
+		if id, err := hex.DecodeString(strings.ReplaceAll(text, "-", "")); err == nil && len(id) == 16 {
+			to.Set(reflect.ValueOf([16]byte(id)).Convert(to.Type()))
+			return nil
+		}
 	}
 	return errMisfit
 }

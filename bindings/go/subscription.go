@@ -6,6 +6,7 @@ package freshet
 import "C"
 
 import (
+	"cmp"
 	"context"
 	"sync"
 )
@@ -23,19 +24,24 @@ type SubscribeOptions struct {
 
 // A Subscription delivers durable commits in order. No writer waits for it.
 //
-// It has one reader: a call during another's Next is an error. Only Close may come at any time.
+// It has one reader: a call during another's Next is an error. Ack and Close may come at any time.
 type Subscription struct {
 	closing context.Context
 	cancel  func()
+	isNamed bool
+	kept    *keptSets
+	copySet func(*C.FreshetChangeSet) (*ChangeSet, error)
 
 	mu     sync.Mutex
 	object *C.FreshetSubscription
-	// last is kept for Tx.Ack.
-	last *C.FreshetChangeSet
+	// lost is why a set was not delivered. None may follow, or its Ack would take in that one.
+	lost error
 }
 
 // Subscribe follows tables, streams and materialized views. The options may be nil.
-func (db *DB) Subscribe(relations []string, options *SubscribeOptions) (*Subscription, error) {
+//
+// The context governs only this call, which may by its end have created or moved a named consumer.
+func (db *DB) Subscribe(ctx context.Context, relations []string, options *SubscribeOptions) (*Subscription, error) {
 	if options == nil {
 		options = new(SubscribeOptions)
 	}
@@ -45,50 +51,74 @@ func (db *DB) Subscribe(relations []string, options *SubscribeOptions) (*Subscri
 	for i, relation := range relations {
 		named[i] = held.add(relation)
 	}
-	consumer, after := held.optional(options.Consumer), held.optional(options.After)
 	if held.err != nil {
 		return nil, held.err
 	}
-	var flags C.uint32_t
-	if options.Snapshot {
-		flags = C.FRESHET_SUBSCRIBE_SNAPSHOT
-	}
-	return db.subscribe(func(d *database, out **C.FreshetSubscription) error {
-		return check(C.freshet_subscribe(d.object, start[*C.char](named), C.size_t(len(named)), consumer, after, flags, out))
+	return db.subscribe(ctx, *options, func(d *database, chosen *C.FreshetSubscribeOptions, w watch, out **C.FreshetSubscription) error {
+		return check(C.freshet_subscribe(d.object, start[*C.char](named), C.size_t(len(named)), chosen, w.token, out))
 	})
 }
 
 // SubscribeQuery follows the result of any query that can be a materialized view, beginning with a
-// snapshot of it. Its relation is called "query".
-func (db *DB) SubscribeQuery(query string, args ...any) (*Subscription, error) {
-	params, err := bindAll(args, nil)
+// snapshot of it. Its relation is called "query". The context governs only this call.
+func (db *DB) SubscribeQuery(ctx context.Context, query string, args ...any) (*Subscription, error) {
+	params, err := bindAll(args)
 	if err != nil {
 		return nil, err
 	}
 	defer C.freshet_params_free(params)
-	return db.subscribe(func(d *database, out **C.FreshetSubscription) error {
+	options := SubscribeOptions{Snapshot: true}
+	return db.subscribe(ctx, options, func(d *database, chosen *C.FreshetSubscribeOptions, w watch, out **C.FreshetSubscription) error {
 		return withString(query, func(text *C.char) *C.FreshetError {
-			return C.freshet_subscribe_query(d.object, text, params, C.FRESHET_SUBSCRIBE_SNAPSHOT, out)
+			return C.freshet_subscribe_query(d.object, text, params, chosen, w.token, out)
 		})
 	})
 }
 
-func (db *DB) subscribe(begin func(*database, **C.FreshetSubscription) error) (*Subscription, error) {
-	var object *C.FreshetSubscription
-	if err := db.shared.use(func(d *database) error { return begin(d, &object) }); err != nil {
+func (o SubscribeOptions) copyTo(chosen *C.FreshetSubscribeOptions) error {
+	var held cStrings
+	defer held.free()
+	consumer, after := held.optional(o.Consumer), held.optional(o.After)
+	return cmp.Or(
+		held.err,
+		check(C.freshet_subscribe_options_set_snapshot(chosen, C.bool(o.Snapshot))),
+		check(C.freshet_subscribe_options_set_consumer(chosen, consumer)),
+		check(C.freshet_subscribe_options_set_after(chosen, after)),
+	)
+}
+
+type starter func(*database, *C.FreshetSubscribeOptions, watch, **C.FreshetSubscription) error
+
+func (db *DB) subscribe(ctx context.Context, options SubscribeOptions, begin starter) (*Subscription, error) {
+	chosen := C.freshet_subscribe_options_new()
+	defer C.freshet_subscribe_options_free(chosen)
+	if err := cmp.Or(ended(ctx), options.copyTo(chosen)); err != nil {
 		return nil, err
 	}
-	closing, cancel := context.WithCancel(context.Background())
-	return &Subscription{closing: closing, cancel: cancel, object: object}, nil
+	watch := newWatch(ctx)
+	defer watch.stop()
+	var object *C.FreshetSubscription
+	if err := db.shared.use(func(d *database) error { return begin(d, chosen, watch, &object) }); err != nil {
+		return nil, blame(ctx, err)
+	}
+	s := &Subscription{object: object, isNamed: options.Consumer != "", kept: new(keptSets), copySet: copySet}
+	s.closing, s.cancel = context.WithCancel(context.Background())
+	return s, nil
 }
 
 // DropConsumer forgets a named consumer that has no reader, so that the log is no longer kept for it.
-func (db *DB) DropConsumer(name string) error {
-	return db.shared.use(func(d *database) error {
+// The context stops it only before it has begun.
+func (db *DB) DropConsumer(ctx context.Context, name string) error {
+	if err := ended(ctx); err != nil {
+		return err
+	}
+	watch := newWatch(ctx)
+	defer watch.stop()
+	return blame(ctx, db.shared.use(func(d *database) error {
 		return withString(name, func(name *C.char) *C.FreshetError {
-			return C.freshet_drop_consumer(d.object, name)
+			return C.freshet_drop_consumer(d.object, name, watch.token)
 		})
-	})
+	}))
 }
 
 // read makes a call as the one reader.
@@ -102,16 +132,18 @@ func (s *Subscription) read(call func() error) error {
 		return ErrClosed
 	case !isFree:
 		return &Error{Kind: KindLocked, SQLState: "55P03", Message: "another goroutine is using the subscription"}
+	case s.lost != nil:
+		return s.lost
 	}
 	return call()
 }
 
 // Next waits for the next change set. If the context ends first, nothing is lost.
 //
-// After any other error, or after the last change of a database that has been closed, it gives an
-// error of [KindStopped].
+// After any other error it delivers no more. After the last change of a database that has been
+// closed, it gives an error of [KindStopped].
 func (s *Subscription) Next(ctx context.Context) (set *ChangeSet, err error) {
-	err = s.read(func() (err error) {
+	err = s.read(func() error {
 		if err := ended(ctx); err != nil {
 			return err
 		}
@@ -127,10 +159,15 @@ func (s *Subscription) Next(ctx context.Context) (set *ChangeSet, err error) {
 			}
 			return blame(ctx, err)
 		}
-		C.freshet_change_set_free(s.last)
-		s.last = next
-		set, err = copySet(next)
-		return err
+		if set, s.lost = s.copySet(next); s.lost == nil && s.isNamed && set.Position != "" {
+			set.receipt = s.kept.keep(next)
+			return nil
+		}
+		C.freshet_change_set_free(next)
+		if s.lost == nil {
+			set.receipt = &receipt{from: s.kept}
+		}
+		return s.lost
 	})
 	return set, err
 }
@@ -143,32 +180,13 @@ func (s *Subscription) Position() (string, error) {
 	return C.GoString(&text[0]), err
 }
 
-// Ack records that a named consumer has handled all that Next has delivered whole. It is a commit,
-// so a busy consumer calls it every so often.
-func (s *Subscription) Ack() error {
-	return s.read(func() error { return check(C.freshet_subscription_ack(s.object)) })
-}
-
-// Ack acknowledges a named consumer's latest change set with this transaction's commit, so that what
-// it writes for that set is written exactly once. The set must have a position.
-func (tx *Tx) Ack(s *Subscription) error {
-	return s.read(func() error {
-		if s.last == nil {
-			return invalid("the subscription has delivered nothing to acknowledge")
-		}
-		return done(tx.conn.use(func(object *C.FreshetConnection) error {
-			return check(C.freshet_ack_on_commit(object, s.last))
-		}))
-	})
-}
-
 // Close ends it, and any Next that is waiting. A named consumer stays, and the log is kept for it.
 func (s *Subscription) Close() error {
 	s.cancel()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	C.freshet_change_set_free(s.last)
+	s.kept.freeAll()
 	C.freshet_subscription_free(s.object)
-	s.object, s.last = nil, nil
+	s.object = nil
 	return nil
 }

@@ -2,6 +2,7 @@ package freshet_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"testing"
 
@@ -11,7 +12,7 @@ import (
 const stock = "CREATE TABLE stock (item TEXT PRIMARY KEY, count INTEGER); INSERT INTO stock VALUES ('nail', 100)"
 
 func subscribe(t *testing.T, db *freshet.DB, options *freshet.SubscribeOptions) *freshet.Subscription {
-	s := must(db.Subscribe([]string{"stock"}, options))
+	s := must(db.Subscribe(ctx, []string{"stock"}, options))
 	t.Cleanup(func() { s.Close() })
 	return s
 }
@@ -54,10 +55,9 @@ func TestAConsumerResumesAfterARestart(t *testing.T) {
 	db := must(freshet.Open(folder))
 	must(db.Exec(ctx, stock+"; CREATE TABLE seen (n INTEGER)"))
 	s := subscribe(t, db, options)
-	fails(t, errOf(db.Subscribe([]string{"stock"}, options)), "55P03")
+	fails(t, errOf(db.Subscribe(ctx, []string{"stock"}, options)), "55P03")
 	must(db.Exec(ctx, "UPDATE stock SET count = 1; UPDATE stock SET count = 2; UPDATE stock SET count = 3"))
-	expect(t, s, "update [nail 100] [nail 1]")
-	is(t, s.Ack(), nil)
+	is(t, s.Ack(ctx, expect(t, s, "update [nail 100] [nail 1]")), nil)
 	second := expect(t, s, "update [nail 1] [nail 2]")
 	is(t, db.Close(), nil)
 
@@ -66,10 +66,10 @@ func TestAConsumerResumesAfterARestart(t *testing.T) {
 	expect(t, subscribe(t, db, &freshet.SubscribeOptions{After: second.Position}), "update [nail 2] [nail 3]")
 	for _, commits := range []bool{false, true} {
 		s = subscribe(t, db, options)
-		expect(t, s, "update [nail 1] [nail 2]")
+		set := expect(t, s, "update [nail 1] [nail 2]")
 		tx := must(db.Begin(ctx, nil))
 		must(tx.Exec(ctx, "INSERT INTO seen VALUES (2)"))
-		is(t, tx.Ack(s), nil)
+		is(t, tx.Ack(ctx, set), nil)
 		if commits {
 			is(t, tx.Commit(), nil)
 		}
@@ -80,13 +80,13 @@ func TestAConsumerResumesAfterARestart(t *testing.T) {
 	expect(t, s, "update [nail 2] [nail 3]")
 	equal(t, one[int](db, "SELECT count(*) FROM seen"), 1)
 	s.Close()
-	is(t, db.DropConsumer("till"), nil)
+	is(t, db.DropConsumer(ctx, "till"), nil)
 	equal(t, one[int](db, "SELECT count(*) FROM information_schema.consumers"), 0)
 }
 
 func TestALiveQuery(t *testing.T) {
 	db := open(t, stock)
-	s := must(db.SubscribeQuery("SELECT item, $1 / count FROM stock", 200))
+	s := must(db.SubscribeQuery(ctx, "SELECT item, $1 / count FROM stock", 200))
 	defer s.Close()
 	expect(t, s, "snapshot [] [nail 2]")
 	must(db.Exec(ctx, "UPDATE stock SET count = 50; INSERT INTO stock VALUES ('screw', 0)"))
@@ -111,5 +111,55 @@ func TestAWaitEndsWithItsContextOrWithClose(t *testing.T) {
 	waitInside("freshet_subscription_next")
 	is(t, s.Close(), nil)
 	is(t, <-outcome, freshet.ErrClosed)
-	is(t, s.Ack(), freshet.ErrClosed)
+	is(t, s.Ack(ctx, nil), freshet.ErrClosed)
+}
+
+func TestAnAckIsOfItsOwnSetWhileTheReaderRunsAhead(t *testing.T) {
+	db, options := open(t, stock), &freshet.SubscribeOptions{Consumer: "till"}
+	inTx := func(_ *freshet.Subscription, ctx context.Context, set *freshet.ChangeSet) error {
+		tx := must(db.Begin(ctx, nil))
+		return errors.Join(tx.Ack(ctx, set), tx.Commit())
+	}
+	for _, ack := range []func(*freshet.Subscription, context.Context, *freshet.ChangeSet) error{(*freshet.Subscription).Ack, inTx} {
+		must(db.Exec(ctx, "UPDATE stock SET count = 0"))
+		s := subscribe(t, db, options)
+		must(db.Exec(ctx, "UPDATE stock SET count = 1; UPDATE stock SET count = 2"))
+		first := expect(t, s, "update [nail 0] [nail 1]")
+		expect(t, s, "update [nail 1] [nail 2]")
+		go func() {
+			for errOf(s.Next(ctx)) == nil {
+			}
+		}()
+		waitInside("freshet_subscription_next")
+		is(t, ack(s, ctx, first), nil)
+		s.Close()
+		is(t, ack(s, ctx, first), freshet.ErrClosed)
+		s = subscribe(t, db, options)
+		expect(t, s, "update [nail 1] [nail 2]")
+		fails(t, s.Ack(ctx, first), "22023")
+		fails(t, ack(s, ctx, &freshet.ChangeSet{Position: first.Position}), "22023")
+		s.Close()
+		is(t, db.DropConsumer(ctx, "till"), nil)
+	}
+}
+
+func TestAnEndedContextStopsAConsumersCalls(t *testing.T) {
+	db, options := open(t, stock), &freshet.SubscribeOptions{Consumer: "till", Snapshot: true}
+	over, cancel := context.WithCancel(ctx)
+	cancel()
+	is(t, errOf(db.Subscribe(over, []string{"stock"}, options)), context.Canceled)
+	is(t, errOf(db.SubscribeQuery(over, "SELECT * FROM stock")), context.Canceled)
+	equal(t, one[int](db, "SELECT count(*) FROM information_schema.consumers"), 0)
+
+	// A subscription outlasts the context of its start.
+	starting, cancel := context.WithCancel(ctx)
+	s := must(db.Subscribe(starting, []string{"stock"}, options))
+	cancel()
+	set, tx := must(s.Next(ctx)), must(db.Begin(ctx, nil))
+	is(t, s.Ack(over, set), context.Canceled)
+	is(t, tx.Ack(over, set), context.Canceled)
+	fails(t, tx.Commit(), "25P02")
+	s.Close()
+	is(t, db.DropConsumer(over, "till"), context.Canceled)
+	equal(t, one[int](db, "SELECT count(*) FROM information_schema.consumers WHERE position IS NULL"), 1)
 }

@@ -12,7 +12,8 @@ import (
 
 // A Tx is a transaction. After Commit or Rollback its methods give [sql.ErrTxDone].
 //
-// Once a statement has failed, it can only be rolled back, whole or to a SAVEPOINT.
+// Once a statement has failed, it can only be rolled back, whole or to a SAVEPOINT. SQL's own
+// BEGIN, COMMIT and ROLLBACK are errors in it.
 type Tx struct {
 	conn   *connection
 	id     uint64

@@ -76,9 +76,11 @@ static int64_t follow(FreshetSubscription *subscription, uint32_t operation) {
   EXPECT(freshet_changes_operation(changes) == operation);
   check(freshet_changes_before(changes, &before));
   check(freshet_changes_after(changes, &after));
-  freshet_change_set_free(set);
   int64_t removed = print_stock("before", &before);
-  return print_stock("after", &after) - removed;
+  int64_t added = print_stock("after", &after);
+  check(freshet_ack(set, NULL));
+  freshet_change_set_free(set);
+  return added - removed;
 }
 
 int main(void) {
@@ -91,7 +93,10 @@ int main(void) {
 
   FreshetSubscription *subscription;
   const char *relations[] = {"stock"};
-  check(freshet_subscribe(database, relations, 1, "till", NULL, 0, &subscription));
+  FreshetSubscribeOptions *options = freshet_subscribe_options_new();
+  check(freshet_subscribe_options_set_consumer(options, "till"));
+  check(freshet_subscribe(database, relations, 1, options, NULL, &subscription));
+  freshet_subscribe_options_free(options);
 
   deliver(connection);
   uint64_t changed;
@@ -106,7 +111,6 @@ int main(void) {
 
   EXPECT(follow(subscription, FRESHET_OPERATION_INSERT) == 140);
   EXPECT(follow(subscription, FRESHET_OPERATION_UPDATE) == -60);
-  check(freshet_subscription_ack(subscription));
   freshet_subscription_free(subscription);
 
   struct ArrowArrayStream rows;

@@ -28,7 +28,27 @@ impl Wake for Bell {
     }
 }
 
+/// Runs a future to its end on this thread, unless the token is canceled first.
+pub(crate) fn finish<T>(
+    token: Option<&FreshetCancelToken>,
+    future: impl Future<Output = freshetdb::Result<T>>,
+) -> Result<T> {
+    let output = token.unwrap_or(&FreshetCancelToken::default()).wait(future, None)?;
+    Ok(output.expect("there is no deadline")?)
+}
+
 impl FreshetCancelToken {
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.token.is_canceled() {
+            return Err(FreshetError::new(
+                FRESHET_ERROR_CANCELED,
+                "57014",
+                "the call was canceled",
+            ));
+        }
+        Ok(())
+    }
+
     /// Runs a future on this thread. It gives `None` once the deadline has passed.
     pub(crate) fn wait<F: Future>(
         &self,
@@ -38,10 +58,7 @@ impl FreshetCancelToken {
         let (mut future, waker) = (pin!(future), Waker::from(self.bell.clone()));
         loop {
             let rung = self.bell.0.listen();
-            if self.token.is_canceled() {
-                let problem = "the wait was canceled";
-                return Err(FreshetError::new(FRESHET_ERROR_CANCELED, "57014", problem));
-            }
+            self.check()?;
             match (future.as_mut().poll(&mut Context::from_waker(&waker)), deadline) {
                 (Poll::Ready(output), _) => return Ok(Some(output)),
                 (Poll::Pending, None) => rung.wait(),

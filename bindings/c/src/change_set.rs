@@ -9,7 +9,8 @@ use arrow_array::ffi_stream::FFI_ArrowArrayStream;
 use freshetdb::{ChangeSet, Changes, Operation};
 
 use crate::boundary::{attempt, c_text, fill, free, required};
-use crate::connection::{FreshetConnection, session, transaction};
+use crate::cancel::{FreshetCancelToken, finish};
+use crate::connection::{FreshetConnection, failing, state, transaction};
 use crate::error::FreshetError;
 use crate::stream::{export, schema_of};
 
@@ -109,6 +110,18 @@ pub extern "C" fn freshet_change_set_free(set: Option<Box<FreshetChangeSet>>) {
     free(set);
 }
 
+/// Records that a named consumer has handled this set and all before it. On a set with no position it
+/// does nothing. It is a commit, which a cancellation may be too late to stop. `token` may be NULL.
+///
+/// The subscription must still exist, and another thread may be waiting on it.
+#[unsafe(no_mangle)]
+pub extern "C" fn freshet_ack(
+    set: Option<&FreshetChangeSet>,
+    token: Option<&FreshetCancelToken>,
+) -> Option<Box<FreshetError>> {
+    attempt(|| finish(token, required(set, "set")?.set.ack_async()))
+}
+
 /// Acknowledges a named consumer's set with the commit of the connection's transaction, so that
 /// what is written for it is written exactly once. The set must have a position.
 #[unsafe(no_mangle)]
@@ -116,7 +129,8 @@ pub extern "C" fn freshet_ack_on_commit(
     connection: Option<&FreshetConnection>,
     set: Option<&FreshetChangeSet>,
 ) -> Option<Box<FreshetError>> {
-    attempt(|| Ok(transaction(&mut *session(connection)?)?.ack(&required(set, "set")?.set)?))
+    let ack = || Ok(transaction(&mut state(connection)?.session)?.ack(&required(set, "set")?.set)?);
+    failing(connection, attempt(ack))
 }
 
 /// The name of the table or view, which lasts as long as the set.

@@ -1,12 +1,12 @@
-//! Connections and their transactions. A connection is a session, so SQL's own BEGIN and
-//! [`freshet_begin`] open the same kind of transaction.
+//! Connections and their transactions. A connection is a session, whose transaction SQL can end only
+//! if SQL began it.
 
 use std::mem::MaybeUninit;
 use std::sync::{Mutex, MutexGuard};
 
-use freshetdb::{Database, Session, Transaction};
+use freshetdb::{Session, Transaction};
 
-use crate::boundary::{attempt, create, fill, free, lock, required};
+use crate::boundary::{attempt, catch, create, fill, free, lock, required};
 use crate::database::FreshetDatabase;
 use crate::error::{FRESHET_ERROR_INVALID, FreshetError, Result};
 
@@ -24,12 +24,33 @@ pub const FRESHET_BEGIN_READ_ONLY: u32 = 1;
 
 /// Runs statements one after another, and has at most one transaction.
 pub struct FreshetConnection {
-    pub(crate) database: Database,
-    session: Mutex<Session>,
+    pub(crate) open: FreshetDatabase,
+    state: Mutex<State>,
 }
 
-pub(crate) fn session(connection: Option<&FreshetConnection>) -> Result<MutexGuard<'_, Session>> {
-    lock(&required(connection, "connection")?.session)
+pub(crate) struct State {
+    pub session: Session,
+    /// Whether [`freshet_begin`] opened the session's transaction.
+    is_held: bool,
+}
+
+impl State {
+    /// The transaction that statements must go to directly, since that refuses to let them end it.
+    pub(crate) fn held(&mut self) -> Option<&mut Transaction> {
+        self.session.transaction().filter(|_| self.is_held)
+    }
+}
+
+pub(crate) fn state(connection: Option<&FreshetConnection>) -> Result<MutexGuard<'_, State>> {
+    lock(&required(connection, "connection")?.state)
+}
+
+/// Has an error fail the connection's transaction, also if the engine never saw the call.
+pub(crate) fn failing(
+    connection: Option<&FreshetConnection>,
+    error: Option<Box<FreshetError>>,
+) -> Option<Box<FreshetError>> {
+    error.inspect(|_| freshet_fail_transaction(connection))
 }
 
 pub(crate) fn transaction(session: &mut Session) -> Result<&mut Transaction> {
@@ -44,8 +65,9 @@ pub extern "C" fn freshet_connect(
     out: Option<&mut MaybeUninit<Option<Box<FreshetConnection>>>>,
 ) -> Option<Box<FreshetError>> {
     create(out, || {
-        let database = required(database, "database")?.0.clone();
-        Ok(FreshetConnection { session: Mutex::new(database.session()), database })
+        let open = required(database, "database")?.clone();
+        let state = State { session: open.database.session(), is_held: false };
+        Ok(FreshetConnection { state: Mutex::new(state), open })
     })
 }
 
@@ -57,6 +79,8 @@ pub extern "C" fn freshet_connection_free(connection: Option<Box<FreshetConnecti
 
 /// Begins a transaction, which takes in the connection's statements until it ends. `isolation` is
 /// one of FRESHET_ISOLATION_*, and `flags` is 0 or FRESHET_BEGIN_READ_ONLY.
+///
+/// Only freshet_commit and freshet_rollback end it. SQL's BEGIN, COMMIT and ROLLBACK are errors in it.
 #[unsafe(no_mangle)]
 pub extern "C" fn freshet_begin(
     connection: Option<&FreshetConnection>,
@@ -76,12 +100,13 @@ pub extern "C" fn freshet_begin(
             FRESHET_BEGIN_READ_ONLY => " READ ONLY",
             _ => return Err(FreshetError::unknown(flags, "FRESHET_BEGIN_*")),
         };
-        let mut session = session(connection)?;
-        if session.in_transaction() {
+        let mut state = state(connection)?;
+        if state.session.in_transaction() {
             let problem = "the connection has a transaction. End it first, or use a SAVEPOINT";
             return Err(FreshetError::new(FRESHET_ERROR_INVALID, "25001", problem));
         }
-        session.execute(&format!("BEGIN{level}{access}"), ())?;
+        state.session.execute(&format!("BEGIN{level}{access}"), ())?;
+        state.is_held = true;
         Ok(())
     })
 }
@@ -103,10 +128,19 @@ pub extern "C" fn freshet_rollback(
 }
 
 fn end(connection: Option<&FreshetConnection>, sql: &str) -> Result<()> {
-    let mut session = session(connection)?;
-    transaction(&mut session)?;
-    session.execute(sql, ())?;
+    let mut state = state(connection)?;
+    transaction(&mut state.session)?;
+    state.is_held = false;
+    // A closed database refuses the statement, and the transaction must end all the same.
+    state.session.execute(sql, ()).inspect_err(|_| drop(state.session.take_transaction()))?;
     Ok(())
+}
+
+/// Fails the connection's transaction, as an error in a statement does, so that it can only be
+/// rolled back. It is for a write that you could not make. With no transaction it does nothing.
+#[unsafe(no_mangle)]
+pub extern "C" fn freshet_fail_transaction(connection: Option<&FreshetConnection>) {
+    _ = catch(|| state(connection).map(|mut state| state.session.fail()));
 }
 
 /// Gives a number that no other transaction of this process has, or 0 if the connection has no
@@ -116,5 +150,5 @@ pub extern "C" fn freshet_transaction_id(
     connection: Option<&FreshetConnection>,
     out: Option<&mut MaybeUninit<u64>>,
 ) -> Option<Box<FreshetError>> {
-    fill(out, 0, || Ok(session(connection)?.transaction().map_or(0, |open| open.id())))
+    fill(out, 0, || Ok(state(connection)?.session.transaction().map_or(0, |open| open.id())))
 }

@@ -2,14 +2,23 @@
 
 use std::ffi::c_char;
 use std::mem::MaybeUninit;
+use std::sync::Arc;
 
+use freshet_sql::StatementCache;
 use freshetdb::Database;
 
 use crate::boundary::{attempt, create, text};
 use crate::error::FreshetError;
+use crate::wanted::WantedTypes;
 
 /// An open database.
-pub struct FreshetDatabase(pub(crate) Database);
+#[derive(Clone)]
+pub struct FreshetDatabase {
+    pub(crate) database: Database,
+    /// For the names of a statement's parameters, and whether it gives rows.
+    pub(crate) statements: Arc<StatementCache>,
+    pub(crate) wanted: Arc<WantedTypes>,
+}
 
 /// The library's version, such as "0.1.0". It is never freed.
 #[unsafe(no_mangle)]
@@ -24,8 +33,11 @@ pub unsafe extern "C" fn freshet_open(
     location: *const c_char,
     out: Option<&mut MaybeUninit<Option<Box<FreshetDatabase>>>>,
 ) -> Option<Box<FreshetError>> {
-    // SAFETY: the caller passes a string.
-    create(out, || Ok(FreshetDatabase(Database::open(unsafe { text(location, "location") }?)?)))
+    create(out, || {
+        // SAFETY: the caller passes a string.
+        let database = Database::open(unsafe { text(location, "location") }?)?;
+        Ok(FreshetDatabase { database, statements: Arc::default(), wanted: Arc::default() })
+    })
 }
 
 /// Closes a database, and frees the handle even if that fails. Its connections then give
@@ -34,5 +46,5 @@ pub unsafe extern "C" fn freshet_open(
 pub extern "C" fn freshet_close(
     database: Option<Box<FreshetDatabase>>,
 ) -> Option<Box<FreshetError>> {
-    attempt(|| Ok(database.map_or(Ok(()), |database| database.0.close())?))
+    attempt(|| Ok(database.map_or(Ok(()), |open| open.database.close())?))
 }

@@ -17,7 +17,8 @@ pub const FRESHET_ERROR_INVALID: u32 = 1;
 pub const FRESHET_ERROR_UNSUPPORTED: u32 = 2;
 /// A value does not fit.
 pub const FRESHET_ERROR_DATA: u32 = 3;
-/// The call was canceled or timed out, and has changed nothing.
+/// The call was canceled or timed out. A statement has then changed nothing, but those before it in
+/// a script may have committed.
 pub const FRESHET_ERROR_CANCELED: u32 = 4;
 /// The write would break a constraint.
 pub const FRESHET_ERROR_CONSTRAINT: u32 = 5;
@@ -68,6 +69,11 @@ impl FreshetError {
 
     pub(crate) fn invalid(message: impl Display) -> Self {
         Self::new(FRESHET_ERROR_INVALID, "22023", message)
+    }
+
+    /// The same error, with what it concerns before its message.
+    pub(crate) fn within(self, subject: impl Display) -> Self {
+        Self { message: c_text(&format!("{subject}: {}", self.message.to_string_lossy())), ..self }
     }
 
     /// For an integer that is none of a family of constants.

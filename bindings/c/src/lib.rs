@@ -8,8 +8,10 @@
 #![warn(clippy::undocumented_unsafe_blocks)]
 
 mod boundary;
+mod given;
 #[cfg(test)]
 mod tests;
+mod wanted;
 
 // The header takes its order from here, and rustfmt sorts each group.
 mod database;
@@ -23,6 +25,7 @@ mod statement;
 mod stream;
 
 mod append;
+mod subscribe;
 mod subscription;
 
 mod change_set;

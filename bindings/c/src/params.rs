@@ -3,40 +3,83 @@
 use std::ffi::c_char;
 use std::sync::Mutex;
 
-use freshetdb::{Arguments, Geometry, Interval, SqlArray, Uuid, Value};
+use freshetdb::chrono::FixedOffset;
+use freshetdb::{Arguments, Geometry, Interval, Session, SqlArray, Uuid, Value};
 
 use crate::boundary::{attempt, catch, free, items, lock, optional_text, required, text, utf8};
+use crate::database::FreshetDatabase;
 use crate::element::sql_type;
 use crate::error::{FreshetError, Result};
+use crate::given::Given;
 
 /// Values for the parameters of a statement, for any number of runs.
 ///
 /// Each freshet_bind_* adds one. With a NULL `name` it is that of the next `$1` or `?`, and with
 /// "id" it is that of `:id`.
 #[derive(Default)]
-pub struct FreshetParams(Mutex<Vec<(Option<String>, Value)>>);
+pub struct FreshetParams(Mutex<Vec<(Option<String>, Given)>>);
 
-pub(crate) fn arguments(params: Option<&FreshetParams>) -> Result<Arguments> {
+/// The values for a run of `sql` in a session.
+pub(crate) fn arguments(
+    params: Option<&FreshetParams>,
+    open: &FreshetDatabase,
+    session: &mut Session,
+    sql: &str,
+) -> Result<Arguments> {
     let Some(params) = params else { return Ok(Arguments::new()) };
-    Ok(lock(&params.0)?.iter().fold(Arguments::new(), |all, (name, value)| match name {
-        Some(name) => all.named(name, value),
-        None => all.with(value),
-    }))
+    let bound = lock(&params.0)?;
+    let is_open = bound.iter().any(|(_, given)| given.is_open());
+    let parsed = is_open.then(|| open.statements.prepare(sql)).transpose()?;
+    let names = parsed.as_ref().map_or(&[][..], |it| it.parameter_names());
+    let place = |index: usize| match &bound[index].0 {
+        Some(name) => names.iter().position(|it| it == name),
+        None => Some(index),
+    };
+    let raw = (0..bound.len()).filter(|&it| matches!(bound[it].1, Given::Raw(_))).filter_map(place);
+    let wanted =
+        parsed.as_ref().map(|it| open.wanted.of(session, &open.database, it, raw.collect()));
+    let (wanted, mut all) = (wanted.transpose()?.unwrap_or_default(), Arguments::new());
+    for (index, (name, given)) in bound.iter().enumerate() {
+        let value = match place(index).and_then(|place| wanted.get(place)) {
+            Some(&wanted) => given.fitted(wanted),
+            None => Ok(given.plain()),
+        };
+        all =
+            match name {
+                Some(name) => all
+                    .named(name, value.map_err(|it| it.within(format_args!("parameter :{name}")))?),
+                None => all
+                    .with(value.map_err(|it| it.within(format_args!("parameter {}", index + 1)))?),
+            };
+    }
+    Ok(all)
 }
 
 /// # Safety
-/// `name` is NULL or a string.
-unsafe fn bind(
-    params: Option<&FreshetParams>,
+/// `params` is NULL or a handle, and `name` is NULL or a string.
+unsafe fn give(
+    params: *mut FreshetParams,
     name: *const c_char,
-    value: impl FnOnce() -> Result<Value>,
+    given: impl FnOnce() -> Result<Given>,
 ) -> Option<Box<FreshetError>> {
     attempt(|| {
         // SAFETY: the contract is the same.
-        let bound = (unsafe { optional_text(name, "name") }?.map(String::from), value()?);
+        let (params, name) = unsafe { (params.as_ref(), optional_text(name, "name")?) };
+        let bound = (name.map(String::from), given()?);
         lock(&required(params, "params")?.0)?.push(bound);
         Ok(())
     })
+}
+
+/// # Safety
+/// As for [`give`].
+unsafe fn bind(
+    params: *mut FreshetParams,
+    name: *const c_char,
+    value: impl FnOnce() -> Result<Value>,
+) -> Option<Box<FreshetError>> {
+    // SAFETY: the contract is the same.
+    unsafe { give(params, name, || value().map(Given::Exact)) }
 }
 
 /// Makes a list with no values.
@@ -47,7 +90,9 @@ pub extern "C" fn freshet_params_new() -> Box<FreshetParams> {
 
 /// Removes all the values.
 #[unsafe(no_mangle)]
-pub extern "C" fn freshet_params_clear(params: Option<&FreshetParams>) {
+pub unsafe extern "C" fn freshet_params_clear(params: *mut FreshetParams) {
+    // SAFETY: the caller passes a handle or NULL.
+    let params = unsafe { params.as_ref() };
     _ = catch(|| lock(&required(params, "params")?.0).map(|mut values| values.clear()));
 }
 
@@ -60,7 +105,7 @@ pub extern "C" fn freshet_params_free(params: Option<Box<FreshetParams>>) {
 /// Adds NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_null(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
 ) -> Option<Box<FreshetError>> {
     // SAFETY: the caller passes a name or NULL.
@@ -70,7 +115,7 @@ pub unsafe extern "C" fn freshet_bind_null(
 /// Adds a BOOLEAN.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_boolean(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     value: bool,
 ) -> Option<Box<FreshetError>> {
@@ -81,7 +126,7 @@ pub unsafe extern "C" fn freshet_bind_boolean(
 /// Adds an INTEGER.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_integer(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     value: i64,
 ) -> Option<Box<FreshetError>> {
@@ -92,7 +137,7 @@ pub unsafe extern "C" fn freshet_bind_integer(
 /// Adds a FLOAT.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_float(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     value: f64,
 ) -> Option<Box<FreshetError>> {
@@ -103,7 +148,7 @@ pub unsafe extern "C" fn freshet_bind_float(
 /// Adds a DECIMAL, from digits such as "-12.50".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_decimal(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     digits: *const c_char,
 ) -> Option<Box<FreshetError>> {
@@ -114,7 +159,7 @@ pub unsafe extern "C" fn freshet_bind_decimal(
 /// Adds a TEXT of `len` bytes.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_text(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     value: *const c_char,
     len: usize,
@@ -126,7 +171,7 @@ pub unsafe extern "C" fn freshet_bind_text(
 /// Adds BYTES.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_bytes(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     value: *const u8,
     len: usize,
@@ -135,10 +180,23 @@ pub unsafe extern "C" fn freshet_bind_bytes(
     unsafe { bind(params, name, || Ok(items(value, len, "value")?.into())) }
 }
 
+/// Adds bytes that are read as what the statement takes there: UTF-8 for TEXT or JSON, and
+/// little-endian floats for a VECTOR. Anywhere else they are BYTES.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn freshet_bind_raw(
+    params: *mut FreshetParams,
+    name: *const c_char,
+    value: *const u8,
+    len: usize,
+) -> Option<Box<FreshetError>> {
+    // SAFETY: the caller passes a name or NULL, and `len` bytes.
+    unsafe { give(params, name, || Ok(Given::Raw(items(value, len, "value")?.into()))) }
+}
+
 /// Adds a UUID, from its 16 bytes.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_uuid(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     value: *const u8,
 ) -> Option<Box<FreshetError>> {
@@ -153,7 +211,7 @@ pub unsafe extern "C" fn freshet_bind_uuid(
 /// Adds a JSON document of `len` bytes.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_json(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     value: *const c_char,
     len: usize,
@@ -169,7 +227,7 @@ pub unsafe extern "C" fn freshet_bind_json(
 /// Adds a DATE, in days since 1970.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_date(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     days: i32,
 ) -> Option<Box<FreshetError>> {
@@ -180,7 +238,7 @@ pub unsafe extern "C" fn freshet_bind_date(
 /// Adds a TIME, in microseconds since midnight.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_time(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     micros: i64,
 ) -> Option<Box<FreshetError>> {
@@ -195,7 +253,7 @@ pub unsafe extern "C" fn freshet_bind_time(
 /// Adds a TIMESTAMP, in microseconds since 1970.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_timestamp(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     micros: i64,
 ) -> Option<Box<FreshetError>> {
@@ -203,21 +261,27 @@ pub unsafe extern "C" fn freshet_bind_timestamp(
     unsafe { bind(params, name, || Ok(Value::Timestamp(micros))) }
 }
 
-/// Adds a TIMESTAMPTZ, in microseconds since 1970 in UTC.
+/// Adds a TIMESTAMPTZ, in microseconds since 1970 in UTC. Where the statement takes a DATE, that is
+/// its date in the zone that is `offset_seconds` ahead of UTC.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_timestamptz(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     micros: i64,
+    offset_seconds: i32,
 ) -> Option<Box<FreshetError>> {
+    let instant = || match FixedOffset::east_opt(offset_seconds) {
+        Some(zone) => Ok(Given::Instant(micros, zone)),
+        None => Err(FreshetError::invalid("a zone is less than a day from UTC")),
+    };
     // SAFETY: the caller passes a name or NULL.
-    unsafe { bind(params, name, || Ok(Value::TimestampTz(micros))) }
+    unsafe { give(params, name, instant) }
 }
 
 /// Adds an INTERVAL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_interval(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     months: i32,
     days: i32,
@@ -230,7 +294,7 @@ pub unsafe extern "C" fn freshet_bind_interval(
 /// Adds a VECTOR of `len` floats.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_vector(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     value: *const f32,
     len: usize,
@@ -242,7 +306,7 @@ pub unsafe extern "C" fn freshet_bind_vector(
 /// Adds a GEOMETRY, from `len` bytes of WKB.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_geometry(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     wkb: *const u8,
     len: usize,
@@ -255,15 +319,17 @@ pub unsafe extern "C" fn freshet_bind_geometry(
 /// which is one of FRESHET_TYPE_*.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_bind_array(
-    params: Option<&FreshetParams>,
+    params: *mut FreshetParams,
     name: *const c_char,
     element_type: u32,
     elements: Option<&FreshetParams>,
 ) -> Option<Box<FreshetError>> {
     let array = || {
         let elements = lock(&required(elements, "elements")?.0)?;
-        Ok(SqlArray::new(sql_type(element_type)?, elements.iter().map(|(_, value)| value))?.into())
+        let elements = elements.iter().map(|(_, given)| given);
+        let array = SqlArray::new(sql_type(element_type)?, elements.clone().map(Given::plain))?;
+        Ok(Given::Array(array.into(), elements.cloned().collect()))
     };
     // SAFETY: the caller passes a name or NULL.
-    unsafe { bind(params, name, array) }
+    unsafe { give(params, name, array) }
 }

@@ -1,6 +1,7 @@
 //! Running SQL, as text or prepared.
 
 use std::ffi::c_char;
+use std::iter::repeat;
 use std::mem::MaybeUninit;
 
 use arrow_array::ffi::FFI_ArrowSchema;
@@ -10,7 +11,7 @@ use freshetdb::{Outcome, Statement};
 
 use crate::boundary::{count, create, fill, free, required, text};
 use crate::cancel::FreshetCancelToken;
-use crate::connection::{FreshetConnection, session};
+use crate::connection::{FreshetConnection, failing, state};
 use crate::error::{FreshetError, Result};
 use crate::params::{FreshetParams, arguments};
 use crate::stream::{export, schema_of};
@@ -39,12 +40,33 @@ fn prepared(
     Ok(under(required(statement, "statement")?.0.clone(), token))
 }
 
+fn execute(
+    connection: Option<&FreshetConnection>,
+    statement: &Statement,
+    params: Option<&FreshetParams>,
+) -> Result<u64> {
+    let (open, mut state) = (&required(connection, "connection")?.open, state(connection)?);
+    let arguments = arguments(params, open, &mut state.session, statement.sql())?;
+    Ok(match state.held() {
+        Some(transaction) => transaction.execute(statement, arguments),
+        None => state.session.execute(statement, arguments),
+    }?)
+}
+
 fn query(
     connection: Option<&FreshetConnection>,
     statement: &Statement,
     params: Option<&FreshetParams>,
 ) -> Result<FFI_ArrowArrayStream> {
-    Ok(match session(connection)?.run(statement, arguments(params)?)? {
+    let (open, mut state) = (&required(connection, "connection")?.open, state(connection)?);
+    let arguments = arguments(params, open, &mut state.session, statement.sql())?;
+    let gives_rows = || open.statements.prepare(statement.sql()).is_ok_and(|it| it.returns_rows());
+    let outcome = match state.held() {
+        Some(held) if gives_rows() => held.query(statement, arguments).map(Outcome::Rows),
+        Some(held) => held.execute(statement, arguments).map(Outcome::Changed),
+        None => state.session.run(statement, arguments),
+    };
+    Ok(match outcome? {
         Outcome::Rows(rows) => export(schema_of(rows.columns()), rows.into_batches()),
         _ => export(schema_of(&[]), std::iter::empty()),
     })
@@ -60,11 +82,9 @@ pub unsafe extern "C" fn freshet_execute(
     token: Option<&FreshetCancelToken>,
     changed: Option<&mut MaybeUninit<u64>>,
 ) -> Option<Box<FreshetError>> {
-    count(changed, || {
-        // SAFETY: the caller passes a string.
-        let statement = unsafe { plain(sql, token) }?;
-        Ok(session(connection)?.execute(&statement, arguments(params)?)?)
-    })
+    // SAFETY: the caller passes a string.
+    let run = || execute(connection, &unsafe { plain(sql, token) }?, params);
+    failing(connection, count(changed, run))
 }
 
 /// Runs statements that are separated by semicolons, and stops at the first error. Outside a
@@ -76,8 +96,15 @@ pub unsafe extern "C" fn freshet_execute_script(
     token: Option<&FreshetCancelToken>,
     changed: Option<&mut MaybeUninit<u64>>,
 ) -> Option<Box<FreshetError>> {
-    // SAFETY: the caller passes a string.
-    count(changed, || Ok(session(connection)?.execute_script(&unsafe { plain(sql, token) }?)?))
+    let run = || {
+        // SAFETY: the caller passes a string.
+        let (script, mut state) = (unsafe { plain(sql, token) }?, state(connection)?);
+        Ok(match state.held() {
+            Some(transaction) => transaction.execute_script(&script),
+            None => state.session.execute_script(&script),
+        }?)
+    };
+    failing(connection, count(changed, run))
 }
 
 /// Runs one statement, and gives its rows as a stream that the caller releases. The connection is
@@ -91,10 +118,9 @@ pub unsafe extern "C" fn freshet_query(
     token: Option<&FreshetCancelToken>,
     out: Option<&mut MaybeUninit<FFI_ArrowArrayStream>>,
 ) -> Option<Box<FreshetError>> {
-    fill(out, FFI_ArrowArrayStream::empty(), || {
-        // SAFETY: the caller passes a string.
-        query(connection, &unsafe { plain(sql, token) }?, params)
-    })
+    // SAFETY: the caller passes a string.
+    let run = || query(connection, &unsafe { plain(sql, token) }?, params);
+    failing(connection, fill(out, FFI_ArrowArrayStream::empty(), run))
 }
 
 /// Parses one statement, and checks it against the tables that the connection sees.
@@ -106,7 +132,7 @@ pub unsafe extern "C" fn freshet_prepare(
 ) -> Option<Box<FreshetError>> {
     create(out, || {
         // SAFETY: the caller passes a string.
-        Ok(FreshetStatement(session(connection)?.prepare(unsafe { text(sql, "sql") }?)?))
+        Ok(FreshetStatement(state(connection)?.session.prepare(unsafe { text(sql, "sql") }?)?))
     })
 }
 
@@ -119,9 +145,8 @@ pub extern "C" fn freshet_execute_prepared(
     token: Option<&FreshetCancelToken>,
     changed: Option<&mut MaybeUninit<u64>>,
 ) -> Option<Box<FreshetError>> {
-    count(changed, || {
-        Ok(session(connection)?.execute(&prepared(statement, token)?, arguments(params)?)?)
-    })
+    let run = || execute(connection, &prepared(statement, token)?, params);
+    failing(connection, count(changed, run))
 }
 
 /// freshet_query for a prepared statement.
@@ -133,9 +158,8 @@ pub extern "C" fn freshet_query_prepared(
     token: Option<&FreshetCancelToken>,
     out: Option<&mut MaybeUninit<FFI_ArrowArrayStream>>,
 ) -> Option<Box<FreshetError>> {
-    fill(out, FFI_ArrowArrayStream::empty(), || {
-        query(connection, &prepared(statement, token)?, params)
-    })
+    let run = || query(connection, &prepared(statement, token)?, params);
+    failing(connection, fill(out, FFI_ArrowArrayStream::empty(), run))
 }
 
 /// Frees a prepared statement.
@@ -146,7 +170,7 @@ pub extern "C" fn freshet_statement_free(statement: Option<Box<FreshetStatement>
 
 /// Finds the type of each parameter of a statement, by what it is assigned to, compared with or
 /// given to. Where nothing says, it is TEXT. They are the children of a schema that the caller
-/// releases. Nothing is run.
+/// releases, and each `:name` has its name there. Nothing is run.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn freshet_parameter_types(
     connection: Option<&FreshetConnection>,
@@ -155,8 +179,12 @@ pub unsafe extern "C" fn freshet_parameter_types(
 ) -> Option<Box<FreshetError>> {
     fill(out, FFI_ArrowSchema::empty(), || {
         // SAFETY: the caller passes a string.
-        let found = session(connection)?.describe(unsafe { text(sql, "sql") }?, &[])?;
-        let fields = found.parameters().iter().map(|it| Field::new("", it.arrow_type(), true));
+        let sql = unsafe { text(sql, "sql") }?;
+        let found = state(connection)?.session.describe(sql, &[])?;
+        let parsed = required(connection, "connection")?.open.statements.prepare(sql)?;
+        let names = parsed.parameter_names().iter().map(String::as_str).chain(repeat(""));
+        let fields = names.zip(found.parameters());
+        let fields = fields.map(|(name, it)| Field::new(name, it.arrow_type(), true));
         Ok(FFI_ArrowSchema::try_from(Schema::new(Vec::from_iter(fields)))?)
     })
 }

@@ -5,86 +5,21 @@ use std::mem::MaybeUninit;
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use freshetdb::{Position, Subscribe, Subscription};
+use freshetdb::{Position, Subscription};
 
-use crate::boundary::{attempt, create, fill, free, items, lock, optional_text, required, text};
+use crate::boundary::{fill, free, lock, required};
 use crate::cancel::FreshetCancelToken;
 use crate::change_set::FreshetChangeSet;
-use crate::database::FreshetDatabase;
 use crate::error::{FRESHET_ERROR_STOPPED, FreshetError, Result};
-use crate::params::{FreshetParams, arguments};
-
-/// A flag of freshet_subscribe: begin with the rows that exist, unless there is a position to
-/// resume from.
-pub const FRESHET_SUBSCRIBE_SNAPSHOT: u32 = 1;
 
 /// The room that a position needs, with its zero byte.
 pub const FRESHET_POSITION_SIZE: usize = 64;
 
 /// Durable commits, in order. It does not keep the database open, and no writer waits for it.
-pub struct FreshetSubscription(Mutex<Subscription>);
-
-fn start(subscribe: Subscribe, flags: u32) -> Result<FreshetSubscription> {
-    let subscribe = match flags {
-        0 => subscribe,
-        FRESHET_SUBSCRIBE_SNAPSHOT => subscribe.with_snapshot(),
-        _ => return Err(FreshetError::unknown(flags, "FRESHET_SUBSCRIBE_*")),
-    };
-    Ok(FreshetSubscription(Mutex::new(subscribe.start()?)))
-}
+pub struct FreshetSubscription(pub(crate) Mutex<Subscription>);
 
 fn reader(subscription: Option<&FreshetSubscription>) -> Result<MutexGuard<'_, Subscription>> {
     lock(&required(subscription, "subscription")?.0)
-}
-
-/// Follows `count` tables, streams or materialized views. `flags` is 0 or
-/// FRESHET_SUBSCRIBE_SNAPSHOT.
-///
-/// With a `consumer` name, it resumes after what that consumer last acknowledged, also after a
-/// restart. With an `after` position, it resumes there. Either may be NULL.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn freshet_subscribe(
-    database: Option<&FreshetDatabase>,
-    relations: *const *const c_char,
-    count: usize,
-    consumer: *const c_char,
-    after: *const c_char,
-    flags: u32,
-    out: Option<&mut MaybeUninit<Option<Box<FreshetSubscription>>>>,
-) -> Option<Box<FreshetError>> {
-    create(out, || {
-        // SAFETY: the caller passes `count` strings, and two more that may be NULL.
-        let (relations, consumer, after) = unsafe {
-            let names = items(relations, count, "relations")?.iter();
-            let names = names.map(|&name| text(name, "relations")).collect::<Result<Vec<_>>>()?;
-            (names, optional_text(consumer, "consumer")?, optional_text(after, "after")?)
-        };
-        let mut subscribe = required(database, "database")?.0.subscribe(relations);
-        if let Some(consumer) = consumer {
-            subscribe = subscribe.consumer(consumer);
-        }
-        if let Some(after) = after {
-            subscribe = subscribe.after(after.parse()?);
-        }
-        start(subscribe, flags)
-    })
-}
-
-/// Follows the result of any query that can be a materialized view. Its relation is called "query".
-/// `params` may be NULL, and `flags` is as for freshet_subscribe.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn freshet_subscribe_query(
-    database: Option<&FreshetDatabase>,
-    sql: *const c_char,
-    params: Option<&FreshetParams>,
-    flags: u32,
-    out: Option<&mut MaybeUninit<Option<Box<FreshetSubscription>>>>,
-) -> Option<Box<FreshetError>> {
-    create(out, || {
-        // SAFETY: the caller passes a string.
-        let sql = unsafe { text(sql, "sql") }?;
-        start(required(database, "database")?.0.subscribe_query(sql, arguments(params)?), flags)
-    })
 }
 
 /// Waits for the next change set, which the caller frees. It gives NULL after `timeout_ms`, and a
@@ -130,28 +65,8 @@ pub unsafe extern "C" fn freshet_subscription_position(
     })
 }
 
-/// Records that a named consumer has handled all that has been delivered whole. It is a commit.
-#[unsafe(no_mangle)]
-pub extern "C" fn freshet_subscription_ack(
-    subscription: Option<&FreshetSubscription>,
-) -> Option<Box<FreshetError>> {
-    attempt(|| Ok(reader(subscription)?.ack()?))
-}
-
 /// Ends a subscription. A named consumer stays, and the log is kept for it.
 #[unsafe(no_mangle)]
 pub extern "C" fn freshet_subscription_free(subscription: Option<Box<FreshetSubscription>>) {
     free(subscription);
-}
-
-/// Forgets a named consumer that has no reader, so that the log is no longer kept for it.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn freshet_drop_consumer(
-    database: Option<&FreshetDatabase>,
-    name: *const c_char,
-) -> Option<Box<FreshetError>> {
-    attempt(|| {
-        // SAFETY: the caller passes a string.
-        Ok(required(database, "database")?.0.drop_consumer(unsafe { text(name, "name") }?)?)
-    })
 }

@@ -1,4 +1,4 @@
-//! What no C program can show: that the header is current, and that panics stop here.
+//! What no C program can show: that the header is current, what is copied, and that panics stop here.
 
 use std::ffi::CStr;
 use std::mem::MaybeUninit;
@@ -7,9 +7,12 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use arrow_array::ffi::{FFI_ArrowArray, FFI_ArrowSchema};
-use arrow_array::{Array, ArrayRef, Int64Array, RecordBatch, StructArray};
+use arrow_array::types::Int64Type;
+use arrow_array::{
+    Array, ArrayRef, Int64Array, ListArray, RecordBatch, StringArray, StringViewArray, StructArray,
+};
 
-use crate::append::freshet_append;
+use crate::append::import;
 use crate::boundary::{attempt, free, lock};
 use crate::error::FRESHET_ERROR_INTERNAL;
 use crate::stream::{export, freshet_stream_error, schema_of};
@@ -48,17 +51,24 @@ impl Iterator for PanicsWhenDropped {
 }
 
 #[test]
-fn a_panic_in_a_call_is_an_error() {
-    let column = |name| (name, Arc::new(Int64Array::from(vec![1])) as ArrayRef);
-    let one = StructArray::try_from(vec![column("a")]).unwrap();
-    let two = StructArray::try_from(vec![column("a"), column("b")]).unwrap();
-    let schema = FFI_ArrowSchema::try_from(two.data_type()).unwrap();
-    let batch = FFI_ArrowArray::new(&one.to_data());
-    // SAFETY: Arrow asserts that the children are as many as the fields, before it reads any.
-    let error = unsafe { freshet_append(None, c"t".as_ptr(), Some(&schema), Some(&batch), None) };
-    let error = error.unwrap();
-    assert_eq!(error.kind, FRESHET_ERROR_INTERNAL);
-    assert!(error.message.to_bytes().starts_with(b"panic: "), "{error:?}");
+fn a_slice_of_a_batch_brings_only_its_own_rows() {
+    let words = || (0..10_000).map(|n| (n % 3 != 0).then(|| format!("a long word, number {n}")));
+    let lists = (0..10_000).map(|n| Some([Some(n), None]));
+    let whole = StructArray::try_from(vec![
+        ("n", Arc::new(Int64Array::from_iter_values(0..10_000)) as ArrayRef),
+        ("text", Arc::new(StringArray::from_iter(words()))),
+        ("view", Arc::new(StringViewArray::from_iter(words()))),
+        ("list", Arc::new(ListArray::from_iter_primitive::<Int64Type, _, _>(lists))),
+    ])
+    .unwrap();
+    let schema = FFI_ArrowSchema::try_from(whole.data_type()).unwrap();
+    let by_offset = whole.to_data().into_builder().offset(5_003).len(4).build().unwrap();
+    for data in [by_offset, whole.slice(5_003, 4).into_data()] {
+        // SAFETY: Arrow has made both.
+        let batch = unsafe { import(&schema, &FFI_ArrowArray::new(&data)) }.unwrap();
+        assert_eq!(batch, RecordBatch::from(whole.slice(5_003, 4)));
+        assert!(batch.get_array_memory_size() < 4_000, "{}", batch.get_array_memory_size());
+    }
 }
 
 #[test]

@@ -59,12 +59,13 @@ static void binds_every_type(void) {
   BINDS("it's", freshet_bind_text(params, NULL, "it's cut", 4));
   BINDS("", freshet_bind_text(params, NULL, NULL, 0));
   BINDS("\\xa000", freshet_bind_bytes(params, NULL, id, 2));
+  BINDS("\\xa000", freshet_bind_raw(params, NULL, id, 2));
   BINDS("a0000000-0000-0000-0000-000000000001", freshet_bind_uuid(params, NULL, id));
   BINDS("[1]", freshet_bind_json(params, NULL, "[1]", 3));
   BINDS("1969-12-31", freshet_bind_date(params, NULL, -1));
   BINDS("00:00:01.5", freshet_bind_time(params, NULL, 1500000));
   BINDS("1970-01-01 00:00:01", freshet_bind_timestamp(params, NULL, 1000000));
-  BINDS("1970-01-01 00:00:01+00", freshet_bind_timestamptz(params, NULL, 1000000));
+  BINDS("1970-01-01 00:00:01+00", freshet_bind_timestamptz(params, NULL, 1000000, 3600));
   BINDS("1 year 2 mons 3 days 00:00:04", freshet_bind_interval(params, NULL, 14, 3, 4000000));
   BINDS("[1,2.5]", freshet_bind_vector(params, NULL, (float[]){1, 2.5}, 2));
   BINDS("POINT(1 2)", freshet_bind_geometry(params, NULL, point, sizeof point));
@@ -78,8 +79,9 @@ static void binds_every_type(void) {
   freshet_params_free(params);
 
   struct ArrowSchema types;
-  OK(freshet_parameter_types(connection, "SELECT 1 LIMIT $1", &types));
+  OK(freshet_parameter_types(connection, "SELECT 1 LIMIT :most", &types));
   EXPECT(types.n_children == 1 && strcmp(types.children[0]->format, "l") == 0);
+  EXPECT(strcmp(types.children[0]->name, "most") == 0);
   types.release(&types);
 }
 
@@ -113,10 +115,15 @@ static void refuses_bad_arguments(void) {
   FAILS("22P02", freshet_bind_json(params, NULL, "{", 1));
   FAILS("22P02", freshet_bind_decimal(params, NULL, "1.2.3"));
   GIVES("none was bound", "SELECT 'none was bound'", params);
-  BAD(freshet_subscribe(database, (const char *[]){NULL}, 1, NULL, NULL, 0, &subscription));
-  BAD(freshet_subscribe(database, (const char *[]){"t"}, 1, NULL, "here", 0, &subscription));
-  BAD(freshet_subscribe_query(database, "SELECT 1", NULL, 2, &subscription));
-  BAD(freshet_subscription_ack(NULL));
+  BAD(freshet_bind_timestamptz(params, NULL, 0, 86400));
+  BAD(freshet_subscribe(database, (const char *[]){NULL}, 1, NULL, NULL, &subscription));
+  FreshetSubscribeOptions *options = freshet_subscribe_options_new();
+  BAD(freshet_subscribe_options_set_after(options, "here"));
+  BAD(freshet_subscribe_options_set_snapshot(NULL, true));
+  OK(freshet_subscribe_options_set_consumer(options, "worker"));
+  BAD(freshet_subscribe_query(database, "SELECT 1", NULL, options, NULL, &subscription));
+  freshet_subscribe_options_free(options);
+  BAD(freshet_ack(NULL, NULL));
   BAD(freshet_changes_after(NULL, &rows));
   BAD(freshet_append(connection, "t", NULL, NULL, NULL));
   EXPECT(!freshet_error_message(NULL) && !freshet_change_set_batch(NULL, 0) && !freshet_close(NULL));
@@ -143,6 +150,18 @@ static void keeps_transactions(void) {
   FAILS("25P02", freshet_commit(connection));
   OK(freshet_transaction_id(connection, &id));
   EXPECT(id == 0);
+
+  OK(freshet_begin(connection, FRESHET_ISOLATION_DEFAULT, 0));
+  FAILS("25000", freshet_execute_script(connection, "INSERT INTO kept VALUES (1); COMMIT", NULL, NULL));
+  OK(freshet_rollback(connection));
+  RUN("BEGIN; INSERT INTO kept VALUES (2); COMMIT");
+  OK(freshet_begin(connection, FRESHET_ISOLATION_DEFAULT, 0));
+  BAD(freshet_execute(connection, "INSERT INTO kept VALUES ('\xff')", NULL, NULL, NULL));
+  FAILS("25P02", freshet_commit(connection));
+  OK(freshet_begin(connection, FRESHET_ISOLATION_DEFAULT, 0));
+  freshet_fail_transaction(connection);
+  FAILS("25P02", freshet_commit(connection));
+  GIVES("2", "SELECT sum(n)::text FROM kept", NULL);
 }
 
 static void keep_schema(struct ArrowSchema *schema) { schema->release = NULL; }
@@ -169,7 +188,17 @@ static void appends_a_copy(void) {
   text[1] = '\xff';
   FAILS("22000", freshet_append(connection, "word", &schema, &batch, NULL));
   BAD(freshet_append(connection, "word", &field, &words, NULL));
-  GIVES("{a,NULL,bc}", "SELECT array_agg(word ORDER BY n)::text FROM word", NULL);
+  // What lies outside a slice is not looked at.
+  text[0] = '\xff', text[1] = 'd';
+  batch.offset = 1, batch.length = 2;
+  OK(freshet_append(connection, "word", &schema, &batch, NULL));
+  batch.length = 3;
+  FAILS("22000", freshet_append(connection, "word", &schema, &batch, NULL));
+  batch.n_children = 0;
+  OK(freshet_begin(connection, FRESHET_ISOLATION_DEFAULT, 0));
+  BAD(freshet_append(connection, "word", &schema, &batch, NULL));
+  FAILS("25P02", freshet_commit(connection));
+  GIVES("{a,NULL,bc,NULL,dc}", "SELECT array_agg(word ORDER BY n)::text FROM word", NULL);
 }
 
 static void reports_a_late_error(void) {
@@ -208,18 +237,26 @@ static void resumes_a_consumer(void) {
   FreshetSubscription *reader, *second;
   FreshetChangeSet *set;
   RUN("CREATE TABLE task (n INTEGER); INSERT INTO task VALUES (1)");
-  OK(freshet_subscribe(database, relations, 1, "worker", NULL, FRESHET_SUBSCRIBE_SNAPSHOT, &reader));
-  FAILS("55P03", freshet_subscribe(database, relations, 1, "worker", NULL, 0, &second));
+  FreshetSubscribeOptions *options = freshet_subscribe_options_new();
+  OK(freshet_subscribe_options_set_consumer(options, "worker"));
+  OK(freshet_subscribe_options_set_snapshot(options, true));
+  FreshetCancelToken *canceled = freshet_cancel_token_new();
+  freshet_cancel(canceled);
+  FAILS("57014", freshet_subscribe(database, relations, 1, options, canceled, &reader));
+  FAILS("57014", freshet_subscribe_query(database, "SELECT * FROM task", NULL, NULL, canceled, &reader));
+  OK(freshet_subscribe(database, relations, 1, options, NULL, &reader));
+  FAILS("55P03", freshet_subscribe(database, relations, 1, options, NULL, &second));
   OK(freshet_subscription_next(reader, -1, NULL, &set));
   EXPECT(freshet_change_set_flags(set) == (FRESHET_SET_FIRST | FRESHET_SET_LAST | FRESHET_SET_SNAPSHOT));
   OK(freshet_subscription_position(reader, position));
   EXPECT(strcmp(position, freshet_change_set_position(set)) == 0);
-  OK(freshet_subscription_ack(reader));
+  FAILS("57014", freshet_ack(set, canceled));
+  OK(freshet_ack(set, NULL));
   freshet_change_set_free(set);
   freshet_subscription_free(reader);
 
   RUN("DELETE FROM task WHERE n = 1");
-  OK(freshet_subscribe(database, relations, 1, "worker", NULL, FRESHET_SUBSCRIBE_SNAPSHOT, &reader));
+  OK(freshet_subscribe(database, relations, 1, options, NULL, &reader));
   do {
     OK(freshet_subscription_next(reader, 0, NULL, &set));
   } while (!set);
@@ -228,7 +265,10 @@ static void resumes_a_consumer(void) {
   OK(freshet_subscription_next(reader, 1, NULL, &set));
   EXPECT(set == NULL);
   freshet_subscription_free(reader);
-  OK(freshet_drop_consumer(database, "worker"));
+  FAILS("57014", freshet_drop_consumer(database, "worker", canceled));
+  OK(freshet_drop_consumer(database, "worker", NULL));
+  freshet_cancel_token_free(canceled);
+  freshet_subscribe_options_free(options);
 }
 
 static void *lose_a_handle(void *unused) {

@@ -26,7 +26,7 @@ func main() {
 
 	db := must(freshet.Open("memory://shop"))
 	defer db.Close()
-	changes := must(db.Subscribe([]string{"sold"}, nil))
+	changes := must(db.Subscribe(context.Background(), []string{"sold"}, nil))
 	defer changes.Close()
 
 	must(pool.Exec("INSERT INTO sale VALUES ($1, $2)", "nail", 30))
