@@ -3,6 +3,7 @@
 mod events;
 mod function_views;
 mod functions;
+mod golden;
 mod interceptors;
 mod procedures;
 mod tables;

@@ -87,7 +87,7 @@ const OVER_STREAM: [&str; 9] = [
 
 const READINGS: i64 = 300;
 
-fn golden() -> PathBuf {
+pub fn golden() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("golden")
 }
 
@@ -238,7 +238,7 @@ fn totals(rows: usize, greatest: i64) -> String {
     format!("({}, {}, {greatest})", TYPES[8].1, sums[rows - 1])
 }
 
-fn copy(from: &Path) -> tempfile::TempDir {
+pub fn copy(from: &Path) -> tempfile::TempDir {
     let to = tempfile::tempdir().unwrap();
     for file in files(from, "") {
         std::fs::copy(&file, to.path().join(file.file_name().unwrap())).unwrap();
