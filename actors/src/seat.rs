@@ -6,11 +6,10 @@
 
 use std::sync::Arc;
 
-use freshet_storage::Result;
+use freshet_storage::{Result, guarded};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::shared::Shared;
-use crate::supervise::guarded;
 
 pub(crate) struct Seat<T> {
     name: &'static str,

@@ -1,6 +1,6 @@
 //! The one lifecycle of all actors: run, and report any end that was not asked for.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
@@ -16,11 +16,6 @@ use crate::shared::Shared;
 
 pub(crate) fn prepare<A: Actor>(mailbox_size: usize) -> PreparedActor<A> {
     PreparedActor::new(mailbox::bounded(mailbox_size))
-}
-
-/// Runs work whose panic is an error like any other.
-pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
 }
 
 /// Runs an actor to its end, and gives it back if that was orderly.

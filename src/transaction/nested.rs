@@ -1,12 +1,11 @@
 //! The transaction that a trigger or a procedure is given: its statement's own, on loan.
 
 use std::cell::RefCell;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 
 use freshet_sql::Interrupt;
 use freshet_sql::extend::Nested;
-use freshet_storage::{Error, Result, bail, error};
+use freshet_storage::{Result, bail, error, guarded};
 
 use super::{State, Transaction};
 use crate::opening::{Core, Opening};
@@ -25,9 +24,9 @@ impl Core {
     /// Calls the program's code on behalf of a write.
     pub fn call_hook<T>(&self, hook: impl FnOnce() -> Result<T>) -> Result<T> {
         INSIDE.with_borrow_mut(|inside| inside.push(self));
-        let outcome = catch_unwind(AssertUnwindSafe(hook));
+        let outcome = guarded(hook);
         INSIDE.with_borrow_mut(Vec::pop);
-        outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
+        outcome
     }
 
     /// Whether this thread is within such a call.

@@ -1,6 +1,5 @@
 //! After a restart, a view waits for its function, and then goes on from where it was.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -11,6 +10,7 @@ use tempfile::TempDir;
 
 use super::functions::{assert_says, listed, refusal, times};
 use crate::clock::Seconds;
+use crate::golden::copy;
 use crate::mirror::Mirror;
 use crate::{database, eventually, query, run};
 
@@ -74,12 +74,6 @@ fn statuses(db: &Database) -> Vec<String> {
 fn until_they_move_on(db: &Database) {
     let lag = "SELECT sum(lag_commits) FROM information_schema.view_status";
     eventually(|| query(db, lag) == ["(0)"]);
-}
-
-fn copy(from: &Path, to: &Path) {
-    for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
-        std::fs::copy(entry.path(), to.join(entry.file_name())).unwrap();
-    }
 }
 
 #[test]
@@ -178,7 +172,7 @@ fn it_holds_up_no_writer_and_keeps_no_old_rows() {
 
 #[test]
 fn one_that_is_defined_by_its_history_misses_no_row_that_has_expired() {
-    let (folder, image) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let clock = Arc::new(Seconds::default());
     let open = |folder: &TempDir| {
         Database::open_with(folder.path(), Options::new().time_source(clock.clone())).unwrap()
@@ -206,7 +200,7 @@ fn one_that_is_defined_by_its_history_misses_no_row_that_has_expired() {
     db.close().unwrap();
     let db = open(&folder);
     feed(&db, 4);
-    copy(folder.path(), image.path());
+    let image = copy(folder.path());
 
     for db in [db, open(&image)] {
         feed(&db, 5);

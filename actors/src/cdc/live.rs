@@ -9,13 +9,12 @@ use freshet_flows::Flow;
 use freshet_storage::store::{Relation, RowsEntry, Snapshot, Store};
 use freshet_storage::{
     CatalogChange, Changes, Commit, Definition, Moment, Piece, PieceCursor, Pieces, RelationId,
-    Result, Source, TableSchema, Version, bail,
+    Result, Source, TableSchema, Version, bail, guarded,
 };
 
 use super::merge::{Part, is_full};
 use super::reader::CommitReader;
 use super::roster::Subject;
-use crate::flow::guarded;
 use crate::shared::Shared;
 
 /// Its rows move to files when they take this part of a buffer's share.

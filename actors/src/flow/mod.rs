@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 use freshet_flows::{Flow, Stage};
 use freshet_storage::disk::StateEntry;
 use freshet_storage::store::Relation;
-use freshet_storage::{Commit, Error, Pieces, RelationId, Result, Version, bail};
+use freshet_storage::{Commit, Error, Pieces, RelationId, Result, Version, bail, guarded};
 use hashbrown::HashMap;
 use kameo::actor::ActorRef;
 use parking_lot::Mutex;
@@ -43,7 +43,6 @@ use self::waiting::PACE;
 use crate::Engine;
 use crate::cdc::{Emitted, Producer, Seal};
 use crate::shared::{Shared, closed};
-pub(crate) use crate::supervise::guarded;
 
 /// A step over more than this hands its worker's other tasks to another thread.
 const LONG_STEP_BYTES: usize = 4 << 20;

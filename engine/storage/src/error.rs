@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use arrow::error::ArrowError;
@@ -255,6 +256,12 @@ impl Error {
         Self(Arc::new(Details { row: Some(row), ..(*self.0).clone() }))
     }
 
+    /// The same error for a batch that follows `start` rows, if it blames a row.
+    #[doc(hidden)]
+    pub fn after_rows(self, start: usize) -> Self {
+        self.row().map(|row| self.at_row(start + row)).unwrap_or(self)
+    }
+
     /// The same error, blamed on a place in the SQL, or on none.
     #[doc(hidden)]
     pub fn at(mut self, position: Option<SqlPosition>) -> Self {
@@ -300,6 +307,11 @@ impl Error {
     pub fn sqlstate(&self) -> &'static str {
         self.0.code.describe().0
     }
+}
+
+/// Runs work whose panic is an error like any other.
+pub fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
 }
 
 /// Builds an [`Error`] from a [`Code`] and a format string.

@@ -49,7 +49,7 @@ pub use constraint::{
 };
 pub use cursor::{ConsumerChange, ConsumerStatus, Cursor, Scope, Upstream};
 pub use definition::{CatalogChange, Definition, Source, ViewDefinition};
-pub use error::{Code, Error, ErrorKind, Result, SqlPosition};
+pub use error::{Code, Error, ErrorKind, Result, SqlPosition, guarded};
 pub use ids::{ColumnId, Epoch, Moment, Position, RelationId, RowId, Slot, Version};
 pub use isolation::Isolation;
 pub use layout::{Checksum, Compression, Layout, Profile, SegmentSettings};

@@ -1,13 +1,12 @@
 //! A job's thread: a shell around its [`Timetable`].
 
 use std::cell::Cell;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use freshet_actors::block_on_for;
-use freshet_storage::{Error, Result, error};
+use freshet_storage::{Result, error, guarded};
 use tokio::sync::watch;
 
 use super::timetable::{Step, Timetable};
@@ -79,8 +78,7 @@ fn run(
             }
             Step::Run => {
                 let db = Database { opening: Arc::new(Opening::within(core.clone(), None)) };
-                let outcome = catch_unwind(AssertUnwindSafe(|| job(&db)));
-                let outcome = outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
+                let outcome = guarded(|| job(&db));
                 if let Err(cause) = &outcome {
                     let job = timetable.borrow().status().name.clone();
                     tracing::warn!(database = settings.name, job, %cause, "a job failed");

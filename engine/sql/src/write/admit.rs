@@ -83,8 +83,7 @@ impl Write<'_, '_> {
         let (mut parts, mut start) = (Vec::new(), 0);
         for rows in rows.clone().bounded() {
             let part = self.fire_before_insert(rows);
-            let part =
-                part.map_err(|it| it.row().map_or(it.clone(), |row| it.at_row(start + row)))?;
+            let part = part.map_err(|it| it.after_rows(start))?;
             start += part.len();
             // As arrays, which take less room than values.
             parts.push(Batch::from_iter(part.columns().cloned()));

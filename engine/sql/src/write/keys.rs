@@ -30,8 +30,7 @@ pub(super) fn check_changes(changes: &Pieces, workspace: &Workspace) -> Result<(
     let mut start = 0;
     for change in changes.batches(|_| true) {
         let change = change?;
-        check_change(&change, workspace)
-            .map_err(|error| error.row().map_or(error.clone(), |row| error.at_row(start + row)))?;
+        check_change(&change, workspace).map_err(|error| error.after_rows(start))?;
         start += change.rows();
     }
     Ok(())

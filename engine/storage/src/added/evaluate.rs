@@ -1,7 +1,6 @@
 //! Runs a [`Function`]: past the rows with NULLs, with its panics caught and its results checked.
 
 use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use arrow::array::{Array, ArrayRef, BooleanArray, UInt32Array, new_null_array};
 use arrow::buffer::NullBuffer;
@@ -9,7 +8,7 @@ use arrow::compute::{filter, take};
 
 use super::function::{Body, Function};
 use crate::data::{Cells, ColumnBuilder, SqlArray, SqlType, Value};
-use crate::{Column, Error, Result, bail, error};
+use crate::{Column, Error, Result, bail, error, guarded};
 
 #[doc(hidden)]
 impl Function {
@@ -20,8 +19,7 @@ impl Function {
         rows: usize,
         go_on: fn() -> Result<()>,
     ) -> Result<ArrayRef> {
-        let evaluate = AssertUnwindSafe(|| self.past_nulls(arguments, rows, go_on));
-        let results = catch_unwind(evaluate).unwrap_or_else(|it| Err(Error::from_panic(&*it)));
+        let results = guarded(|| self.past_nulls(arguments, rows, go_on));
         results.map_err(|error| error.within(format_args!("{}()", self.name)).at(None))
     }
 

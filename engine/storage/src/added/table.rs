@@ -1,6 +1,5 @@
 //! A table whose rows come from Rust, and the checks on what it gives.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
@@ -8,7 +7,7 @@ use arrow::datatypes::{FieldRef, SchemaRef};
 
 use crate::data::Batch;
 use crate::user::OWN_SCHEMA;
-use crate::{Column, Definition, Error, Name, RelationId, Result, TableSchema, bail};
+use crate::{Column, Definition, Name, RelationId, Result, TableSchema, bail, guarded};
 
 /// A table that queries can read, whose rows come from your code. `Database::add_virtual_table`
 /// adds it. An error or a panic in it fails the query.
@@ -53,10 +52,6 @@ pub struct AddedTable {
     table: Box<dyn VirtualTable>,
 }
 
-fn caught<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
-}
-
 fn column(place: usize, field: &FieldRef) -> Result<Column> {
     let (name, data_type) = (field.name(), field.data_type());
     let sql_type = match TableSchema::type_for(field) {
@@ -82,7 +77,7 @@ impl AddedTable {
         } else if schema == OWN_SCHEMA {
             bail!(InvalidArgument, "the schema \"{schema}\" is the system's");
         }
-        let schema = caught(|| Ok(table.schema()))?;
+        let schema = guarded(|| Ok(table.schema()))?;
         let columns = schema.fields().iter().enumerate().map(|(place, field)| column(place, field));
         let columns = columns.collect::<Result<Vec<_>>>()?;
         if columns.is_empty() {
@@ -107,7 +102,7 @@ impl AddedTable {
     ) -> impl Iterator<Item = Result<Batch>> + Send {
         let (scan, mut batches) = (VirtualScan { columns, limit }, None);
         let checked = std::iter::from_fn(move || {
-            let next = caught(|| {
+            let next = guarded(|| {
                 let batches = match &mut batches {
                     Some(batches) => batches,
                     none => none.insert(self.table.scan(&scan)?),

@@ -36,7 +36,7 @@ pub use condition::{Comparison, Condition, Test};
 pub use draft::{Draft, MAX_EVENTS, Savepoint};
 pub use flow_status::FlowStatus;
 pub use life::{Life, Revision};
-pub use nest::{MAX_NESTING, Within};
+pub use nest::Within;
 pub use precondition::Precondition;
 pub use relation::{Progress, Relation};
 pub use scan::{Route, RouteSource, Scan, Scanned, SortColumn, Walk};

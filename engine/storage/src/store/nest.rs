@@ -9,7 +9,7 @@ use super::{Draft, Snapshot, Workspace};
 use crate::{Definition, RelationId, Result, bail};
 
 /// How many triggers and procedures may be running, one within the other.
-pub const MAX_NESTING: usize = 32;
+const MAX_NESTING: usize = 32;
 
 /// What a draft's statement is within.
 #[derive(Default)]

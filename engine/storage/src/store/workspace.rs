@@ -197,8 +197,7 @@ impl<'a> Workspace<'a> {
         let mut start = 0;
         for rows in rows.bounded() {
             let count = rows.len();
-            self.add_unique(table, rows, Vec::new())
-                .map_err(|e| e.row().map_or(e.clone(), |row| e.at_row(start + row)))?;
+            self.add_unique(table, rows, Vec::new()).map_err(|error| error.after_rows(start))?;
             start += count;
         }
         Ok(())

@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::num::NonZero;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::thread::{self, JoinHandle};
@@ -15,7 +14,7 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use freshet_storage::store::Scanned;
-use freshet_storage::{Error, Space, error};
+use freshet_storage::{Space, error, guarded};
 use futures::StreamExt;
 
 use super::totals::{Call, Recipe, Totals};
@@ -179,8 +178,7 @@ impl ExecutionPlan for SubtotalsExec {
             let interrupt = Interrupt::current().unwrap_or_default();
             let work = move || {
                 let sum_up = || Ok(on_deep_stack(|| operator.sum_up(part, most_bytes, &output)));
-                let outcome = catch_unwind(AssertUnwindSafe(|| interrupt.watch(sum_up)));
-                let outcome = outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
+                let outcome = guarded(|| interrupt.watch(sum_up));
                 _ = outcome.map_err(external).flatten().map_err(|error| output.send(Err(error)));
             };
             let thread = thread::Builder::new().name("freshet-query".into()).spawn(work);
